@@ -1,0 +1,56 @@
+"""Loops and branches. Where lanes disagree, the code runs under a mask until none needs it."""
+
+from .builder import BOOL, Cell
+from .indexing import both
+from .program import Op
+from .scope import Scope, Variable
+from .tensors import Tensor, tabulate
+
+
+def while_loop(scope: Scope, op: Op, *firsts: Tensor) -> list[Tensor]:
+    """A lane's results are saved as it leaves; after that it computes on, and nothing reads what it gets."""
+    b, (test, body) = scope.builder, op.blocks
+    diverges = test.results[0].varying
+    carried = [
+        Variable(b, arg, first, reuse=var in scope.spare)
+        for arg, var, first in zip(body.args, op.operands, firsts, strict=True)
+    ]
+    saved = [
+        Variable(b, var) if diverges and not v.buffer else v
+        for v, var in zip(carried, op.results, strict=True)
+    ]
+    active = Cell(b.constant(True, BOOL) if isinstance(scope.mask, bool) else scope.mask, varying=True)
+    with b.loop() as go_on_if:
+        current, mask = [v.read() for v in carried], active.get() if diverges else scope.mask
+        again = scope.run(scope.under(mask), test, current, False)[0].get([])
+        if diverges:
+            leaving, staying = active.get() & ~again, active.get() & again
+            with b.when(leaving, rare=True):
+                for variable, tensor in zip(saved, current, strict=True):
+                    variable.assign(tensor, where=leaving)
+            active.set(staying)
+            again = mask = staying
+        go_on_if(again)
+        results = scope.run(scope.under(mask), body, current, True)
+        # A buffer that moves to another slot is copied first, since its own slot is about to be assigned.
+        results = [
+            tabulate(b, var, new.get) if any(new is v.buffer for v in carried if v is not own) else new
+            for own, var, new in zip(carried, body.args, results, strict=True)
+        ]
+        for variable, tensor in zip(carried, results, strict=True):
+            variable.assign(tensor, mask=mask)
+    return [variable.read() for variable in saved]
+
+
+def case(scope: Scope, op: Op, chosen: Tensor) -> list[Tensor]:
+    """A branch runs only if some lane takes it. An index out of range takes the last one."""
+    b, index, last = scope.builder, chosen.get([]), len(op.blocks) - 1
+    merged = [Variable(b, var) for var in op.results]
+    for i, branch in enumerate(op.blocks):
+        taken = index.eq(i) if i < last else (index < 0) | (index >= last)
+        mask = both(scope.mask, taken) if taken.varying else scope.mask
+        with b.when(mask if taken.varying and not isinstance(mask, bool) else taken):
+            results = scope.run(scope.under(mask), branch, [], False)
+            for variable, tensor in zip(merged, results, strict=True):
+                variable.assign(tensor, where=taken if taken.varying and i else True)
+    return [variable.read() for variable in merged]

@@ -1,0 +1,107 @@
+"""A compiled program, and running it on all cores."""
+
+import ctypes
+import math
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from . import passes, program
+from .lowering import lower
+from .program import Block
+from .target import Target
+
+_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+#: A call into the kernel aims to take this long, so that cores finish together and Ctrl-C is prompt.
+_SECONDS_PER_CALL = 0.004
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Kernel:
+    """A StableHLO function of one point, compiled to run on many. Each SIMD lane is a point."""
+
+    def __init__(
+        self, module: Any, varying: Sequence[bool], target: Target | None = None, lanes: int | None = None
+    ) -> None:
+        main, target = program.read(module), target or Target.host()
+        once, per_point = passes.prepare(main, list(varying))
+        self.inputs, self.outputs = main.args, per_point.results
+        self.lanes = lanes or _choose_lanes(per_point, target)
+        self.source = lower(main.args, once, per_point, self.lanes)
+        address, self._code = target.load(self.source.text)
+        self._entry = _ENTRY(address)
+
+    def __call__(
+        self, args: Sequence[np.ndarray], count: int, progress: Callable[[int], object] = lambda n: None
+    ) -> list[np.ndarray]:
+        """The outputs at `count` points. Varying arguments and all outputs have the point as first axis."""
+        lanes, groups = self.lanes, math.ceil(count / self.lanes)
+        inputs = []
+        for var, arg in zip(self.inputs, args, strict=True):
+            if np.shape(arg) != ((count, *var.shape) if var.varying else var.shape):
+                raise ValueError(f"the kernel was not compiled for an argument of shape {np.shape(arg)}")
+            if var.varying:  # spare lanes repeat the last point
+                arg = np.concatenate([arg, np.repeat(arg[-1:], groups * lanes - count, axis=0)])
+                arg = arg.reshape(groups, lanes, var.size).swapaxes(1, 2)
+            inputs.append(np.ascontiguousarray(arg, var.dtype))
+        outputs = [np.empty((groups, var.size, lanes), var.dtype) for var in self.outputs]
+        pointers = np.array(
+            [array.ctypes.data for array in (*inputs, *outputs, *self.source.tables)], np.uintp
+        )
+        self._share_out(pointers, count, progress)
+        return [
+            output.swapaxes(1, 2).reshape(groups * lanes, *var.shape)[:count]
+            for var, output in zip(self.outputs, outputs, strict=True)
+        ]
+
+    def _share_out(self, pointers: np.ndarray, count: int, progress: Callable[[int], object]) -> None:
+        lock, taken = threading.Lock(), 0
+
+        def work() -> None:
+            nonlocal taken
+            scratch, size = np.zeros(self.source.scratch_bytes + 64, np.uint8), self.lanes
+            aligned = scratch.ctypes.data + -scratch.ctypes.data % 64
+            while True:
+                with lock:
+                    start, stop = taken, min(taken + size, count)
+                    taken = stop
+                if start == stop:
+                    return
+                began = perf_counter()
+                self._entry(pointers.ctypes.data, start, stop, aligned)
+                if perf_counter() - began < _SECONDS_PER_CALL / 2:
+                    size *= 2
+                elif perf_counter() - began > _SECONDS_PER_CALL * 2:
+                    size = max(size // 2, self.lanes)
+                with lock:
+                    progress(stop - start)
+
+        workers = min(cores(), math.ceil(count / self.lanes))
+        with ThreadPoolExecutor(workers) as pool:
+            try:
+                for job in [pool.submit(work) for _ in range(workers)]:
+                    job.result()
+            finally:  # after Ctrl-C, hand out nothing more
+                with lock:
+                    taken = count
+
+
+def _choose_lanes(block: Block, target: Target) -> int:
+    """Several vectors side by side hide the latency of a short chain; a large program has no registers to spare."""
+    sizes, floats = 0, set()
+    blocks = [block]
+    while blocks:
+        for op in blocks.pop().ops:
+            blocks += op.blocks
+            sizes += sum(min(var.size, program.SMALL) for var in op.results if var.varying)
+            floats.update(var.dtype.itemsize for var in op.results if var.varying and var.dtype.kind == "f")
+    return target.vector_bytes // max(floats, default=8) * (4 if sizes < 1500 else 2 if sizes < 12000 else 1)

@@ -1,0 +1,113 @@
+"""Turns a program into the LLVM function `@points(arrays, start, stop, scratch)`.
+
+`arrays` holds a pointer to each input, then to each output, then to each large constant. Varying
+inputs and all outputs are laid out as (group of points, element, lane).
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from . import control, updates
+from .builder import INDEX, Builder, Value
+from .elementwise import function_for
+from .indexing import FORMULAS
+from .program import SMALL, Block, Op, Unsupported, Var
+from .scope import Scope
+from .tensors import Buffer, Registers, Tensor, tabulate
+
+_MOST_SCRATCH_BYTES = 2**28
+_STATEMENTS: dict[str, Callable[..., list[Tensor]]] = {
+    "while": control.while_loop,
+    "case": control.case,
+    "reduce": updates.reduce,
+    "reduce_window": updates.reduce_window,
+    "dot_general": updates.dot_general,
+    "dynamic_update_slice": updates.dynamic_update_slice,
+    "scatter": updates.scatter,
+}
+
+
+@dataclass
+class Source:
+    text: str
+    tables: list[np.ndarray]
+    scratch_bytes: int
+
+
+def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Source:
+    b, tables = Builder(lanes), list[np.ndarray]()
+
+    def argument(number: int, var: Var, point: Value | None = None) -> Buffer:
+        slot, pointer = b.fresh("%slot"), b.fresh("%array")
+        b.entry += [
+            f"{slot} = getelementptr ptr, ptr %arrays, i64 {number}",
+            f"{pointer} = load ptr, ptr {slot}",
+        ]
+        if point is not None:
+            base, pointer = pointer, b.fresh("%group")
+            b.lines.append(
+                f"{pointer} = getelementptr i8, ptr {base}, {point * (var.size * var.dtype.itemsize)}"
+            )
+        return Buffer(b, pointer, var.shape, var.dtype, varying=point is not None)
+
+    def table(values: np.ndarray) -> Buffer:
+        tables.append(np.ascontiguousarray(values))
+        return argument(
+            len(inputs) + len(per_point.results) + len(tables) - 1, Var(values.shape, values.dtype)
+        )
+
+    def load(varying: bool, point: Value | None) -> None:
+        for number, var in enumerate(inputs):
+            if var.varying == varying:
+                buffer = argument(number, var, point)
+                scope.known[var] = tabulate(b, var, buffer.get) if var.size <= SMALL else buffer
+
+    scope = Scope(b, _run, table)
+    load(False, None)
+    _run(scope, once, [], False)
+    with b.count(Value(b, "%start", INDEX, False), Value(b, "%stop", INDEX, False), lanes) as point:
+        load(True, point)
+        for i, result in enumerate(_run(scope, per_point, [], False)):
+            argument(len(inputs) + i, per_point.results[i], point).fill(result.get)
+    if b.scratch_bytes > _MOST_SCRATCH_BYTES:
+        raise Unsupported(f"arrays that need {b.scratch_bytes >> 20} MiB for each core")
+    head = (
+        "define void @points(ptr %arrays, i64 %start, i64 %stop, ptr noalias %scratch) noinline nounwind #0 {"
+    )
+    text = "\n".join([*b.declarations.values(), head, *b.entry, *b.lines, "ret void", "}"])
+    return Source(text, tables, b.scratch_bytes)
+
+
+def _run(scope: Scope, block: Block, args: list[Tensor], owns_args: bool) -> list[Tensor]:
+    known = scope.known
+    known.update(zip(block.args, args, strict=True))
+    owned = {var for var in block.args if owns_args and var.size > SMALL}
+    reads_left = Counter(block.uses())
+    for op in block.ops:
+        # Memory may be overwritten by its last reader, if this block made it or was given it.
+        spare = {var for var in op.operands if var in owned and reads_left[var] == 1}
+        results = _generate(replace(scope, spare=spare) if spare or scope.spare else scope, op)
+        known.update(zip(op.results, results, strict=True))
+        reads_left.subtract(op.uses())
+        owned.update(var for var in op.results if var.size > SMALL and op.name != "constant")
+    return [known[var] for var in block.results]
+
+
+def _generate(scope: Scope, op: Op) -> list[Tensor]:
+    b, operands = scope.builder, [scope.known[var] for var in op.operands]
+    if op.name in _STATEMENTS:
+        return _STATEMENTS[op.name](scope, op, *operands)
+    if op.name == "constant":
+        values = op.attrs["value"]
+        if values.size > SMALL:
+            return [scope.table(values)]
+        return [Registers(values.shape, [b.constant(value, values.dtype) for value in values.flat])]
+    if op.name in FORMULAS:
+        return [tabulate(b, op.results[0], lambda place: FORMULAS[op.name](b, op, place, *operands))]
+    function = function_for(op)
+    return [
+        tabulate(b, op.results[0], lambda place: function(*(x.get(place[: len(x.shape)]) for x in operands)))
+    ]

@@ -1,0 +1,85 @@
+"""Everything that depends on the processor: its vector width, its subnormal mode, and LLVM itself."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import llvmlite.binding as llvm
+
+# Subnormal numbers are slow on many processors, so the kernel runs with them flushed to zero, as XLA does.
+# architecture: (declarations, code that sets the mode, code that restores it)
+_FLUSH = {
+    "x86_64": (
+        "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
+        """%old = alloca i32
+        %new = alloca i32
+        call void @llvm.x86.sse.stmxcsr(ptr %old)
+        %mode = load i32, ptr %old
+        %flush = or i32 %mode, 32832
+        store i32 %flush, ptr %new
+        call void @llvm.x86.sse.ldmxcsr(ptr %new)""",
+        "call void @llvm.x86.sse.ldmxcsr(ptr %old)",
+    ),
+    "aarch64": (
+        "declare i64 @llvm.aarch64.get.fpcr()\ndeclare void @llvm.aarch64.set.fpcr(i64)",
+        """%mode = call i64 @llvm.aarch64.get.fpcr()
+        %flush = or i64 %mode, 16777216
+        call void @llvm.aarch64.set.fpcr(i64 %flush)""",
+        "call void @llvm.aarch64.set.fpcr(i64 %mode)",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    triple: str
+    cpu: str = ""
+    features: str = ""
+
+    @classmethod
+    def host(cls) -> "Target":
+        try:
+            features = llvm.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot list them on every system; the name then implies them
+            features = ""
+        return cls(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+    @property
+    def vector_bytes(self) -> int:
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+    def build(self, text: str) -> tuple[Any, Any]:
+        """The optimised module, with the entry point `@kernel`, and the machine that can emit it."""
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        machine = llvm.Target.from_triple(self.triple).create_target_machine(
+            self.cpu, self.features, opt=2, jit=True
+        )
+        architecture = self.triple.split("-")[0].replace("arm64", "aarch64")
+        declarations, enter, leave = _FLUSH.get(architecture, ("", "", ""))
+        width = 8 * self.vector_bytes
+        module = llvm.parse_assembly(f"""
+            {text}
+            {declarations}
+            define void @kernel(ptr %arrays, i64 %start, i64 %stop, ptr %scratch) nounwind #0 {{
+                {enter}
+                call void @points(ptr %arrays, i64 %start, i64 %stop, ptr %scratch)
+                {leave}
+                ret void
+            }}
+            attributes #0 = {{ "prefer-vector-width"="{width}" "min-legal-vector-width"="{width}" }}
+        """)
+        module.triple, module.data_layout = self.triple, str(machine.target_data)
+        module.verify()
+        # The code is vector code already. Unrolling it only costs compile time.
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
+        passes = llvm.create_pass_builder(machine, tuning)
+        passes.getModulePassManager().run(module, passes)
+        return module, machine
+
+    def load(self, text: str) -> tuple[int, Any]:
+        """The address of the compiled kernel, and the object that keeps it in memory."""
+        engine = llvm.create_mcjit_compiler(*self.build(text))
+        engine.finalize_object()
+        return engine.get_function_address("kernel"), engine

@@ -1,0 +1,128 @@
+"""Where arrays live: small ones in registers, large ones in memory. Both are read an element at a time."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .builder import BOOL, INDEX, Builder, Value
+from .program import SMALL, Var
+
+#: A position along one axis: a Python int if it is known now, otherwise a Value. Always within bounds.
+Index = Any
+Place = Sequence[Index]
+_BYTE = np.dtype(np.uint8)
+
+
+def flatten(place: Place, shape: Sequence[int]) -> Index:
+    flat: Index = 0
+    for index, length in zip(place, shape, strict=True):
+        flat = flat * length + index
+    return flat
+
+
+def places(b: Builder, shape: Sequence[int]) -> Iterator[Place]:
+    """Every place in a shape: unrolled if it is small, otherwise once, inside generated loops."""
+    if math.prod(shape) <= SMALL:
+        yield from itertools.product(*map(range, shape))
+    else:
+        with ExitStack() as loops:
+            yield [loops.enter_context(b.count(b.constant(0, INDEX), length)) for length in shape]
+
+
+@dataclass(eq=False)
+class Registers:
+    shape: tuple[int, ...]
+    values: list[Value]
+
+    def get(self, place: Place) -> Value:
+        flat = flatten(place, self.shape)
+        if isinstance(flat, int):
+            return self.values[flat]
+        result = self.values[0]
+        for i, value in enumerate(self.values[1:], 1):
+            result = flat.builder.select(flat.eq(i), value, result)
+        return result
+
+
+@dataclass(eq=False)
+class Buffer:
+    """An array in memory. If it is varying, the lanes of each element lie side by side."""
+
+    builder: Builder
+    pointer: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    varying: bool
+
+    @classmethod
+    def allocate(cls, b: Builder, var: Var) -> "Buffer":
+        pointer = b.fresh("%buffer")
+        b.entry.append(f"{pointer} = getelementptr i8, ptr %scratch, i64 {b.scratch_bytes}")
+        b.scratch_bytes += 64 * math.ceil(
+            var.size * var.dtype.itemsize * (b.lanes if var.varying else 1) / 64
+        )
+        return cls(b, pointer, var.shape, var.dtype, var.varying)
+
+    @property
+    def _stored(self) -> np.dtype:
+        return _BYTE if self.dtype == BOOL else self.dtype
+
+    def _address(self, place: Place) -> tuple[str, bool]:
+        """A typed pointer to an element, and whether it is a vector of pointers, one for each lane."""
+        b, flat = self.builder, flatten(place, self.shape)
+        flat = flat * b.lanes if self.varying else flat
+        flat = flat if isinstance(flat, Value) else b.constant(flat, INDEX)
+        if self.varying and flat.varying:
+            flat = flat + Value(b, f"<{', '.join(f'i64 {i}' for i in range(b.lanes))}>", INDEX, True)
+        name = b.fresh("%at")
+        b.lines.append(f"{name} = getelementptr {b.type(self._stored, False)}, ptr {self.pointer}, {flat}")
+        return (f"<{b.lanes} x ptr> {name}" if flat.varying else f"ptr {name}"), flat.varying
+
+    def _masked(self, verb: str) -> str:
+        return f"@llvm.masked.{verb}.{self.builder.suffix(self._stored, True)}.v{self.builder.lanes}p0"
+
+    def get(self, place: Place) -> Value:
+        b, dtype = self.builder, self._stored
+        address, scattered = self._address(place)
+        kind = b.type(dtype, self.varying or scattered)
+        if scattered:
+            function, mask = f"{kind} {self._masked('gather')}", b.type(BOOL, True)
+            b.declarations[function] = f"declare {function}(<{b.lanes} x ptr>, i32, {mask}, {kind})"
+            instruction = f"call {function}({address}, i32 1, {mask} splat (i1 1), {kind} poison)"
+        else:
+            instruction = f"load {kind}, {address}, align 1"
+        value = b.emit(instruction, dtype, self.varying or scattered)
+        return value.ne(0) if self.dtype == BOOL else value
+
+    def put(self, place: Place, value: Value, where: Value | bool = True) -> None:
+        b = self.builder
+        if where is not True:
+            value = b.select(where, value, self.get(place))
+        value = (value.cast("zext", _BYTE) if self.dtype == BOOL else value).spread(self.varying)
+        address, scattered = self._address(place)
+        if scattered:
+            function, mask = f"void {self._masked('scatter')}", b.type(BOOL, True)
+            b.declarations[function] = f"declare {function}({value.type}, <{b.lanes} x ptr>, i32, {mask})"
+            b.lines.append(f"call {function}({value}, {address}, i32 1, {mask} splat (i1 1))")
+        else:
+            b.lines.append(f"store {value}, {address}, align 1")
+
+    def fill(self, element: Callable[[Place], Value], where: Value | bool = True) -> "Buffer":
+        for place in places(self.builder, self.shape):
+            self.put(place, element(place), where)
+        return self
+
+
+Tensor = Registers | Buffer
+
+
+def tabulate(b: Builder, var: Var, element: Callable[[Place], Value]) -> Tensor:
+    """A new array, from a formula for its elements."""
+    if var.size <= SMALL:
+        return Registers(var.shape, [element(place) for place in places(b, var.shape)])
+    return Buffer.allocate(b, var).fill(element)

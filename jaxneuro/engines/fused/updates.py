@@ -1,0 +1,112 @@
+"""Operations that build their result piece by piece: reductions, products and indexed updates."""
+
+from collections.abc import Callable, Sequence
+
+from .builder import Cell, Value
+from .elementwise import convert
+from .floats import fma
+from .indexing import as_index, both, clamp, merge, window, within
+from .program import Op, Unsupported
+from .scope import Scope, Variable
+from .tensors import Place, Tensor, places
+
+
+def _fold(
+    scope: Scope, op: Op, firsts: list[Value], over: Sequence[int],
+    combine: Callable[[list[Value], Place, Place], list[Value]],
+) -> list[Tensor]:  # fmt: skip
+    """Results whose elements are each combined, in order, over the places of the shape `over`."""
+    b = scope.builder
+    results = [Variable(b, var) for var in op.results]
+    for place in places(b, op.results[0].shape):
+        totals = [Cell(first, op.results[0].varying) for first in firsts]
+        for inner in places(b, over):
+            for total, value in zip(totals, combine([t.get() for t in totals], place, inner), strict=True):
+                total.set(value)
+        for result, total in zip(results, totals, strict=True):
+            result.put(place, total.get(), True, True)
+    return [result.read() for result in results]
+
+
+def reduce(scope: Scope, op: Op, *operands: Tensor) -> list[Tensor]:
+    inputs, firsts = operands[: len(op.results)], operands[len(op.results) :]
+    dims = op.attrs["dimensions"]
+
+    def combine(totals: list[Value], place: Place, inner: Place) -> list[Value]:
+        return scope.apply(op.blocks[0], totals + [x.get(merge(dims, inner, place)) for x in inputs])
+
+    return _fold(scope, op, [first.get([]) for first in firsts], [inputs[0].shape[d] for d in dims], combine)
+
+
+def reduce_window(scope: Scope, op: Op, x: Tensor, first: Tensor, *others: Tensor) -> list[Tensor]:
+    """Running sums and the like."""
+    steps = [op.attrs.get(key, ()) for key in ("base_dilations", "window_dilations", "window_strides")]
+    if others or 0 in x.shape or any(step != 1 for group in steps for step in group):
+        raise Unsupported("a strided window reduction")
+    lows = [int(low) for low, _ in op.attrs.get("padding", [(0, 0)] * len(x.shape))]
+
+    def combine(totals: list[Value], place: Place, inner: Place) -> list[Value]:
+        inside: Value | bool = True
+        source = []
+        for i, j, low, n in zip(place, inner, lows, x.shape, strict=True):
+            inside = both(inside, within(i + j - low, n - 1))
+            source.append(clamp(i + j - low, n - 1))
+        return scope.apply(
+            op.blocks[0], [*totals, scope.builder.select(inside, x.get(source), first.get([]))]
+        )
+
+    return _fold(scope, op, [first.get([])], op.attrs["window_dimensions"], combine)
+
+
+def dot_general(scope: Scope, op: Op, left: Tensor, right: Tensor) -> list[Tensor]:
+    dims, dtype = op.attrs["dot_dimension_numbers"], op.results[0].dtype
+    batch, summed = len(dims["lhs_batching_dimensions"]), dims["lhs_contracting_dimensions"]
+    split = len(left.shape) - len(summed)
+
+    def combine(totals: list[Value], place: Place, inner: Place) -> list[Value]:
+        def element(x: Tensor, side: str, free: Place) -> Value:
+            shared = dims[f"{side}_batching_dimensions"] + dims[f"{side}_contracting_dimensions"]
+            return convert(x.get(merge(shared, [*place[:batch], *inner], free)), dtype)
+
+        x, y = element(left, "lhs", place[batch:split]), element(right, "rhs", place[split:])
+        if dtype.kind == "f":
+            return [fma(x, y, totals[0])]
+        return [totals[0] | (x & y) if dtype.kind == "b" else totals[0] + x * y]
+
+    return _fold(scope, op, [scope.builder.constant(0, dtype)], [left.shape[d] for d in summed], combine)
+
+
+def dynamic_update_slice(scope: Scope, op: Op, x: Tensor, update: Tensor, *starts: Tensor) -> list[Tensor]:
+    result = Variable(scope.builder, op.results[0], x, reuse=op.operands[0] in scope.spare)
+    start = [
+        clamp(as_index(s.get([])), n - size) for s, n, size in zip(starts, x.shape, update.shape, strict=True)
+    ]
+    for place in places(scope.builder, update.shape):
+        result.put([s + i for s, i in zip(start, place, strict=True)], update.get(place), True, scope.mask)
+    return [result.read()]
+
+
+def scatter(
+    scope: Scope, op: Op, x: Tensor, indices: Tensor, updates: Tensor, *others: Tensor
+) -> list[Tensor]:
+    """A window that does not fit is skipped whole, as in XLA."""
+    if others:
+        raise Unsupported("a scatter into several arrays")
+    dims = op.attrs["scatter_dimension_numbers"]
+    result = Variable(scope.builder, op.results[0], x, reuse=op.operands[0] in scope.spare)
+    dropped = dims["inserted_window_dims"] + dims["input_batching_dims"]
+    sizes = merge(dropped, [1] * len(dropped), [updates.shape[d] for d in dims["update_window_dims"]])
+    for place in places(scope.builder, updates.shape):
+        start, offset = window(
+            place, dims["update_window_dims"], dims["inserted_window_dims"], indices, dims["index_vector_dim"],
+            dims["scattered_dims_to_operand_dims"], dims["input_batching_dims"],
+            dims["scatter_indices_batching_dims"],
+        )  # fmt: skip
+        fits: Value | bool = True
+        target = []
+        for s, i, n, size in zip(start, offset, x.shape, sizes, strict=True):
+            fits = both(fits, within(s, n - size))
+            target.append(clamp(s, n - size) + i)
+        [value] = scope.apply(op.blocks[0], [result.read().get(target), updates.get(place)])
+        result.put(target, value, fits, scope.mask)
+    return [result.read()]
