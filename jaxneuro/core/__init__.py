@@ -1,0 +1,1 @@
+"""What both the science and the machinery build on: parameters, statuses and errors."""

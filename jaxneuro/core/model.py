@@ -1,0 +1,78 @@
+"""The base of every model."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import parameters
+from .errors import InputError
+from .status import Status, fail, ok
+
+
+class Model(eqx.Module):
+    """An immutable set of parameters, and the equations that use them. Its fields are its parameters.
+
+    `labels` maps a name to its typeset axis label; Greek names such as `kappa` need no entry.
+    `shown` lists the parameters that a plot's title gives even at their default values.
+    """
+
+    labels: ClassVar[Mapping[str, str]] = {}
+    shown: ClassVar[tuple[str, ...]] = ()
+
+    def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with some parameters changed: `replace(kappa=0.5)` or `replace({"initial.v": -60})`."""
+        changed = parameters.replace(self, {**(values or {}), **more})
+        if hasattr(changed, "__check_init__"):
+            changed.__check_init__()
+        return changed
+
+    def parameters(self) -> dict[str, Any]:
+        """Every value that can be set, by dotted path."""
+        return {path: leaf.value for path, leaf in parameters.leaves(self).items()}
+
+    def domain(self) -> dict[str, Any]:
+        """The conditions under which the equations make sense, as `{"kappa > 0": self.kappa > 0}`."""
+        return {}
+
+
+def conditions(model: Any) -> dict[str, Any]:
+    return (
+        {text: jnp.all(holds) for text, holds in model.domain().items()} if isinstance(model, Model) else {}
+    )
+
+
+def domain_status(model: Any) -> jax.Array:
+    status = ok()
+    for holds in conditions(model).values():
+        status = fail(status, ~holds, Status.INVALID_PARAMETERS)
+    return status
+
+
+def check_domain(model: Any, scanned: Iterable[str] = ()) -> None:
+    """Refuse a model that is outside its domain whatever values the `scanned` parameters take."""
+    values, free = parameters.numbers(model), list(scanned)
+    for path, value in values.items():
+        if path not in free and not np.isfinite(value).all():
+            raise InputError(f"{path} must be finite{'' if np.ndim(value) else f', not {value}'}")
+    model, broken = parameters.assign(model, values), []
+
+    def evaluate(*unknowns: Any) -> None:
+        # Conditions on the fixed parameters alone come out as plain values, the others as tracers.
+        with jax.ensure_compile_time_eval():
+            found = conditions(parameters.assign(model, dict(zip(free, unknowns, strict=True))))
+        broken.extend(
+            text for text, holds in found.items() if not isinstance(holds, jax.core.Tracer) and not holds
+        )
+
+    with np.errstate(all="ignore"):
+        jax.eval_shape(evaluate, *(np.asarray(parameters.find(model, path).value) for path in free))
+    if broken:
+        words = set("".join(c if c.isalnum() or c in "._" else " " for c in broken[0]).split())
+        given = ", ".join(
+            f"{p} = {v:g}" for p, v in values.items() if p in words and p not in free and not np.ndim(v)
+        )
+        raise InputError(f"{parameters.name_of(model)} needs {broken[0]}{f', but {given}' if given else ''}")

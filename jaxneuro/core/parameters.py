@@ -1,0 +1,153 @@
+"""Reading and setting the leaves of a model by dotted path.
+
+A leaf is a *number* or a *setting*. Numbers (floats and arrays) are inputs of the compiled program:
+they can be scanned and differentiated. Settings (strings, flags, static fields and anything annotated
+`int`) shape the program itself.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import InputError, unknown
+
+T = TypeVar("T")
+#: Field metadata that leaves a wrapped model's own name out of the paths of its parameters.
+INLINE = {"inline": True}
+
+
+class Leaf(NamedTuple):
+    keys: tuple[Any, ...]
+    value: Any
+    is_number: bool
+    static: bool = False
+
+
+def _children(node: Any) -> Iterator[tuple[Any, Any, Any, Mapping[str, Any]]]:
+    """The key, value, annotation and metadata of each child."""
+    if dataclasses.is_dataclass(node):
+        yield from ((f.name, getattr(node, f.name), f.type, f.metadata) for f in dataclasses.fields(node))
+    elif hasattr(node, "_fields"):
+        yield from ((name, getattr(node, name), None, {}) for name in node._fields)
+    else:
+        yield from (
+            (key, v, None, {}) for key, v in (node.items() if isinstance(node, dict) else enumerate(node))
+        )
+
+
+def is_branch(node: Any) -> bool:
+    return isinstance(node, tuple | list | dict) or (
+        dataclasses.is_dataclass(node) and not isinstance(node, type)
+    )
+
+
+def _is_numeric(value: Any) -> bool:
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return any(jnp.issubdtype(value.dtype, kind) for kind in (np.floating, np.integer))
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def leaves(node: Any) -> dict[str, Leaf]:
+    found: dict[str, Leaf] = {}
+    for key, value, annotation, metadata in _children(node):
+        static = metadata.get("static", False)
+        if is_branch(value) and not static:
+            prefix = "" if metadata.get("inline") else f"{key}."
+            for path, leaf in leaves(value).items():
+                found[f"{key}.{path}" if prefix + path in found else prefix + path] = leaf._replace(
+                    keys=(key, *leaf.keys)
+                )
+        else:
+            whole = annotation in (int, "int") and isinstance(value, int | np.integer)
+            found[str(key)] = Leaf((key,), value, _is_numeric(value) and not static and not whole, static)
+    return found
+
+
+def numbers(model: Any) -> dict[str, Any]:
+    """The model's numbers by path, as arrays of the current precision. Integer arrays stay integers."""
+    dtype = jnp.result_type(float)
+
+    def convert(value: Any) -> Any:
+        if np.ndim(value) and jnp.issubdtype(value.dtype, np.integer):
+            return value
+        return jnp.asarray(value, dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
+
+    return {path: convert(leaf.value) for path, leaf in leaves(model).items() if leaf.is_number}
+
+
+def find(model: Any, path: str) -> Leaf:
+    known = leaves(model)
+    if path not in known:
+        raise unknown("parameter", path, known, f" of {name_of(model)}")
+    return known[path]
+
+
+def assign(model: T, values: Mapping[str, Any]) -> T:
+    """A copy with the given leaves replaced, unchecked."""
+    known = leaves(model)
+    for path, value in values.items():
+        model = _put(model, known[path].keys if path in known else (path,), value)
+    return model
+
+
+def _put(node: Any, keys: tuple[Any, ...], value: Any) -> Any:
+    if not keys:
+        return value
+    key, rest = keys[0], keys[1:]
+    if dataclasses.is_dataclass(node):
+        node = copy.copy(node)
+        object.__setattr__(node, key, _put(getattr(node, key), rest, value))
+        return node
+    if hasattr(node, "_fields"):
+        return node._replace(**{key: _put(getattr(node, key), rest, value)})
+    if isinstance(node, dict):
+        return {**node, key: _put(node[key], rest, value)}
+    return type(node)([*node[:key], _put(node[key], rest, value), *node[key + 1 :]])
+
+
+def replace(model: T, values: Mapping[str, Any]) -> T:
+    """A copy with the given leaves, or whole fields, replaced by values of the same kind."""
+    branches = {key: value for key, value, *_ in _children(model) if is_branch(value)}
+    for path, value in values.items():
+        if path not in branches:
+            value = _like(path, find(model, path), value)
+        elif hasattr(branches[path], "_fields") and not isinstance(value, type(branches[path])):
+            names = branches[path]._fields
+            if not isinstance(value, tuple | list) or len(value) != len(names):
+                raise InputError(
+                    f"{path} has the parts {', '.join(names)}: set them as {path}.{names[0]}=..."
+                )
+            value = type(branches[path])(*value)
+        model = assign(model, {path: value})
+    return model
+
+
+def _like(path: str, leaf: Leaf, value: Any) -> Any:
+    old = leaf.value
+    if isinstance(old, str | bool):
+        if not isinstance(value, type(old)):
+            raise InputError(
+                f"{path} must be {'a name' if isinstance(old, str) else 'true or false'}, not {value!r}"
+            )
+    elif _is_numeric(old):
+        value = np.asarray(value) if isinstance(value, list | tuple) else value
+        if not _is_numeric(value) or (np.ndim(value) and not np.ndim(old)):
+            raise InputError(f"{path} must be one number, not {' '.join(repr(value).split())[:60]}")
+        if np.ndim(old) and not np.ndim(value):
+            return (
+                jnp.full(old.shape, value)
+                if isinstance(value, jax.Array)
+                else np.full(old.shape, float(value))
+            )
+        if not leaf.is_number and isinstance(old, int) and isinstance(value, float) and value.is_integer():
+            return int(value)
+    return value
+
+
+def name_of(model: Any) -> str:
+    return getattr(type(model), "__dict__", {}).get("name") or type(model).__name__

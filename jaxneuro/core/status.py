@@ -1,0 +1,51 @@
+"""Why a point failed."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(IntEnum):
+    """The `status` of a point. The numbers are stored in results, so they never change."""
+
+    OK = 0
+    #: The parameters lie outside the model's domain.
+    INVALID_PARAMETERS = 1
+    #: A state variable grew past the model's bound.
+    DIVERGED = 2
+    #: The equations gave NaN, as for the logarithm of a negative number.
+    UNDEFINED = 3
+    #: The point used up its steps.
+    STEP_LIMIT = 4
+    #: A search ended without an answer.
+    NOT_CONVERGED = 5
+    #: The scan has not reached this point.
+    NOT_COMPUTED = 6
+    #: Adaptive steps became too short to make progress.
+    STALLED = 7
+    #: Events followed one another without time passing.
+    CHATTER = 8
+
+    @property
+    def words(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+def ok() -> Array:
+    return jnp.zeros((), int)
+
+
+def fail(status: Any, where: Any, reason: Any) -> Array:
+    """`reason` where the condition holds, unless the point has failed already."""
+    return jnp.where((status == 0) & where, int(reason) if isinstance(reason, Status) else reason, status)
+
+
+def conclude(values: dict[str, Any], status: Any) -> dict[str, Array]:
+    """The values with their status. At a failed point floats become NaN, and integer codes 0."""
+    blanked = {
+        name: jnp.where(status == 0, value, jnp.nan if jnp.asarray(value).dtype.kind == "f" else 0)
+        for name, value in values.items()
+    }
+    return {**blanked, "status": jnp.asarray(status, jnp.int8)}

@@ -1,0 +1,71 @@
+"""From a function of one point to a function of a chunk, on the engine that suits it."""
+
+import hashlib
+import logging
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from ..core.errors import InputError, unknown
+from . import fused, staging
+from .xla import Batched
+
+ENGINES = ("auto", "fused", "xla")
+_log = logging.getLogger("jaxneuro")
+T = TypeVar("T")
+
+
+class Cache(OrderedDict[Hashable, Any]):
+    """The few most recently used results."""
+
+    def fetch(self, key: Hashable, make: Callable[[], T]) -> T:
+        self[key] = value = self.pop(key) if key in self else make()
+        while len(self) > 16:
+            self.popitem(last=False)
+        return value
+
+
+_kernels = Cache()
+
+
+@dataclass(frozen=True)
+class Program:
+    """A compiled function of a chunk of points."""
+
+    engine: str
+    device: str
+    once: Callable[..., Sequence[Any]]
+    kernel: fused.Kernel | Batched
+
+    def bind(self, fixed: Sequence[Any]) -> Callable[..., list[np.ndarray]]:
+        """Does the shared work. Returns `run(scanned values, count, progress)`."""
+        shared = self.once(*fixed)
+        shared = [np.asarray(x) for x in shared] if self.engine == "fused" else jax.device_put(list(shared))
+        return lambda scanned, count, progress: self.kernel([*shared, *scanned], count, progress)
+
+
+def compile_points(traced: Any, fixed: int, engine: str, most: int) -> Program:
+    """Compile a traced function whose first `fixed` inputs are shared, for chunks of at most `most` points."""
+    if engine not in ENGINES:
+        raise unknown("engine", engine, ENGINES)
+    stages = staging.split(traced, fixed)
+    specs = [*stages.shared, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in traced.in_avals[fixed:])]
+    varying = tuple(i >= len(stages.shared) for i in range(len(specs)))
+    lowered = jax.jit(lambda *args: stages.each(*args), keep_unused=True).lower(*specs)
+    text = lowered.as_text()
+    # A callback is known to the text only by its number, so such a program is never shared.
+    identity = (object() if "callback" in text else hashlib.sha256(text.encode()).digest(), varying)
+    if engine == "fused" or (engine == "auto" and jax.default_backend() == "cpu"):
+        try:
+            kernel = _kernels.fetch(identity, lambda: fused.Kernel(lowered.compiler_ir("stablehlo"), varying))
+            return Program("fused", "cpu", stages.once, kernel)
+        except fused.Unsupported as reason:
+            if engine == "fused":
+                raise InputError(f"the fused engine cannot compile {reason}; use the engine xla") from None
+            _log.warning("using the xla engine, since fused cannot compile %s", reason)
+    batched = _kernels.fetch((identity, most), lambda: Batched(stages.each, specs, varying, most))
+    return Program("xla", jax.devices()[0].device_kind, stages.once, batched)

@@ -1,0 +1,92 @@
+"""The points of a scan, and their division into rectangular chunks."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import parameters
+from ..core.errors import InputError
+
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    #: The values along each axis, in float64 or as integers.
+    axes: dict[str, np.ndarray]
+
+    @classmethod
+    def over(cls, model: Any, over: Mapping[str, Any]) -> "Grid":
+        if not isinstance(over, Mapping):
+            raise InputError(
+                f"over must map names to values, as in {{'kappa': [0.4, 0.5]}}, not {type(over).__name__}"
+            )
+        return cls({name: _axis(name, parameters.find(model, name), values) for name, values in over.items()})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for values in self.axes.values())
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def chunk_shape(self, most: int) -> tuple[int, ...]:
+        """The largest block of at most `most` points that is whole along the last axes."""
+        shape = []
+        for length in reversed(self.shape):
+            pieces = math.ceil(length / min(length, most))
+            shape.append(math.ceil(length / pieces))
+            most = most // length if pieces == 1 else 1
+        return tuple(reversed(shape))
+
+    def regions(self, chunk_shape: tuple[int, ...]) -> Iterator[Region]:
+        cuts = [
+            [slice(start, min(start + step, length)) for start in range(0, length, step)]
+            for length, step in zip(self.shape, chunk_shape, strict=True)
+        ]
+        return itertools.product(*cuts)
+
+    def points(self, region: Region) -> list[np.ndarray]:
+        """The value of each scanned parameter at each point of a region, in the current precision."""
+        parts = [in_precision(values[cut]) for values, cut in zip(self.axes.values(), region, strict=True)]
+        return [mesh.ravel() for mesh in np.meshgrid(*parts, indexing="ij")]
+
+
+def in_precision(values: np.ndarray) -> np.ndarray:
+    return values.astype(jnp.result_type(float if values.dtype.kind == "f" else int))
+
+
+def _axis(name: str, leaf: parameters.Leaf, given: Any) -> np.ndarray:
+    whole = isinstance(leaf.value, int) and not isinstance(leaf.value, bool) and not leaf.is_number
+    if leaf.static or not (leaf.is_number or whole):
+        raise InputError(
+            f"{name} is a setting, not a number, so it cannot be scanned: run one scan for each value"
+        )
+    if np.ndim(leaf.value):
+        raise InputError(f"{name} is an array, and only single numbers can be scanned")
+    try:
+        values = np.asarray(given)
+    except ValueError:
+        values = np.asarray(None)
+    if values.dtype.kind not in "fiu" or values.ndim != 1:
+        raise InputError(
+            f"the axis {name} must be a flat list of real numbers; to fix {name}, set it on the model"
+        )
+    values = values.astype(np.float64)
+    if not values.size:
+        raise InputError(f"the axis {name} is empty")
+    with np.errstate(over="ignore"):
+        rounded = in_precision(values)
+    if not np.isfinite(rounded).all():
+        raise InputError(f"the axis {name} must be finite, but holds {values[~np.isfinite(rounded)][0]}")
+    if ((np.diff(rounded) == 0) & (np.diff(values) != 0)).any():
+        raise InputError(
+            f"the axis {name} is too fine for float32, which merges some of its points; use precision 64"
+        )
+    return values.astype(np.int64) if whole and (values == np.round(values)).all() else values

@@ -1,0 +1,99 @@
+"""The function that a scan applies at each point: traced, checked and compiled."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core import parameters
+from ..core.analysis import Analysis, Variable
+from ..core.errors import InputError
+from ..core.model import domain_status
+from ..core.precision import is_double
+from ..core.status import Status, conclude, fail
+from ..engines import Cache, Program, compile_points
+from .grid import Grid, in_precision
+from .snapshot import snapshot
+
+_traces = Cache()
+
+
+@dataclass(frozen=True)
+class PointFunction:
+    traced: Any
+    #: The paths of the numbers that are not scanned. They are inputs too, so changing them compiles nothing.
+    fixed: list[str]
+    #: The shape and type of each output, in the order the analysis describes them, with `status` last.
+    outputs: dict[str, jax.ShapeDtypeStruct]
+    programs: Cache
+
+    @property
+    def bytes_per_point(self) -> int:
+        return sum(spec.size * spec.dtype.itemsize for spec in self.outputs.values())
+
+    def compile(self, engine: str, most: int) -> Program:
+        return self.programs.fetch(
+            (engine, most), lambda: compile_points(self.traced, len(self.fixed), engine, most)
+        )
+
+
+def describe(analysis: Any, model: Any) -> dict[str, Variable]:
+    return analysis.variables(model) if isinstance(analysis, Analysis) else {}
+
+
+def trace(model: Any, analysis: Callable[[Any], Any], grid: Grid) -> PointFunction:
+    if isinstance(analysis, type) or not callable(analysis):
+        raise InputError(
+            f"the analysis must be a function of the model, not {analysis!r}; "
+            "measures go inside Observe, as in jn.Observe(jn.Lyapunov())"
+        )
+    fixed = {path: value for path, value in parameters.numbers(model).items() if path not in grid.axes}
+    inputs = {**fixed, **{name: in_precision(values[:1]).reshape(()) for name, values in grid.axes.items()}}
+    specs = {path: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for path, x in inputs.items()}
+    skeleton, described = parameters.assign(model, dict.fromkeys(inputs)), describe(analysis, model)
+
+    def key() -> Any:
+        reach = snapshot(skeleton, analysis)
+        return object() if reach is None else (reach, tuple(specs.items()), len(fixed), is_double())
+
+    names: list[str] = []
+
+    def point(*values: Any) -> list[Any]:
+        here = parameters.assign(skeleton, dict(zip(specs, values, strict=True)))
+        result = _as_data(analysis(here), domain_status(here), described)
+        names[:] = result
+        return list(result.values())
+
+    def make() -> PointFunction:
+        traced, shapes = jax.make_jaxpr(point, return_shape=True)(*specs.values())
+        return PointFunction(traced, list(fixed), dict(zip(names, shapes, strict=True)), Cache())
+
+    # The key is taken again afterwards, because tracing runs the user's code, which may keep count.
+    function = _traces.pop(key(), None) or make()
+    return _traces.fetch(key(), lambda: function)
+
+
+def _as_data(result: Any, status: Any, described: dict[str, Variable]) -> dict[str, Any]:
+    """An analysis's result with a status, and in types that can hold NaN where the point failed."""
+    if not isinstance(result, Mapping) or not result or not all(isinstance(name, str) for name in result):
+        raise InputError(f"the analysis must return a dict of named arrays, not {type(result).__name__}")
+    values = {}
+    for name in dict.fromkeys([*described, *result]):
+        if not isinstance(
+            result[name], jax.Array | np.ndarray | np.generic | int | float
+        ) or jnp.iscomplexobj(result[name]):
+            raise InputError(f"the analysis must return real numbers or arrays, but {name} is not one")
+        if name != "status":
+            value = jnp.asarray(result[name])
+            coded = name in described and described[name].flags and value.dtype.kind in "iu"
+            values[name] = value if coded or value.dtype.kind == "f" else value.astype(float)
+    if "status" not in result:
+        nothing = jnp.array([jnp.isnan(value).all() for value in values.values()]).all()
+        return conclude(values, fail(status, nothing, Status.UNDEFINED))
+    own = jnp.asarray(result["status"])
+    if own.shape or own.dtype.kind not in "iu":
+        raise InputError("the name status is kept for the status of a point, which is one integer")
+    return conclude(values, fail(status, own != 0, own))
