@@ -1,0 +1,1 @@
+"""Maps and flows, and the steppers that follow their orbits."""

@@ -1,0 +1,113 @@
+"""Systems in discrete time."""
+
+import abc
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.errors import InputError
+from ..core.model import domain_status
+from ..core.parameters import name_of
+from ..core.precision import is_double
+from .clock import Clock
+from .stepping import Mark, Point, Step, Stepper
+from .system import Reader, Solving, Space, System
+from .tangents import Tangent, renormalise
+from .vectors import Vector, real
+
+
+class Map(System):
+    """A model that advances in steps. Give it a field `initial` and a method `step`.
+
+    Its tangents come from automatic differentiation. To mark a step as undefined, return NaN.
+    """
+
+    time_unit: ClassVar[str] = "step"
+
+    @abc.abstractmethod
+    def step(self, s: Any) -> Any:
+        """The state after `s`. An angle is returned unreduced, so that its turns can be counted."""
+
+    def fires(self, s: Any) -> Any:
+        """Whether, or how many times, the step from `s` spikes. Optional; see also `spike`."""
+        raise NotImplementedError
+
+    def stepper(self, solving: Solving, horizon: float) -> Stepper:
+        for name, value in dataclasses.asdict(solving).items():
+            if value is not None:
+                raise InputError(f"{name_of(self)} is a map, so it takes no {name}")
+        return MapStepper(self, horizon)
+
+
+@dataclass
+class MapStep(Step):
+    spikes: Any
+    #: The new state before its angles were reduced.
+    unreduced: Vector
+
+    def _values(self, reader: Reader) -> tuple[Array, Array]:
+        return reader.read(self.before.clock.t, self.before.state), reader.read(
+            self.after.clock.t, self.after.state
+        )
+
+    def fired(self) -> Mark:
+        return Mark(self.spikes > 0, real(1), self.after.state, self.spikes)
+
+    def crossing(self, reader: Reader, level: Any, rearm: Any, armed: Array) -> tuple[Mark, Array]:
+        value = reader.read(self.after.clock.t, self.unreduced)
+        crossed = armed & (value >= level)
+        return Mark(crossed, real(1), self.after.state), (armed & ~crossed) | (value < rearm)
+
+    def peak(self, reader: Reader, rising: Array, above: Any) -> tuple[Mark, Array]:
+        old, new = self._values(reader)
+        return Mark(rising & (new < old) & (old > above), real(0), self.before.state), (new > old) | (
+            rising & (new == old)
+        )
+
+    def beat(self) -> Mark:
+        return Mark(True, real(1), self.after.state)
+
+    def integral(self, reader: Reader) -> Array:
+        return self._values(reader)[1]
+
+
+class MapStepper(Stepper):
+    drive, neutral, longest, closes_at_rest = 1, 0, 64, True
+
+    def __init__(self, model: Map, horizon: float) -> None:
+        self.model, self.space = model, Space(model)
+        self.fires = type(model).fires is not Map.fires
+        self.tolerance = 1e-9 if is_double() else 2e-5
+        if not is_double() and horizon > 2**23:
+            raise InputError(f"float32 cannot count {horizon:,.0f} steps; use precision 64")
+
+    def start(self) -> Point:
+        state, laps = self.space.wrap(self.space.initial)
+        return Point(Clock.zero(whole=True), state, laps, (), domain_status(self.model), None)
+
+    def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
+        return point._replace(frame=tuple(Tangent(vector, (), real(0)) for vector in vectors))
+
+    def advance(self, point: Point, until: Clock) -> Step:
+        def step(x: Vector) -> Vector:
+            return self.space.unpack(self.model.step(self.space.pack(x)), "step")
+
+        frame = tuple(t._replace(vector=jax.jvp(step, (point.state,), (t.vector,))[1]) for t in point.frame)
+        spikes = real(self.model.fires(self.space.pack(point.state))) if self.fires else None
+        return self.arrive(point, step(point.state), point._replace(frame=renormalise(frame)), spikes)
+
+    def arrive(self, before: Point, unreduced: Vector, after: Point, spikes: Any) -> Step:
+        state, laps = self.space.wrap(unreduced, before.laps)
+        return MapStep(
+            before, after._replace(clock=before.clock.after(1), state=state, laps=laps), 1, spikes, unreduced
+        )
+
+    def noise(self, value: Array) -> Array:
+        return self.tolerance * jnp.maximum(abs(value), 1)
+
+    def yardstick(self, value: Array, excursion: Array) -> Array:
+        return jnp.maximum(abs(value), 1)

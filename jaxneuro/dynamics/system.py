@@ -1,0 +1,180 @@
+"""What maps and flows have in common: a state, its variables, and what counts as a spike."""
+
+import abc
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.errors import InputError, check_number, unknown
+from ..core.model import Model
+from ..core.parameters import name_of
+from .vectors import Vector, real
+
+if TYPE_CHECKING:
+    from .stepping import Stepper
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """How a model is run unless the caller says otherwise. Times are in steps for a map."""
+
+    transient: float = 1000
+    duration: float = 1000
+    solver: str | None = None
+    dt: float | None = None
+    rtol: float | None = None
+
+
+@dataclass(frozen=True)
+class Solving:
+    """What the caller asked of the solver. None leaves the choice to the model."""
+
+    solver: str | None = None
+    dt: float | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    max_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("dt", "rtol", "atol", "max_steps"):
+            check_number(name, getattr(self, name), whole=name == "max_steps")
+
+
+class Threshold(NamedTuple):
+    """A spike is an upward crossing of `level`. No other counts until the variable has been below `rearm`."""
+
+    variable: str
+    level: Any
+    rearm: Any = None
+
+
+class System(Model):
+    """A model with a state, which starts at its field `initial`. Subclass `Map` or `Flow`.
+
+    Class attributes: `angles` maps each variable that lives on a circle to the length of a full turn;
+    an orbit has diverged once a variable exceeds `bound`; `time_unit` labels rates and periods.
+    """
+
+    defaults: ClassVar[Defaults] = Defaults()
+    angles: ClassVar[Mapping[str, float]] = {}
+    bound: ClassVar[float] = 1e12
+    time_unit: ClassVar[str] = ""
+
+    def spike(self) -> Threshold | None:
+        """What counts as a spike, if it is the crossing of a level."""
+        return None
+
+    def auxiliary(self, t: Array, s: Any) -> dict[str, Any]:
+        """Named functions of the state, which measures accept like state variables."""
+        return {}
+
+    @abc.abstractmethod
+    def stepper(self, solving: Solving, horizon: float) -> "Stepper":
+        """The stepper for a run of about `horizon` time units."""
+
+
+class Reader(NamedTuple):
+    """One number that is read off the state."""
+
+    name: str
+    read: Callable[[Array, Vector], Array]
+    #: Its place in the state, unless it is auxiliary.
+    place: int | None = None
+    #: The length of a full turn, if it is an angle.
+    turn: float | None = None
+
+
+class Space:
+    """Translates between a model's own state, such as a NamedTuple, and a flat tuple of arrays."""
+
+    def __init__(self, model: System) -> None:
+        self.model = model
+        if not hasattr(model, "initial"):
+            raise InputError(f"{name_of(model)} needs a field `initial` that holds its starting state")
+        named, self._tree = jax.tree.flatten_with_path(model.initial)
+        self.names = [jax.tree_util.keystr(path, simple=True, separator=".") or "state" for path, _ in named]
+        self.initial: Vector = tuple(real(value) for _, value in named)
+        if not named:
+            raise InputError(f"the state of {name_of(model)} has no variables")
+        for name in model.angles:
+            if name not in self.names:
+                raise unknown("angle", name, self.names, f" of {name_of(model)}")
+        self.turns = [model.angles.get(name) for name in self.names]
+        self.dimension = sum(x.size for x in self.initial)
+
+    def pack(self, x: Vector) -> Any:
+        return jax.tree.unflatten(self._tree, x)
+
+    def unpack(self, state: Any, source: str) -> Vector:
+        """What the model's function `source` returned, checked against the state."""
+        parts, tree = jax.tree.flatten(state)
+        shapes, expected = [np.shape(part) for part in parts], [x.shape for x in self.initial]
+        plain = type(state) in (tuple, list) and isinstance(self.model.initial, tuple | list)  # type: ignore[attr-defined]
+        alike = (
+            tree == self._tree
+            or (plain and len(state) == len(parts))
+            or (len(expected) == 1 and state is not None)
+        )
+        if (
+            not alike
+            or len(parts) != len(expected)
+            or any(s not in ((), e) for s, e in zip(shapes, expected, strict=True))
+        ):
+            got = "None" if state is None else f"a {type(state).__name__} with shapes {shapes}"
+            wanted = ", ".join(
+                f"{name}{list(shape) or ''}" for name, shape in zip(self.names, expected, strict=True)
+            )
+            raise InputError(
+                f"{name_of(self.model)}.{source} returned {got}, but must return a state like initial: {wanted}"
+            )
+        return tuple(jnp.broadcast_to(real(part), shape) for part, shape in zip(parts, expected, strict=True))
+
+    def auxiliary(self, t: Array, x: Vector) -> dict[str, Array]:
+        return {name: real(value) for name, value in self.model.auxiliary(t, self.pack(x)).items()}
+
+    def reader(self, name: str | None = None) -> Reader:
+        """A variable by name, by default the first. `v[3]` is an element of an array, and `v` its first."""
+        name = self.names[0] if name is None else name
+        base, _, rest = str(name).partition("[")
+        index = rest.removesuffix("]") or "0"
+        extra = jax.eval_shape(self.auxiliary, real(0), self.initial) if base not in self.names else {}
+        if base not in self.names and base not in extra:
+            raise unknown("variable", name, [*self.names, *extra], f" of {name_of(self.model)}")
+        place = self.names.index(base) if base in self.names else None
+        size = (extra[base] if place is None else self.initial[place]).size
+        if not index.isdecimal() or int(index) >= size:
+            raise InputError(f"{name} does not exist: {base} has the elements 0 to {size - 1}")
+
+        def read(t: Array, x: Vector) -> Array:
+            value = self.auxiliary(t, x)[base] if place is None else x[place]
+            return value.ravel()[int(index)] if value.ndim else value
+
+        return Reader(name, read, place, None if place is None else self.turns[place])
+
+    def wrap(self, x: Vector, laps: Vector | None = None) -> tuple[Vector, Vector]:
+        """The state with its angles reduced to one turn, and the whole turns counted so far."""
+        wrapped, counted, earlier = list(x), [], iter(laps or ())
+        for i, turn in enumerate(self.turns):
+            if turn is not None:
+                whole = jnp.floor(x[i] / turn)
+                wrapped[i] = x[i] - turn * whole
+                counted.append(whole + next(earlier, 0))
+        return tuple(wrapped), tuple(counted)
+
+    def unwrap(self, x: Vector, laps: Vector) -> Vector:
+        counts = iter(laps)
+        return tuple(
+            a if turn is None else a + turn * next(counts) for a, turn in zip(x, self.turns, strict=True)
+        )
+
+    def difference(self, x: Vector, y: Vector) -> Vector:
+        """x − y, the short way round for angles."""
+        return tuple(
+            a - b if turn is None else a - b - turn * jnp.round((a - b) / turn)
+            for a, b, turn in zip(x, y, self.turns, strict=True)
+        )

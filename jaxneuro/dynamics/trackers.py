@@ -1,0 +1,104 @@
+"""Small folds that pick the marks out of an orbit: its spikes, its maxima and its returns."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.errors import InputError
+from ..core.parameters import name_of
+from .stepping import Mark, Point, Step, Stepper
+from .system import Reader, Threshold
+from .vectors import choose
+
+
+def value_at(reader: Reader, point: Point) -> Array:
+    return reader.read(point.clock.t, point.state)
+
+
+def value_at_mark(reader: Reader, step: Step, mark: Mark) -> Array:
+    return reader.read(step.before.clock.t + mark.offset, mark.state)
+
+
+class Crossings:
+    """Upward crossings of a level. For an angle, every passage of the level."""
+
+    def __init__(self, reader: Reader, level: Any, rearm: Any = None) -> None:
+        self.reader, self.level, self.rearm = reader, level, level if rearm is None else rearm
+
+    def start(self, point: Point) -> Array:
+        return value_at(self.reader, point) < self.level
+
+    def update(self, armed: Array, step: Step) -> tuple[Mark, Array]:
+        turn = self.reader.turn
+        if turn is None:
+            return step.crossing(self.reader, self.level, self.rearm, armed)
+        ahead = self.level + turn * (jnp.floor((value_at(self.reader, step.before) - self.level) / turn) + 1)
+        return step.crossing(self.reader, ahead, ahead, jnp.array(True))[0], armed
+
+
+class OwnSpikes:
+    """The spikes that a model declares by itself."""
+
+    def start(self, point: Point) -> None:
+        return None
+
+    def update(self, nothing: None, step: Step) -> tuple[Mark, None]:
+        return step.fired(), None
+
+
+def spike_tracker(stepper: Stepper, rule: Threshold | None) -> Any:
+    """The tracker for a threshold if there is one, otherwise for the model's own spikes."""
+    if rule is not None:
+        return Crossings(stepper.space.reader(rule.variable), rule.level, rule.rearm)
+    if not stepper.fires:
+        first = stepper.space.names[0]
+        raise InputError(
+            f"{name_of(stepper.space.model)} does not say what a spike is; give a variable and a level, "
+            f"as in --spike {first}=0 or Observe(..., spike=({first!r}, 0))"
+        )
+    return OwnSpikes()
+
+
+class Climb(NamedTuple):
+    rising: Array
+    #: The lowest value since the last maximum.
+    low: Array
+
+
+class Maxima:
+    """Local maxima that stand out from the numerical noise."""
+
+    def __init__(self, stepper: Stepper, reader: Reader) -> None:
+        self.stepper, self.reader = stepper, reader
+
+    def start(self, point: Point) -> Climb:
+        return Climb(jnp.array(False), value_at(self.reader, point))
+
+    def update(self, climb: Climb, step: Step) -> tuple[Mark, Climb]:
+        mark, rising = step.peak(self.reader, climb.rising, climb.low + self.stepper.noise(climb.low))
+        value = value_at(self.reader, step.after)
+        return mark, Climb(rising, jnp.where(mark.happened | (value < climb.low), value, climb.low))
+
+
+class Returns:
+    """The natural section of an orbit: the beats of its drive, or else the maxima of a variable.
+
+    An angle has no maxima while it turns, so its passages of the half turn count too.
+    """
+
+    def __init__(self, stepper: Stepper, reader: Reader) -> None:
+        self.driven, self.maxima = stepper.drive is not None, Maxima(stepper, reader)
+        self.passages = None if reader.turn is None else Crossings(reader, reader.turn / 2)
+
+    def start(self, point: Point) -> Climb | None:
+        return None if self.driven else self.maxima.start(point)
+
+    def update(self, climb: Climb | None, step: Step) -> tuple[Mark, Climb | None]:
+        if climb is None:
+            return step.beat(), None
+        mark, climb = self.maxima.update(climb, step)
+        if self.passages:
+            passage = self.passages.update(jnp.array(True), step)[0]
+            mark = choose(passage.happened, passage, mark)
+        return mark, climb

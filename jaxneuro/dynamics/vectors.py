@@ -1,0 +1,85 @@
+"""Arithmetic on states, which are tuples of separate arrays.
+
+They are never stacked into one array: separate scalars stay in registers on a CPU, and let XLA fuse
+a whole step into one kernel on a GPU.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Vector = tuple[Array, ...]
+T = TypeVar("T")
+
+
+def real(number: Any) -> Array:
+    """A float of the current precision."""
+    return jnp.asarray(number, jnp.result_type(float))
+
+
+def total(terms: Iterable[Any]) -> Any:
+    return functools.reduce(operator.add, terms)
+
+
+def some(flags: Iterable[Any]) -> Any:
+    """Whether any flag is set. It stays a Python False if there are none."""
+    flags = [flag for flag in flags if flag is not False]
+    return functools.reduce(operator.or_, flags) if flags else False
+
+
+def _collapse(reduction: Callable[[Array], Array], x: Array) -> Array:
+    return reduction(x) if x.ndim else x
+
+
+def every(flags: Iterable[Array]) -> Array:
+    return functools.reduce(operator.and_, (_collapse(jnp.all, flag) for flag in flags))
+
+
+def largest(parts: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.maximum, (_collapse(jnp.max, part) for part in parts))
+
+
+def dot(x: Vector, y: Vector) -> Array:
+    return total(_collapse(jnp.sum, a * b) for a, b in zip(x, y, strict=True))
+
+
+def length(x: Vector) -> Array:
+    """The sum of the magnitudes, the cheapest norm."""
+    return total(_collapse(jnp.sum, abs(a)) for a in x)
+
+
+def scaled(factor: Any, x: Vector) -> Vector:
+    return tuple(factor * a for a in x)
+
+
+def moved(x: Vector, distance: Any, direction: Vector) -> Vector:
+    return tuple(a + distance * b for a, b in zip(x, direction, strict=True))
+
+
+def minus(x: Vector, y: Vector) -> Vector:
+    return tuple(a - b for a, b in zip(x, y, strict=True))
+
+
+def combination(weights: Sequence[float], vectors: Sequence[Vector]) -> Vector:
+    """A weighted sum that spends nothing on weights of 0 and 1."""
+    terms = [v if w == 1 else scaled(w, v) for w, v in zip(weights, vectors, strict=False) if w]
+    return tuple(total(parts) for parts in zip(*terms, strict=True))
+
+
+def choose(flag: Any, yes: T, no: T) -> T:
+    """One of two pytrees."""
+    if isinstance(flag, bool):
+        return yes if flag else no
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
+
+
+def when(flag: Any, change: Callable[[], T], otherwise: T) -> T:
+    """`change()` if the flag is set. The fused engine skips the work unless some lane needs it."""
+    if isinstance(flag, bool):
+        return change() if flag else otherwise
+    return lax.cond(flag, change, lambda: otherwise)

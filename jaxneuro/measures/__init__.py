@@ -1,0 +1,1 @@
+"""`Observe`, which follows an orbit, and the measures that it feeds."""

@@ -1,0 +1,119 @@
+"""Lyapunov exponents, with errors from the scatter between blocks."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.analysis import Variable
+from ..core.errors import InputError, check_number
+from ..dynamics.stepping import Point
+from ..dynamics.vectors import real
+from .measure import Block, Measure, Orbit, Window, ratio
+
+
+class Growth(NamedTuple):
+    """Sums over blocks for one tangent. Each block's stretch is taken relative to the first block's rate."""
+
+    guess: Array
+    blocks: Array
+    time: Array
+    time_squared: Array
+    excess: Array
+    excess_squared: Array
+    product: Array
+
+    @classmethod
+    def start(cls) -> "Growth":
+        return cls(*[real(0)] * len(cls._fields))
+
+    def add(self, block: Block, which: int) -> "Growth":
+        time = block.last.clock.since(block.first.clock)
+        stretch = block.last.frame[which].stretch() - block.first.frame[which].stretch()
+        guess = jnp.where((self.blocks == 0) & (time > 0), ratio(stretch, time), self.guess)
+        excess = stretch - guess * time
+        # A block is empty if one cycle outlasts it, but for the rounding of the period.
+        counts = time > 1e-3 * self.time / jnp.maximum(self.blocks, 1)
+        parts = (counts, time, time**2, excess, excess**2, excess * time)
+        return Growth(guess, *(old + new for old, new in zip(self[1:], parts, strict=True)))
+
+    def exponent(self) -> Array:
+        return self.guess + ratio(self.excess, self.time)
+
+    def error(self) -> Array:
+        """The standard error of a ratio of sums."""
+        shift = ratio(self.excess, self.time)
+        scatter = self.excess_squared - 2 * shift * self.product + shift**2 * self.time_squared
+        spread = jnp.where(scatter > 0, jnp.sqrt(jnp.where(scatter > 0, scatter, 1)), 0)
+        return ratio(spread * jnp.sqrt(ratio(self.blocks, self.blocks - 1)), self.time)
+
+
+class Lyapunov(Measure):
+    """`lyapunov`: the largest Lyapunov exponent, per step or unit time, and `lyapunov_error`.
+
+    A tangent vector is carried along the orbit, and corrected at resets and switches. The error is the
+    standard error of the mean over 16 blocks. It says nothing of a transient that was too short, or of
+    a solver's step that was too long. A step that wipes the tangent out counts as ln 1e-300.
+    """
+
+    def tangents(self, orbit: Orbit) -> int:
+        return 1
+
+    def start(self, orbit: Orbit, point: Point) -> Growth:
+        return Growth.start()
+
+    def end_block(self, orbit: Orbit, memory: Growth, block: Block) -> Growth:
+        return memory.add(block, 0)
+
+    def finish(self, orbit: Orbit, memory: Growth, window: Window) -> dict[str, Array]:
+        return {"lyapunov": memory.exponent(), "lyapunov_error": memory.error()}
+
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        return {
+            "lyapunov": Variable("Lyapunov exponent", r"\lambda", orbit.rate_unit, style="signed"),
+            "lyapunov_error": Variable("standard error of the Lyapunov exponent", units=orbit.rate_unit),
+        }
+
+
+class Spectrum(Measure):
+    """`spectrum`: the Lyapunov exponents along `exponent`, largest first, and `spectrum_error`.
+
+    Args:
+        count: how many. By default, all.
+
+    The tangents are kept orthogonal by Gram–Schmidt at each step. Rounding hides a direction that one
+    step shrinks 1e16 times more than the first (1e7 in float32): its exponent is then an upper bound.
+    """
+
+    count: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        check_number("count", self.count, whole=True)
+
+    def tangents(self, orbit: Orbit) -> int:
+        most = orbit.stepper.dimension
+        if self.count is not None and self.count > most:
+            raise InputError(f"the spectrum has only {most} exponents, not {self.count}")
+        return int(self.count or most)
+
+    def start(self, orbit: Orbit, point: Point) -> tuple[Growth, ...]:
+        return (Growth.start(),) * self.tangents(orbit)
+
+    def end_block(self, orbit: Orbit, memory: tuple[Growth, ...], block: Block) -> tuple[Growth, ...]:
+        return tuple(growth.add(block, which) for which, growth in enumerate(memory))
+
+    def finish(self, orbit: Orbit, memory: tuple[Growth, ...], window: Window) -> dict[str, Array]:
+        exponents, errors = jnp.stack([g.exponent() for g in memory]), jnp.stack([g.error() for g in memory])
+        # Equal exponents come out in either order. Ranking by comparison sorts on both engines.
+        index, column = jnp.arange(len(memory)), exponents[:, None]
+        ahead = (exponents[None] > column) | ((exponents[None] == column) & (index[None] < index[:, None]))
+        order = jnp.argmax(ahead.sum(axis=1)[None] == index[:, None], axis=1)
+        return {"spectrum": exponents[order], "spectrum_error": errors[order]}
+
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        unit, dims = orbit.rate_unit, ("exponent",)
+        return {
+            "spectrum": Variable("Lyapunov exponent", r"\lambda", unit, dims, "signed"),
+            "spectrum_error": Variable("standard error of the Lyapunov exponent", "", unit, dims),
+        }

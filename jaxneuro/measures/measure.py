@@ -1,0 +1,128 @@
+"""What a measure is: a fold over the steps of an orbit, in constant memory."""
+
+import abc
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.analysis import Variable
+from ..dynamics.stepping import Mark, Point, Step, Stepper
+from ..dynamics.system import Reader, Threshold
+from ..dynamics.vectors import choose, real
+
+#: The duration is cut into this many blocks, whose scatter gives the error estimates.
+BLOCKS = 16
+
+
+@dataclass(frozen=True)
+class Orbit:
+    """What is known of a run before it starts."""
+
+    stepper: Stepper
+    #: The variable that is watched unless a measure names another: that of the spikes, or else the first.
+    reader: Reader
+    threshold: Threshold | None
+
+    @property
+    def time_unit(self) -> str:
+        return self.stepper.space.model.time_unit
+
+    @property
+    def rate_unit(self) -> str:
+        return f"per {self.time_unit}" if self.time_unit else ""
+
+    def variable(self, name: str | None) -> Reader:
+        return self.reader if name is None else self.stepper.space.reader(name)
+
+
+class Sight(NamedTuple):
+    """One step, and what `Observe` saw in it."""
+
+    step: Step
+    #: Only where some measure `counts_spikes`.
+    spike: Mark
+    #: The orbit's return to its natural section, and whether that closed a cycle, and after how long.
+    section: Mark
+    closed: Array
+    cycle_time: Array
+
+
+class Block(NamedTuple):
+    #: Its number since the measures last started, from 0.
+    number: Array
+    first: Point
+    last: Point
+
+
+class Window(NamedTuple):
+    """The stretch of the orbit that was measured. If it is periodic, it is a whole number of cycles."""
+
+    first: Point
+    last: Point
+    periodic: Array
+    period: Array
+
+    @property
+    def elapsed(self) -> Array:
+        return self.last.clock.since(self.first.clock)
+
+
+class Measure(eqx.Module):
+    """A fold that `Observe` feeds: `start`, then `update` at each step, then `finish`."""
+
+    #: Whether it reads `Sight.spike`.
+    counts_spikes: ClassVar[bool] = False
+
+    def tangents(self, orbit: Orbit) -> int:
+        """How many tangent vectors it needs."""
+        return 0
+
+    def start(self, orbit: Orbit, point: Point) -> Any:
+        """Its memory, a pytree of arrays."""
+        return None
+
+    def update(self, orbit: Orbit, memory: Any, sight: Sight) -> Any:
+        return memory
+
+    def end_block(self, orbit: Orbit, memory: Any, block: Block) -> Any:
+        return memory
+
+    def restart(self, orbit: Orbit, memory: Any, point: Point) -> Any:
+        """Forget what was seen so far, which was transient."""
+        return self.start(orbit, point)
+
+    @abc.abstractmethod
+    def finish(self, orbit: Orbit, memory: Any, window: Window) -> dict[str, Array]: ...
+
+    @abc.abstractmethod
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        """A description of each output."""
+
+
+class PerCycle(NamedTuple):
+    """Counts marks between closings of the orbit. It needs no restart."""
+
+    running: Array
+    last: Array
+
+    @classmethod
+    def start(cls) -> "PerCycle":
+        return cls(real(0), real(0))
+
+    def update(self, mark: Mark, sight: Sight) -> "PerCycle":
+        count = jnp.where(mark.happened, real(mark.times), 0)
+        late = jnp.where(jax.lax.stop_gradient(mark.offset > sight.section.offset), count, 0)
+        return choose(
+            sight.closed,
+            PerCycle(late, self.running + count - late),
+            PerCycle(self.running + count, self.last),
+        )
+
+
+def ratio(top: Any, bottom: Any) -> Array:
+    """top/bottom, or NaN if there is nothing to divide by."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), jnp.nan)

@@ -1,0 +1,102 @@
+"""The period of an orbit, and its rotation number."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.analysis import Variable
+from ..core.errors import InputError, check_number
+from ..core.parameters import name_of
+from ..dynamics.stepping import Point
+from ..dynamics.system import Reader
+from ..dynamics.vectors import real, when
+from .measure import Measure, Orbit, Sight, Window
+
+
+class _Closings(NamedTuple):
+    last: Array
+    number: Array
+    mean: Array
+
+
+class Period(Measure):
+    """`period`: the least time, or number of steps, after which the orbit repeats. NaN if none was found.
+
+    Args:
+        longest: the most steps of a map (64), drive periods (64) or maxima of a flow (512) in one cycle.
+        tolerance: how closely the state must return. For a map it is absolute below 1 and relative above
+            (1e-9; 2e-5 in float32). For a flow it is a share of each variable's swing.
+
+    A fixed point of a map has period 1; a flow at rest has none. Next to a bifurcation an orbit settles
+    slowly, and gets NaN unless the transient is long.
+    """
+
+    longest: int | None = eqx.field(static=True, default=None)
+    tolerance: float | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        check_number("longest", self.longest, whole=True)
+        check_number("tolerance", self.tolerance)
+        if self.tolerance is not None and self.tolerance >= 1:
+            raise InputError(f"tolerance must be below 1, not {self.tolerance}")
+
+    def start(self, orbit: Orbit, point: Point) -> _Closings | None:
+        # A driven system's period is a multiple of the drive's, so there is nothing to average.
+        return _Closings(real(0), real(0), real(0)) if orbit.stepper.drive is None else None
+
+    def update(self, orbit: Orbit, memory: _Closings | None, sight: Sight) -> _Closings | None:
+        if memory is None:
+            return None
+
+        def close() -> _Closings:
+            time = sight.cycle_time
+            number = jnp.where(abs(time - memory.last) < 1e-4 * time, memory.number, 0) + 1
+            return _Closings(time, number, memory.mean + (time - memory.mean) / number)
+
+        return when(sight.closed, close, memory)
+
+    def finish(self, orbit: Orbit, memory: _Closings | None, window: Window) -> dict[str, Array]:
+        period = window.period if memory is None else jnp.where(memory.number > 0, memory.mean, window.period)
+        return {"period": jnp.where(window.periodic, period, jnp.nan)}
+
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        if orbit.time_unit == "step":
+            return {"period": Variable("period", units="steps", style="count")}
+        return {"period": Variable("period", "T", orbit.time_unit)}
+
+
+class Rotation(Measure):
+    """`rotation`: the mean number of turns that an angle makes per step, or per unit time.
+
+    Args:
+        variable: one of the model's `angles`, by default the first.
+
+    It is exact on a periodic orbit, and otherwise within about 1/duration.
+    """
+
+    variable: str | None = eqx.field(static=True, default=None)
+
+    def _angle(self, orbit: Orbit) -> Reader:
+        space = orbit.stepper.space
+        reader = space.reader(self.variable or next(iter(space.model.angles), None))
+        if reader.turn is None:
+            raise InputError(
+                f"rotation needs an angle, and {reader.name} is not among the angles of {name_of(space.model)}"
+            )
+        return reader
+
+    def finish(self, orbit: Orbit, memory: None, window: Window) -> dict[str, Array]:
+        angle, first, last = self._angle(orbit), window.first, window.last
+        change = orbit.stepper.space.unwrap(
+            tuple(b - a for a, b in zip(first.state, last.state, strict=True)),
+            tuple(b - a for a, b in zip(first.laps, last.laps, strict=True)),
+        )
+        turns = angle.read(last.clock.t, change) / angle.turn
+        whole = window.periodic & (abs(turns - jnp.round(turns)) < 1e-2)
+        return {"rotation": jnp.where(whole, jnp.round(turns), turns) / window.elapsed}
+
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        self._angle(orbit)
+        return {"rotation": Variable("rotation number", r"\rho", f"turns {orbit.rate_unit}".strip())}

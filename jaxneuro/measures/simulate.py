@@ -1,0 +1,121 @@
+"""The orbit itself."""
+
+import logging
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import lax
+
+from ..core import parameters
+from ..core.errors import InputError, check_number
+from ..core.labels import label_for, title_for
+from ..core.model import check_domain
+from ..core.precision import using
+from ..core.status import Status
+from ..dynamics.clock import Clock
+from ..dynamics.maps import Map
+from ..dynamics.stepping import Point
+from ..dynamics.system import Solving, System
+from ..dynamics.vectors import real
+from .runs import plan_run
+
+_log = logging.getLogger("jaxneuro")
+_MOST_VALUES = 2**28
+
+
+def simulate(
+    model: System,
+    *,
+    duration: float | None = None,
+    transient: float = 0,
+    every: float | None = None,
+    solver: str | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+    precision: int = 64,
+) -> xr.Dataset:
+    """The orbit, as a Dataset along `t` with the state variables and the auxiliary ones.
+
+    Args:
+        duration: the time, or number of steps, that is recorded. By default, the model's own.
+        transient: the time that is skipped first.
+        every: the time between rows. By default one step of a map or of a fixed-step solver, and
+            otherwise a round number that gives 10 000 rows or more.
+
+    The other arguments are those of `Observe` and `scan`. A row at the time of a kick shows the state
+    before it. If the orbit fails, its rows are NaN from there on, and the attribute `status` says why.
+    """
+    check_number("transient", transient, zero=True)
+    check_number("duration", duration)
+    check_number("every", every, whole=isinstance(model, Map))
+    solving = Solving(solver, dt, rtol, atol, max_steps)
+    with using(precision):
+        stepper, transient, duration = plan_run(model, transient, duration, solving)
+        check_domain(model)
+        fixed = (
+            1
+            if isinstance(model, Map)
+            else None
+            if "rtol" in stepper.settings()
+            else stepper.settings()["dt"]
+        )
+        spacing = float(every or fixed or 10.0 ** math.floor(math.log10(duration / 1e4)))
+        rows = math.floor(duration / spacing * (1 + 1e-12)) + 1
+        if rows * stepper.space.dimension > _MOST_VALUES:
+            raise InputError(f"{rows:,} rows are too many to hold; record fewer with a larger `every`")
+        times = transient + spacing * np.arange(rows)
+        values = parameters.numbers(model)
+        skeleton = parameters.assign(model, dict.fromkeys(values))
+
+        @jax.jit
+        def record(values: dict[str, Any], clocks: Clock) -> Any:
+            stepper = parameters.assign(skeleton, values).stepper(solving, transient + duration)
+
+            def row(point: Point, time: Clock) -> tuple[Point, Any]:
+                point = stepper.run_to(point, time)
+                status, space = stepper.status(point), stepper.space
+                named = {
+                    **space.auxiliary(point.clock.t, point.state),
+                    **dict(zip(space.names, point.state, strict=True)),
+                }
+                return point, (jax.tree.map(lambda x: jnp.where(status == 0, x, jnp.nan), named), status)
+
+            return lax.scan(row, stepper.start(), clocks)[1]
+
+        rounded = real(times)
+        columns, statuses = jax.device_get(record(values, Clock(rounded, real(times - np.asarray(rounded)))))
+    if "t" in columns:
+        raise InputError("t is the time, so no variable can have that name")
+    status = Status(int(statuses[-1]))
+    if status:
+        _log.warning(
+            "the orbit failed by t = %g (%s); its later values are NaN", times[statuses != 0][0], status.words
+        )
+    unit = f" ({model.time_unit})" if model.time_unit else ""
+    return xr.Dataset(
+        {
+            name: (
+                ("t", *(f"{name}_{i}" for i in range(columns[name].ndim - 1))),
+                columns[name],
+                {"label": label_for(model, name)},
+            )
+            for name in dict.fromkeys([*stepper.space.names, *columns])
+        },
+        {
+            "t": ("t", times.astype(int), {"label": "step"})
+            if isinstance(model, Map)
+            else ("t", times, {"label": f"$t${unit}"})
+        },
+        {
+            "model": parameters.name_of(model),
+            "title": title_for(model),
+            "status": int(status),
+            "states": stepper.space.names,
+        },
+    )

@@ -1,0 +1,142 @@
+"""Firing rate, and the statistics of intervals and bursts."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.analysis import Variable
+from ..dynamics.clock import Clock
+from ..dynamics.stepping import Point
+from ..dynamics.vectors import choose, real, when
+from .measure import Measure, Orbit, PerCycle, Sight, Window, ratio
+
+
+class _Intervals(NamedTuple):
+    """Welford's running moments, and the extremes."""
+
+    number: Array
+    mean: Array
+    scatter: Array
+    shortest: Array
+    longest: Array
+
+    @classmethod
+    def start(cls) -> "_Intervals":
+        return cls(real(0), real(0), real(0), real(jnp.inf), real(0))
+
+    def add(self, interval: Array, times: Array | int = 1) -> "_Intervals":
+        number, change = self.number + times, interval - self.mean
+        mean = self.mean + change * times / number
+        scatter = self.scatter + times * change * (interval - mean)
+        return _Intervals(
+            number, mean, scatter, jnp.minimum(self.shortest, interval), jnp.maximum(self.longest, interval)
+        )
+
+
+class _Bursts(NamedTuple):
+    """A gap is an interval of more than half the longest. Sums run over whole bursts, from gap to gap."""
+
+    shortest_gap: Array
+    #: The burst in progress.
+    spikes: Array
+    active: Array
+    bursts: Array
+    all_spikes: Array
+    all_active: Array
+    all_time: Array
+
+    @classmethod
+    def start(cls) -> "_Bursts":
+        return cls(*[real(0)] * len(cls._fields))
+
+    def add(self, interval: Array, times: Array, longest: Array) -> "_Bursts":
+        ended = _Bursts(
+            jnp.minimum(self.shortest_gap, interval), times, real(0), self.bursts + 1,
+            self.all_spikes + self.spikes, self.all_active + self.active, self.all_time + self.active + interval,
+        )  # fmt: skip
+        # A new longest interval may show that earlier gaps were none. Counting then begins again here.
+        ended = choose(
+            2 * self.shortest_gap > longest, ended, self.start()._replace(shortest_gap=interval, spikes=times)
+        )
+        return choose(
+            2 * interval > longest,
+            ended,
+            self._replace(spikes=self.spikes + times, active=self.active + interval),
+        )
+
+
+class _Train(NamedTuple):
+    per_cycle: PerCycle
+    #: The last spike, if there was one. It outlives a restart, so whole cycles give whole sets of intervals.
+    last: Clock
+    started: Array
+    spikes: Array
+    intervals: _Intervals
+    bursts: _Bursts
+
+
+class Spikes(Measure):
+    """`rate`, in spikes per step or unit time, and the statistics of the spike train.
+
+    `isi_mean`, `isi_cv`, `isi_min` and `isi_max` describe the intervals between spikes. An interval of
+    more than half the longest ends a burst: `spikes_per_burst` is 1 for regular firing, and `duty_cycle`
+    is the share of the time that lies between the first and last spikes of bursts. Each is NaN if there
+    were too few spikes. On a periodic orbit the rate is exact; otherwise it is a count over the duration.
+
+    A spike is what the model says it is, unless `Observe` is given `spike=`.
+    """
+
+    counts_spikes: ClassVar[bool] = True
+
+    def start(self, orbit: Orbit, point: Point) -> _Train:
+        return _Train(
+            PerCycle.start(), point.clock, jnp.array(False), real(0), _Intervals.start(), _Bursts.start()
+        )
+
+    def restart(self, orbit: Orbit, memory: _Train, point: Point) -> _Train:
+        return memory._replace(spikes=real(0), intervals=_Intervals.start(), bursts=_Bursts.start())
+
+    def update(self, orbit: Orbit, memory: _Train, sight: Sight) -> _Train:
+        spike, train = sight.spike, memory._replace(per_cycle=memory.per_cycle.update(sight.spike, sight))
+
+        def count() -> _Train:
+            now, times = sight.step.before.clock.after(spike.offset), real(spike.times)
+            interval = now.since(train.last)
+            intervals = choose(train.started, train.intervals.add(interval), train.intervals)
+            if not isinstance(spike.times, int):  # the spikes of one step are no time apart
+                intervals = when(times > 1, lambda: intervals.add(real(0), times - 1), intervals)
+            bursts = choose(train.started, train.bursts.add(interval, times, intervals.longest), train.bursts)
+            return _Train(train.per_cycle, now, jnp.array(True), train.spikes + times, intervals, bursts)
+
+        return when(spike.happened, count, train)
+
+    def finish(self, orbit: Orbit, memory: _Train, window: Window) -> dict[str, Array]:
+        intervals, bursts = memory.intervals, memory.bursts
+        rate = jnp.where(
+            window.periodic, ratio(memory.per_cycle.last, window.period), memory.spikes / window.elapsed
+        )
+        variance = ratio(intervals.scatter, jnp.where(intervals.number > 1, intervals.number, 0))
+        deviation = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0 * variance)
+        blank = jnp.where(intervals.number > 0, 0, jnp.nan)
+        return {
+            "rate": rate,
+            "isi_mean": jnp.where(window.periodic, ratio(1, rate), intervals.mean + blank),
+            "isi_cv": ratio(deviation, intervals.mean),
+            "isi_min": intervals.shortest + blank,
+            "isi_max": intervals.longest + blank,
+            "spikes_per_burst": ratio(bursts.all_spikes, bursts.bursts),
+            "duty_cycle": ratio(bursts.all_active, bursts.all_time),
+        }
+
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        time = "steps" if orbit.time_unit == "step" else orbit.time_unit
+        return {
+            "rate": Variable("firing rate", units=orbit.rate_unit),
+            "isi_mean": Variable("mean interspike interval", units=time),
+            "isi_cv": Variable("coefficient of variation of the intervals"),
+            "isi_min": Variable("shortest interspike interval", units=time),
+            "isi_max": Variable("longest interspike interval", units=time),
+            "spikes_per_burst": Variable("spikes per burst"),
+            "duty_cycle": Variable("duty cycle"),
+        }
