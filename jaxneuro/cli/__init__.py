@@ -1,0 +1,5 @@
+"""The `jaxneuro` command."""
+
+from .app import main
+
+__all__ = ["main"]

@@ -1,0 +1,170 @@
+"""The commands and their arguments. JAX is imported only once a command runs, so that help is instant."""
+
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from ..core.errors import InputError
+
+app = typer.Typer(
+    help="Scan the parameter space of a neuron model.",
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ModelName = Annotated[str, Argument(metavar="MODEL", help="A name from `jaxneuro models`.")]
+Values = Annotated[
+    list[str] | None,
+    Argument(
+        metavar="[NAME=VALUE]...", help="name=a fixes a value, name=a,b,c is a list, name=a:b:n has n points."
+    ),
+]
+Measure = Annotated[
+    list[str] | None, Option(metavar="A,B", help="What to measure, such as lyapunov,period,spikes.")
+]
+Options = Annotated[
+    list[str] | None, Option(metavar="M.NAME=VALUE", help="An option of a measure, as in samples.count=200.")
+]
+Transient = Annotated[float | None, Option(metavar="T", help="The time, or steps, discarded first.")]
+Duration = Annotated[float | None, Option(metavar="T", help="The time, or steps, measured.")]
+Spike = Annotated[str | None, Option(metavar="NAME=LEVEL", help="The variable and level that make a spike.")]
+Solver = Annotated[
+    str | None, Option(metavar="NAME", help="For flows: tsit5, dop853, rk4, or rodas4 if stiff.")
+]
+Dt = Annotated[float | None, Option(metavar="T", help="A fixed step; with --rtol, the longest step.")]
+Rtol = Annotated[float | None, Option(metavar="X", help="The relative tolerance of adaptive steps.")]
+Atol = Annotated[float | None, Option(metavar="X", help="The absolute tolerance of adaptive steps.")]
+MaxSteps = Annotated[int | None, Option(metavar="N", help="The steps after which a point is given up.")]
+Engine = Annotated[
+    str | None, Option(metavar="auto|fused|xla", help="By default fused on a CPU, xla on a GPU.")
+]
+Precision = Annotated[int | None, Option(metavar="64|32", help="The bits of a float. By default 64.")]
+Chunk = Annotated[int | None, Option(metavar="N", help="The most points computed and written at a time.")]
+Store = Annotated[
+    Path | None, Option(metavar="DIR.zarr", help="The store. By default it is named after the request.")
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        print(f"jaxneuro {metadata.version('jaxneuro')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _given(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
+@app.command()
+def run(
+    sweep: Annotated[Path, Argument(metavar="SWEEP.toml")], values: Values = None, measure: Measure = None,
+    option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
+    solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
+    engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
+    overwrite: Overwrite = False,
+) -> None:  # fmt: skip
+    """Run a sweep file into a store and a picture. Values and options override the file's."""
+    given = _given(locals())
+    from . import commands
+
+    commands.run(**given)
+
+
+@app.command()
+def scan(
+    model: ModelName, values: Values = None, measure: Measure = None,
+    option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
+    solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
+    engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
+    overwrite: Overwrite = False,
+) -> None:  # fmt: skip
+    """Scan a model over a grid, into a store and a picture.
+
+    \b
+    jaxneuro scan isochronal-map delta=0.01:3:500 kappa=0.25:0.99:500 --measure lyapunov,period
+    """
+    given = _given(locals())
+    from . import commands
+
+    commands.scan_model(**given)
+
+
+@app.command()
+def simulate(
+    model: ModelName, values: Values = None, duration: Duration = None, transient: Transient = None,
+    every: Annotated[float | None, Option(metavar="T", help="The time between rows.")] = None,
+    solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
+    precision: Precision = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="A .csv file or a picture. By default, the screen.")] = None,
+    overwrite: Overwrite = False,
+) -> None:  # fmt: skip
+    """Write one orbit as CSV: t, then the states."""
+    given = _given(locals())
+    from . import commands
+
+    commands.simulate_model(**given)
+
+
+@app.command()
+def plot(
+    store: Annotated[Path, Argument(metavar="DIR.zarr")],
+    words: Annotated[
+        list[str] | None,
+        Argument(metavar="[VARIABLE] [AXIS=VALUE]...", help="What to draw, and where to cut other axes."),
+    ] = None,
+    limits: Annotated[str | None, Option(metavar="LOW:HIGH", help="The range of the colours.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="A .png, .pdf or .svg file. By default DIR-VARIABLE.png.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw a variable of a store."""
+    from . import commands
+
+    commands.plot_store(store, words or [], limits, out, overwrite)
+
+
+@app.command()
+def models(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> None:
+    """List the built-in models, or describe one."""
+    from . import catalogue
+
+    print(catalogue.describe(name) if name else catalogue.overview())
+
+
+def main(args: list[str] | None = None) -> None:
+    """Exits with 0, or with one line on standard error: 2 for bad input, 1 for a system error, 130 for Ctrl-C."""
+    args = sys.argv[1:] if args is None else args
+    logging.basicConfig(format="%(message)s")
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    try:
+        code = app(args or ["--help"], prog_name="jaxneuro", standalone_mode=False)
+        problem = "interrupted" if code == 130 else None
+    except InputError as error:
+        code, problem = 2, str(error)
+    except typer.TyperException as error:
+        code, problem = 2, error.format_message()
+    except OSError as error:
+        code, problem = 1, ": ".join(str(part) for part in (error.filename, error.strerror or error) if part)
+    if problem:
+        print(f"jaxneuro: {' '.join(problem.split())}", file=sys.stderr)
+    sys.exit(code or 0)

@@ -1,0 +1,151 @@
+"""What the commands do."""
+
+import csv
+import math
+import sys
+import time
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core import parameters
+from ..core.errors import InputError
+from ..core.outputs import check_new_file
+from ..core.precision import using
+from ..files.request import SCANNING, Request, model_named, resolve, value_of
+from ..files.sweep import read_sweep
+from ..measures.simulate import simulate
+from ..plotting.plot import check_limits, plot
+from ..scanning import scan
+from ..scanning.store import check_destination, open_store
+
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def run(sweep: Path, out: Path | None = None, **arguments: Any) -> None:
+    _scan(read_sweep(sweep), out or Path(f"{sweep.stem}.zarr"), **arguments)
+
+
+def scan_model(model: str, out: Path | None = None, **arguments: Any) -> None:
+    request = Request(model_named(model))
+    _scan(request, out or Path(f"{parameters.name_of(request.model)}.zarr"), **arguments)
+
+
+def _scan(
+    request: Request,
+    out: Path,
+    overwrite: bool,
+    values: Any = (),
+    measure: Any = None,
+    option: Any = (),
+    **settings: Any,
+) -> None:
+    began, out = time.perf_counter(), out.expanduser()
+    request.assign(values)
+    if measure:
+        request.measure(measure)
+        request.picture = {}
+    for word in option:
+        path, equals, text = word.partition("=")
+        if not equals:
+            raise InputError(f"expected an option such as samples.count=200, not {word!r}")
+        request.set_option(path, value_of(text))
+    # A step asked for here replaces the file's tolerance, and the other way round.
+    if not {"dt", "rtol"}.isdisjoint(settings):
+        request.settings = {k: v for k, v in request.settings.items() if k not in ("dt", "rtol", "atol")}
+    request.settings |= settings
+    analysis = request.analysis()
+    with using(64):
+        names = [*analysis.variables(request.model), "status"]
+    variable = resolve("variable", request.picture.get("variable", names[0]), names)
+    check_limits(request.picture.get("limits"))
+    if out.suffix.lower() in (*_PICTURES, ".csv"):
+        raise InputError(f"--out names a store, such as {out.stem}.zarr; the picture is written beside it")
+    picture = Path(f"{_stem(out)}.png")
+    check_destination(out, overwrite)
+    if request.over:
+        check_new_file(picture, overwrite)
+    result = scan(
+        request.model, analysis, request.over, out=out, overwrite=overwrite, **request.pick(SCANNING)
+    )
+    points, seconds = math.prod(result["status"].shape), time.perf_counter() - began
+    print(
+        f"{out}: {points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine"
+    )
+    if request.over:
+        _save(plot(result, variable, limits=request.picture.get("limits")), picture)
+    else:
+        for name, value in result.data_vars.items():
+            print(f"{name} = {_in_words(value)}")
+
+
+def _in_words(value: xr.DataArray) -> str:
+    if "flag_meanings" in value.attrs and np.isfinite(value):
+        return f"{int(value)} ({value.attrs['flag_meanings'].split()[int(value)]})"
+    return ", ".join(f"{x:.10g}" for x in np.ravel(value))
+
+
+def _stem(store: Path) -> Path:
+    store = store.resolve() if store.name in ("", "..") else store
+    return store.with_suffix("") if store.suffix == ".zarr" else store
+
+
+def _save(figure: Any, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)
+    plt.close(figure)
+    print(path)
+
+
+def plot_store(store: Path, words: list[str], limits: str | None, out: Path | None, overwrite: bool) -> None:
+    result = open_store(store)
+    names, asked = [str(name) for name in result.data_vars], [word for word in words if "=" not in word]
+    if len(asked) > 1:
+        raise InputError(f"plot draws one variable at a time, not {' and '.join(asked)}")
+    variable = resolve("variable", asked[0], names) if asked else names[0]
+    cuts = (word.split("=", 1) for word in words if "=" in word)
+    at = {resolve("axis", name, map(str, result.dims)): value_of(text) for name, text in cuts}
+    out = (out or Path(f"{_stem(store)}-{variable}.png")).expanduser()
+    if out.suffix.lower() not in _PICTURES:
+        raise InputError(f"--out must end in one of {', '.join(_PICTURES)}, not {out.name!r}")
+    check_new_file(out, overwrite)
+    span: Any = limits and tuple(map(value_of, limits.split(":")))
+    _save(plot(result, variable, at=at, limits=span), out)
+
+
+def simulate_model(
+    model: str, overwrite: bool, values: Any = (), out: Path | None = None, **settings: Any
+) -> None:
+    request = Request(model_named(model))
+    request.assign(values)
+    if request.over:
+        raise InputError(
+            f"simulate follows one orbit, so {next(iter(request.over))} takes one value; for more, use scan"
+        )
+    if out:
+        check_new_file(out := out.expanduser(), overwrite)
+    orbit = simulate(request.model, **settings)
+    if out and out.suffix.lower() in _PICTURES:
+        _save(plot(orbit), out)
+        return
+    columns = {"t": orbit["t"].values}
+    for name in orbit.attrs["states"]:
+        rows = orbit[name].values
+        columns |= (
+            {name: rows}
+            if rows.ndim == 1
+            else {f"{name}[{i}]": x for i, x in enumerate(rows.reshape(len(rows), -1).T)}
+        )
+    if out:
+        out.parent.mkdir(parents=True, exist_ok=True)
+    with out.open("w", newline="", encoding="utf-8") if out else nullcontext(sys.stdout) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows([f"{t:.15g}", *row] for t, *row in zip(*columns.values(), strict=True))
+    if out:
+        print(f"{out}: {orbit.sizes['t']:,} rows")

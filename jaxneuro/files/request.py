@@ -1,0 +1,167 @@
+"""A scan as plain data, and the model, analysis and axes that it stands for."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..core import parameters
+from ..core.errors import InputError, check_number, unknown
+from ..core.model import Model
+from ..measures.lyapunov import Lyapunov, Spectrum
+from ..measures.observe import Observe
+from ..measures.period import Period, Rotation
+from ..measures.samples import Samples
+from ..measures.spikes import Spikes
+from ..models import BUILT_IN
+from ..phase.waves import WaveModel, Waves
+from .text import spelled_out, tidy
+
+#: Measures share one orbit. The others are analyses of their own.
+MEASURES: dict[str, Any] = {
+    kind.__name__.lower(): kind for kind in (Lyapunov, Spectrum, Period, Spikes, Rotation, Samples)
+}
+ANALYSES: dict[str, Any] = {"waves": Waves}
+#: The settings that go to `Observe`, and those that go to `scan`.
+OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps")
+SCANNING = ("engine", "precision", "chunk")
+_LONGEST_AXIS = 10**9
+
+
+def resolve(kind: str, name: Any, choices: Iterable[str], where: str = "") -> str:
+    """The one choice that a typed name means, whatever its case, and with Greek letters as words."""
+    known, typed = list(choices), spelled_out(str(name))
+    alike = (
+        [typed]
+        if typed in known
+        else [c for c in known if c.lower().replace("-", "_") == typed.lower().replace("-", "_")]
+    )
+    if len(alike) != 1:
+        raise unknown(kind, name, known, where)
+    return alike[0]
+
+
+def model_named(name: Any) -> Model:
+    return BUILT_IN[resolve("model", name, BUILT_IN)]()
+
+
+def axis(name: str, start: Any, stop: Any, count: Any, scale: Any = "linear") -> np.ndarray:
+    """`count` points from `start` to `stop`, both included."""
+    for end in (start, stop):
+        if isinstance(end, bool) or not isinstance(end, int | float) or not math.isfinite(end):
+            raise InputError(f"the ends of the axis {name} must be finite numbers, not {end!r}")
+    if count == 0:
+        raise InputError(f"the axis {name} is empty")
+    check_number(f"the count of the axis {name}", count, whole=True)
+    if count > _LONGEST_AXIS:
+        raise InputError(f"the axis {name} has {count:,.0f} points, and the limit is {_LONGEST_AXIS:,}")
+    if start == stop and count > 1:
+        raise InputError(f"the axis {name} starts and ends at {start}; to fix it, write {name}={start}")
+    if resolve("scale", scale, ("linear", "log")) == "linear":
+        return np.linspace(start, stop, int(count))
+    if np.sign(start) * np.sign(stop) <= 0:
+        raise InputError(f"the logarithmic axis {name} cannot reach or cross zero")
+    return np.geomspace(start, stop, int(count))
+
+
+def value_of(text: str) -> Any:
+    """A typed word as a number or flag, if it is one."""
+    text = tidy(text).strip()
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def spike_from(text: Any) -> tuple[Any, ...]:
+    """`v=-20`, or `v=-20,-40` with the level that rearms it."""
+    name, equals, levels = str(text).partition("=")
+    if not equals:
+        raise InputError(f"spike must be a variable and a level, as in v=-20, not {text!r}")
+    return (spelled_out(name), *map(value_of, levels.split(",")))
+
+
+@dataclass
+class Request:
+    model: Model
+    over: dict[str, Any] = field(default_factory=dict)
+    measures: list[str] = field(default_factory=list)
+    #: The arguments of each measure.
+    options: dict[str, dict[str, Any]] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    #: The arguments of `plot`.
+    picture: dict[str, Any] = field(default_factory=dict)
+
+    def path(self, name: str) -> str:
+        return resolve("parameter", name, self.model.parameters(), f" of {parameters.name_of(self.model)}")
+
+    def fix(self, name: str, value: Any) -> None:
+        self.model = self.model.replace({self.path(name): value.strip() if isinstance(value, str) else value})
+        self.over.pop(self.path(name), None)
+
+    def vary(self, name: str, values: Any) -> None:
+        self.over[self.path(name)] = values
+
+    def assign(self, words: Iterable[str]) -> None:
+        """Apply `name=a`, `name=a,b,c`, `name=a:b:n` and `name=a:b:n:log`."""
+        given: set[str] = set()
+        for word in words:
+            name, equals, text = word.partition("=")
+            if not equals or not name.strip():
+                raise InputError(f"expected name=value or name=from:to:count, with no spaces, not {word!r}")
+            if self.path(name) in given:
+                raise InputError(f"{name} is given twice")
+            given.add(self.path(name))
+            if ":" in text:
+                if text.count(":") not in (2, 3):
+                    raise InputError(f"the axis {word} must be written {name}=from:to:count")
+                self.vary(name, axis(name, *map(value_of, text.split(":"))))
+            elif "," in text:
+                self.vary(name, [value_of(part) for part in text.removesuffix(",").split(",")])
+            elif not text.strip():
+                raise InputError(f"{name} has no value")
+            else:
+                self.fix(name, value_of(text))
+
+    def measure(self, names: Any) -> None:
+        words = [
+            word for part in (names if isinstance(names, list) else [names]) for word in str(part).split(",")
+        ]
+        self.measures = list(
+            dict.fromkeys(resolve("measure", w, MEASURES | ANALYSES) for w in words if w.strip())
+        )
+        if not self.measures:
+            raise InputError(f"no measure is given; choose from {', '.join(MEASURES | ANALYSES)}")
+        self.options = {name: options for name, options in self.options.items() if name in self.measures}
+
+    def set_option(self, path: str, value: Any) -> None:
+        """Set an argument of a measure, such as `samples.count`."""
+        owner, _, name = path.partition(".")
+        owner = resolve("measure", owner, MEASURES | ANALYSES)
+        if owner not in self._measures():
+            raise InputError(f"the option {path} is for {owner}, which is not among the measures")
+        names = [f.name for f in dataclasses.fields((MEASURES | ANALYSES)[owner])]
+        self.options.setdefault(owner, {})[resolve("option", name, names, f" of {owner}")] = value
+
+    def _measures(self) -> list[str]:
+        return self.measures or ["waves" if isinstance(self.model, WaveModel) else "lyapunov"]
+
+    def pick(self, names: Iterable[str]) -> dict[str, Any]:
+        chosen = {name: self.settings[name] for name in names if name in self.settings}
+        return chosen | ({"spike": spike_from(chosen["spike"])} if "spike" in chosen else {})
+
+    def analysis(self) -> Any:
+        names, observing = self._measures(), self.pick(OBSERVING)
+        alone = next((name for name in names if name in ANALYSES), None)
+        if alone is None:
+            return Observe(*(MEASURES[name](**self.options.get(name, {})) for name in names), **observing)
+        if len(names) > 1:
+            raise InputError(f"{alone} follows no orbit, so it cannot be combined with other measures")
+        if observing:
+            raise InputError(f"{alone} follows no orbit, so it takes no {next(iter(observing))}")
+        return ANALYSES[alone](**self.options.get(alone, {}))

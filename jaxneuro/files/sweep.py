@@ -1,0 +1,80 @@
+"""Sweep files: a request in TOML."""
+
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import InputError
+from .request import OBSERVING, SCANNING, Request, axis, model_named, resolve
+from .text import read_text
+
+_TABLES = ("set", "over", "options", "plot")
+_RANGE = ("from", "to", "count", "scale")
+
+
+def read_sweep(path: Path) -> Request:
+    text = read_text(path)
+    try:
+        return _request(tomllib.loads(text))
+    except (tomllib.TOMLDecodeError, InputError) as error:
+        raise InputError(f"{path}: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: its tables or lists are nested too deeply") from None
+
+
+def _keyed(table: dict[str, Any], keys: Iterable[str], where: str = "") -> dict[str, Any]:
+    keyed = {resolve("key", key, keys, where): value for key, value in table.items()}
+    if len(keyed) < len(table):
+        raise InputError(f"a key{where} is given twice, in different spellings")
+    return keyed
+
+
+def _dotted(table: dict[str, Any], ends: Iterable[str] = ()) -> list[tuple[str, Any]]:
+    """TOML reads `initial.v = 1` as a table inside a table. A table with one of the keys `ends` is a value."""
+    found = []
+    for key, value in table.items():
+        if isinstance(value, dict) and value and {k.lower() for k in value}.isdisjoint(ends):
+            found += [(f"{key}.{path}", inner) for path, inner in _dotted(value, ends)]
+        else:
+            found.append((key, value))
+    return found
+
+
+def _request(document: dict[str, Any]) -> Request:
+    top = _keyed(document, ("model", "measure", *_TABLES, *OBSERVING, *SCANNING))
+    if "model" not in top:
+        raise InputError('it names no model; add a line such as model = "isochronal-map"')
+    for name in _TABLES:
+        if not isinstance(top.setdefault(name, {}), dict):
+            raise InputError(f"{name} must be a table, under the heading [{name}]")
+    request = Request(
+        model_named(top["model"]), settings={k: top[k] for k in (*OBSERVING, *SCANNING) if k in top}
+    )
+    if "measure" in top:
+        request.measure(top["measure"])
+    fixed, varied, seen = _dotted(top["set"]), _dotted(top["over"], _RANGE), set()
+    for name, _ in (*fixed, *varied):
+        if name in (*OBSERVING, *SCANNING, "measure") and name not in request.model.parameters():
+            raise InputError(f"{name} belongs at the top of the file, above the first heading")
+        if request.path(name) in seen:
+            raise InputError(f"{name} is given twice; it belongs under either [set] or [over]")
+        seen.add(request.path(name))
+    for name, value in fixed:
+        request.fix(name, value)
+    for name, value in varied:
+        request.vary(name, _axis(name, value) if isinstance(value, dict) else value)
+    for name, value in _dotted(top["options"]):
+        request.set_option(name, value)
+    request.picture = _keyed(top["plot"], ("variable", "limits"), " under [plot]")
+    return request
+
+
+def _axis(name: str, table: dict[str, Any]) -> Any:
+    table = _keyed(table, _RANGE, f" of the axis {name}")
+    for key in _RANGE[:3]:
+        if key not in table:
+            raise InputError(
+                f"the axis {name} has no `{key}`; write {name} = {{ from = 0, to = 1, count = 100 }}"
+            )
+    return axis(name, *(table[key] for key in _RANGE if key in table))

@@ -1,0 +1,1 @@
+"""Weakly coupled oscillators: interaction functions and travelling waves."""

@@ -1,0 +1,148 @@
+"""Travelling waves on a line of weakly coupled oscillators, and their stability."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core import parameters
+from ..core.analysis import Analysis, Variable
+from ..core.errors import InputError
+from ..core.model import Model, domain_status
+from ..core.status import Status, conclude, fail
+from ..dynamics.vectors import choose, real
+from .interaction import Interaction, Side
+
+#: Resonances are about 1 wide in p. Steps are this share of that, or of the distance to the nearest.
+_STEP = 0.25
+_MOST_STEPS = 100_000
+
+
+class WaveModel(Model):
+    """The wave θ = Ω̃t + βx on a line of oscillators, coupled by exp(−|y|)/2 with the delay |y|/c.
+
+    Phases are in cycles, `beta` is in cycles per unit length and `c` in lengths per period.
+    """
+
+    beta: eqx.AbstractVar[float]
+    c: eqx.AbstractVar[float]
+
+    shown: ClassVar[tuple[str, ...]] = ("alpha", "beta", "c")
+
+    @abc.abstractmethod
+    def interaction(self) -> Interaction: ...
+
+    def domain(self) -> dict[str, Any]:
+        return {"c > 0": self.c > 0}
+
+    def slopes(self) -> tuple[Array, Array]:
+        """The phase difference per unit length to the right and to the left, delay included."""
+        return real(self.beta - 1 / self.c), real(-self.beta - 1 / self.c)
+
+    def dispersion(self, p: Any) -> Array:
+        """λ(p): the complex growth rate, per unit coupling, of a perturbation with the wavenumber p."""
+        right, left = map(self.interaction().side, self.slopes())
+        both = right.change(real(p)) + left.change(-real(p))
+        return lax.complex(both.real, both.imag) / 2
+
+
+class Waves(Analysis):
+    """`stable`, `growth` and `frequency` of the travelling wave of a model such as `McKeanWaves`.
+
+    Re λ(p) vanishes like p², so `growth` is the largest value of S(p) = Re λ(p)·(1 + p²)/p² over
+    0 ≤ p ≤ ∞, and the wave is stable where that is negative. `frequency` is Ω̃ at unit coupling:
+    Ω̃ − Ω is the shift per unit strength, so Ω̃ itself may be negative.
+
+    S is sampled across its resonances at p = 2πk·|±β − 1/c|, and its maxima are refined.
+    """
+
+    def variables(self, model: Any) -> dict[str, Variable]:
+        if not isinstance(model, WaveModel):
+            raise InputError(
+                f"waves needs a network such as mckean-waves, and {parameters.name_of(model)} is not one"
+            )
+        return {
+            "stable": Variable("stability of the wave", flags=("unstable", "stable")),
+            "growth": Variable("largest scaled growth rate", r"\max_p S(p)", style="signed"),
+            "frequency": Variable("frequency of the wave", r"\tilde\Omega"),
+        }
+
+    def evaluate(self, model: WaveModel) -> dict[str, Array]:
+        self.variables(model)
+        interaction, status = model.interaction(), domain_status(model)
+        right, left = map(interaction.side, model.slopes())
+        scaled = _scaled_growth(right, left)
+        spacings = [2 * math.pi * abs(slope) for slope in model.slopes()]
+        # At a maximum, S does not depend on p to first order. So derivatives need not follow the search.
+        frozen, constants = jax.closure_convert(scaled, real(0))
+        constants, spacings, count = lax.stop_gradient((constants, spacings, interaction.resonances()))
+        p, finished = _highest(lambda p: frozen(p, *constants), spacings, count, status == 0)
+        growth = jnp.maximum(scaled(p), -(right.level + left.level) / 2)
+        frequency = interaction.frequency + (right.mean + left.mean) / 2
+        status = fail(
+            fail(status, ~jnp.isfinite(growth + frequency), Status.UNDEFINED), ~finished, Status.STEP_LIMIT
+        )
+        return conclude({"stable": real(growth < 0), "growth": growth, "frequency": frequency}, status)
+
+
+def _scaled_growth(right: Side, left: Side) -> Callable[[Array], Array]:
+    return lambda p: (right.bend(p) + left.bend(p)) * (1 + p * p) / 2
+
+
+class _Sample(NamedTuple):
+    p: Array
+    value: Array
+
+
+class _Search(NamedTuple):
+    previous: _Sample
+    latest: _Sample
+    best: _Sample
+    #: The top of the parabola through a local maximum, to be tried next. Negative if there is none.
+    vertex: Array
+    steps: Array
+
+
+def _vertex(a: _Sample, b: _Sample, c: _Sample) -> Array:
+    before, after = (b.value - a.value) / (b.p - a.p), (c.value - b.value) / (c.p - b.p)
+    return jnp.where(before > after, (a.p + b.p + before * (c.p - a.p) / (before - after)) / 2, b.p)
+
+
+def _highest(
+    function: Callable[[Array], Array], spacings: list[Array], count: Any, valid: Array
+) -> tuple[Array, Array]:
+    """Where an even function with `count` resonances at each spacing is highest, and whether the search ended."""
+    end = 8 + count * jnp.maximum(*spacings)
+
+    def stride(p: Array) -> Array:
+        nearest = [s * jnp.minimum(jnp.round(p * (1 / jnp.maximum(s, 1e-9))), count) for s in spacings]
+        return _STEP * jnp.maximum(jnp.minimum(*(abs(p - q) for q in nearest)), 1)
+
+    def go(search: _Search) -> _Search:
+        previous, latest, best, vertex, steps = search
+        refining = vertex >= 0
+        p = jnp.where(refining, vertex, latest.p + stride(latest.p))
+        new = _Sample(p, function(p))
+        summit = ~refining & (latest.value >= previous.value) & (latest.value > new.value)
+        vertex = jnp.where(summit, _vertex(previous, latest, new), -1)
+        previous, latest = choose(refining, (previous, latest), (latest, new))
+        return _Search(previous, latest, choose(new.value > best.value, new, best), vertex, steps + 1)
+
+    def going(search: _Search) -> Array:
+        return valid & ((search.latest.p < end) | (search.vertex >= 0)) & (search.steps < _MOST_STEPS)
+
+    def polish(turn: Array, best: _Sample) -> _Sample:
+        width = stride(best.p) * 0.1 ** (turn + 1)
+        left, right = (_Sample(p, function(p)) for p in (best.p - width, best.p + width))
+        p = abs(_vertex(left, best, right))
+        new = _Sample(p, function(p))
+        return choose(new.value > best.value, new, best)
+
+    nowhere = _Sample(real(-_STEP), real(-jnp.inf))
+    search = lax.while_loop(going, go, _Search(nowhere, nowhere, nowhere, real(-1), real(0)))
+    return lax.fori_loop(0, 2, polish, search.best).p, search.steps < _MOST_STEPS

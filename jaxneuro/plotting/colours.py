@@ -1,0 +1,119 @@
+"""Colour scales: continuous, centred on zero, or one colour for each value."""
+
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib import colors
+
+from ..core.status import Status
+
+#: Where a point went well and has no value, as for the period of chaos.
+NO_VALUE = "#d9d9d9"
+#: No scale below comes near these.
+FAILED = {
+    Status.INVALID_PARAMETERS: "#4d4d4d",
+    Status.DIVERGED: "#000000",
+    Status.UNDEFINED: "#ff00ff",
+    Status.STEP_LIMIT: "#ff80df",
+    Status.NOT_CONVERGED: "#b300b3",
+    Status.NOT_COMPUTED: "#8c8c8c",
+    Status.STALLED: "#00ffff",
+    Status.CHATTER: "#00ff00",
+}
+_DISTINCT = [
+    "#4477aa",
+    "#66ccee",
+    "#228833",
+    "#ccbb44",
+    "#ee6677",
+    "#aa3377",
+    "#332288",
+    "#44aa99",
+    "#ee7733",
+    "#994f00",
+]
+_BEYOND = "#ffe9a8"
+_MEANINGS = {
+    "unstable": "#f4efe6",
+    "stable": "#2a5d9f",
+    "ok": "#f4efe6",
+    "undecided": NO_VALUE,
+    "chaotic": "#cc3311",
+}
+
+
+class Scale(NamedTuple):
+    """How values become colours: numbers for `cmap` and `norm`, and the names of the colours if discrete."""
+
+    shown: np.ndarray
+    cmap: colors.Colormap
+    norm: colors.Normalize
+    names: list[str] | None = None
+    extend: str = "neither"
+
+
+def failure(code: int) -> tuple[str, str]:
+    """The colour and the name of a status."""
+    return (FAILED[Status(code)], Status(code).words) if code in FAILED else ("#000000", f"status {code}")
+
+
+def scale_for(values: xr.DataArray, limits: tuple[float, float] | None) -> Scale:
+    data, attrs = np.asarray(values, float), values.attrs
+    known = data[np.isfinite(data)]
+    if "flag_meanings" in attrs:
+        names = [name.replace("_", " ") for name in attrs["flag_meanings"].split()]
+        if values.name == "status":
+            return _discrete(data, ["ok"], [_MEANINGS["ok"]])
+        return _discrete(
+            data, names, [_MEANINGS.get(name, _DISTINCT[(i - 1) % 10]) for i, name in enumerate(names)]
+        )
+    if attrs.get("style") == "count" and known.size and limits is None:
+        present, tally = np.unique(known, return_counts=True)
+        # A colour for each of the commonest values, and one for all the rest.
+        own = np.sort(present[np.argsort(-tally, kind="stable")[: len(_DISTINCT)]])
+        rest = np.setdiff1d(present, own)
+        other = [] if not rest.size else [f"≥ {rest[0]:g}" if rest[0] > own[-1] else "other"]
+        index = np.where(
+            np.isin(data, own), np.searchsorted(own, data), np.where(np.isfinite(data), len(own), np.nan)
+        )
+        return _discrete(
+            index, [*(f"{v:g}" for v in own), *other], [*_DISTINCT[: len(own)], *[_BEYOND] * len(other)]
+        )
+    if attrs.get("style") == "signed":
+        low, high = limits or _signed_limits(known)
+        centred = low < 0 < high
+        norm: Any = colors.TwoSlopeNorm(0, low, high) if centred else colors.Normalize(low, high)
+        part = np.linspace(0.5 if low >= 0 else 0, 0.5 if high <= 0 else 1, 255)
+        cmap: colors.Colormap = colors.ListedColormap(mpl.colormaps["RdBu_r"](part))
+    else:
+        low, high = limits or (_usual_range(known) if known.size else (0, 1))
+        norm, cmap = colors.Normalize(low, high), mpl.colormaps["viridis"]
+    beyond = int((known < low).any()) + 2 * int((known > high).any())
+    return Scale(data, cmap, norm, extend=("neither", "min", "max", "both")[beyond])
+
+
+def _discrete(index: np.ndarray, names: list[str], palette: list[str]) -> Scale:
+    return Scale(index, colors.ListedColormap(palette), colors.Normalize(-0.5, len(names) - 0.5), names)
+
+
+def _round_up(size: float) -> float:
+    unit = 10.0 ** np.floor(np.log10(size))
+    return next(step * unit for step in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if step * unit >= size * (1 - 1e-9))
+
+
+def _signed_limits(known: np.ndarray) -> tuple[float, float]:
+    """Each sign gets its own half of the colours, unless one is so small that it would only magnify noise."""
+    below, above = (
+        np.percentile(side, 95) if side.size else 0.0 for side in (-known[known < 0], known[known > 0])
+    )
+    least = max(below, above) / 20 or 1.0
+    return -_round_up(max(below, least)), _round_up(max(above, least))
+
+
+def _usual_range(known: np.ndarray) -> tuple[float, float]:
+    """The whole range, less a few outliers that would flatten the rest."""
+    lowest, low, high, highest = np.percentile(known, [0, 1, 99, 100])
+    spread = high - low
+    return (low if low - lowest > spread > 0 else lowest), (high if highest - high > spread > 0 else highest)

@@ -1,0 +1,167 @@
+"""The kinds of panel: a map over two axes, curves or dots over one, and an orbit."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colors, ticker
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.patches import Patch
+
+from .colours import NO_VALUE, failure, scale_for
+from .selection import Selection, label
+
+_INK = "#1f3b63"
+Limits = tuple[float, float] | None
+
+
+def _is_geometric(axis: np.ndarray) -> bool:
+    if len(axis) < 3 or axis[0] <= 0 or axis[-1] < 2 * axis[0]:
+        return False
+    steps = np.diff(np.log(axis))
+    return bool(np.allclose(steps, steps[0], rtol=1e-3))
+
+
+def _edges(axis: np.ndarray) -> np.ndarray:
+    """The borders of the cells around the points."""
+    forth, back = (np.log, np.exp) if _is_geometric(axis) else (np.asarray, np.asarray)
+    x = forth(axis.astype(float))
+    x = (
+        np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]])
+        if len(x) > 1
+        else x + np.array([-1, 0, 1])
+    )
+    return back((x[1:] + x[:-1]) / 2)
+
+
+def _dress(axis: Any, set_scale: Any, coordinate: xr.DataArray) -> None:
+    axis.set_label_text(label(coordinate))
+    if _is_geometric(coordinate.values):
+        set_scale("log")
+    else:
+        axis.set_major_formatter(ticker.ScalarFormatter(useOffset=False, useMathText=True))
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+
+
+def _failures(status: np.ndarray) -> dict[int, tuple[str, str]]:
+    return {int(code): failure(int(code)) for code in np.unique(status) if code}
+
+
+def _key(ax: Axes, entries: list[tuple[str, str]], more: list[Any] | None = None) -> None:
+    handles = [*(more or []), *(Patch(facecolor=colour, label=name) for colour, name in entries)]
+    if handles:
+        ax.legend(
+            handles=handles,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            borderaxespad=3.6,
+            ncols=4,
+            frameon=False,
+        )
+
+
+def draw_map(ax: Axes, chosen: Selection, limits: Limits) -> None:
+    status = chosen.status.values
+    values = chosen.values.transpose(*chosen.status.dims)
+    x, y = (values[dim] for dim in values.dims)
+    scale = scale_for(values.where(status == 0), limits)
+    # Colours are worked out here, as bytes: that takes far less memory than a mesh of floats.
+    pixels = scale.cmap(scale.norm(np.nan_to_num(scale.shown)), bytes=True)
+    entries = []
+    missing = (status == 0) & np.isnan(scale.shown)
+    layers = [(missing, (NO_VALUE, "none"))] * bool(missing.any()) + [
+        (status == c, e) for c, e in _failures(status).items()
+    ]
+    for where, entry in layers:
+        pixels[where] = np.round(255 * np.array(colors.to_rgba(entry[0])))
+        entries.append(entry)
+    across, up = _edges(x.values), _edges(y.values)
+    _dress(ax.xaxis, ax.set_xscale, x)
+    _dress(ax.yaxis, ax.set_yscale, y)
+    if all(np.allclose(np.diff(e), e[1] - e[0], rtol=1e-4, atol=0) for e in (across, up)):
+        extent = (across[0], across[-1], up[0], up[-1])
+        ax.imshow(
+            pixels.swapaxes(0, 1), origin="lower", extent=extent, aspect="auto", interpolation="nearest"
+        )
+    else:
+        ax.pcolormesh(across, up, pixels.swapaxes(0, 1), rasterized=True)
+    bar = ax.figure.colorbar(
+        ScalarMappable(scale.norm, scale.cmap), ax=ax, extend=scale.extend, label=label(values), pad=0.025
+    )
+    if scale.names:
+        bar.set_ticks(list(range(len(scale.names))), labels=scale.names)
+        bar.ax.tick_params(length=0)
+    elif isinstance(scale.norm, colors.TwoSlopeNorm):
+        low, high = scale.norm.vmin or 0, scale.norm.vmax or 0
+        ticks = [low, low / 2, 0, high / 2, high]
+        bar.set_ticks(ticks, labels=[f"{tick:g}".replace("-", "−") for tick in ticks])
+    _key(ax, entries)
+
+
+def draw_curves(ax: Axes, chosen: Selection, limits: Limits) -> None:
+    status, [dim] = chosen.status.values, chosen.status.dims
+    values = chosen.values.transpose(dim, ...)
+    x, y = (
+        values[dim].values,
+        np.asarray(values.where(chosen.status == 0) if values.name != "status" else values, float),
+    )
+    style, meanings, lines = values.attrs.get("style"), values.attrs.get("flag_meanings"), []
+    if style == "cloud":
+        size = float(np.clip(500 / len(x), 0.35, 4))
+        ax.plot(
+            np.repeat(x, y[0].size),
+            y.ravel(),
+            ".",
+            color=_INK,
+            markersize=size,
+            markeredgewidth=0,
+            rasterized=True,
+        )
+    elif style == "count" or meanings:
+        ax.plot(x, y, ".", color=_INK, markersize=3)
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        if meanings:
+            ax.set_yticks(range(len(meanings.split())), [name.replace("_", " ") for name in meanings.split()])
+    else:
+        for i, column in enumerate(y.reshape(len(x), -1).T):
+            known = np.pad(np.isfinite(column), 1)
+            alone = known[1:-1] & ((~known[:-2] & ~known[2:]) | (len(x) <= 40))
+            name, colour = (f"{values.dims[1]} {i}", f"C{i}") if y.ndim > 1 else (None, _INK)
+            lines += ax.plot(
+                x, column, ".-", markevery=alone, markersize=4, linewidth=0.9, color=colour, label=name
+            )
+    if style == "signed":
+        ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
+    edges = _edges(x)
+    for code, (colour, _) in _failures(status).items():
+        spans = list(zip(edges[:-1][status == code], np.diff(edges)[status == code], strict=True))
+        ax.broken_barh(spans, (0, 0.025), color=colour, linewidth=0.3, transform=ax.get_xaxis_transform())
+    _dress(ax.xaxis, ax.set_xscale, values[dim])
+    ax.set(xlim=(edges[0], edges[-1]), ylabel=label(values), ylim=limits)
+    _key(ax, list(_failures(status).values()), lines if 1 < len(lines) <= 10 else None)
+
+
+def draw_orbit(ax: Axes, values: xr.DataArray, limits: Limits) -> None:
+    t = values["t"]
+    if values.ndim > 1:  # space and time
+        scale = scale_for(values, limits)
+        field = values.values.reshape(len(t), -1).T
+        extent = (float(t[0]), float(t[-1]), -0.5, len(field) - 0.5)
+        image = ax.imshow(
+            field, cmap=scale.cmap, norm=scale.norm, origin="lower", aspect="auto", extent=extent
+        )
+        ax.figure.colorbar(image, ax=ax, label=label(values), extend=scale.extend, pad=0.025)
+        ax.set_ylabel("site")
+        return
+    dots = t.dtype.kind == "i"
+    ax.plot(
+        t,
+        values,
+        "." if dots else "-",
+        color=_INK,
+        linewidth=0.9,
+        markersize=float(np.clip(600 / len(t), 1, 5)),
+    )
+    ax.set(ylabel=label(values), ylim=limits)
+    ax.margins(x=0.01 if dots else 0)

@@ -1,0 +1,76 @@
+"""Chooses what to draw from a result, and reads no more of it than a picture can show."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..core.errors import InputError, unknown
+from ..core.labels import plain
+
+#: Longer axes are thinned to this, by the number of axes drawn.
+_MOST_POINTS = {1: 20_000, 2: 1200}
+
+
+class Selection(NamedTuple):
+    values: xr.DataArray
+    #: Its axes are the scanned ones that remain.
+    status: xr.DataArray
+    title: str
+
+
+def label(array: xr.DataArray) -> str:
+    attrs = array.attrs
+    if "label" in attrs:
+        return attrs["label"]
+    name = attrs.get("long_name", str(array.name))
+    name = plain(name) if name == array.name else name
+    symbol, units = attrs.get("symbol"), attrs.get("units")
+    return name + (f" ${symbol}$" if symbol else "") + (f" ({plain(units)})" if units else "")
+
+
+def select(result: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> Selection:
+    """One variable over at most two scanned axes. An axis beyond those is cut in its middle, unless given."""
+    names = [str(name) for name in result.data_vars]
+    variable = names[0] if variable is None else variable
+    if variable not in names:
+        raise unknown("variable", variable, names)
+    values = result[variable]
+    status = result["status"] if "status" in result else xr.zeros_like(values, np.int8)
+    cuts = {name: _nearest(values, name, value) for name, value in at.items()}
+    cloud = values.attrs.get("style") == "cloud"
+    free = [str(dim) for dim in status.dims if dim not in cuts]
+    wide = [dim for dim in free if status.sizes[dim] > 1] or free[:1]
+    drawn = wide[: 1 if cloud else 2]
+    if not drawn:
+        raise InputError("a single point has no picture; leave at least one axis free")
+    cuts |= {dim: status.sizes[dim] // 2 for dim in free if dim not in drawn}
+    if len(drawn) == 2:  # a map has room for one component only
+        cuts |= {str(dim): 0 for dim in values.dims if dim not in status.dims and dim not in cuts}
+    else:
+        cuts |= dict.fromkeys(
+            [str(dim) for dim in values.dims if dim not in status.dims and dim not in cuts][1:], 0
+        )
+    thinned = {
+        dim: slice(None, None, math.ceil(status.sizes[dim] / _MOST_POINTS[len(drawn)])) for dim in drawn
+    }
+    values, status = (
+        x.isel(cuts | thinned, missing_dims="ignore").load().sortby(drawn) for x in (values, status)
+    )
+    fixed = [f"{label(values[n])} = {float(values[n]):.6g}" for n in values.coords if not values[n].ndim]
+    return Selection(values, status, ",  ".join(filter(None, [result.attrs.get("title"), *fixed])))
+
+
+def _nearest(values: xr.DataArray, name: str, wanted: Any) -> int:
+    if name not in values.dims:
+        raise unknown("axis", name, map(str, values.dims))
+    axis = values[name].values
+    margin = 1e-9 * np.abs(axis).max()
+    if not isinstance(wanted, Real) or not axis.min() - margin <= wanted <= axis.max() + margin:
+        raise InputError(
+            f"{name} = {wanted} is not on the axis, which runs from {axis.min():g} to {axis.max():g}"
+        )
+    return int(np.abs(axis - wanted).argmin())
