@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 #: On a CPU, a batch of this size keeps XLA's intermediate arrays in cache.
-_CPU_BATCH = 8192
+_CPU_BATCH = 2048
 
 
 class Batched:

@@ -93,7 +93,9 @@ def _take(thing: Any, seen: dict[int, Any]) -> Hashable:
         if own_globals is not thing.__globals__ and "<locals>" not in thing.__code__.co_qualname:
             return thing
         reached = [own_globals[name] for name in sorted(_names(thing.__code__)) if name in own_globals]
-        return thing.__code__, take(cells, reached, thing.__defaults__, thing.__kwdefaults__)
+        # A trace keeps hold of what it read, so an equal copy of something mutable is not the same thing.
+        mutable = [id(x) for x in (*cells, *reached) if isinstance(x, list | dict | np.ndarray)]
+        return thing.__code__, take(mutable, cells, reached, thing.__defaults__, thing.__kwdefaults__)
     if isinstance(thing, MethodType):
         return take(thing.__func__, thing.__self__)
     if isinstance(thing, partial):

@@ -16,6 +16,9 @@ from ..core.outputs import check_writable
 from .grid import Region
 from .layout import FORMAT, FORMAT_KEY, Layout
 
+#: What zarr, or a Mac's file browser, puts in the folder of an array.
+_OURS = ("zarr.json", "c", ".DS_Store")
+
 
 class Memory:
     def __init__(self, layout: Layout, attrs: dict[str, Any]) -> None:
@@ -46,7 +49,7 @@ class Store:
             for entry in sorted(path.iterdir(), key=lambda entry: entry.name == "zarr.json"):
                 shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
         group = zarr.create_group(
-            path, zarr_format=3, attributes={**attrs, "variables": " ".join(layout.arrays)}
+            path, zarr_format=3, attributes={**attrs, "arrays": [*layout.coords, *layout.arrays]}
         )
         for name, (values, own) in layout.coords.items():
             group.create_array(
@@ -77,17 +80,18 @@ class Store:
         return open_store(self.path)
 
 
-def _format_of(path: Path) -> Any:
+def _root(path: Path) -> dict[str, Any]:
+    """The attributes of a zarr group, if the path is one."""
     try:
-        return json.loads((path / "zarr.json").read_bytes())["attributes"][FORMAT_KEY]
+        return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
     except (OSError, ValueError, KeyError, TypeError):
-        return None
+        return {}
 
 
 def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
     """A stored result, read lazily, with its variables in their original order."""
     path = Path(path).expanduser()
-    version = _format_of(path)
+    version = _root(path).get(FORMAT_KEY)
     if version is None:
         raise InputError(f"{path} {'is not a jaxneuro store' if path.exists() else 'does not exist'}")
     if not isinstance(version, int) or version > FORMAT:
@@ -95,8 +99,10 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{path} has format {version}, and this jaxneuro reads up to {FORMAT}: upgrade jaxneuro"
         )
     result = xr.open_zarr(path.resolve(), chunks=None, decode_timedelta=False)
-    order = result.attrs.pop("variables").split()
-    return result[sorted(result.data_vars, key=lambda name: order.index(name) if name in order else -1)]
+    order = result.attrs.pop("arrays", [])
+    return result[
+        sorted(result.data_vars, key=lambda name: order.index(name) if name in order else len(order))
+    ]
 
 
 def check_destination(path: Path, overwrite: bool) -> None:
@@ -104,12 +110,17 @@ def check_destination(path: Path, overwrite: bool) -> None:
     check_writable(path)
     if not os.path.lexists(path) or (path.is_dir() and not any(path.iterdir())):
         return
-    if _format_of(path) is None:
+    if _root(path).get(FORMAT_KEY) is None:
         raise InputError(
             f"{path} exists and is not a jaxneuro store, so it is never replaced; choose another name"
         )
     if not overwrite:
         raise InputError(f"{path} exists; to replace it, pass --overwrite (in Python, overwrite=True)")
+    ours = _root(path).get("arrays", [])
     for entry in path.iterdir():
-        if entry.name not in ("zarr.json", ".DS_Store") and not (entry / "zarr.json").is_file():
-            raise InputError(f"{path} holds {entry.name}, which jaxneuro did not write; move it out first")
+        strangers = (
+            [inner for inner in entry.iterdir() if inner.name not in _OURS] if entry.name in ours else [entry]
+        )
+        if strangers and entry.name not in ("zarr.json", ".DS_Store"):
+            name = strangers[0].relative_to(path)
+            raise InputError(f"{path} holds {name}, which jaxneuro did not write; move it out first")

@@ -80,6 +80,7 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "add_product": lambda a, x, y: fma(x, y, a),
     "subtract_product": lambda a, x, y: fma(-x, y, a),
     "subtract_from_product": lambda a, x, y: fma(x, y, -a),
+    "fma": lambda x, y, z: x.builder.intrinsic("fma", x, y, z),
     "divide": lambda x, y: x / y if x.dtype.kind == "f" else _divide_integers("div", x, y, -1),
     "remainder": lambda x, y: (
         elementary.remainder(x, y) if x.dtype.kind == "f" else _divide_integers("rem", x, y, x)

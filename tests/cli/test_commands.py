@@ -1,0 +1,105 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from scans import close
+
+from jaxneuro.cli import main
+
+SWEEPS = Path(__file__).parents[2] / "sweeps"
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more, code=0):
+        with pytest.raises(SystemExit) as stop:
+            main([*line.split(), *map(str, more)])
+        out, err = capsys.readouterr()
+        assert stop.value.code == code, err
+        return err if code else out
+
+    return run
+
+
+def test_run_with_overrides_then_plot(command):
+    command("run", SWEEPS / "isochronal-lyapunov.toml", "delta=0.5,1.3", "κ=0.5", "--duration", "100")
+    stored = xr.open_zarr("isochronal-lyapunov.zarr")
+    close(stored.period, [7, 2], 0)
+    assert Path("isochronal-lyapunov.png").read_bytes().startswith(b"\x89PNG")
+    assert command("plot isochronal-lyapunov.zarr period").strip() == "isochronal-lyapunov-period.png"
+    assert "--overwrite" in command("plot isochronal-lyapunov.zarr period", code=2)
+    assert "did you mean 'period'" in command("plot isochronal-lyapunov.zarr periods", code=2)
+
+
+def test_scan_protects_its_store_and_its_picture(command):
+    line = "scan logistic r=2.5:2.8:2 initial.x=0.1,0.2 --measure lyapunov,samples --option samples.count=3 --out m.zarr"
+    Path("m.png").write_text("mine")
+    assert "m.png exists" in command(line, code=2)
+    assert not Path("m.zarr").exists()
+    command(line, "--overwrite")
+    close(xr.open_zarr("m.zarr").lyapunov, np.log([[0.5, 0.5], [0.8, 0.8]]), 1e-12)
+    assert "m.zarr exists" in command(line, code=2)
+
+
+def test_a_single_point_is_printed(command):
+    assert "period = 2\nstatus = 0 (ok)" in command("scan logistic r=3.2 --measure period")
+
+
+def test_simulate(command):
+    expected = "t,x\n0,0.5\n1,0.75\n2,0.5625\n"
+    assert command("simulate logistic r=3 initial.x=0.5 --duration 2") == expected
+    command("simulate logistic r=3 initial.x=0.5 --duration 2 --out orbit.csv")
+    assert Path("orbit.csv").read_text() == expected
+    assert "--overwrite" in command("simulate logistic --out orbit.csv", code=2)
+
+
+def test_models(command):
+    assert "isochronal-map" in command("models")
+    assert "= exact" in command("models mckean-waves")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("scan isochronal delta=1:2:3", "did you mean 'isochronal-map'"),
+        ("scan henon c=1:2:3", "unknown parameter 'c'"),
+        ("scan henon a=1:2:3 --measure lyapnov", "did you mean 'lyapunov'"),
+        ("scan henon a=1:2:0", "is empty"),
+        ("scan henon a=1:nan:5", "finite"),
+        ("scan henon a=1,inf", "finite"),
+        ("scan henon a=1:2", "from:to:count"),
+        ("scan henon a=1:2:3 a=1", "twice"),
+        ("scan henon a=", "no value"),
+        ("scan henon a=one", "one number"),
+        ("scan henon a = 1", "no spaces"),
+        ("scan henon a=1:2:3 --duration ten", "--duration"),
+        ("scan henon a=1:2:3 --durtion 10", "--duration"),
+        ("scan henon a=1:2:3 --measure waves", "not one"),
+        ("scan henon a=1:2:3 --out map.png", "names a store"),
+        ("scan isochronal-map delta=1:2:3 eps=0.5", "but eps = 0.5"),
+        ("scan mckean-waves c=1:2:3 --measure waves,period", "cannot be combined"),
+        ("scan mckean-waves c=1:2:3 variant=smoth", "did you mean 'smooth'"),
+        ("simulate henon a=1,2 --out a.csv", "one value"),
+        ("run missing.toml", "cannot read missing.toml"),
+        ("plot missing.zarr", "does not exist"),
+        ("models hennon", "did you mean 'henon'"),
+        ("sacn", "sacn"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(line, message, command, tmp_path):
+    [said] = command(line, code=2).splitlines()
+    assert message in said
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_does_not_import_jax():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxneuro", "--help"], capture_output=True, text=True
+    )
+    assert "simulate" in done.stdout
+    assert "numpy" not in done.stderr
