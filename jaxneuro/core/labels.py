@@ -35,20 +35,19 @@ def title_for(model: Any, scanned: Container[str] = ()) -> str:
 
     Those are the ones that differ from the class's defaults, and the ones listed in its `shown`.
     """
-    defaults = {}
+    defaults: dict[str, Any] = {}
     for field in dataclasses.fields(model) if dataclasses.is_dataclass(model) else ():
         if field.default is not dataclasses.MISSING:
             defaults |= {
                 path: leaf.value for path, leaf in parameters.leaves({field.name: field.default}).items()
             }
-    parts = []
+    parts: list[str] = []
     for path, leaf in parameters.leaves(model).items():
         if isinstance(leaf.value, str):
             parts.insert(0, plain(f"{path} = {leaf.value}"))
         elif path not in scanned and leaf.is_number and not np.ndim(leaf.value):
-            if path in getattr(model, "shown", ()) or not np.array_equal(
-                defaults.get(path, leaf.value), leaf.value
-            ):
+            usual = np.array_equal(defaults.get(path, leaf.value), leaf.value)
+            if path in getattr(model, "shown", ()) or not usual:
                 symbol = re.sub(r" \(.*\)$", "", label_for(model, path))
                 parts.append(f"{symbol} = {float(leaf.value):.10g}".replace("= -", "= −"))
     return ",  ".join([plain(parameters.name_of(model)), *parts])

@@ -58,7 +58,7 @@ def check_domain(model: Any, scanned: Iterable[str] = ()) -> None:
     for path, value in values.items():
         if path not in free and not np.isfinite(value).all():
             raise InputError(f"{path} must be finite{'' if np.ndim(value) else f', not {value}'}")
-    model, broken = parameters.assign(model, values), []
+    model, broken = parameters.assign(model, values), list[str]()
 
     def evaluate(*unknowns: Any) -> None:
         # Conditions on the fixed parameters alone come out as plain values, the others as tracers.

@@ -150,4 +150,8 @@ def _like(path: str, leaf: Leaf, value: Any) -> Any:
 
 
 def name_of(model: Any) -> str:
-    return getattr(type(model), "__dict__", {}).get("name") or type(model).__name__
+    """The `name` that the model's class gives it, or else the name of the class. A subclass inherits no name."""
+    declared = getattr(type(model), "name", None)
+    if isinstance(declared, property):
+        return str(model.name)
+    return declared if isinstance(declared, str) and "name" in vars(type(model)) else type(model).__name__

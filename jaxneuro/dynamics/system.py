@@ -116,7 +116,7 @@ class Space:
         shapes, expected = [np.shape(part) for part in parts], [x.shape for x in self.initial]
         plain = type(state) in (tuple, list) and isinstance(self.model.initial, tuple | list)  # type: ignore[attr-defined]
         alike = (
-            tree == self._tree
+            str(tree) == str(self._tree)
             or (plain and len(state) == len(parts))
             or (len(expected) == 1 and state is not None)
         )

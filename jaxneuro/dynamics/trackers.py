@@ -9,7 +9,7 @@ from ..core.errors import InputError
 from ..core.parameters import name_of
 from .stepping import Mark, Point, Step, Stepper
 from .system import Reader, Threshold
-from .vectors import choose
+from .vectors import choose, real
 
 
 def value_at(reader: Reader, point: Point) -> Array:
@@ -50,7 +50,9 @@ class OwnSpikes:
 def spike_tracker(stepper: Stepper, rule: Threshold | None) -> Any:
     """The tracker for a threshold if there is one, otherwise for the model's own spikes."""
     if rule is not None:
-        return Crossings(stepper.space.reader(rule.variable), rule.level, rule.rearm)
+        # Numerical noise around the level, as at a rest state that lies on it, is no spike.
+        rearm = rule.level - stepper.noise(real(rule.level)) if rule.rearm is None else rule.rearm
+        return Crossings(stepper.space.reader(rule.variable), rule.level, rearm)
     if not stepper.fires:
         first = stepper.space.names[0]
         raise InputError(

@@ -1,0 +1,113 @@
+"""The smooth part of a flow's step, and where on it something happens."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.precision import epsilon
+from .methods import Curve, on_curve
+from .vectors import Vector, real, total
+
+#: A number that depends on the time and the state.
+Gauge = Callable[[Array, Vector], Array]
+Scalar = Callable[[Array], Array]
+
+
+def value_and_slope(gauge: Gauge, t: Array, x: Vector, velocity: Vector) -> tuple[Array, Array]:
+    return jax.jvp(gauge, (t, x), (jnp.ones_like(t), velocity))
+
+
+@dataclass(frozen=True)
+class Arc:
+    """The path of a step of length h from the time t, for θ from 0 to `reach`. An event cuts it short."""
+
+    t: Array
+    h: Array
+    start: Vector
+    end: Vector
+    slopes: tuple[Vector, Vector]
+    #: Builds the interpolant, which most steps never need.
+    curve: Callable[[], Curve]
+    reach: Any = 1.0
+
+    def ends(self, gauge: Gauge) -> tuple[Array, Array, Array, Array]:
+        """The gauge and its time derivative at the start, then at the end."""
+        first = value_and_slope(gauge, self.t, self.start, self.slopes[0])
+        return *first, *value_and_slope(gauge, self.t + self.reach * self.h, self.end, self.slopes[1])
+
+    def along(self, gauge: Gauge, curve: Curve) -> Scalar:
+        return lambda theta: gauge(self.t + theta * self.h, on_curve(curve, theta))
+
+    def has_hump(self, gauge: Gauge) -> Array:
+        """Whether the gauge may rise through zero and fall back, all inside the step."""
+        first, up, last, down = self.ends(gauge)
+        return (up > 0) & (down < 0) & (last < 0) & ((first + up * self.h > 0) | (last - down * self.h > 0))
+
+    def summit(self, gauge: Gauge, curve: Curve) -> Array:
+        """The θ of the maximum, for a gauge that is falling at the end."""
+        _, up, _, down = self.ends(gauge)
+        descent = _derivative(lambda theta: -self.along(gauge, curve)(theta))
+        return _root(descent, real(self.reach), self.reach * _secant(-up, -down), exact=False)
+
+    def rise(self, gauge: Gauge, curve: Curve, exact: bool) -> tuple[Array, Array]:
+        """The highest value that the gauge is seen to take, and the θ at which it rises through zero."""
+        function, (first, up, last, _), hump = (
+            self.along(gauge, curve),
+            self.ends(gauge),
+            self.has_hump(gauge),
+        )
+        top = lax.stop_gradient(self.summit(gauge, curve))
+        upto, highest = jnp.where(hump, top, self.reach), jnp.where(hump, function(top), last)
+        # An orbit that has just left this surface starts at a zero too, which is not the one that is wanted.
+        guess = jnp.where(up < 0, 0.5, _secant(first, highest))
+        upto = jnp.where(((first >= 0) & (up >= 0)) | ~(highest >= 0), 0, upto)
+        return highest, _root(function, upto, guess * upto, exact)
+
+    def integral(self, gauge: Gauge, points: int) -> Array:
+        nodes, weights = np.polynomial.legendre.leggauss(points)
+        function = self.along(gauge, self.curve())
+        terms = (
+            float(w) * function(self.reach * float(1 + node) / 2)
+            for node, w in zip(nodes, weights, strict=True)
+        )
+        return total(terms) * self.reach * self.h / 2
+
+
+def _derivative(function: Scalar) -> Scalar:
+    return lambda theta: jax.jvp(function, (theta,), (jnp.ones_like(theta),))[1]
+
+
+def _secant(first: Array, last: Array) -> Array:
+    return jnp.where((first < 0) & (last >= 0), first / jnp.where(last > first, first - last, -1), 0)
+
+
+def _root(function: Scalar, upto: Array, guess: Array, exact: bool) -> Array:
+    """Where the function rises through zero in [0, upto], by Newton's method inside a shrinking bracket.
+
+    Unless `exact`, it takes a fixed few steps, so it has no loop. The last step is taken outside the
+    search, which makes the root's derivative the implicit one.
+    """
+    with_slope = jax.jit(lambda theta: jax.jvp(function, (theta,), (jnp.ones_like(theta),)))
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        theta, low, high, _, count = state
+        value, slope = lax.stop_gradient(with_slope(theta))
+        low, high = jnp.where(value < 0, theta, low), jnp.where(value < 0, high, theta)
+        newton = theta - value / slope
+        trusted = (slope > 0) & (newton >= low) & (newton <= high)
+        settled = jnp.where(trusted, abs(newton - theta) < epsilon() ** 0.5, high - low < epsilon())
+        return jnp.where(trusted, newton, (low + high) / 2), low, high, settled, count + 1
+
+    state: tuple[Array, ...] = lax.stop_gradient((guess, real(0), upto, upto <= 0, real(0)))
+    if exact:
+        state = lax.while_loop(lambda state: ~state[3] & (state[4] < 64), improve, state)
+    else:
+        state = lax.fori_loop(0, 3, lambda _, state: improve(state), state, unroll=True)
+    value, slope = with_slope(state[0])
+    close = abs(value) < 0.05 * slope
+    return state[0] - jnp.where(close, value, 0) / jnp.where(close, slope, 1)

@@ -1,0 +1,175 @@
+"""Finds the first event in a step, and carries the state and its tangents across it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.precision import epsilon
+from .arcs import Arc, Gauge, value_and_slope
+from .equations import Equations
+from .methods import Curve, on_curve
+from .switches import Sides
+from .vectors import Vector, choose, dot, moved, real, some, total
+
+
+class Modes(NamedTuple):
+    """The discrete part of the state."""
+
+    sides: Sides
+    #: For each reset, whether its gauge has been below zero since it last fired.
+    armed: tuple[Array, ...]
+
+
+class Outcome(NamedTuple):
+    """How a step ended."""
+
+    #: Whether there was an event of any kind.
+    changed: Any
+    #: Whether a reset or a switch cut it short, and at which θ.
+    cut: Any
+    reach: Any
+    #: The state and its velocity before any jump, then after.
+    end: Vector
+    slope: Vector
+    state: Vector
+    rate: Vector
+    #: Each tangent and its rate.
+    tangents: tuple[tuple[Vector, Vector], ...]
+    modes: Modes
+    spikes: Any
+    on_section: Any
+
+
+class Events:
+    def __init__(self, equations: Equations, noise: Callable[[Array], Array]) -> None:
+        self.equations, self.noise = equations, noise
+
+    def start(self, t: Array, x: Vector, instant: float) -> tuple[Vector, Modes]:
+        """A state that begins clearly beyond a threshold is reset at once, if that brings it back."""
+        equations, armed = self.equations, []
+        for i, (reset, gauge) in enumerate(zip(equations.resets, equations.gauges(()), strict=True)):
+            level, slope = value_and_slope(gauge, t, x, equations.evaluate(t, x, None)[0])
+            if i == 0 and equations.section:  # an orbit that starts on the section is leaving it
+                armed.append(level + slope * instant < 0)
+                continue
+            beyond, jumped = level > abs(slope) * instant, equations.jump(reset, t, x)
+            restores = gauge(t, jumped) < 0
+            x = choose(beyond & restores, jumped, x)
+            armed.append(~beyond | restores)
+        return x, Modes(equations.sides(t, x), tuple(armed))
+
+    def _watched(self, modes: Modes) -> list[tuple[Gauge, Any]]:
+        return list(
+            zip(self.equations.gauges(modes.sides), (*modes.armed, *[True] * len(modes.sides)), strict=True)
+        )
+
+    def suspected(self, arc: Arc, modes: Modes) -> Any:
+        """A cheap test that no event escapes."""
+        return some(
+            armed & ((arc.ends(gauge)[2] >= 0) | arc.has_hump(gauge)) for gauge, armed in self._watched(modes)
+        )
+
+    def rearmed(self, t: Array, x: Vector, rate: Vector, modes: Modes, usual_step: Array) -> Modes:
+        levels = (value_and_slope(gauge, t, x, rate) for gauge in self.equations.gauges(()))
+        clear = (level < -_blur(slope, usual_step) for level, slope in levels)
+        return modes._replace(armed=tuple(old | new for old, new in zip(modes.armed, clear, strict=True)))
+
+    def _first(self, arc: Arc, curve: Curve, modes: Modes, usual_step: Array) -> tuple[Array, list[Array]]:
+        """The θ of the earliest event, and for each gauge whether it is that event."""
+        reach, found = real(1), list[Array]()
+        for gauge, armed in self._watched(modes):
+            highest, theta = arc.rise(gauge, curve, exact=True)
+            slope = arc.ends(gauge)[3]
+            # An orbit that only creeps up to the surface, within the solver's error, has not crossed it.
+            gradient = jax.grad(gauge, 1)(arc.t, arc.end)
+            noise = dot(tuple(map(abs, gradient)), tuple(map(self.noise, arc.end))) + _blur(slope, usual_step)
+            crosses = armed & (highest >= 0) & ((highest > noise) | (slope * usual_step > noise))
+            # Near ties go to the earlier gauge, so that a section on a threshold is met before the reset.
+            first = crosses & (~jnp.asarray(some(found)) | (theta < reach - 100 * epsilon()))
+            reach, found = jnp.where(first, theta, reach), [*(earlier & ~first for earlier in found), first]
+        return reach, found
+
+    def resolve(
+        self, arc: Arc, tangent_curves: list[Curve], modes: Modes, kicks_due: list[Array], usual_step: Array
+    ) -> Outcome:
+        equations, curve = self.equations, arc.curve()
+        gauges, count = equations.gauges(modes.sides), len(equations.resets)
+        reach, found = self._first(arc, curve, modes, usual_step)
+        cut = jnp.asarray(some(found))
+        t, end = arc.t + reach * arc.h, choose(cut, on_curve(curve, reach), arc.end)
+        slope = equations.field(t, end, modes.sides)
+        before = [value_and_slope(gauge, t, end, slope) for gauge in gauges]
+
+        def jump(t: Array, x: Vector) -> tuple[Vector, list[Array]]:
+            for event, happens in zip(
+                (*equations.resets, *equations.kicks),
+                (*found[:count], *(due & ~cut for due in kicks_due)),
+                strict=True,
+            ):
+                x = choose(happens, equations.jump(event, t, x), x)
+            fired = []
+            for reset, gauge, armed, first, (old, speed) in zip(
+                equations.resets, gauges, modes.armed, found, before, strict=False
+            ):
+                pushed = armed & ~first & (gauge(t, x) >= 0) & (gauge(t, x) - old > _blur(speed, usual_step))
+                x = choose(pushed, equations.jump(reset, t, x), x)
+                fired.append(first | pushed)
+            return x, fired
+
+        state, fired = jump(t, end)
+        levels = [gauge(t, state) for gauge in gauges]
+        displaced = [
+            abs(new - old) > _blur(speed, usual_step)
+            for new, (old, speed) in zip(levels, before, strict=True)
+        ]
+        sides = tuple(
+            side ^ jnp.where(displaced[i], levels[i] > 0, found[i])
+            for i, side in enumerate(modes.sides, start=count)
+        )
+        rate = equations.field(t, state, sides)
+        armed = tuple(
+            jnp.where(
+                fired[i],
+                jnp.where(displaced[i], levels[i], value_and_slope(gauges[i], t, state, rate)[1]) < 0,
+                old,
+            )
+            for i, old in enumerate(modes.armed)
+        )
+
+        def carry(tangent_curve: Curve) -> tuple[Vector, Vector]:
+            """The saltation: a neighbour meets the surface later by `delay`, jumps there, and is brought back."""
+            vector, delay = on_curve(tangent_curve, reach), real(0)
+            for gauge, first, (_, speed) in zip(gauges, found, before, strict=True):
+                offset = jax.jvp(functools.partial(gauge, t), (end,), (vector,))[1]
+                delay = jnp.where(first, -offset / jnp.where(first, speed, 1), delay)
+            jumped = jax.jvp(jump, (t, end), (delay, moved(vector, delay, slope)), has_aux=True)[1]
+            vector = moved(jumped, -delay, rate)
+            return vector, jax.jvp(lambda x: equations.field(t, x, sides), (state,), (vector,))[1]
+
+        spikes = total(
+            [real(0), *(real(f) for f, reset in zip(fired, equations.resets, strict=True) if reset.spike)]
+        )
+        on_section = fired[0] if equations.section else jnp.array(False)
+        tangents = tuple(map(carry, tangent_curves))
+        return Outcome(
+            some([cut, *kicks_due]),
+            cut,
+            reach,
+            end,
+            slope,
+            state,
+            rate,
+            tangents,
+            Modes(sides, armed),
+            spikes,
+            on_section,
+        )
+
+
+def _blur(slope: Array, usual_step: Array) -> Array:
+    """How far from zero rounding may leave the gauge of an event that has just been located."""
+    return abs(slope) * usual_step * epsilon() ** 0.5

@@ -1,0 +1,94 @@
+"""What a measure may ask about one step of a flow."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.precision import epsilon
+from .arcs import Arc, value_and_slope
+from .events import Outcome
+from .methods import on_curve
+from .stepping import Mark, Step
+from .system import Reader
+from .vectors import choose, real, when
+
+
+@dataclass
+class FlowStep(Step):
+    arc: Arc
+    outcome: Outcome
+    accepted: Any
+    #: Whether the model has any event, and whether this step ended on a beat of its drive.
+    eventful: bool
+    on_beat: Any
+    order: int
+
+    def _nothing(self) -> Mark:
+        return Mark(jnp.array(False), real(0), tuple(map(jnp.zeros_like, self.before.state)))
+
+    def _at(self, happened: Array, theta: Array, curve: Any) -> Mark:
+        return Mark(happened, theta * self.arc.h, on_curve(curve, theta))
+
+    def _landing(self, reader: Reader) -> tuple[Array, Array]:
+        """The variable and its slope after any jump."""
+        return value_and_slope(reader.read, self.arc.t + self.dt, self.outcome.state, self.outcome.rate)
+
+    def fired(self) -> Mark:
+        return Mark(self.outcome.spikes > 0, self.dt, self.outcome.end, self.outcome.spikes)
+
+    def beat(self) -> Mark:
+        return Mark(self.on_beat, self.dt, self.outcome.state)
+
+    def crossing(self, reader: Reader, level: Any, rearm: Any, armed: Array) -> tuple[Mark, Array]:
+        arc = self.arc
+
+        def gauge(t: Array, x: Any) -> Array:
+            return reader.read(t, x) - level
+
+        def locate() -> Mark:
+            curve = arc.curve()
+            highest, theta = arc.rise(gauge, curve, exact=False)
+            return self._at(highest >= 0, theta, curve)
+
+        first, _, last, _ = arc.ends(gauge)
+        mark = when(self.accepted & armed & ((last >= 0) | arc.has_hump(gauge)), locate, self._nothing())
+        still_armed = (armed & ~mark.happened) | (last + level < rearm)
+        if self.eventful:
+            # A reset at this very level stops the arc within rounding of it, on either side.
+            touches = self.outcome.cut & (last >= -(epsilon() ** 0.5) * (last - first))
+            landed = self._landing(reader)[0]
+            jumps = self.accepted & still_armed & ~mark.happened & (touches | (landed >= level))
+            mark = choose(jumps, Mark(jnp.array(True), self.dt, self.outcome.state), mark)
+            still_armed = (still_armed & ~jumps) | (landed < rearm)
+        return mark._replace(times=1), choose(self.accepted, still_armed, armed)
+
+    def peak(self, reader: Reader, rising: Array, above: Any) -> tuple[Mark, Array]:
+        arc = self.arc
+
+        def locate() -> Mark:
+            curve = arc.curve()
+            return self._at(jnp.array(True), arc.summit(reader.read, curve), curve)
+
+        first, _, last, slope = arc.ends(reader.read)
+        mark = when(
+            self.accepted & rising & (slope <= 0) & ((first > above) | (last > above)),
+            locate,
+            self._nothing(),
+        )
+        climbing = slope > 0
+        if self.eventful:  # a corner can be a maximum too
+            landed, onward = self._landing(reader)
+            change = landed - last
+            falls, lifts = change < -4 * epsilon() * abs(last), change > 4 * epsilon() * abs(last)
+            corner = self.accepted & jnp.where(
+                falls, climbing, (climbing | lifts) & (onward <= 0) & self.outcome.changed
+            )
+            top = Mark(jnp.array(True), self.dt, choose(falls, self.outcome.end, self.outcome.state))
+            mark = choose(corner & (jnp.maximum(last, landed) > above), top, mark)
+            climbing = jnp.where(self.outcome.changed, onward > 0, climbing)
+        return mark._replace(times=1), choose(self.accepted, climbing, rising)
+
+    def integral(self, reader: Reader) -> Array:
+        return choose(self.accepted, self.arc.integral(reader.read, (self.order + 1) // 2), real(0))

@@ -1,0 +1,88 @@
+"""Jacobians and linear solves for one point, with no call to LAPACK, so that both engines compile them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .vectors import Vector, choose, total
+
+#: A list of rows of scalars for a few scalar variables, otherwise an array.
+Matrix = list[list[Array]] | Array
+_MOST_UNROLLED = 8
+
+
+def stack(x: Vector) -> Array:
+    return jnp.concatenate([part.ravel() for part in x])
+
+
+def unstack(flat: Array, like: Vector) -> Vector:
+    ends = np.cumsum([part.size for part in like])
+    return tuple(
+        flat[end - part.size : end].reshape(part.shape) for end, part in zip(ends, like, strict=True)
+    )
+
+
+def jacobian(function: Callable[[Vector], Vector], x: Vector) -> Matrix:
+    if len(x) > _MOST_UNROLLED or any(part.ndim for part in x):
+        return jax.jacfwd(lambda flat: stack(function(unstack(flat, x))))(stack(x))
+
+    def column(j: int) -> Vector:
+        return jax.jvp(lambda value: function((*x[:j], value, *x[j + 1 :])), (x[j],), (jnp.ones_like(x[j]),))[
+            1
+        ]
+
+    return [list(row) for row in zip(*map(column, range(len(x))), strict=True)]
+
+
+def solver_for(matrix: Matrix, like: Vector, shift: Any = 0, factor: Any = 1) -> Callable[[Vector], Vector]:
+    """The function b ↦ (shift + factor·matrix)⁻¹ b, by elimination with partial pivoting."""
+    if not isinstance(matrix, list):
+        inverse = _inverse(shift * jnp.eye(len(matrix)) + factor * matrix)
+        return lambda b: unstack(inverse @ stack(b), like)
+    n = len(matrix)
+    rows = [
+        [factor * a + shift if i == j else factor * a for j, a in enumerate(row)]
+        for i, row in enumerate(matrix)
+    ]
+    swaps, multipliers, reciprocals = {}, {}, []
+    for k in range(n):
+        for i in range(k + 1, n):
+            swaps[k, i] = abs(rows[i][k]) > abs(rows[k][k])
+            rows[k][k:], rows[i][k:] = choose(
+                swaps[k, i], (rows[i][k:], rows[k][k:]), (rows[k][k:], rows[i][k:])
+            )
+        reciprocals.append(1 / rows[k][k])
+        for i in range(k + 1, n):
+            multipliers[k, i] = rows[i][k] * reciprocals[k]
+            rows[i][k + 1 :] = [rows[i][j] - multipliers[k, i] * rows[k][j] for j in range(k + 1, n)]
+
+    def solve(right: Vector) -> Vector:
+        b = list(right)
+        for k in range(n):
+            for i in range(k + 1, n):
+                b[k], b[i] = choose(swaps[k, i], (b[i], b[k]), (b[k], b[i]))
+            for i in range(k + 1, n):
+                b[i] = b[i] - multipliers[k, i] * b[k]
+        for k in reversed(range(n)):
+            b[k] = total([b[k], *(-rows[k][j] * b[j] for j in range(k + 1, n))]) * reciprocals[k]
+        return tuple(b)
+
+    return jax.jit(solve)  # traced once, however often it is used
+
+
+def _inverse(matrix: Array) -> Array:
+    """Gauss–Jordan elimination."""
+    n = len(matrix)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        index = jnp.arange(n)
+        best = jnp.argmax(jnp.where(index >= k, abs(table[:, k]), -1))
+        pivot = table[best] / table[best, k]
+        table = table.at[best].set(table[k])
+        return (table - jnp.outer(table[:, k], pivot)).at[k].set(pivot)
+
+    return lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, jnp.eye(n)], axis=1))[:, n:]

@@ -1,0 +1,59 @@
+"""Explicit Runge–Kutta methods: one step function for every tableau."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..vectors import Vector, combination, moved, scaled
+from .method import Curve, Field, Method, Trial
+
+Row = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class RungeKutta(Method):
+    order: int
+    error_order: int
+    #: The weights that give stage 1, 2, …; stage 0 is the field at the start.
+    rows: tuple[Row, ...]
+    #: The stage that lies at the end of the step. Its row is the solution's weights.
+    last: int
+    errors: tuple[Row, ...]
+    #: The weights of the terms that the interpolant adds to Hermite's cubic.
+    bubbles: tuple[Row, ...] = ()
+
+    def _extend(self, field: Field, t: Array, x: Vector, h: Array, stages: list[Vector], count: int) -> None:
+        for row in self.rows[len(stages) - 1 : count - 1]:
+            stages.append(field(t + round(math.fsum(row), 14) * h, self._point(x, h, row, stages)))
+
+    def _point(self, x: Vector, h: Array, row: Row, stages: list[Vector]) -> Vector:
+        lead = next(weight for weight in row if weight)  # taken out, it saves a product for each variable
+        return moved(x, h * lead, combination([weight / lead for weight in row], stages))
+
+    def attempt(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array, estimate: bool) -> Trial:
+        stages, errors = [rate], self.errors if estimate else ()
+        self._extend(field, t, x, h, stages, self.last)
+        end = self._point(x, h, self.rows[self.last - 1], stages)
+        stages.append(field(t + h, end))
+        self._extend(field, t, x, h, stages, max(map(len, errors), default=1))
+        estimates = tuple(scaled(h, combination(row, stages)) for row in errors)
+        return Trial(end, stages[self.last], (rate, stages[self.last]), estimates, stages)
+
+    def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: Any) -> Curve:
+        stages = list(stages)
+        self._extend(field, t, x, h, stages, max(map(len, self.bubbles), default=1))
+        ends = (combination(self.rows[self.last - 1], stages), stages[0], stages[self.last])
+        cubic = (ends[0], combination((-1, 1), ends), combination((2, -1, -1), ends))
+        return (
+            x,
+            *(scaled(h, term) for term in (*cubic, *(combination(row, stages) for row in self.bubbles))),
+        )
+
+    def error(self, sizes: list[Array]) -> Array:
+        if len(sizes) == 1:
+            return sizes[0]
+        fifth, third = sizes  # two estimates of low order combine into one of order 8
+        return jnp.where(fifth == 0, 0, fifth / jnp.sqrt(1 + 0.01 * (third / fifth) ** 2))

@@ -1,0 +1,180 @@
+"""Poincaré and stroboscopic maps: flows that can be used wherever a map can."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.errors import InputError, check_number
+from ..core.parameters import INLINE, name_of
+from ..core.status import Status, fail
+from .clock import Clock
+from .flows import Flow, Reset
+from .integrator import FlowStepper
+from .maps import Map, MapStepper
+from .stepping import Point, Step, Stepper
+from .system import Defaults, Solving, Space, Threshold
+from .tangents import renormalise
+from .trackers import spike_tracker
+from .vectors import Vector, real
+
+
+class SectionMap(Map):
+    """The flow's parameters keep their names, and a step spikes as often as the flow does during it."""
+
+    flow: Flow = eqx.field(metadata=INLINE)
+    solving: Solving = eqx.field(static=True)
+
+    defaults: ClassVar[Defaults] = Defaults(transient=200, duration=400)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.flow, Flow):
+            raise InputError(
+                f"{type(self).__name__} needs a flow, such as jn.models.Lorenz(), not {self.flow!r}"
+            )
+
+    initial = property(lambda self: self.flow.initial)
+    angles = property(lambda self: self.flow.angles)  # type: ignore[assignment]
+    bound = property(lambda self: self.flow.bound)  # type: ignore[assignment]
+    labels = property(lambda self: self.flow.labels)  # type: ignore[assignment]
+    name = property(lambda self: f"{type(self).__name__.lower()} map of {name_of(self.flow)}")
+
+    def domain(self) -> dict[str, Any]:
+        return self.flow.domain()
+
+    def auxiliary(self, t: Array, s: Any) -> dict[str, Any]:
+        return self.flow.auxiliary(real(0), s)
+
+    def step(self, s: Any) -> Any:
+        """The next state, or NaN if the flow fails on the way. Differentiate it in forward mode."""
+        stepper = SectionStepper(self, self.solving, 1)
+        state, laps = stepper.space.wrap(stepper.space.unpack(s, "step"))
+        step = stepper.advance(stepper.start()._replace(state=state, laps=laps), Clock.zero())
+        whole = stepper.space.unwrap(step.after.state, step.after.laps)
+        return stepper.space.pack(tuple(jnp.where(step.after.status == 0, x, jnp.nan) for x in whole))
+
+    def stepper(self, solving: Solving, horizon: float) -> Stepper:
+        given = {name: value for name, value in vars(solving).items() if value is not None}
+        steps = {"dt": None, "rtol": None, "atol": None} if "dt" in given or "rtol" in given else {}
+        return SectionStepper(self, dataclasses.replace(self.solving, **{**steps, **given}), horizon)
+
+
+class Poincare(SectionMap):
+    """The map from one crossing of a section to the next, for a flow that does not depend on the time.
+
+    Args:
+        section: `(variable, level)`, or a function `(t, s) -> number` that is zero on the section.
+        direction: 1 for crossings upwards, -1 for downwards.
+        within: the longest time that a return may take. By default, the flow's own duration.
+
+    The other arguments are those of `Observe`. The state is the flow's whole state, so the map has one
+    exponent fewer than variables. An orbit that does not return has the status not converged.
+    """
+
+    section: tuple[str, float] | Callable[[Array, Any], Any] = eqx.field(static=True)
+    direction: int = eqx.field(static=True)
+    within: float = eqx.field(static=True)
+
+    def __init__(
+        self, flow: Flow, section: Any, *, direction: int = 1, within: float | None = None, solver: str | None = None,
+        dt: float | None = None, rtol: float | None = None, atol: float | None = None, max_steps: int | None = None,
+    ) -> None:  # fmt: skip
+        check_number("within", within)
+        if direction not in (1, -1):
+            raise InputError(f"direction must be 1 or -1, not {direction!r}")
+        if not callable(section) and not (
+            isinstance(section, tuple) and len(section) == 2 and isinstance(section[0], str)
+        ):
+            raise InputError(
+                f"section must be a variable and a level, such as ('z', 27), or a function, not {section!r}"
+            )
+        self.flow, self.section, self.direction = flow, section, direction
+        self.within = within or getattr(flow, "defaults", self.defaults).duration
+        self.solving = Solving(solver, dt, rtol, atol, max_steps)
+
+    def level(self, t: Array, s: Any) -> Any:
+        """The number that rises through zero at each crossing."""
+        if callable(self.section):
+            return self.direction * self.section(t, s)
+        space = Space(self.flow)
+        reader = space.reader(self.section[0])
+        offset = reader.read(t, space.unpack(s, "field")) - self.section[1]
+        return self.direction * (
+            offset if reader.turn is None else jnp.sin(2 * jnp.pi * offset / reader.turn)
+        )
+
+
+class Stroboscopic(SectionMap):
+    """The map over one period of a driven flow, from t = 0. The state is taken just before any kick.
+
+    The flow must have a `drive_period` or a `Kick`. The other arguments are those of `Observe`.
+    """
+
+    def __init__(
+        self, flow: Flow, *, solver: str | None = None, dt: float | None = None, rtol: float | None = None,
+        atol: float | None = None, max_steps: int | None = None,
+    ) -> None:  # fmt: skip
+        self.flow, self.solving = flow, Solving(solver, dt, rtol, atol, max_steps)
+
+
+class SectionStepper(MapStepper):
+    """Each step runs the flow from t = 0, with the tangents under its error control."""
+
+    can_rest = False
+
+    def __init__(self, model: SectionMap, solving: Solving, horizon: float) -> None:
+        super().__init__(model, horizon)
+        flow, self.within = model.flow, model.within if isinstance(model, Poincare) else None
+        section = Reset(model.level, lambda t, s: s, spike=False) if isinstance(model, Poincare) else None
+        self.inner = FlowStepper(flow, solving, self.within or flow.defaults.duration, section)
+        if section is None and self.inner.drive is None:
+            raise InputError(
+                f"{name_of(flow)} has no drive_period and no Kick, so it has no stroboscopic map"
+            )
+        if section is not None and not self.inner.neutral:
+            raise InputError(
+                f"{name_of(flow)} depends on the time, so a section of its state is no map; use Stroboscopic"
+            )
+        rule: Threshold | None = flow.spike()
+        self.fires = rule is not None or self.inner.fires
+        self.spikes = spike_tracker(self.inner, rule) if self.fires else None
+        self.tolerance = self.inner.tolerance / 10
+
+    @property
+    def dimension(self) -> int:
+        return self.space.dimension - (self.within is not None)
+
+    def settings(self) -> dict[str, Any]:
+        return self.inner.settings()
+
+    def start(self) -> Point:
+        return super().start()._replace(memory=self.spikes.start(self.inner.start()) if self.spikes else None)
+
+    def advance(self, point: Point, until: Clock) -> Step:
+        inner, sectioned = self.inner, self.within is not None
+        start = inner.start(point.state)
+        # On a Poincaré section the flow's own direction leads the frame, which keeps the others across it.
+        vectors: list[Vector] = [start.memory.rate] * (sectioned and bool(point.frame)) + [
+            t.vector for t in point.frame
+        ]
+        start = inner.with_tangents(start, vectors)
+        start = start._replace(frame=renormalise(start.frame))
+
+        def count(seen: tuple[Array, Any], step: Step) -> tuple[Array, Any]:
+            if self.spikes is None:
+                return seen
+            mark, armed = self.spikes.update(seen[1], step)
+            return seen[0] + jnp.where(mark.happened, real(mark.times), 0), armed
+
+        finish = start.clock.after(real(self.within or inner.drive))
+        end, (spikes, armed) = inner.follow(
+            start, finish, count, (real(0), point.memory), lambda p: p.memory.on_section
+        )
+        status = fail(inner.status(end), sectioned & ~end.memory.on_section, Status.NOT_CONVERGED)
+        pairs = zip(point.frame, end.frame[len(end.frame) - len(point.frame) :], strict=True)
+        frame = tuple(new._replace(rate=(), doublings=old.doublings + new.doublings) for old, new in pairs)
+        after = point._replace(frame=frame, status=fail(point.status, status != 0, status), memory=armed)
+        return self.arrive(point, self.space.unwrap(end.state, end.laps), after, spikes)
