@@ -93,7 +93,7 @@ class Rotation(Measure):
             tuple(b - a for a, b in zip(first.state, last.state, strict=True)),
             tuple(b - a for a, b in zip(first.laps, last.laps, strict=True)),
         )
-        turns = angle.read(last.clock.t, change) / angle.turn
+        turns = angle.read(last.clock.t, change) / real(angle.turn)
         whole = window.periodic & (abs(turns - jnp.round(turns)) < 1e-2)
         return {"rotation": jnp.where(whole, jnp.round(turns), turns) / window.elapsed}
 

@@ -1,0 +1,102 @@
+"""The range and the mean of each variable."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.analysis import Variable
+from ..core.labels import label_for
+from ..dynamics.clock import Clock
+from ..dynamics.stepping import Point, Step
+from ..dynamics.system import Reader
+from ..dynamics.trackers import value_at, value_at_mark
+from .measure import Measure, Orbit, Sight, Window
+
+
+class _Top(NamedTuple):
+    value: Array
+    rising: Array
+
+    def update(self, reader: Reader, step: Step) -> "_Top":
+        mark, rising = step.peak(reader, self.rising, -jnp.inf)
+        inside = jnp.where(mark.happened, value_at_mark(reader, step, mark), -jnp.inf)
+        return _Top(jnp.maximum(self.value, jnp.maximum(inside, value_at(reader, step.after))), rising)
+
+
+class _Range(NamedTuple):
+    highest: _Top
+    #: The highest value of minus the variable.
+    lowest: _Top
+    #: A clock, because that is a sum that loses nothing to rounding.
+    integral: Clock
+
+
+def _negated(reader: Reader) -> Reader:
+    return reader._replace(read=lambda t, x: -reader.read(t, x))
+
+
+class Extrema(Measure):
+    """`v_min`, `v_max` and `v_mean`, for each state variable v. The mean is over time.
+
+    Args:
+        variable: only this one, which may be auxiliary, or an element such as "v[3]".
+
+    A flow's extremes are located between its steps. Angles are left out unless they are named.
+    """
+
+    variable: str | None = eqx.field(static=True, default=None)
+
+    def _readers(self, orbit: Orbit) -> list[Reader]:
+        space = orbit.stepper.space
+        plain = [
+            n
+            for n, x, turn in zip(space.names, space.initial, space.turns, strict=True)
+            if not x.ndim and not turn
+        ]
+        return (
+            [orbit.variable(name) for name in plain]
+            if plain and not self.variable
+            else [orbit.variable(self.variable)]
+        )
+
+    def start(self, orbit: Orbit, point: Point) -> list[_Range]:
+        values, no = [value_at(reader, point) for reader in self._readers(orbit)], jnp.array(False)
+        return [_Range(_Top(value, no), _Top(-value, no), Clock.zero()) for value in values]
+
+    def restart(self, orbit: Orbit, memory: list[_Range], point: Point) -> list[_Range]:
+        return [
+            _Range(
+                *(top._replace(rising=was.rising) for top, was in zip(new[:2], old[:2], strict=True)),
+                new.integral,
+            )  # type: ignore[call-arg]
+            for new, old in zip(self.start(orbit, point), memory, strict=True)
+        ]
+
+    def update(self, orbit: Orbit, memory: list[_Range], sight: Sight) -> list[_Range]:
+        step = sight.step
+        return [
+            _Range(
+                old.highest.update(reader, step),
+                old.lowest.update(_negated(reader), step),
+                old.integral.after(step.integral(reader)),
+            )
+            for reader, old in zip(self._readers(orbit), memory, strict=True)
+        ]
+
+    def finish(self, orbit: Orbit, memory: list[_Range], window: Window) -> dict[str, Array]:
+        values = {}
+        for reader, (highest, lowest, integral) in zip(self._readers(orbit), memory, strict=True):
+            values[f"{reader.name}_min"], values[f"{reader.name}_max"] = -lowest.value, highest.value
+            values[f"{reader.name}_mean"] = integral.t / window.elapsed
+        return values
+
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        return {
+            f"{reader.name}_{short}": Variable(
+                f"{word} of {label_for(orbit.stepper.space.model, reader.name)}"
+            )
+            for reader in self._readers(orbit)
+            for short, word in (("min", "minimum"), ("max", "maximum"), ("mean", "mean"))
+        }

@@ -1,0 +1,153 @@
+"""The kind of motion."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.analysis import Variable
+from ..core.precision import is_double
+from ..dynamics.stepping import Point
+from ..dynamics.vectors import Vector, choose, every, real
+from .lyapunov import Growth
+from .measure import BLOCKS, Block, Measure, Orbit, Sight, Window
+
+#: An exponent differs from zero if it is this many standard errors away.
+_SURE = 4
+
+
+class _Box(NamedTuple):
+    low: Vector
+    high: Vector
+
+    @classmethod
+    def empty(cls, like: Vector) -> "_Box":
+        return cls(
+            tuple(jnp.full_like(x, jnp.inf) for x in like), tuple(jnp.full_like(x, -jnp.inf) for x in like)
+        )
+
+    def join(self, other: "_Box") -> "_Box":
+        return _Box(
+            tuple(map(jnp.minimum, self.low, other.low)), tuple(map(jnp.maximum, self.high, other.high))
+        )
+
+    @property
+    def widths(self) -> list[Array]:
+        return [high - low for low, high in zip(self.low, self.high, strict=True)]
+
+
+class _Evidence(NamedTuple):
+    growths: tuple[Growth, ...]
+    #: Where the state has been: in this block, in each half of the duration, and in the last whole block.
+    current: _Box
+    early: _Box
+    late: _Box
+    final: _Box
+    returns: Array
+    fired: Array
+
+
+class Regime(Measure):
+    """`regime`: 0 undecided, 1 rest, 2 periodic, 3 quasiperiodic or 4 chaotic. A failed point is undecided.
+
+    - Rest: the state has stopped moving, and the largest exponent is negative.
+    - Periodic: the orbit has closed, and no exponent is positive. A forced cycle is periodic, and so is
+      the fixed point of a map that fires or turns at each step.
+    - Chaotic: the largest exponent is positive, by four standard errors and by ten e-foldings in all.
+    - Quasiperiodic: it is zero (for an autonomous flow, so is the next) within a small error, and the
+      orbit has made 100 returns without closing. A cycle too long for `Period` may pass for this.
+
+    The last two also need the orbit to cover the same range in both halves of the duration. Anything
+    else is undecided, and needs a longer transient or duration.
+    """
+
+    UNDECIDED: ClassVar[int] = 0
+    REST: ClassVar[int] = 1
+    PERIODIC: ClassVar[int] = 2
+    QUASIPERIODIC: ClassVar[int] = 3
+    CHAOTIC: ClassVar[int] = 4
+
+    def tangents(self, orbit: Orbit) -> int:
+        # A flow needs three dimensions for a torus, or two if both are angles.
+        stepper = orbit.stepper
+        torus = stepper.dimension > 2 or (stepper.dimension == 2 and len(stepper.space.model.angles) == 2)
+        return 1 + stepper.neutral * torus
+
+    def start(self, orbit: Orbit, point: Point) -> _Evidence:
+        empty = _Box.empty(point.state)
+        return _Evidence(
+            (Growth.start(),) * self.tangents(orbit), empty, empty, empty, empty, real(0), jnp.array(False)
+        )
+
+    def update(self, orbit: Orbit, memory: _Evidence, sight: Sight) -> _Evidence:
+        stepper, step = orbit.stepper, sight.step
+        here = stepper.space.unwrap(step.after.state, step.after.laps)
+        fired = memory.fired | step.fired().happened if stepper.fires else memory.fired
+        return memory._replace(
+            current=memory.current.join(_Box(here, here)),
+            returns=memory.returns + sight.section.happened,
+            fired=fired,
+        )
+
+    def end_block(self, orbit: Orbit, memory: _Evidence, block: Block) -> _Evidence:
+        first = orbit.stepper.space.unwrap(block.first.state, block.first.laps)
+        box, moved = memory.current.join(_Box(first, first)), block.last.clock.since(block.first.clock) > 0
+        early, late = choose(
+            block.number < BLOCKS // 2,
+            (memory.early.join(box), memory.late),
+            (memory.early, memory.late.join(box)),
+        )
+        growths = tuple(growth.add(block, which) for which, growth in enumerate(memory.growths))
+        return memory._replace(
+            growths=growths,
+            current=_Box.empty(first),
+            early=early,
+            late=late,
+            final=choose(moved, box, memory.final),
+        )
+
+    def finish(self, orbit: Orbit, memory: _Evidence, window: Window) -> dict[str, Array]:
+        stepper, elapsed = orbit.stepper, window.elapsed
+        # The scatter between blocks does not show the solver's bias, so each return is allowed a little.
+        bias = stepper.tolerance * (memory.returns + 1) / elapsed
+        exponents, margins = (
+            [g.exponent() for g in memory.growths],
+            [_SURE * g.error() + bias for g in memory.growths],
+        )
+        positive, negative = exponents[0] > margins[0], exponents[0] < -margins[0]
+
+        slack = [10 * stepper.noise(x) + (1e-9 if is_double() else 1e-5) * abs(x) for x in window.last.state]
+        still = every(width <= s for width, s in zip(memory.final.widths, slack, strict=True))
+        idle = still & ~(memory.fired & window.periodic) & stepper.can_rest
+
+        def steady(share: float) -> Array:
+            """Whether both halves cover the same range. An angle cannot leave its circle, so it only has to turn."""
+            early, late, flags = memory.early, memory.late, []
+            for i, (turn, width) in enumerate(zip(stepper.space.turns, early.join(late).widths, strict=True)):
+                alike = (
+                    jnp.maximum(abs(early.low[i] - late.low[i]), abs(early.high[i] - late.high[i]))
+                    <= share * width + slack[i]
+                )
+                flags.append(alike | (width > 4 * turn) if turn else alike)
+            return every(flags)
+
+        # On a cycle the error is that of whole turns, so only a clear instability counts against it.
+        periodic = window.periodic & ~(
+            positive & (exponents[0] * window.period > 1e-3) & (exponents[0] * elapsed > 1)
+        )
+        chaotic = positive & (exponents[0] * elapsed > 10) & steady(0.5)
+        zero = every(
+            (abs(e) <= m) & (m * elapsed < 0.05 * memory.returns)
+            for e, m in zip(exponents, margins, strict=True)
+        )
+        torus = zero & (memory.returns >= 100) & steady(0.02) & (len(exponents) > stepper.neutral)
+        aperiodic = jnp.where(chaotic, self.CHAOTIC, jnp.where(torus, self.QUASIPERIODIC, self.UNDECIDED))
+        moving = jnp.where(window.periodic, jnp.where(periodic, self.PERIODIC, self.UNDECIDED), aperiodic)
+        return {
+            "regime": jnp.where(idle, jnp.where(negative, self.REST, self.UNDECIDED), moving).astype(jnp.int8)
+        }
+
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        return {
+            "regime": Variable("regime", flags=("undecided", "rest", "periodic", "quasiperiodic", "chaotic"))
+        }
