@@ -113,7 +113,7 @@ def simulate(
     every: Annotated[float | None, Option(metavar="T", help="The time between rows.")] = None,
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     precision: Precision = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="A .csv file or a picture. By default, the screen.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="A .csv or a picture. By default, the screen.")] = None,
     overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Write one orbit as CSV: t, then the states."""
@@ -132,7 +132,7 @@ def plot(
     ] = None,
     limits: Annotated[str | None, Option(metavar="LOW:HIGH", help="The range of the colours.")] = None,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="A .png, .pdf or .svg file. By default DIR-VARIABLE.png.")
+        Path | None, Option(metavar="FILE", help="A .png, .pdf or .svg. By default DIR-VARIABLE.png.")
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:

@@ -11,9 +11,12 @@ import numpy as np
 from ..core import parameters
 from ..core.errors import InputError, check_number, unknown
 from ..core.model import Model
+from ..measures.extrema import Extrema
 from ..measures.lyapunov import Lyapunov, Spectrum
 from ..measures.observe import Observe
+from ..measures.patterns import Locking, Signature
 from ..measures.period import Period, Rotation
+from ..measures.regime import Regime
 from ..measures.samples import Samples
 from ..measures.spikes import Spikes
 from ..models import BUILT_IN
@@ -22,7 +25,8 @@ from .text import spelled_out, tidy
 
 #: Measures share one orbit. The others are analyses of their own.
 MEASURES: dict[str, Any] = {
-    kind.__name__.lower(): kind for kind in (Lyapunov, Spectrum, Period, Spikes, Rotation, Samples)
+    kind.__name__.lower(): kind
+    for kind in (Lyapunov, Spectrum, Period, Spikes, Regime, Extrema, Rotation, Locking, Signature, Samples)
 }
 ANALYSES: dict[str, Any] = {"waves": Waves}
 #: The settings that go to `Observe`, and those that go to `scan`.
@@ -88,7 +92,7 @@ def spike_from(text: Any) -> tuple[Any, ...]:
 
 @dataclass
 class Request:
-    model: Model
+    model: Any
     over: dict[str, Any] = field(default_factory=dict)
     measures: list[str] = field(default_factory=list)
     #: The arguments of each measure.

@@ -1,19 +1,54 @@
 """The built-in models. On the command line each goes by its `name`."""
 
 from ..core.model import Model
+from .chaotic_flows import HindmarshRose, Lorenz
 from .circle_maps import CircleMap, RadialClock
 from .classic_maps import FitzHughNagumoMap, Henon, Logistic
+from .fitzhugh_nagumo import BonhoefferVanDerPol, Cortical, FitzHughNagumo, FitzHughNagumoGeneral, VanDerPol
+from .hodgkin_huxley import HodgkinHuxley, HodgkinHuxley1952, ReducedHodgkinHuxley
+from .integrate_and_fire import ForcedIntegrateAndFire, IntegrateAndFire, Izhikevich
 from .isochronal import IsochronalMap
+from .mckean import KickedMcKean, McKean
 from .mckean_waves import McKeanWaves
+from .morris_lecar import MorrisLecar
+from .normal_forms import HopfNormalForm, RadialIsochrons, SaddleNodeNormalForm, SpiralIsochrons
+from .subthreshold import RescaledSubthresholdFHN, SubthresholdFHN
+from .theta import AtollBurster, ThetaNeuron
+from .wilson_cowan import WilsonCowan
 
 __all__ = [
+    "AtollBurster",
+    "BonhoefferVanDerPol",
     "CircleMap",
+    "Cortical",
+    "FitzHughNagumo",
+    "FitzHughNagumoGeneral",
     "FitzHughNagumoMap",
+    "ForcedIntegrateAndFire",
     "Henon",
+    "HindmarshRose",
+    "HodgkinHuxley",
+    "HodgkinHuxley1952",
+    "HopfNormalForm",
+    "IntegrateAndFire",
     "IsochronalMap",
+    "Izhikevich",
+    "KickedMcKean",
     "Logistic",
+    "Lorenz",
+    "McKean",
     "McKeanWaves",
+    "MorrisLecar",
     "RadialClock",
+    "RadialIsochrons",
+    "ReducedHodgkinHuxley",
+    "RescaledSubthresholdFHN",
+    "SaddleNodeNormalForm",
+    "SpiralIsochrons",
+    "SubthresholdFHN",
+    "ThetaNeuron",
+    "VanDerPol",
+    "WilsonCowan",
 ]
 
 #: Each built-in model's class, by name.

@@ -27,7 +27,7 @@ class IsochronalMap(Map):
     """
 
     class State(NamedTuple):
-        tau: float = 0.1
+        tau: Any = 0.1
 
     delta: float = 1.0
     kappa: float = 0.5
@@ -86,7 +86,7 @@ class IsochronalMap(Map):
         distance = jnp.where(near_middle, between**2 / (4 * jnp.where(near_middle, to_middle, 1)), to_branch)
         travel = self.eps * jnp.log(jnp.where((self.eps > 0) | (distance > 0), distance, 1))
         tau = jnp.where(fires, g, s.tau + self.delta) - travel
-        return self.State(jnp.where(jnp.isfinite(tau), tau, jnp.nan))  # type: ignore[arg-type]
+        return self.State(jnp.where(jnp.isfinite(tau), tau, jnp.nan))
 
     def auxiliary(self, t: Array, s: State) -> dict[str, Any]:
         return {"x": s.tau + self.delta}

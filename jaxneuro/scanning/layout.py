@@ -1,5 +1,6 @@
 """The arrays and attributes of a result, which are the same in memory and on disk."""
 
+import functools
 import json
 import platform
 from dataclasses import dataclass
@@ -9,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..core import parameters
-from ..core.analysis import Analysis, Variable
+from ..core.analysis import Variable
 from ..core.errors import InputError
 from ..core.labels import label_for, title_for
+from ..core.precision import is_double
 from ..core.status import Status
+from ..engines import Program
 from .grid import Grid
-from .points import PointFunction, describe
+from .points import PointFunction
 
 FORMAT = 1
 FORMAT_KEY = "jaxneuro_format"
@@ -40,8 +43,8 @@ class Layout:
     arrays: dict[str, ArrayLayout]
 
 
-def lay_out(model: Any, analysis: Any, grid: Grid, function: PointFunction) -> Layout:
-    described = {**describe(analysis, model), "status": _STATUS}
+def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
+    described = {**function.described, "status": _STATUS}
     coords = {name: (values, {"label": label_for(model, name)}) for name, values in grid.axes.items()}
     arrays = {}
     for name, spec in function.outputs.items():
@@ -68,31 +71,38 @@ def _attrs(variable: Variable) -> dict[str, Any]:
     return attrs
 
 
-def record(model: Any, analysis: Any, grid: Grid, precision: int, engine: str, device: str) -> dict[str, Any]:
+def record(
+    model: Any, analysis: Any, grid: Grid, function: PointFunction, program: Program
+) -> dict[str, Any]:
     """The attributes of a result: what was asked for, and what ran it."""
-    known = isinstance(analysis, Analysis)
+    precision = 64 if is_double() else 32
     request = {
         "model": parameters.name_of(model),
         "class": f"{type(model).__module__}:{type(model).__qualname__}",
         "set": {path: leaf.value for path, leaf in parameters.leaves(model).items() if path not in grid.axes},
         "over": list(grid.axes),
         "analysis": getattr(analysis, "__qualname__", type(analysis).__name__),
-        "settings": analysis.settings(model) if known else {},
+        "settings": function.settings,
         "precision": precision,
-    }
-    versions = {
-        name: metadata.version(name) for name in ("jaxneuro", "jax", "jaxlib", "llvmlite", "numpy", "zarr")
     }
     return {
         FORMAT_KEY: FORMAT,
         "model": request["model"],
         "title": title_for(model, grid.axes),
         "request": json.dumps(request, default=_plain),
-        "versions": json.dumps({"python": platform.python_version(), **versions}),
-        "engine": engine,
-        "device": device,
+        "versions": _versions(),
+        "engine": program.engine,
+        "device": program.device,
         "precision": precision,
     }
+
+
+@functools.cache
+def _versions() -> str:
+    packages = ("jaxneuro", "jax", "jaxlib", "llvmlite", "numpy", "zarr")
+    return json.dumps(
+        {"python": platform.python_version(), **{name: metadata.version(name) for name in packages}}
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,6 @@
 """The function that a scan applies at each point: traced, checked and compiled."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,8 @@ class PointFunction:
     fixed: list[str]
     #: The shape and type of each output, in the order the analysis describes them, with `status` last.
     outputs: dict[str, jax.ShapeDtypeStruct]
+    described: dict[str, Variable]
+    settings: dict[str, Any]
     programs: Cache
 
     @property
@@ -40,11 +42,7 @@ class PointFunction:
         )
 
 
-def describe(analysis: Any, model: Any) -> dict[str, Variable]:
-    return analysis.variables(model) if isinstance(analysis, Analysis) else {}
-
-
-def trace(model: Any, analysis: Callable[[Any], Any], grid: Grid) -> PointFunction:
+def trace(model: Any, analysis: Any, grid: Grid) -> PointFunction:
     if isinstance(analysis, type) or not callable(analysis):
         raise InputError(
             f"the analysis must be a function of the model, not {analysis!r}; "
@@ -53,23 +51,26 @@ def trace(model: Any, analysis: Callable[[Any], Any], grid: Grid) -> PointFuncti
     fixed = {path: value for path, value in parameters.numbers(model).items() if path not in grid.axes}
     inputs = {**fixed, **{name: in_precision(values[:1]).reshape(()) for name, values in grid.axes.items()}}
     specs = {path: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for path, x in inputs.items()}
-    skeleton, described = parameters.assign(model, dict.fromkeys(inputs)), describe(analysis, model)
+    skeleton = parameters.assign(model, dict.fromkeys(inputs))
 
     def key() -> Any:
         reach = snapshot(skeleton, analysis)
         return object() if reach is None else (reach, tuple(specs.items()), len(fixed), is_double())
 
-    names: list[str] = []
-
-    def point(*values: Any) -> list[Any]:
-        here = parameters.assign(skeleton, dict(zip(specs, values, strict=True)))
-        result = _as_data(analysis(here), domain_status(here), described)
-        names[:] = result
-        return list(result.values())
-
     def make() -> PointFunction:
+        known, names = isinstance(analysis, Analysis), list[str]()
+        described, settings = (analysis.variables(model), analysis.settings(model)) if known else ({}, {})
+
+        def point(*values: Any) -> list[Any]:
+            here = parameters.assign(skeleton, dict(zip(specs, values, strict=True)))
+            result = _as_data(analysis(here), domain_status(here), described)
+            names[:] = result
+            return list(result.values())
+
         traced, shapes = jax.make_jaxpr(point, return_shape=True)(*specs.values())
-        return PointFunction(traced, list(fixed), dict(zip(names, shapes, strict=True)), Cache())
+        return PointFunction(
+            traced, list(fixed), dict(zip(names, shapes, strict=True)), described, settings, Cache()
+        )
 
     # The key is taken again afterwards, because tracing runs the user's code, which may keep count.
     function = _traces.pop(key(), None) or make()

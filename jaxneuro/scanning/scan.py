@@ -65,7 +65,7 @@ def scan(
         if path:
             check_destination(path, overwrite)
         function = points.trace(model, analysis, grid)
-        layout = lay_out(model, analysis, grid, function)
+        layout = lay_out(model, grid, function)
         if not path:
             _check_memory(grid.size * function.bytes_per_point)
         shape = grid.chunk_shape(
@@ -74,7 +74,7 @@ def scan(
         program = function.compile(engine, math.prod(shape))
         numbers = parameters.numbers(model)
         run = program.bind([numbers[name] for name in function.fixed])
-        attrs = record(model, analysis, grid, precision, program.engine, program.device)
+        attrs = record(model, analysis, grid, function, program)
         sink = Store(path, layout, attrs, shape) if path else Memory(layout, attrs)
 
         statuses: Counter[int] = Counter()

@@ -49,7 +49,7 @@ def _names(code: CodeType) -> set[str]:
     )
 
 
-def _take(thing: Any, seen: dict[int, Any]) -> Hashable:
+def _take(thing: Any, seen: dict[int, Any]) -> Any:
     def take(*parts: Any) -> Hashable:
         return (type(thing), *(_take(part, seen) for part in parts))
 

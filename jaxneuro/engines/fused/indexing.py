@@ -33,7 +33,7 @@ def within(index: Index, highest: int) -> Value | bool:
 def both(first: Value | bool, second: Value | bool) -> Value | bool:
     if isinstance(first, bool):
         return second if first else False
-    return first & second
+    return first if second is True else first & second
 
 
 def merge(dims: Sequence[int], chosen: Place, others: Place) -> list[Index]:

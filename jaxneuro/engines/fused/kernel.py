@@ -97,7 +97,7 @@ class Kernel:
 
 def _choose_lanes(block: Block, target: Target) -> int:
     """Several vectors side by side hide the latency of a short chain; a large program has no registers to spare."""
-    sizes, floats = 0, set()
+    sizes, floats = 0, set[int]()
     blocks = [block]
     while blocks:
         for op in blocks.pop().ops:

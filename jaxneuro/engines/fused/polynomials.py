@@ -39,7 +39,7 @@ def coefficients(name: str, double: bool) -> list[float]:
         table[order:] = [(table[j] - table[j - 1]) / (nodes[j] - nodes[j - order]) for j in range(order, n)]
     result: list[Fraction] = []
     for node, difference in zip(nodes[::-1], table[::-1], strict=True):
-        result = [a - node * b for a, b in zip([difference, *result], [*result, 0], strict=True)]
+        result = [a - node * b for a, b in zip([difference, *result], [*result, Fraction(0)], strict=True)]
     return [float(c) for c in result]
 
 

@@ -123,12 +123,12 @@ def _shape_and_dtype(kind: Any) -> tuple[tuple[int, ...], np.dtype]:
 
 
 def _attribute(key: str, attr: Any) -> Any:
-    if isinstance(attr, ir.DenseElementsAttr):
+    if key in ("value", "padding") and hasattr(attr, "is_splat"):
         shape, dtype = _shape_and_dtype(attr.type)
         if attr.is_splat:
             return np.full(shape, np.array(attr.get_splat_value().value).astype(dtype))
-        if dtype == bool:
-            return np.array([attr[i] for i in range(len(attr))], bool).reshape(shape)  # type: ignore[index]
+        if dtype.kind == "b":
+            return np.array([attr[i] for i in range(len(attr))], bool).reshape(shape)
         return np.array(attr, dtype).reshape(shape)
     if isinstance(attr, ir.DenseI64ArrayAttr):
         return tuple(attr)

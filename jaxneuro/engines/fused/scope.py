@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .builder import Builder, Cell, Value
+from .indexing import both
 from .program import SMALL, Block, Var
 from .tensors import Buffer, Place, Registers, Tensor, flatten, places
 
@@ -51,8 +52,8 @@ class Variable:
 
     def _lanes(self, where: Value | bool, mask: Value | bool) -> Value | bool:
         # Masked lanes keep what they have in memory, which an enclosing loop may still need.
-        if self.buffer and self.var.varying and mask is not True:
-            return mask if where is True else mask & where
+        if self.buffer and self.var.varying:
+            return both(where, mask)
         return where
 
     def read(self) -> Tensor:

@@ -1,0 +1,42 @@
+"""Two interacting populations."""
+
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+from jax.nn import sigmoid
+
+from ..dynamics.flows import Flow
+from ..dynamics.system import Defaults, Threshold
+
+
+class WilsonCowan(Flow):
+    """The Wilson–Cowan rates of an excitatory population x and an inhibitory one y (dimensionless).
+
+    At ρ_x = 0 it oscillates for ρ_y from −8.722 to −3.278. A "spike" is x rising through 1/2.
+    Source: Coombes's lecture notes.
+    """
+
+    class State(NamedTuple):
+        x: Any = 0.1
+        y: Any = 0.1
+
+    rho_x: float = 0.0
+    rho_y: float = -6.0
+    a: float = 10.0
+    b: float = 10.0
+    c: float = 10.0
+    d: float = -2.0
+    initial: State = State()
+
+    name: ClassVar[str] = "wilson-cowan"
+    defaults: ClassVar[Defaults] = Defaults(transient=200, duration=200)
+
+    def field(self, t: Array, s: State) -> State:
+        x, y = s
+        return self.State(
+            -x + sigmoid(self.rho_x + self.a * x - self.b * y),
+            -y + sigmoid(self.rho_y + self.c * x - self.d * y),
+        )
+
+    def spike(self) -> Threshold:
+        return Threshold("x", 0.5)
