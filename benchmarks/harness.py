@@ -15,9 +15,7 @@ def machine(*packages: str) -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
-    versions = ", ".join(
-        f"{package} {metadata.version(package)}" for package in ("jax", "llvmlite", *packages)
-    )
+    versions = ", ".join(f"{package} {metadata.version(package)}" for package in ("jax", "llvmlite", *packages))
     return f"{name}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
 
 
@@ -32,9 +30,7 @@ def one_core() -> Iterator[None]:
         os.sched_setaffinity(0, allowed)
 
 
-def race(
-    sides: dict[str, Callable[[], Any]], check: Callable[[str, Any], None], rounds: int
-) -> dict[str, float]:
+def race(sides: dict[str, Callable[[], Any]], check: Callable[[str, Any], None], rounds: int) -> dict[str, float]:
     """The median seconds of each side. Each first runs once untimed, to compile and to have its answer checked."""
     for name, side in sides.items():
         check(name, side())

@@ -31,9 +31,7 @@ def jax_step(tau: Any, delta: Any, kappa: Any) -> tuple[Any, Any]:
     near = jnp.where(fires, kappa < (1 + kc) / 2, kappa > kc / 2)
     between = jnp.where(fires, 1 - kc, -kc)
     distance = jnp.where(near, between**2 / (4 * abs(kappa - kc)), jnp.where(fires, abs(1 - kappa), kappa))
-    slope = jnp.where(fires, -u / (1 - u), 1) + jnp.where(
-        near, 2 * EPS * u * (1 / (kappa - kc) - 2 / between), 0
-    )
+    slope = jnp.where(fires, -u / (1 - u), 1) + jnp.where(near, 2 * EPS * u * (1 / (kappa - kc) - 2 / between), 0)
     return jnp.where(fires, jnp.log((1 - PHI) / (1 - u)) / BETA, x) - EPS * jnp.log(distance), slope
 
 

@@ -21,34 +21,24 @@ app = typer.Typer(
 ModelName = Annotated[str, Argument(metavar="MODEL", help="A name from `jaxneuro models`.")]
 Values = Annotated[
     list[str] | None,
-    Argument(
-        metavar="[NAME=VALUE]...", help="name=a fixes a value, name=a,b,c is a list, name=a:b:n has n points."
-    ),
+    Argument(metavar="[NAME=VALUE]...", help="name=a fixes a value, name=a,b,c is a list, name=a:b:n has n points."),
 ]
-Measure = Annotated[
-    list[str] | None, Option(metavar="A,B", help="What to measure, such as lyapunov,period,spikes.")
-]
+Measure = Annotated[list[str] | None, Option(metavar="A,B", help="What to measure, such as lyapunov,period,spikes.")]
 Options = Annotated[
     list[str] | None, Option(metavar="M.NAME=VALUE", help="An option of a measure, as in samples.count=200.")
 ]
 Transient = Annotated[float | None, Option(metavar="T", help="The time, or steps, discarded first.")]
 Duration = Annotated[float | None, Option(metavar="T", help="The time, or steps, measured.")]
 Spike = Annotated[str | None, Option(metavar="NAME=LEVEL", help="The variable and level that make a spike.")]
-Solver = Annotated[
-    str | None, Option(metavar="NAME", help="For flows: tsit5, dop853, rk4, or rodas4 if stiff.")
-]
+Solver = Annotated[str | None, Option(metavar="NAME", help="For flows: tsit5, dop853, rk4, or rodas4 if stiff.")]
 Dt = Annotated[float | None, Option(metavar="T", help="A fixed step; with --rtol, the longest step.")]
 Rtol = Annotated[float | None, Option(metavar="X", help="The relative tolerance of adaptive steps.")]
 Atol = Annotated[float | None, Option(metavar="X", help="The absolute tolerance of adaptive steps.")]
 MaxSteps = Annotated[int | None, Option(metavar="N", help="The steps after which a point is given up.")]
-Engine = Annotated[
-    str | None, Option(metavar="auto|fused|xla", help="By default fused on a CPU, xla on a GPU.")
-]
+Engine = Annotated[str | None, Option(metavar="auto|fused|xla", help="By default fused on a CPU, xla on a GPU.")]
 Precision = Annotated[int | None, Option(metavar="64|32", help="The bits of a float. By default 64.")]
 Chunk = Annotated[int | None, Option(metavar="N", help="The most points computed and written at a time.")]
-Store = Annotated[
-    Path | None, Option(metavar="DIR.zarr", help="The store. By default it is named after the request.")
-]
+Store = Annotated[Path | None, Option(metavar="DIR.zarr", help="The store. By default it is named after the request.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 
 
@@ -62,9 +52,7 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[
-        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
-    ] = False,
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
 ) -> None:
     pass
 

@@ -68,13 +68,9 @@ def _scan(
     check_destination(out, overwrite)
     if request.over:
         check_new_file(picture, overwrite)
-    result = scan(
-        request.model, analysis, request.over, out=out, overwrite=overwrite, **request.pick(SCANNING)
-    )
+    result = scan(request.model, analysis, request.over, out=out, overwrite=overwrite, **request.pick(SCANNING))
     points, seconds = math.prod(result["status"].shape), time.perf_counter() - began
-    print(
-        f"{out}: {points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine"
-    )
+    print(f"{out}: {points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine")
     if request.over:
         _save(plot(result, variable, limits=request.picture.get("limits")), picture)
     else:
@@ -118,9 +114,7 @@ def plot_store(store: Path, words: list[str], limits: str | None, out: Path | No
     _save(plot(result, variable, at=at, limits=span), out)
 
 
-def simulate_model(
-    model: str, overwrite: bool, values: Any = (), out: Path | None = None, **settings: Any
-) -> None:
+def simulate_model(model: str, overwrite: bool, values: Any = (), out: Path | None = None, **settings: Any) -> None:
     request = Request(model_named(model))
     request.assign(values)
     if request.over:
@@ -137,9 +131,7 @@ def simulate_model(
     for name in orbit.attrs["states"]:
         rows = orbit[name].values
         columns |= (
-            {name: rows}
-            if rows.ndim == 1
-            else {f"{name}[{i}]": x for i, x in enumerate(rows.reshape(len(rows), -1).T)}
+            {name: rows} if rows.ndim == 1 else {f"{name}[{i}]": x for i, x in enumerate(rows.reshape(len(rows), -1).T)}
         )
     if out:
         out.parent.mkdir(parents=True, exist_ok=True)

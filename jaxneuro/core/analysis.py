@@ -48,9 +48,7 @@ class Analysis(eqx.Module):
         warn_if_float32_by_accident()
         values = parameters.numbers(model)
         if any(isinstance(value, jax.core.Tracer) for value in values.values()):
-            return self.evaluate(
-                parameters.assign(model, {path: jnp.asarray(v) for path, v in values.items()})
-            )
+            return self.evaluate(parameters.assign(model, {path: jnp.asarray(v) for path, v in values.items()}))
         return _compiled(self, parameters.assign(model, dict.fromkeys(values)), values)
 
 

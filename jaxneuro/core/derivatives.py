@@ -50,9 +50,7 @@ def by_forward_mode(function: Callable[[Any], T], model: Any) -> T:
             blank, total = jnp.where(jnp.isnan(value), jnp.nan, 0), jnp.zeros_like(value)
             for slope, weight in zip(slopes, weights, strict=True):
                 total += (
-                    jnp.tensordot(weight.ravel(), slope + blank[None], 1)
-                    if weight.ndim
-                    else weight * (slope + blank)
+                    jnp.tensordot(weight.ravel(), slope + blank[None], 1) if weight.ndim else weight * (slope + blank)
                 )
             return total
 

@@ -17,11 +17,7 @@ def unknown(kind: str, name: object, choices: Iterable[str], where: str = "") ->
     folded = {choice.lower(): choice for choice in known}
     wanted = str(name).lower()
     near = [choice for choice in folded if choice == wanted or choice.endswith(f".{wanted}")]
-    near = (
-        near
-        or difflib.get_close_matches(wanted, folded, n=1)
-        or [c for c in folded if wanted and wanted in c]
-    )
+    near = near or difflib.get_close_matches(wanted, folded, n=1) or [c for c in folded if wanted and wanted in c]
     hint = f"did you mean {folded[near[0]]!r}?" if near else f"choose from {', '.join(known) or 'nothing'}"
     return InputError(f"unknown {kind} {name!r}{where}; {hint}")
 

@@ -38,9 +38,7 @@ def title_for(model: Any, scanned: Container[str] = ()) -> str:
     defaults: dict[str, Any] = {}
     for field in dataclasses.fields(model) if dataclasses.is_dataclass(model) else ():
         if field.default is not dataclasses.MISSING:
-            defaults |= {
-                path: leaf.value for path, leaf in parameters.leaves({field.name: field.default}).items()
-            }
+            defaults |= {path: leaf.value for path, leaf in parameters.leaves({field.name: field.default}).items()}
     parts: list[str] = []
     for path, leaf in parameters.leaves(model).items():
         if isinstance(leaf.value, str):

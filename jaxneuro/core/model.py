@@ -40,9 +40,7 @@ class Model(eqx.Module):
 
 
 def conditions(model: Any) -> dict[str, Any]:
-    return (
-        {text: jnp.all(holds) for text, holds in model.domain().items()} if isinstance(model, Model) else {}
-    )
+    return {text: jnp.all(holds) for text, holds in model.domain().items()} if isinstance(model, Model) else {}
 
 
 def domain_status(model: Any) -> jax.Array:
@@ -64,15 +62,11 @@ def check_domain(model: Any, scanned: Iterable[str] = ()) -> None:
         # Conditions on the fixed parameters alone come out as plain values, the others as tracers.
         with jax.ensure_compile_time_eval():
             found = conditions(parameters.assign(model, dict(zip(free, unknowns, strict=True))))
-        broken.extend(
-            text for text, holds in found.items() if not isinstance(holds, jax.core.Tracer) and not holds
-        )
+        broken.extend(text for text, holds in found.items() if not isinstance(holds, jax.core.Tracer) and not holds)
 
     with np.errstate(all="ignore"):
         jax.eval_shape(evaluate, *(np.asarray(parameters.find(model, path).value) for path in free))
     if broken:
         words = set("".join(c if c.isalnum() or c in "._" else " " for c in broken[0]).split())
-        given = ", ".join(
-            f"{p} = {v:g}" for p, v in values.items() if p in words and p not in free and not np.ndim(v)
-        )
+        given = ", ".join(f"{p} = {v:g}" for p, v in values.items() if p in words and p not in free and not np.ndim(v))
         raise InputError(f"{parameters.name_of(model)} needs {broken[0]}{f', but {given}' if given else ''}")

@@ -8,9 +8,7 @@ from .errors import InputError
 
 def check_writable(path: Path) -> None:
     """Refuse a path that cannot be made. Missing folders above it are fine."""
-    above = next(
-        parent for parent in (*path.absolute().parents, Path(path.anchor)) if os.path.lexists(parent)
-    )
+    above = next(parent for parent in (*path.absolute().parents, Path(path.anchor)) if os.path.lexists(parent))
     if not above.is_dir():
         raise InputError(f"cannot write {path}: {above} is not a folder")
     if not os.access(path if path.exists() else above, os.W_OK):

@@ -35,15 +35,11 @@ def _children(node: Any) -> Iterator[tuple[Any, Any, Any, Mapping[str, Any]]]:
     elif hasattr(node, "_fields"):
         yield from ((name, getattr(node, name), None, {}) for name in node._fields)
     else:
-        yield from (
-            (key, v, None, {}) for key, v in (node.items() if isinstance(node, dict) else enumerate(node))
-        )
+        yield from ((key, v, None, {}) for key, v in (node.items() if isinstance(node, dict) else enumerate(node)))
 
 
 def is_branch(node: Any) -> bool:
-    return isinstance(node, tuple | list | dict) or (
-        dataclasses.is_dataclass(node) and not isinstance(node, type)
-    )
+    return isinstance(node, tuple | list | dict) or (dataclasses.is_dataclass(node) and not isinstance(node, type))
 
 
 def _is_numeric(value: Any) -> bool:
@@ -119,9 +115,7 @@ def replace(model: T, values: Mapping[str, Any]) -> T:
         elif hasattr(branches[path], "_fields") and not isinstance(value, type(branches[path])):
             names = branches[path]._fields
             if not isinstance(value, tuple | list) or len(value) != len(names):
-                raise InputError(
-                    f"{path} has the parts {', '.join(names)}: set them as {path}.{names[0]}=..."
-                )
+                raise InputError(f"{path} has the parts {', '.join(names)}: set them as {path}.{names[0]}=...")
             value = type(branches[path])(*value)
         model = assign(model, {path: value})
     return model
@@ -131,19 +125,13 @@ def _like(path: str, leaf: Leaf, value: Any) -> Any:
     old = leaf.value
     if isinstance(old, str | bool):
         if not isinstance(value, type(old)):
-            raise InputError(
-                f"{path} must be {'a name' if isinstance(old, str) else 'true or false'}, not {value!r}"
-            )
+            raise InputError(f"{path} must be {'a name' if isinstance(old, str) else 'true or false'}, not {value!r}")
     elif _is_numeric(old):
         value = np.asarray(value) if isinstance(value, list | tuple) else value
         if not _is_numeric(value) or (np.ndim(value) and not np.ndim(old)):
             raise InputError(f"{path} must be one number, not {' '.join(repr(value).split())[:60]}")
         if np.ndim(old) and not np.ndim(value):
-            return (
-                jnp.full(old.shape, value)
-                if isinstance(value, jax.Array)
-                else np.full(old.shape, float(value))
-            )
+            return jnp.full(old.shape, value) if isinstance(value, jax.Array) else np.full(old.shape, float(value))
         if not leaf.is_number and isinstance(old, int) and isinstance(value, float) and value.is_integer():
             return int(value)
     return value

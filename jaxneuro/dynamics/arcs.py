@@ -56,11 +56,7 @@ class Arc:
 
     def rise(self, gauge: Gauge, curve: Curve, exact: bool) -> tuple[Array, Array]:
         """The highest value that the gauge is seen to take, and the θ at which it rises through zero."""
-        function, (first, up, last, _), hump = (
-            self.along(gauge, curve),
-            self.ends(gauge),
-            self.has_hump(gauge),
-        )
+        function, (first, up, last, _), hump = (self.along(gauge, curve), self.ends(gauge), self.has_hump(gauge))
         top = lax.stop_gradient(self.summit(gauge, curve))
         upto, highest = jnp.where(hump, top, self.reach), jnp.where(hump, function(top), last)
         # An orbit that has just left this surface starts at a zero too, which is not the one that is wanted.
@@ -71,10 +67,7 @@ class Arc:
     def integral(self, gauge: Gauge, points: int) -> Array:
         nodes, weights = np.polynomial.legendre.leggauss(points)
         function = self.along(gauge, self.curve())
-        terms = (
-            float(w) * function(self.reach * float(1 + node) / 2)
-            for node, w in zip(nodes, weights, strict=True)
-        )
+        terms = (float(w) * function(self.reach * float(1 + node) / 2) for node, w in zip(nodes, weights, strict=True))
         return total(terms) * self.reach * self.h / 2
 
 

@@ -12,7 +12,8 @@ from .methods import METHODS, Method, Trial
 from .system import Defaults, Solving
 from .vectors import Vector, largest, length, real
 
-_DEFAULT_MAX_STEPS = 10**7
+#: For a run of the model's default length. A longer one gets more in proportion.
+_MOST_STEPS = 10**7
 #: A point has stalled after this many attempts in a row at a pace that could never finish.
 MOST_IDLE = 20_000
 
@@ -46,27 +47,14 @@ class Control:
             if asked.atol is not None:
                 raise InputError("a fixed step has no atol; give rtol too, and dt becomes the longest step")
             return cls(
-                solver,
-                source.dt,
-                None,
-                0.0,
-                int(asked.max_steps or min(10 * horizon / source.dt + 1000, _most())),
-                horizon,
+                solver, source.dt, None, 0.0, _count(asked.max_steps or 10 * horizon / source.dt + 1000), horizon
             )
         least = 4 * epsilon()
         if asked.rtol is not None and not least <= asked.rtol < 1:
-            raise InputError(
-                f"rtol must lie between {least:.1e}, for this precision, and 1, not {asked.rtol:g}"
-            )
+            raise InputError(f"rtol must lie between {least:.1e}, for this precision, and 1, not {asked.rtol:g}")
         rtol = asked.rtol or max(source.rtol or 1e-8, 0 if is_double() else 1e-5)
-        return cls(
-            solver,
-            source.dt,
-            rtol,
-            asked.atol or 1e-3 * rtol,
-            int(min(asked.max_steps or _DEFAULT_MAX_STEPS, _most())),
-            horizon,
-        )
+        most = asked.max_steps or _MOST_STEPS * max(1, horizon / (defaults.transient + defaults.duration))
+        return cls(solver, source.dt, rtol, asked.atol or 1e-3 * rtol, _count(most), horizon)
 
     @property
     def method(self) -> Method:
@@ -74,12 +62,7 @@ class Control:
 
     def settings(self) -> dict[str, Any]:
         adaptive = {"rtol": self.rtol, "atol": self.atol} if self.rtol else {}
-        return {
-            "solver": self.solver,
-            **({"dt": self.dt} if self.dt else {}),
-            **adaptive,
-            "max_steps": self.max_steps,
-        }
+        return {"solver": self.solver, **({"dt": self.dt} if self.dt else {}), **adaptive, "max_steps": self.max_steps}
 
     def noise(self, value: Array) -> Array:
         relative = self.rtol or (1e-12 if is_double() else 1e-6)
@@ -92,18 +75,14 @@ class Control:
     def error(self, x: Vector, trial: Trial, tangents: list[Trial]) -> Array:
         """The error over the tolerance. A tangent's is relative to its own length, however small the state's is."""
         assert self.rtol
-        weights = [
-            1 / (self.atol + self.rtol * jnp.maximum(abs(a), abs(b)))
-            for a, b in zip(x, trial.end, strict=True)
-        ]
+        weights = [1 / (self.atol + self.rtol * jnp.maximum(abs(a), abs(b))) for a, b in zip(x, trial.end, strict=True)]
         errors = [
             self.method.error(
                 [largest(abs(e) * w for e, w in zip(part, weights, strict=True)) for part in trial.errors]
             )
         ]
         errors += [
-            self.method.error([length(part) for part in t.errors]) / (self.rtol * length(t.end))
-            for t in tangents
+            self.method.error([length(part) for part in t.errors]) / (self.rtol * length(t.end)) for t in tangents
         ]
         # An end at which the field is not finite is no place to go on from.
         return lax.stop_gradient(largest(errors) + 0 * length(trial.rate))
@@ -122,5 +101,5 @@ class Control:
         )
 
 
-def _most() -> int:
-    return int(jnp.iinfo(jnp.result_type(int)).max) // 2
+def _count(steps: float) -> int:
+    return int(min(steps, int(jnp.iinfo(jnp.result_type(int)).max) // 2))

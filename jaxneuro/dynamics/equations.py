@@ -66,9 +66,7 @@ class Equations:
         def of_reset(reset: Reset, t: Array, x: Vector) -> Array:
             level = reset.when(t, self.space.pack(x))
             if np.ndim(level) or jnp.result_type(level) == jnp.bool_:
-                raise InputError(
-                    "the `when` of a Reset must give one number that rises through zero, such as s.v - 30"
-                )
+                raise InputError("the `when` of a Reset must give one number that rises through zero, such as s.v - 30")
             return real(level)
 
         def of_switch(i: int, t: Array, x: Vector) -> Array:
@@ -79,6 +77,4 @@ class Equations:
         return [*resets, *(functools.partial(of_switch, i) for i in range(len(sides)))]
 
     def jump(self, event: Reset | Kick, t: Array, x: Vector) -> Vector:
-        return self.space.unpack(
-            event.to(t, self.space.pack(x)), f"events: the `to` of a {type(event).__name__}"
-        )
+        return self.space.unpack(event.to(t, self.space.pack(x)), f"events: the `to` of a {type(event).__name__}")

@@ -11,9 +11,9 @@ from jax import Array
 from ..core.precision import epsilon
 from .arcs import Arc, Gauge, value_and_slope
 from .equations import Equations
-from .methods import Curve, on_curve
+from .methods import Curve, Trial, on_curve
 from .switches import Sides
-from .vectors import Vector, choose, dot, moved, real, some, total
+from .vectors import Vector, choose, dot, length, moved, real, some, total
 
 
 class Modes(NamedTuple):
@@ -24,24 +24,43 @@ class Modes(NamedTuple):
     armed: tuple[Array, ...]
 
 
-class Outcome(NamedTuple):
-    """How a step ended."""
+class Landing(NamedTuple):
+    """Where the next step starts."""
 
-    #: Whether there was an event of any kind.
-    changed: Any
-    #: Whether a reset or a switch cut it short, and at which θ.
-    cut: Any
-    reach: Any
-    #: The state and its velocity before any jump, then after.
-    end: Vector
-    slope: Vector
     state: Vector
     rate: Vector
     #: Each tangent and its rate.
     tangents: tuple[tuple[Vector, Vector], ...]
     modes: Modes
-    spikes: Any
-    on_section: Any
+
+
+class Cause(NamedTuple):
+    #: The number of the gauge that cut the step short.
+    which: Array
+    spikes: Array
+    on_section: Array
+    #: The time in which the velocity changes by its own size, after the event.
+    time_scale: Array
+
+
+class Outcome(NamedTuple):
+    """How a step ended."""
+
+    #: Whether there was an event of any kind.
+    changed: Array
+    #: Whether a reset or a switch cut it short, and at which θ.
+    cut: Array
+    reach: Array
+    #: The state and its velocity before any jump.
+    end: Vector
+    slope: Vector
+    after: Landing
+    cause: Cause
+
+    @classmethod
+    def uneventful(cls, trial: Trial, tangents: list[Trial], modes: Modes) -> "Outcome":
+        no, after = jnp.array(False), Landing(trial.end, trial.rate, tuple((v.end, v.rate) for v in tangents), modes)
+        return cls(no, no, real(1), trial.end, trial.slopes[1], after, Cause(real(0), real(0), no, real(jnp.inf)))
 
 
 class Events:
@@ -63,15 +82,11 @@ class Events:
         return x, Modes(equations.sides(t, x), tuple(armed))
 
     def _watched(self, modes: Modes) -> list[tuple[Gauge, Any]]:
-        return list(
-            zip(self.equations.gauges(modes.sides), (*modes.armed, *[True] * len(modes.sides)), strict=True)
-        )
+        return list(zip(self.equations.gauges(modes.sides), (*modes.armed, *[True] * len(modes.sides)), strict=True))
 
     def suspected(self, arc: Arc, modes: Modes) -> Any:
         """A cheap test that no event escapes."""
-        return some(
-            armed & ((arc.ends(gauge)[2] >= 0) | arc.has_hump(gauge)) for gauge, armed in self._watched(modes)
-        )
+        return some(armed & ((arc.ends(gauge)[2] >= 0) | arc.has_hump(gauge)) for gauge, armed in self._watched(modes))
 
     def rearmed(self, t: Array, x: Vector, rate: Vector, modes: Modes, usual_step: Array) -> Modes:
         levels = (value_and_slope(gauge, t, x, rate) for gauge in self.equations.gauges(()))
@@ -105,11 +120,8 @@ class Events:
         before = [value_and_slope(gauge, t, end, slope) for gauge in gauges]
 
         def jump(t: Array, x: Vector) -> tuple[Vector, list[Array]]:
-            for event, happens in zip(
-                (*equations.resets, *equations.kicks),
-                (*found[:count], *(due & ~cut for due in kicks_due)),
-                strict=True,
-            ):
+            causes = (*found[:count], *(due & ~cut for due in kicks_due))
+            for event, happens in zip((*equations.resets, *equations.kicks), causes, strict=True):
                 x = choose(happens, equations.jump(event, t, x), x)
             fired = []
             for reset, gauge, armed, first, (old, speed) in zip(
@@ -123,22 +135,17 @@ class Events:
         state, fired = jump(t, end)
         levels = [gauge(t, state) for gauge in gauges]
         displaced = [
-            abs(new - old) > _blur(speed, usual_step)
-            for new, (old, speed) in zip(levels, before, strict=True)
+            abs(new - old) > _blur(speed, usual_step) for new, (old, speed) in zip(levels, before, strict=True)
         ]
         sides = tuple(
-            side ^ jnp.where(displaced[i], levels[i] > 0, found[i])
-            for i, side in enumerate(modes.sides, start=count)
+            side ^ jnp.where(displaced[i], levels[i] > 0, found[i]) for i, side in enumerate(modes.sides, start=count)
         )
         rate = equations.field(t, state, sides)
-        armed = tuple(
-            jnp.where(
-                fired[i],
-                jnp.where(displaced[i], levels[i], value_and_slope(gauges[i], t, state, rate)[1]) < 0,
-                old,
-            )
-            for i, old in enumerate(modes.armed)
-        )
+        armed = []
+        for i, was_armed in enumerate(modes.armed):
+            # A reset that leaves the state on its surface is armed again if it has stopped the crossing.
+            stopped = value_and_slope(gauges[i], t, state, rate)[1] < epsilon() ** 0.5 * before[i][1]
+            armed.append(jnp.where(fired[i], jnp.where(displaced[i], levels[i] < 0, stopped), was_armed))
 
         def carry(tangent_curve: Curve) -> tuple[Vector, Vector]:
             """The saltation: a neighbour meets the surface later by `delay`, jumps there, and is brought back."""
@@ -150,24 +157,14 @@ class Events:
             vector = moved(jumped, -delay, rate)
             return vector, jax.jvp(lambda x: equations.field(t, x, sides), (state,), (vector,))[1]
 
-        spikes = total(
-            [real(0), *(real(f) for f, reset in zip(fired, equations.resets, strict=True) if reset.spike)]
-        )
+        spikes = total([real(0), *(real(f) for f, reset in zip(fired, equations.resets, strict=True) if reset.spike)])
         on_section = fired[0] if equations.section else jnp.array(False)
         tangents = tuple(map(carry, tangent_curves))
-        return Outcome(
-            some([cut, *kicks_due]),
-            cut,
-            reach,
-            end,
-            slope,
-            state,
-            rate,
-            tangents,
-            Modes(sides, armed),
-            spikes,
-            on_section,
-        )
+        which = total([real(0), *(jnp.where(first, i, 0) for i, first in enumerate(found))])
+        bending = length(jax.jvp(lambda x: equations.field(t, x, sides), (state,), (rate,))[1])
+        after = Landing(state, rate, tangents, Modes(sides, tuple(armed)))
+        cause = Cause(which, spikes, on_section, jnp.where(bending > 0, length(rate) / bending, jnp.inf))
+        return Outcome(some([cut, *kicks_due]), cut, reach, end, slope, after, cause)
 
 
 def _blur(slope: Array, usual_step: Array) -> Array:

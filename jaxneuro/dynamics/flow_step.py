@@ -33,13 +33,13 @@ class FlowStep(Step):
 
     def _landing(self, reader: Reader) -> tuple[Array, Array]:
         """The variable and its slope after any jump."""
-        return value_and_slope(reader.read, self.arc.t + self.dt, self.outcome.state, self.outcome.rate)
+        return value_and_slope(reader.read, self.arc.t + self.dt, self.outcome.after.state, self.outcome.after.rate)
 
     def fired(self) -> Mark:
-        return Mark(self.outcome.spikes > 0, self.dt, self.outcome.end, self.outcome.spikes)
+        return Mark(self.outcome.cause.spikes > 0, self.dt, self.outcome.end, self.outcome.cause.spikes)
 
     def beat(self) -> Mark:
-        return Mark(self.on_beat, self.dt, self.outcome.state)
+        return Mark(self.on_beat, self.dt, self.outcome.after.state)
 
     def crossing(self, reader: Reader, level: Any, rearm: Any, armed: Array) -> tuple[Mark, Array]:
         arc = self.arc
@@ -60,7 +60,7 @@ class FlowStep(Step):
             touches = self.outcome.cut & (last >= -(epsilon() ** 0.5) * (last - first))
             landed = self._landing(reader)[0]
             jumps = self.accepted & still_armed & ~mark.happened & (touches | (landed >= level))
-            mark = choose(jumps, Mark(jnp.array(True), self.dt, self.outcome.state), mark)
+            mark = choose(jumps, Mark(jnp.array(True), self.dt, self.outcome.after.state), mark)
             still_armed = (still_armed & ~jumps) | (landed < rearm)
         return mark._replace(times=1), choose(self.accepted, still_armed, armed)
 
@@ -72,11 +72,7 @@ class FlowStep(Step):
             return self._at(jnp.array(True), arc.summit(reader.read, curve), curve)
 
         first, _, last, slope = arc.ends(reader.read)
-        mark = when(
-            self.accepted & rising & (slope <= 0) & ((first > above) | (last > above)),
-            locate,
-            self._nothing(),
-        )
+        mark = when(self.accepted & rising & (slope <= 0) & ((first > above) | (last > above)), locate, self._nothing())
         climbing = slope > 0
         if self.eventful:  # a corner can be a maximum too
             landed, onward = self._landing(reader)
@@ -85,7 +81,7 @@ class FlowStep(Step):
             corner = self.accepted & jnp.where(
                 falls, climbing, (climbing | lifts) & (onward <= 0) & self.outcome.changed
             )
-            top = Mark(jnp.array(True), self.dt, choose(falls, self.outcome.end, self.outcome.state))
+            top = Mark(jnp.array(True), self.dt, choose(falls, self.outcome.end, self.outcome.after.state))
             mark = choose(corner & (jnp.maximum(last, landed) > above), top, mark)
             climbing = jnp.where(self.outcome.changed, onward > 0, climbing)
         return mark._replace(times=1), choose(self.accepted, climbing, rising)

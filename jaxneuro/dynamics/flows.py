@@ -69,7 +69,5 @@ def exprel(x: Any) -> Array:
 def _smooth_exprel(x: Array) -> Array:
     small = abs(x) < (0.01 if x.dtype == jnp.float64 else 0.3)
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    series = 1 + near * (
-        1 / 2 + near * (1 / 6 + near * (1 / 24 + near * (1 / 120 + near * (1 / 720 + near / 5040))))
-    )
+    series = 1 + near * (1 / 2 + near * (1 / 6 + near * (1 / 24 + near * (1 / 120 + near * (1 / 720 + near / 5040)))))
     return jnp.where(small, series, jnp.expm1(far) / far)

@@ -33,8 +33,6 @@ def _follow(jaxpr: Any, inputs: list[int]) -> list[int]:
         if eqn.primitive.name in ("jit", "pjit") and not eqn.params["name"].startswith("_smooth"):
             results = _follow(next(iter(core.jaxprs_in_params(eqn.params))), given)
         else:
-            results = [2 if any(given) and eqn.primitive.name in _STEPS else max(given, default=0)] * len(
-                eqn.outvars
-            )
+            results = [2 if any(given) and eqn.primitive.name in _STEPS else max(given, default=0)] * len(eqn.outvars)
         marks.update(zip(eqn.outvars, results, strict=True))
     return read(jaxpr.outvars)

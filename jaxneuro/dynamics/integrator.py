@@ -28,6 +28,14 @@ from .tangents import Tangent, renormalise
 from .vectors import Vector, choose, largest, real, some, when
 
 
+class Recent(NamedTuple):
+    """The last event. `haste` grows while events follow with no time between, and at 1 that is chatter."""
+
+    clock: Clock
+    which: Array
+    haste: Array
+
+
 class Memory(NamedTuple):
     #: The field at the point.
     rate: Vector
@@ -36,9 +44,7 @@ class Memory(NamedTuple):
     #: When each kick, and the drive's next beat, is due.
     timers: tuple[Clock, ...]
     attempts: Array
-    #: The time of the last event, and how many in a row have followed with no time between.
-    last_event: Clock
-    hurried: Array
+    recent: Recent
     on_section: Any
 
 
@@ -53,9 +59,7 @@ class FlowStepper(Stepper):
         self.fires = any(reset.spike for reset in equations.resets)
         self.neutral = int(self.drive is None and not equations.findings.timed)
         self.longest = 512 if self.drive is None else 64
-        self.tolerance = (
-            min(max(1e3 * control.rtol, 1e-5), 1e-3) if control.rtol else 1e-4 if is_double() else 1e-3
-        )
+        self.tolerance = min(max(1e3 * control.rtol, 1e-5), 1e-3) if control.rtol else 1e-4 if is_double() else 1e-3
         self.surfaces = len(equations.resets) + equations.switches
         #: Events that are closer together than this are simultaneous.
         self.instant = horizon * (1e-10 if is_double() else 1e-8)
@@ -66,9 +70,7 @@ class FlowStepper(Stepper):
         # Compiled functions are traced once, however many tangents and loops use them.
         @jax.jit
         def attempt(t: Array, h: Array, sides: Sides, x: Vector, rate: Vector) -> Trial:
-            return method.attempt(
-                functools.partial(equations.field, sides=sides), t, x, rate, h, bool(control.rtol)
-            )
+            return method.attempt(functools.partial(equations.field, sides=sides), t, x, rate, h, bool(control.rtol))
 
         @jax.jit
         def curve(t: Array, h: Array, sides: Sides, x: Vector, stages: Any) -> Curve:
@@ -97,7 +99,13 @@ class FlowStepper(Stepper):
             tuple(zero.after(first) for first, _ in equations.timers),
         )
         memory = Memory(
-            rate, self.control.start(), modes, timers, jnp.zeros((), int), zero, real(0), jnp.array(False)
+            rate,
+            self.control.start(),
+            modes,
+            timers,
+            jnp.zeros((), int),
+            Recent(zero, real(-1), real(0)),
+            jnp.array(False),
         )
         return Point(zero, state, laps, (), status, memory)
 
@@ -110,12 +118,9 @@ class FlowStepper(Stepper):
     def failures(self, point: Point) -> list[tuple[Any, Status]]:
         memory, failures = point.memory, super().failures(point)
         if self.surfaces:
-            failures.append((memory.hurried > 2 + 2 * self.surfaces, Status.CHATTER))
+            failures.append((memory.recent.haste >= 1, Status.CHATTER))
         if memory.pace:
-            stuck, racing = (
-                memory.pace.idle >= MOST_IDLE,
-                largest(map(abs, memory.rate)) > self.space.model.bound,
-            )
+            stuck, racing = (memory.pace.idle >= MOST_IDLE, largest(map(abs, memory.rate)) > self.space.model.bound)
             failures += [
                 (stuck & racing, Status.DIVERGED),
                 (stuck & memory.pace.undefined, Status.UNDEFINED),
@@ -132,9 +137,7 @@ class FlowStepper(Stepper):
         if self.equations.findings.timed:
             limits.append(real(control.horizon / 1000) if self.drive is None else self.drive / 8)
         limits += [
-            turn / 4 / largest([abs(rate)])
-            for turn, rate in zip(self.space.turns, memory.rate, strict=True)
-            if turn
+            turn / 4 / largest([abs(rate)]) for turn, rate in zip(self.space.turns, memory.rate, strict=True) if turn
         ]
         return lax.stop_gradient(functools.reduce(jnp.minimum, limits))
 
@@ -155,9 +158,7 @@ class FlowStepper(Stepper):
         memory, t, x, equations = point.memory, point.clock.t, point.state, self.equations
         usual = self._usual_step(memory)
         h, lands, due = self._aim(point, until, usual)
-        attempt, curve = (
-            functools.partial(f, t, h, memory.modes.sides) for f in (self._attempt, self._curve)
-        )
+        attempt, curve = (functools.partial(f, t, h, memory.modes.sides) for f in (self._attempt, self._curve))
         trial = attempt(x, memory.rate)
         trials = [jax.jvp(attempt, (x, memory.rate), (v.vector, v.rate))[1] for v in point.frame]
         accepted, pace = True, None
@@ -165,38 +166,22 @@ class FlowStepper(Stepper):
             accepted, pace = self.control.adapt(memory.pace, h, self.control.error(x, trial, trials), lands)
 
         arc = Arc(t, h, x, trial.end, trial.slopes, lambda: curve(x, trial.stages))
-        no, tangents = jnp.array(False), tuple((v.end, v.rate) for v in trials)
-        outcome = Outcome(
-            no,
-            no,
-            real(1),
-            trial.end,
-            trial.slopes[1],
-            trial.end,
-            trial.rate,
-            tangents,
-            memory.modes,
-            real(0),
-            no,
-        )
+        outcome = Outcome.uneventful(trial, trials, memory.modes)
         eventful = bool(self.surfaces or equations.kicks)
         if eventful:
 
             def resolve() -> Outcome:
                 pairs = zip(point.frame, trials, strict=True)
-                curves = [
-                    jax.jvp(curve, (x, trial.stages), (old.vector, new.stages))[1] for old, new in pairs
-                ]
+                curves = [jax.jvp(curve, (x, trial.stages), (old.vector, new.stages))[1] for old, new in pairs]
                 return self.events.resolve(arc, curves, memory.modes, kicks, usual)
 
             kicks = due[len(due) - len(equations.kicks) :]
-            outcome = when(
-                accepted & some([self.events.suspected(arc, memory.modes), *kicks]), resolve, outcome
-            )
-            arc = dataclasses.replace(
-                arc, end=outcome.end, slopes=(arc.slopes[0], outcome.slope), reach=outcome.reach
-            )
+            outcome = when(accepted & some([self.events.suspected(arc, memory.modes), *kicks]), resolve, outcome)
+            arc = dataclasses.replace(arc, end=outcome.end, slopes=(arc.slopes[0], outcome.slope), reach=outcome.reach)
             lands, due = lands & ~outcome.cut, [flag & ~outcome.cut for flag in due]
+            if pace and self.control.method.implicit:
+                # An event may lead into a fast instability, which a long implicit step would quietly damp.
+                pace = pace._replace(h=jnp.minimum(pace.h, lax.stop_gradient(outcome.cause.time_scale)))
 
         dt = h * outcome.reach if eventful else h
         after = self._arrive(
@@ -204,8 +189,7 @@ class FlowStepper(Stepper):
         )
         after = choose(accepted, after, point)
         after = after._replace(
-            frame=renormalise(after.frame),
-            memory=after.memory._replace(pace=pace, attempts=memory.attempts + 1),
+            frame=renormalise(after.frame), memory=after.memory._replace(pace=pace, attempts=memory.attempts + 1)
         )
         on_beat = accepted & due[0] if due else False
         return FlowStep(
@@ -221,21 +205,22 @@ class FlowStepper(Stepper):
         )
 
     def _arrive(self, point: Point, clock: Clock, outcome: Outcome, due: list[Array], usual: Array) -> Point:
-        memory = point.memory
+        memory, (state, rate, tangents, modes) = point.memory, outcome.after
         timers = zip(due, memory.timers, self.equations.timers, strict=True)
         memory = memory._replace(
-            rate=outcome.rate,
-            modes=self.events.rearmed(clock.t, outcome.state, outcome.rate, outcome.modes, usual),
+            rate=rate,
+            modes=self.events.rearmed(clock.t, state, rate, modes, usual),
             timers=tuple(choose(flag, timer.after(every), timer) for flag, timer, (_, every) in timers),
         )
         if self.surfaces:
-            hurried = jnp.where(clock.since(memory.last_event) < self.instant, memory.hurried + 1, 0)
-            memory = choose(outcome.cut, memory._replace(last_event=clock, hurried=hurried), memory)
-            memory = memory._replace(on_section=outcome.on_section)
-        frame = tuple(
-            Tangent(*new, old.doublings) for new, old in zip(outcome.tangents, point.frame, strict=True)
-        )
-        return Point(clock, *self.space.wrap(outcome.state, point.laps), frame, point.status, memory)
+            # Different events may well coincide, but one that comes three times in no time never ends.
+            last, which = memory.recent, outcome.cause.which
+            hurried = clock.since(last.clock) < jnp.maximum(self.instant, 100 * epsilon() ** 0.5 * usual * is_double())
+            haste = jnp.where(hurried, last.haste + jnp.where(which == last.which, 1 / 2, 1 / (4 * self.surfaces)), 0)
+            recent = choose(outcome.cut, Recent(clock, which, haste), last)
+            memory = memory._replace(recent=recent, on_section=outcome.cause.on_section)
+        frame = tuple(Tangent(*new, old.doublings) for new, old in zip(tangents, point.frame, strict=True))
+        return Point(clock, *self.space.wrap(state, point.laps), frame, point.status, memory)
 
 
 @functools.cache

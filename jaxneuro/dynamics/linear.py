@@ -21,9 +21,7 @@ def stack(x: Vector) -> Array:
 
 def unstack(flat: Array, like: Vector) -> Vector:
     ends = np.cumsum([part.size for part in like])
-    return tuple(
-        flat[end - part.size : end].reshape(part.shape) for end, part in zip(ends, like, strict=True)
-    )
+    return tuple(flat[end - part.size : end].reshape(part.shape) for end, part in zip(ends, like, strict=True))
 
 
 def jacobian(function: Callable[[Vector], Vector], x: Vector) -> Matrix:
@@ -31,9 +29,7 @@ def jacobian(function: Callable[[Vector], Vector], x: Vector) -> Matrix:
         return jax.jacfwd(lambda flat: stack(function(unstack(flat, x))))(stack(x))
 
     def column(j: int) -> Vector:
-        return jax.jvp(lambda value: function((*x[:j], value, *x[j + 1 :])), (x[j],), (jnp.ones_like(x[j]),))[
-            1
-        ]
+        return jax.jvp(lambda value: function((*x[:j], value, *x[j + 1 :])), (x[j],), (jnp.ones_like(x[j]),))[1]
 
     return [list(row) for row in zip(*map(column, range(len(x))), strict=True)]
 
@@ -44,17 +40,12 @@ def solver_for(matrix: Matrix, like: Vector, shift: Any = 0, factor: Any = 1) ->
         inverse = _inverse(shift * jnp.eye(len(matrix)) + factor * matrix)
         return lambda b: unstack(inverse @ stack(b), like)
     n = len(matrix)
-    rows = [
-        [factor * a + shift if i == j else factor * a for j, a in enumerate(row)]
-        for i, row in enumerate(matrix)
-    ]
+    rows = [[factor * a + shift if i == j else factor * a for j, a in enumerate(row)] for i, row in enumerate(matrix)]
     swaps, multipliers, reciprocals = {}, {}, []
     for k in range(n):
         for i in range(k + 1, n):
             swaps[k, i] = abs(rows[i][k]) > abs(rows[k][k])
-            rows[k][k:], rows[i][k:] = choose(
-                swaps[k, i], (rows[i][k:], rows[k][k:]), (rows[k][k:], rows[i][k:])
-            )
+            rows[k][k:], rows[i][k:] = choose(swaps[k, i], (rows[i][k:], rows[k][k:]), (rows[k][k:], rows[i][k:]))
         reciprocals.append(1 / rows[k][k])
         for i in range(k + 1, n):
             multipliers[k, i] = rows[i][k] * reciprocals[k]

@@ -50,9 +50,7 @@ class MapStep(Step):
     unreduced: Vector
 
     def _values(self, reader: Reader) -> tuple[Array, Array]:
-        return reader.read(self.before.clock.t, self.before.state), reader.read(
-            self.after.clock.t, self.after.state
-        )
+        return reader.read(self.before.clock.t, self.before.state), reader.read(self.after.clock.t, self.after.state)
 
     def fired(self) -> Mark:
         return Mark(self.spikes > 0, real(1), self.after.state, self.spikes)

@@ -32,9 +32,7 @@ class SectionMap(Map):
 
     def __check_init__(self) -> None:
         if not isinstance(self.flow, Flow):
-            raise InputError(
-                f"{type(self).__name__} needs a flow, such as jn.models.Lorenz(), not {self.flow!r}"
-            )
+            raise InputError(f"{type(self).__name__} needs a flow, such as jn.models.Lorenz(), not {self.flow!r}")
 
     initial = property(lambda self: self.flow.initial)
     angles = property(lambda self: self.flow.angles)  # type: ignore[assignment]
@@ -102,9 +100,7 @@ class Poincare(SectionMap):
         space = Space(self.flow)
         reader = space.reader(self.section[0])
         offset = reader.read(t, space.unpack(s, "field")) - self.section[1]
-        return self.direction * (
-            offset if reader.turn is None else jnp.sin(2 * jnp.pi * offset / reader.turn)
-        )
+        return self.direction * (offset if reader.turn is None else jnp.sin(2 * jnp.pi * offset / reader.turn))
 
 
 class Stroboscopic(SectionMap):
@@ -131,9 +127,7 @@ class SectionStepper(MapStepper):
         section = Reset(model.level, lambda t, s: s, spike=False) if isinstance(model, Poincare) else None
         self.inner = FlowStepper(flow, solving, self.within or flow.defaults.duration, section)
         if section is None and self.inner.drive is None:
-            raise InputError(
-                f"{name_of(flow)} has no drive_period and no Kick, so it has no stroboscopic map"
-            )
+            raise InputError(f"{name_of(flow)} has no drive_period and no Kick, so it has no stroboscopic map")
         if section is not None and not self.inner.neutral:
             raise InputError(
                 f"{name_of(flow)} depends on the time, so a section of its state is no map; use Stroboscopic"

@@ -139,9 +139,7 @@ class Stepper(abc.ABC):
         def going(carry: tuple[Point, T]) -> Array:
             point = carry[0]
             # A NaN is outside the bound too, so the first failure needs no test of its own.
-            stopped = some(
-                [*(failed for failed, _ in self.failures(point)[1:]), done(point) if done else False]
-            )
+            stopped = some([*(failed for failed, _ in self.failures(point)[1:]), done(point) if done else False])
             return (until.since(point.clock) > 0) & (point.status == 0) & ~stopped
 
         def go(carry: tuple[Point, T]) -> tuple[Point, T]:

@@ -31,9 +31,7 @@ def switch(level: Any, above: T, below: T) -> T:
             side = held[len(levels)]
         levels.append(real(level))
         if levels[-1].ndim:
-            raise InputError(
-                "the level of a switch must be one number; give each element a switch of its own"
-            )
+            raise InputError("the level of a switch must be one number; give each element a switch of its own")
     return jax.tree.map(lambda a, b: jnp.where(side, a, b), above, below)
 
 

@@ -126,9 +126,7 @@ class Space:
             or any(s not in ((), e) for s, e in zip(shapes, expected, strict=True))
         ):
             got = "None" if state is None else f"a {type(state).__name__} with shapes {shapes}"
-            wanted = ", ".join(
-                f"{name}{list(shape) or ''}" for name, shape in zip(self.names, expected, strict=True)
-            )
+            wanted = ", ".join(f"{name}{list(shape) or ''}" for name, shape in zip(self.names, expected, strict=True))
             raise InputError(
                 f"{name_of(self.model)}.{source} returned {got}, but must return a state like initial: {wanted}"
             )
@@ -168,9 +166,7 @@ class Space:
 
     def unwrap(self, x: Vector, laps: Vector) -> Vector:
         counts = iter(laps)
-        return tuple(
-            a if turn is None else a + turn * next(counts) for a, turn in zip(x, self.turns, strict=True)
-        )
+        return tuple(a if turn is None else a + turn * next(counts) for a, turn in zip(x, self.turns, strict=True))
 
     def difference(self, x: Vector, y: Vector) -> Vector:
         """x − y, the short way round for angles."""

@@ -35,10 +35,7 @@ def directions(like: Vector, count: int) -> list[Vector]:
     columns = np.sin(1 + np.outer(np.arange(count) + math.e, np.arange(1, sum(sizes) + 1) ** 1.5))
     rows = np.linalg.qr(columns.T)[0].T
     return [
-        tuple(
-            real(part.reshape(x.shape))
-            for part, x in zip(np.split(row, np.cumsum(sizes)[:-1]), like, strict=True)
-        )
+        tuple(real(part.reshape(x.shape)) for part, x in zip(np.split(row, np.cumsum(sizes)[:-1]), like, strict=True))
         for row in rows
     ]
 
@@ -69,12 +66,8 @@ def _rescaled(tangent: Tangent, fresh: Vector) -> Tangent:
         biased = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
         factor = lax.bitcast_convert_type((2 * info.maxexp - 2 - biased) << info.nmant, size.dtype)
         gained = real(biased.astype(jnp.int32)) - (info.maxexp - 1)
-        usual = Tangent(
-            scaled(factor, tangent.vector), scaled(factor, tangent.rate), tangent.doublings + gained
-        )
+        usual = Tangent(scaled(factor, tangent.vector), scaled(factor, tangent.rate), tangent.doublings + gained)
         still = tuple(jnp.zeros_like(part) for part in tangent.rate)
-        return choose(
-            size < info.tiny, Tangent(fresh, still, tangent.doublings + math.log2(_COLLAPSE)), usual
-        )
+        return choose(size < info.tiny, Tangent(fresh, still, tangent.doublings + math.log2(_COLLAPSE)), usual)
 
     return when((size > limit) | (size < 1 / limit), rescale, tangent)

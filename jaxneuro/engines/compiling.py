@@ -61,7 +61,8 @@ def compile_points(traced: Any, fixed: int, engine: str, most: int) -> Program:
     identity = (object() if "callback" in text else hashlib.sha256(text.encode()).digest(), varying)
     if engine == "fused" or (engine == "auto" and jax.default_backend() == "cpu"):
         try:
-            kernel = _kernels.fetch(identity, lambda: fused.Kernel(lowered.compiler_ir("stablehlo"), varying))
+            module, size = lowered.compiler_ir("stablehlo"), min(most, 64 * fused.cores())
+            kernel = _kernels.fetch(("fused", identity, size), lambda: fused.Kernel(module, varying, most=size))
             return Program("fused", "cpu", stages.once, kernel)
         except fused.Unsupported as reason:
             if engine == "fused":

@@ -56,9 +56,7 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 
 
-def _needed_for(
-    eqns: Sequence[Any], outputs: Sequence[Any], effects: bool = True
-) -> tuple[list[Any], set[Any]]:
+def _needed_for(eqns: Sequence[Any], outputs: Sequence[Any], effects: bool = True) -> tuple[list[Any], set[Any]]:
     """The equations that the outputs depend on, and every variable that those read."""
     needed, kept = set(_variables(outputs)), []
     for eqn in reversed(eqns):
@@ -74,9 +72,6 @@ def _is_costly(eqn: Any) -> bool:
     arrays = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     return (
         eqn.primitive.name in _COSTLY
-        or any(
-            math.prod(a.shape) > _LARGE or jax.dtypes.issubdtype(a.dtype, jax.numpy.complexfloating)
-            for a in arrays
-        )
+        or any(math.prod(a.shape) > _LARGE or jax.dtypes.issubdtype(a.dtype, jax.numpy.complexfloating) for a in arrays)
         or any(_is_costly(inner) for jaxpr in core.jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
     )

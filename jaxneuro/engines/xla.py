@@ -19,15 +19,10 @@ class Batched:
         self.varying = list(varying)
         self.size = min(most, _CPU_BATCH) if jax.default_backend() == "cpu" else most
         batched = jax.vmap(function, [0 if v else None for v in varying], axis_size=self.size)
-        wide = [
-            jax.ShapeDtypeStruct((self.size,) * v + s.shape, s.dtype)
-            for s, v in zip(specs, varying, strict=True)
-        ]
+        wide = [jax.ShapeDtypeStruct((self.size,) * v + s.shape, s.dtype) for s, v in zip(specs, varying, strict=True)]
         self._compiled = jax.jit(lambda *args: batched(*args)).lower(*wide).compile()
 
-    def __call__(
-        self, args: Sequence[Any], count: int, progress: Callable[[int], object]
-    ) -> list[np.ndarray]:
+    def __call__(self, args: Sequence[Any], count: int, progress: Callable[[int], object]) -> list[np.ndarray]:
         parts = []
         for start in range(0, count, self.size):
             length = min(self.size, count - start)

@@ -133,12 +133,8 @@ class Request:
                 self.fix(name, value_of(text))
 
     def measure(self, names: Any) -> None:
-        words = [
-            word for part in (names if isinstance(names, list) else [names]) for word in str(part).split(",")
-        ]
-        self.measures = list(
-            dict.fromkeys(resolve("measure", w, MEASURES | ANALYSES) for w in words if w.strip())
-        )
+        words = [word for part in (names if isinstance(names, list) else [names]) for word in str(part).split(",")]
+        self.measures = list(dict.fromkeys(resolve("measure", w, MEASURES | ANALYSES) for w in words if w.strip()))
         if not self.measures:
             raise InputError(f"no measure is given; choose from {', '.join(MEASURES | ANALYSES)}")
         self.options = {name: options for name, options in self.options.items() if name in self.measures}

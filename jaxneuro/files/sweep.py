@@ -48,9 +48,7 @@ def _request(document: dict[str, Any]) -> Request:
     for name in _TABLES:
         if not isinstance(top.setdefault(name, {}), dict):
             raise InputError(f"{name} must be a table, under the heading [{name}]")
-    request = Request(
-        model_named(top["model"]), settings={k: top[k] for k in (*OBSERVING, *SCANNING) if k in top}
-    )
+    request = Request(model_named(top["model"]), settings={k: top[k] for k in (*OBSERVING, *SCANNING) if k in top})
     if "measure" in top:
         request.measure(top["measure"])
     fixed, varied, seen = _dotted(top["set"]), _dotted(top["over"], _RANGE), set()
@@ -74,7 +72,5 @@ def _axis(name: str, table: dict[str, Any]) -> Any:
     table = _keyed(table, _RANGE, f" of the axis {name}")
     for key in _RANGE[:3]:
         if key not in table:
-            raise InputError(
-                f"the axis {name} has no `{key}`; write {name} = {{ from = 0, to = 1, count = 100 }}"
-            )
+            raise InputError(f"the axis {name} has no `{key}`; write {name} = {{ from = 0, to = 1, count = 100 }}")
     return axis(name, *(table[key] for key in _RANGE if key in table))

@@ -12,9 +12,7 @@ from .regime import Regime
 _ROUGH = 0.25
 
 
-def attractors(
-    result: xr.Dataset, over: Sequence[str] | None = None, *, tolerance: float = 1e-3
-) -> xr.Dataset:
+def attractors(result: xr.Dataset, over: Sequence[str] | None = None, *, tolerance: float = 1e-3) -> xr.Dataset:
     """How many different attractors the starts of a scan reached, and which start reached which.
 
     Args:
@@ -31,9 +29,7 @@ def attractors(
     """
     check_number("tolerance", tolerance)
     names = [
-        name[:-5]
-        for name in map(str, result.data_vars)
-        if name.endswith("_mean") and f"{name[:-5]}_min" in result
+        name[:-5] for name in map(str, result.data_vars) if name.endswith("_mean") and f"{name[:-5]}_min" in result
     ]
     if "regime" not in result or not names:
         raise InputError("attractors needs a scan with the measures regime and extrema")
@@ -78,8 +74,7 @@ def attractors(
         same = waiting[rows] & (kinds[rows] == kinds[rows, first, None])
         for values, allowed in features:
             same &= ~(
-                abs(values[rows] - values[rows, first, None])
-                > np.maximum(allowed[rows], allowed[rows, first, None])
+                abs(values[rows] - values[rows, first, None]) > np.maximum(allowed[rows], allowed[rows, first, None])
             )
         count[rows] += 1
         basin[rows] = np.where(same, count[rows, None], basin[rows])
@@ -89,16 +84,8 @@ def attractors(
     return xr.Dataset(
         {
             "attractors": (others, count.reshape(shape), {"long_name": "attractors found", **counted}),
-            "unsettled": (
-                others,
-                np.isnan(basin).sum(axis=1).reshape(shape),
-                {"long_name": "starts not counted"},
-            ),
-            "basin": (
-                regime.dims,
-                basin.reshape(regime.shape),
-                {"long_name": "attractor reached", **counted},
-            ),
+            "unsettled": (others, np.isnan(basin).sum(axis=1).reshape(shape), {"long_name": "starts not counted"}),
+            "basin": (regime.dims, basin.reshape(regime.shape), {"long_name": "attractor reached", **counted}),
         },
         regime.coords,
         {key: result.attrs[key] for key in ("model", "title") if key in result.attrs},

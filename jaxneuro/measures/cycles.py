@@ -36,9 +36,7 @@ class Cycle(NamedTuple):
 
 
 class CycleFinder:
-    def __init__(
-        self, stepper: Stepper, reader: Reader, tolerance: float | None, longest: int | None
-    ) -> None:
+    def __init__(self, stepper: Stepper, reader: Reader, tolerance: float | None, longest: int | None) -> None:
         self.stepper, self.reader = stepper, reader
         self.tight, self.longest = tolerance or stepper.tolerance, longest or stepper.longest
         self.near = self.tight ** (2 / 3)

@@ -51,14 +51,10 @@ class Extrema(Measure):
     def _readers(self, orbit: Orbit) -> list[Reader]:
         space = orbit.stepper.space
         plain = [
-            n
-            for n, x, turn in zip(space.names, space.initial, space.turns, strict=True)
-            if not x.ndim and not turn
+            n for n, x, turn in zip(space.names, space.initial, space.turns, strict=True) if not x.ndim and not turn
         ]
         return (
-            [orbit.variable(name) for name in plain]
-            if plain and not self.variable
-            else [orbit.variable(self.variable)]
+            [orbit.variable(name) for name in plain] if plain and not self.variable else [orbit.variable(self.variable)]
         )
 
     def start(self, orbit: Orbit, point: Point) -> list[_Range]:
@@ -67,10 +63,7 @@ class Extrema(Measure):
 
     def restart(self, orbit: Orbit, memory: list[_Range], point: Point) -> list[_Range]:
         return [
-            _Range(
-                *(top._replace(rising=was.rising) for top, was in zip(new[:2], old[:2], strict=True)),
-                new.integral,
-            )  # type: ignore[call-arg]
+            _Range(*(top._replace(rising=was.rising) for top, was in zip(new[:2], old[:2], strict=True)), new.integral)  # type: ignore[call-arg]
             for new, old in zip(self.start(orbit, point), memory, strict=True)
         ]
 
@@ -94,9 +87,7 @@ class Extrema(Measure):
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         return {
-            f"{reader.name}_{short}": Variable(
-                f"{word} of {label_for(orbit.stepper.space.model, reader.name)}"
-            )
+            f"{reader.name}_{short}": Variable(f"{word} of {label_for(orbit.stepper.space.model, reader.name)}")
             for reader in self._readers(orbit)
             for short, word in (("min", "minimum"), ("max", "maximum"), ("mean", "mean"))
         }

@@ -117,9 +117,7 @@ class PerCycle(NamedTuple):
         count = jnp.where(mark.happened, real(mark.times), 0)
         late = jnp.where(jax.lax.stop_gradient(mark.offset > sight.section.offset), count, 0)
         return choose(
-            sight.closed,
-            PerCycle(late, self.running + count - late),
-            PerCycle(self.running + count, self.last),
+            sight.closed, PerCycle(late, self.running + count - late), PerCycle(self.running + count, self.last)
         )
 
 

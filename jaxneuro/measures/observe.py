@@ -73,11 +73,7 @@ class Observe(Analysis):
     def _orbit(self, model: Any) -> tuple[Orbit, float, float]:
         stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving)
         threshold = self.spike or model.spike()
-        return (
-            Orbit(stepper, stepper.space.reader(threshold and threshold.variable), threshold),
-            transient,
-            duration,
-        )
+        return (Orbit(stepper, stepper.space.reader(threshold and threshold.variable), threshold), transient, duration)
 
     def variables(self, model: Any) -> dict[str, Variable]:
         orbit = self._orbit(model)[0]
@@ -90,17 +86,10 @@ class Observe(Analysis):
     def settings(self, model: Any) -> dict[str, Any]:
         orbit, transient, duration = self._orbit(model)
         measures = {
-            type(m).__name__: {k: leaf.value for k, leaf in parameters.leaves(m).items()}
-            for m in self.measures
+            type(m).__name__: {k: leaf.value for k, leaf in parameters.leaves(m).items()} for m in self.measures
         }
         spike = {"spike": self.spike._asdict()} if self.spike else {}
-        return {
-            "measures": measures,
-            "transient": transient,
-            "duration": duration,
-            **spike,
-            **orbit.stepper.settings(),
-        }
+        return {"measures": measures, "transient": transient, "duration": duration, **spike, **orbit.stepper.settings()}
 
     def evaluate(self, model: Any) -> dict[str, Array]:
         self.variables(model)
@@ -129,9 +118,7 @@ class _Progress(NamedTuple):
 
 
 class _Run:
-    def __init__(
-        self, measures: tuple[Measure, ...], orbit: Orbit, transient: float, duration: float
-    ) -> None:
+    def __init__(self, measures: tuple[Measure, ...], orbit: Orbit, transient: float, duration: float) -> None:
         self.measures, self.orbit, self.transient, self.duration = measures, orbit, transient, duration
         stepper = self.stepper = orbit.stepper
         watched = orbit.reader if orbit.reader.place is not None else stepper.space.reader()
@@ -158,9 +145,7 @@ class _Run:
             tuple(measure.start(orbit, point) for measure in self.measures),
         )
         end = lax.while_loop(self._unfinished, self._block, _Progress(point, seen, point, real(-1), real(0)))
-        window = Window(
-            end.origin, end.point, end.seen.cycle.periodic(end.point.clock), end.seen.cycle.period
-        )
+        window = Window(end.origin, end.point, end.seen.cycle.periodic(end.point.clock), end.seen.cycle.period)
         values: dict[str, Array] = {}
         for measure, memory in zip(self.measures, end.seen.memories, strict=True):
             values |= measure.finish(orbit, memory, window)
@@ -191,9 +176,7 @@ class _Run:
         last, seen = self.stepper.follow(first, until, self._watch, seen)
 
         pairs = list(zip(self.measures, seen.memories, strict=True))
-        kept = tuple(
-            measure.end_block(orbit, memory, Block(number, first, last)) for measure, memory in pairs
-        )
+        kept = tuple(measure.end_block(orbit, memory, Block(number, first, last)) for measure, memory in pairs)
         fresh = tuple(measure.restart(orbit, memory, last) for measure, memory in pairs)
         found = (left == 0) & seen.cycle.periodic(last.clock)
         restart = (number < 0) | found
@@ -212,8 +195,5 @@ class _Run:
         sight = Sight(step, spike, section, closed, cycle.period)  # type: ignore[arg-type]
         memories = zip(self.measures, seen.memories, strict=True)
         return _Seen(
-            climb,
-            armed,
-            cycle,
-            tuple(measure.update(self.orbit, memory, sight) for measure, memory in memories),
+            climb, armed, cycle, tuple(measure.update(self.orbit, memory, sight) for measure, memory in memories)
         )

@@ -76,9 +76,7 @@ class Signature(Measure):
 
     def start(self, orbit: Orbit, point: Point) -> _Word:
         empty, count = (real(0), real(0)), PerCycle.start()
-        return _Word(
-            Maxima(orbit.stepper, orbit.reader).start(point), empty, (empty,) * _GROUPS, count, count, count
-        )
+        return _Word(Maxima(orbit.stepper, orbit.reader).start(point), empty, (empty,) * _GROUPS, count, count, count)
 
     def restart(self, orbit: Orbit, memory: _Word, point: Point) -> _Word:
         return memory
@@ -99,8 +97,7 @@ class Signature(Measure):
             opened = (real(1), real(0)), (word.current, *word.finished[:-1])
             current, finished = choose(opens, opened, ((large + high, small + ~high), word.finished))
             counts = (
-                count.update(marks(flag), sight)
-                for count, flag in zip(word[3:], (high, ~high, opens), strict=True)
+                count.update(marks(flag), sight) for count, flag in zip(word[3:], (high, ~high, opens), strict=True)
             )
             return _Word(climb, *choose(peak.happened, (current, finished), word[1:3]), *counts)
 
@@ -116,10 +113,7 @@ class Signature(Measure):
         keys, least = words[..., 0] * 4096 + words[..., 1], index < count
         for place in range(_GROUPS):
             least &= keys[:, place] == jnp.where(least, keys[:, place], jnp.inf).min()
-        word = (
-            jnp.where(((index < count) & (groups <= _GROUPS))[:, None], words[jnp.argmax(least)], jnp.nan)
-            + blank
-        )
+        word = jnp.where(((index < count) & (groups <= _GROUPS))[:, None], words[jnp.argmax(least)], jnp.nan) + blank
         return {
             "small_peaks": small + blank,
             "large_peaks": large + blank,

@@ -22,14 +22,10 @@ class _Box(NamedTuple):
 
     @classmethod
     def empty(cls, like: Vector) -> "_Box":
-        return cls(
-            tuple(jnp.full_like(x, jnp.inf) for x in like), tuple(jnp.full_like(x, -jnp.inf) for x in like)
-        )
+        return cls(tuple(jnp.full_like(x, jnp.inf) for x in like), tuple(jnp.full_like(x, -jnp.inf) for x in like))
 
     def join(self, other: "_Box") -> "_Box":
-        return _Box(
-            tuple(map(jnp.minimum, self.low, other.low)), tuple(map(jnp.maximum, self.high, other.high))
-        )
+        return _Box(tuple(map(jnp.minimum, self.low, other.low)), tuple(map(jnp.maximum, self.high, other.high)))
 
     @property
     def widths(self) -> list[Array]:
@@ -84,26 +80,18 @@ class Regime(Measure):
         here = stepper.space.unwrap(step.after.state, step.after.laps)
         fired = memory.fired | step.fired().happened if stepper.fires else memory.fired
         return memory._replace(
-            current=memory.current.join(_Box(here, here)),
-            returns=memory.returns + sight.section.happened,
-            fired=fired,
+            current=memory.current.join(_Box(here, here)), returns=memory.returns + sight.section.happened, fired=fired
         )
 
     def end_block(self, orbit: Orbit, memory: _Evidence, block: Block) -> _Evidence:
         first = orbit.stepper.space.unwrap(block.first.state, block.first.laps)
         box, moved = memory.current.join(_Box(first, first)), block.last.clock.since(block.first.clock) > 0
         early, late = choose(
-            block.number < BLOCKS // 2,
-            (memory.early.join(box), memory.late),
-            (memory.early, memory.late.join(box)),
+            block.number < BLOCKS // 2, (memory.early.join(box), memory.late), (memory.early, memory.late.join(box))
         )
         growths = tuple(growth.add(block, which) for which, growth in enumerate(memory.growths))
         return memory._replace(
-            growths=growths,
-            current=_Box.empty(first),
-            early=early,
-            late=late,
-            final=choose(moved, box, memory.final),
+            growths=growths, current=_Box.empty(first), early=early, late=late, final=choose(moved, box, memory.final)
         )
 
     def finish(self, orbit: Orbit, memory: _Evidence, window: Window) -> dict[str, Array]:
@@ -132,22 +120,15 @@ class Regime(Measure):
             return every(flags)
 
         # On a cycle the error is that of whole turns, so only a clear instability counts against it.
-        periodic = window.periodic & ~(
-            positive & (exponents[0] * window.period > 1e-3) & (exponents[0] * elapsed > 1)
-        )
+        periodic = window.periodic & ~(positive & (exponents[0] * window.period > 1e-3) & (exponents[0] * elapsed > 1))
         chaotic = positive & (exponents[0] * elapsed > 10) & steady(0.5)
         zero = every(
-            (abs(e) <= m) & (m * elapsed < 0.05 * memory.returns)
-            for e, m in zip(exponents, margins, strict=True)
+            (abs(e) <= m) & (m * elapsed < 0.05 * memory.returns) for e, m in zip(exponents, margins, strict=True)
         )
         torus = zero & (memory.returns >= 100) & steady(0.02) & (len(exponents) > stepper.neutral)
         aperiodic = jnp.where(chaotic, self.CHAOTIC, jnp.where(torus, self.QUASIPERIODIC, self.UNDECIDED))
         moving = jnp.where(window.periodic, jnp.where(periodic, self.PERIODIC, self.UNDECIDED), aperiodic)
-        return {
-            "regime": jnp.where(idle, jnp.where(negative, self.REST, self.UNDECIDED), moving).astype(jnp.int8)
-        }
+        return {"regime": jnp.where(idle, jnp.where(negative, self.REST, self.UNDECIDED), moving).astype(jnp.int8)}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
-        return {
-            "regime": Variable("regime", flags=("undecided", "rest", "periodic", "quasiperiodic", "chaotic"))
-        }
+        return {"regime": Variable("regime", flags=("undecided", "rest", "periodic", "quasiperiodic", "chaotic"))}

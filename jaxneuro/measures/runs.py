@@ -23,9 +23,7 @@ def plan_run(
     duration = float(model.defaults.duration if duration is None else duration)
     for name, time in (("transient", transient), ("duration", duration)):
         if isinstance(model, Map) and not time.is_integer():
-            raise InputError(
-                f"{name_of(model)} is a map, so its {name} is a whole number of steps, not {time:g}"
-            )
+            raise InputError(f"{name_of(model)} is a map, so its {name} is a whole number of steps, not {time:g}")
     return model.stepper(solving, transient + duration), transient, duration
 
 
@@ -36,8 +34,6 @@ def threshold_from(spike: Any) -> Threshold | None:
         levels = [x for x in spike[1:] if x is not None]
         if spike[1] is not None and all(isinstance(x, Real) and math.isfinite(x) for x in levels):
             if levels[-1] > levels[0]:
-                raise InputError(
-                    f"the level that rearms a spike, {levels[-1]}, must not lie above its threshold"
-                )
+                raise InputError(f"the level that rearms a spike, {levels[-1]}, must not lie above its threshold")
             return Threshold(spike[0], *map(float, levels))
     raise InputError(f"spike must be a variable and a finite level, such as ('v', -20), not {spike!r}")

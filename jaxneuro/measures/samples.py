@@ -49,9 +49,7 @@ class Samples(Measure):
 
     def start(self, orbit: Orbit, point: Point) -> _Ring:
         zero = jnp.zeros((), int)
-        return _Ring(
-            self._tracker(orbit).start(point), jnp.zeros(int(self.count)), zero, zero, jnp.array(False)
-        )
+        return _Ring(self._tracker(orbit).start(point), jnp.zeros(int(self.count)), zero, zero, jnp.array(False))
 
     def restart(self, orbit: Orbit, memory: _Ring, point: Point) -> _Ring:
         # The newest samples push the oldest out, so finding a cycle is no reason to drop any.
@@ -68,19 +66,13 @@ class Samples(Measure):
     def finish(self, orbit: Orbit, memory: _Ring, window: Window) -> dict[str, Array]:
         index, reader = jnp.arange(int(self.count)), orbit.variable(self.variable)
         samples = jnp.where(
-            index < memory.held,
-            memory.values[(memory.place - memory.held + index) % int(self.count)],
-            jnp.nan,
+            index < memory.held, memory.values[(memory.place - memory.held + index) % int(self.count)], jnp.nan
         )
         final = value_at(reader, window.last)
-        resting = (memory.held == 0) & (
-            abs(final - value_at(reader, window.first)) <= 100 * orbit.stepper.noise(final)
-        )
+        resting = (memory.held == 0) & (abs(final - value_at(reader, window.first)) <= 100 * orbit.stepper.noise(final))
         return {"samples": jnp.where(resting & (index == 0), final, samples)}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         label = label_for(orbit.stepper.space.model, orbit.variable(self.variable).name)
         at_maxima = self.at == "maxima" or orbit.stepper.drive is None
-        return {
-            "samples": Variable(f"maxima of {label}" if at_maxima else label, dims=("sample",), style="cloud")
-        }
+        return {"samples": Variable(f"maxima of {label}" if at_maxima else label, dims=("sample",), style="cloud")}

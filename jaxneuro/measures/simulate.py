@@ -58,13 +58,7 @@ def simulate(
     with using(precision):
         stepper, transient, duration = plan_run(model, transient, duration, solving)
         check_domain(model)
-        fixed = (
-            1
-            if isinstance(model, Map)
-            else None
-            if "rtol" in stepper.settings()
-            else stepper.settings()["dt"]
-        )
+        fixed = 1 if isinstance(model, Map) else None if "rtol" in stepper.settings() else stepper.settings()["dt"]
         spacing = float(every or fixed or 10.0 ** math.floor(math.log10(duration / 1e4)))
         rows = math.floor(duration / spacing * (1 + 1e-12)) + 1
         if rows * stepper.space.dimension > _MOST_VALUES:
@@ -94,9 +88,7 @@ def simulate(
         raise InputError("t is the time, so no variable can have that name")
     status = Status(int(statuses[-1]))
     if status:
-        _log.warning(
-            "the orbit failed by t = %g (%s); its later values are NaN", times[statuses != 0][0], status.words
-        )
+        _log.warning("the orbit failed by t = %g (%s); its later values are NaN", times[statuses != 0][0], status.words)
     unit = f" ({model.time_unit})" if model.time_unit else ""
     return xr.Dataset(
         {

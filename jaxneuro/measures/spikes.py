@@ -60,9 +60,7 @@ class _Bursts(NamedTuple):
             2 * self.shortest_gap > longest, ended, self.start()._replace(shortest_gap=interval, spikes=times)
         )
         return choose(
-            2 * interval > longest,
-            ended,
-            self._replace(spikes=self.spikes + times, active=self.active + interval),
+            2 * interval > longest, ended, self._replace(spikes=self.spikes + times, active=self.active + interval)
         )
 
 
@@ -90,9 +88,7 @@ class Spikes(Measure):
     counts_spikes: ClassVar[bool] = True
 
     def start(self, orbit: Orbit, point: Point) -> _Train:
-        return _Train(
-            PerCycle.start(), point.clock, jnp.array(False), real(0), _Intervals.start(), _Bursts.start()
-        )
+        return _Train(PerCycle.start(), point.clock, jnp.array(False), real(0), _Intervals.start(), _Bursts.start())
 
     def restart(self, orbit: Orbit, memory: _Train, point: Point) -> _Train:
         return memory._replace(spikes=real(0), intervals=_Intervals.start(), bursts=_Bursts.start())
@@ -113,9 +109,7 @@ class Spikes(Measure):
 
     def finish(self, orbit: Orbit, memory: _Train, window: Window) -> dict[str, Array]:
         intervals, bursts = memory.intervals, memory.bursts
-        rate = jnp.where(
-            window.periodic, ratio(memory.per_cycle.last, window.period), memory.spikes / window.elapsed
-        )
+        rate = jnp.where(window.periodic, ratio(memory.per_cycle.last, window.period), memory.spikes / window.elapsed)
         variance = ratio(intervals.scatter, jnp.where(intervals.number > 1, intervals.number, 0))
         deviation = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0 * variance)
         blank = jnp.where(intervals.number > 0, 0, jnp.nan)

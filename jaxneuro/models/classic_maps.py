@@ -31,9 +31,7 @@ class FitzHughNagumoMap(Map):
 
     def step(self, s: State) -> State:
         u, v = s
-        return self.State(
-            u - self.A * u * (u - self.theta) * (u - 1) - self.alpha * v, self.beta * u + self.gamma * v
-        )
+        return self.State(u - self.A * u * (u - self.theta) * (u - 1) - self.alpha * v, self.beta * u + self.gamma * v)
 
     def spike(self) -> Threshold:
         return Threshold("u", self.theta)

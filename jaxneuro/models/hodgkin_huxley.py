@@ -39,17 +39,10 @@ class _Membrane(Flow):
         }
 
     def ionic(self, V: Any, m: Any, h: Any, n: Any) -> Any:
-        return (
-            self.g_L * (V - self.V_L)
-            + self.g_K * n**4 * (V - self.V_K)
-            + self.g_Na * m**3 * h * (V - self.V_Na)
-        )
+        return self.g_L * (V - self.V_L) + self.g_K * n**4 * (V - self.V_K) + self.g_Na * m**3 * h * (V - self.V_Na)
 
     def domain(self) -> dict[str, Any]:
-        return {
-            "C > 0": self.C > 0,
-            "g_Na, g_K and g_L >= 0": (self.g_Na >= 0) & (self.g_K >= 0) & (self.g_L >= 0),
-        }
+        return {"C > 0": self.C > 0, "g_Na, g_K and g_L >= 0": (self.g_Na >= 0) & (self.g_K >= 0) & (self.g_L >= 0)}
 
     def spike(self) -> Threshold:
         return Threshold("V", -30.0)
@@ -78,10 +71,7 @@ class HodgkinHuxley(_Membrane):
     name: ClassVar[str] = "hodgkin-huxley"
 
     def field(self, t: Array, s: State) -> State:
-        gates = {
-            x: alpha * (1 - getattr(s, x)) - beta * getattr(s, x)
-            for x, (alpha, beta) in self.rates(s.V).items()
-        }
+        gates = {x: alpha * (1 - getattr(s, x)) - beta * getattr(s, x) for x, (alpha, beta) in self.rates(s.V).items()}
         return self.State((self.I - self.ionic(*s)) / self.C, **gates)
 
 
@@ -148,11 +138,7 @@ class HodgkinHuxley1952(Flow):
 
     def field(self, t: Array, s: State) -> State:
         v, m, h, n = s
-        ionic = (
-            self.g_K * n**4 * (v - self.v_K)
-            + self.g_Na * m**3 * h * (v - self.v_Na)
-            + self.g_L * (v - self.v_L)
-        )
+        ionic = self.g_K * n**4 * (v - self.v_K) + self.g_Na * m**3 * h * (v - self.v_Na) + self.g_L * (v - self.v_L)
         return self.State(
             (-self.I - ionic) / self.C,
             (1 - m) / exprel(0.1 * (v + 25)) - 4 * jnp.exp(v / 18) * m,

@@ -71,12 +71,7 @@ class IsochronalMap(Map):
         return self.kappa >= self.recovery(s)[1]
 
     def step(self, s: State) -> State:
-        (beta, phi, _), (u, kappa_c), kappa, fires = (
-            self.constants(),
-            self.recovery(s),
-            self.kappa,
-            self.fires(s),
-        )
+        (beta, phi, _), (u, kappa_c), kappa, fires = (self.constants(), self.recovery(s), self.kappa, self.fires(s))
         # The branch is chosen first, so that no logarithm ever sees the argument of another branch.
         g = jnp.log((1 - phi) / (1 - jnp.where(fires, u, 0))) * (1 / beta)
         # The time that v takes to reach the left or right branch is ε ln(distance), less a constant.

@@ -75,9 +75,7 @@ class KickedMcKean(Flow):
     shown: ClassVar[tuple[str, ...]] = ("delta", "kappa", "eps")
 
     def field(self, t: Array, s: VW) -> VW:
-        return VW(
-            (_cubic(s.v, self.alpha) - s.w - self.w0 + self.I) / self.eps, s.v - self.gamma * s.w - self.v0
-        )
+        return VW((_cubic(s.v, self.alpha) - s.w - self.w0 + self.I) / self.eps, s.v - self.gamma * s.w - self.v0)
 
     def events(self) -> list[Kick]:
         return [Kick(every=self.delta, to=lambda t, s: VW(s.v + self.kappa, s.w))]

@@ -57,8 +57,7 @@ class McKeanWaves(WaveModel):
         return super().domain() | {
             "alpha > 0": self.alpha > 0,
             "gamma > -1": self.gamma > -1,
-            "a neuron that oscillates, which depends on I, a, gamma, v0 and w0": (left_end < 0)
-            & (right_end > 0),
+            "a neuron that oscillates, which depends on I, a, gamma, v0 and w0": (left_end < 0) & (right_end > 0),
         }
 
     def interaction(self) -> RelaxationInteraction:

@@ -40,15 +40,9 @@ class MorrisLecar(Flow):
 
     def field(self, t: Array, s: State) -> State:
         V, w = s
-        m_inf, w_inf = (
-            (1 + jnp.tanh((V - self.V1) / self.V2)) / 2,
-            (1 + jnp.tanh((V - self.V3) / self.V4)) / 2,
-        )
+        m_inf, w_inf = ((1 + jnp.tanh((V - self.V1) / self.V2)) / 2, (1 + jnp.tanh((V - self.V3) / self.V4)) / 2)
         return self.State(
-            self.I
-            - self.g_L * (V - self.V_L)
-            - self.g_K * w * (V - self.V_K)
-            - self.g_Ca * m_inf * (V - self.V_Ca),
+            self.I - self.g_L * (V - self.V_L) - self.g_K * w * (V - self.V_K) - self.g_Ca * m_inf * (V - self.V_Ca),
             self.phi * jnp.cosh((V - self.V3) / (2 * self.V4)) * (w_inf - w),
         )
 

@@ -38,9 +38,7 @@ class SubthresholdFHN(Flow):
 
     def field(self, t: Array, s: State) -> State:
         x, y, z = s
-        return self.State(
-            (x - x**3 / 3 - self.d * y - z) / self.eps, self.a + x - self.b * y, self.a + x - self.c * z
-        )
+        return self.State((x - x**3 / 3 - self.d * y - z) / self.eps, self.a + x - self.b * y, self.a + x - self.c * z)
 
     def domain(self) -> dict[str, Any]:
         return {

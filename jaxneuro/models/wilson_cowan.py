@@ -34,8 +34,7 @@ class WilsonCowan(Flow):
     def field(self, t: Array, s: State) -> State:
         x, y = s
         return self.State(
-            -x + sigmoid(self.rho_x + self.a * x - self.b * y),
-            -y + sigmoid(self.rho_y + self.c * x - self.d * y),
+            -x + sigmoid(self.rho_x + self.a * x - self.b * y), -y + sigmoid(self.rho_y + self.c * x - self.d * y)
         )
 
     def spike(self) -> Threshold:

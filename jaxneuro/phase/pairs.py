@@ -22,8 +22,7 @@ class Pair:
     def __mul__(self, other: Any) -> "Pair":
         if isinstance(other, Pair):
             return Pair(
-                self.real * other.real - self.imag * other.imag,
-                self.real * other.imag + self.imag * other.real,
+                self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
             )
         return Pair(self.real * other, self.imag * other)
 

@@ -95,9 +95,7 @@ class RelaxationInteraction(Interaction):
         nodes = (np.arange(1, 5) * (0.02 if is_double() else 0.1)) ** 2
         table = [transform(jnp.sqrt(float(node))).real for node in nodes]
         for order in range(1, 4):
-            table[order:] = [
-                (table[j] - table[j - 1]) / float(nodes[j] - nodes[j - order]) for j in range(order, 4)
-            ]
+            table[order:] = [(table[j] - table[j - 1]) / float(nodes[j] - nodes[j - order]) for j in range(order, 4)]
         cubic = [table[3]]
         for node, difference in zip(nodes[2::-1], table[2::-1], strict=True):
             cubic = [c - float(node) * d for c, d in zip([difference, *cubic], [*cubic, 0], strict=True)]
@@ -107,9 +105,7 @@ class RelaxationInteraction(Interaction):
             small = p * p < float(nodes[-1])
             safe = jnp.where(small, 1, p)
             return jnp.where(
-                small,
-                cubic[1] + p * p * (cubic[2] + p * p * cubic[3]),
-                (transform(safe).real - level) / safe**2,
+                small, cubic[1] + p * p * (cubic[2] + p * p * cubic[3]), (transform(safe).real - level) / safe**2
             )
 
         def change(p: Array) -> Pair:

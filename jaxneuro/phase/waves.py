@@ -63,9 +63,7 @@ class Waves(Analysis):
 
     def variables(self, model: Any) -> dict[str, Variable]:
         if not isinstance(model, WaveModel):
-            raise InputError(
-                f"waves needs a network such as mckean-waves, and {parameters.name_of(model)} is not one"
-            )
+            raise InputError(f"waves needs a network such as mckean-waves, and {parameters.name_of(model)} is not one")
         return {
             "stable": Variable("stability of the wave", flags=("unstable", "stable")),
             "growth": Variable("largest scaled growth rate", r"\max_p S(p)", style="signed"),
@@ -84,9 +82,7 @@ class Waves(Analysis):
         p, finished = _highest(lambda p: frozen(p, *constants), spacings, count, status == 0)
         growth = jnp.maximum(scaled(p), -(right.level + left.level) / 2)
         frequency = interaction.frequency + (right.mean + left.mean) / 2
-        status = fail(
-            fail(status, ~jnp.isfinite(growth + frequency), Status.UNDEFINED), ~finished, Status.STEP_LIMIT
-        )
+        status = fail(fail(status, ~jnp.isfinite(growth + frequency), Status.UNDEFINED), ~finished, Status.STEP_LIMIT)
         return conclude({"stable": real(growth < 0), "growth": growth, "frequency": frequency}, status)
 
 

@@ -35,13 +35,7 @@ _DISTINCT = [
     "#994f00",
 ]
 _BEYOND = "#ffe9a8"
-_MEANINGS = {
-    "unstable": "#f4efe6",
-    "stable": "#2a5d9f",
-    "ok": "#f4efe6",
-    "undecided": NO_VALUE,
-    "chaotic": "#cc3311",
-}
+_MEANINGS = {"unstable": "#f4efe6", "stable": "#2a5d9f", "ok": "#f4efe6", "undecided": NO_VALUE, "chaotic": "#cc3311"}
 
 
 class Scale(NamedTuple):
@@ -66,21 +60,15 @@ def scale_for(values: xr.DataArray, limits: tuple[float, float] | None) -> Scale
         names = [name.replace("_", " ") for name in attrs["flag_meanings"].split()]
         if values.name == "status":
             return _discrete(data, ["ok"], [_MEANINGS["ok"]])
-        return _discrete(
-            data, names, [_MEANINGS.get(name, _DISTINCT[(i - 1) % 10]) for i, name in enumerate(names)]
-        )
+        return _discrete(data, names, [_MEANINGS.get(name, _DISTINCT[(i - 1) % 10]) for i, name in enumerate(names)])
     if attrs.get("style") == "count" and known.size and limits is None:
         present, tally = np.unique(known, return_counts=True)
         # A colour for each of the commonest values, and one for all the rest.
         own = np.sort(present[np.argsort(-tally, kind="stable")[: len(_DISTINCT)]])
         rest = np.setdiff1d(present, own)
         other = [] if not rest.size else [f"≥ {rest[0]:g}" if rest[0] > own[-1] else "other"]
-        index = np.where(
-            np.isin(data, own), np.searchsorted(own, data), np.where(np.isfinite(data), len(own), np.nan)
-        )
-        return _discrete(
-            index, [*(f"{v:g}" for v in own), *other], [*_DISTINCT[: len(own)], *[_BEYOND] * len(other)]
-        )
+        index = np.where(np.isin(data, own), np.searchsorted(own, data), np.where(np.isfinite(data), len(own), np.nan))
+        return _discrete(index, [*(f"{v:g}" for v in own), *other], [*_DISTINCT[: len(own)], *[_BEYOND] * len(other)])
     if attrs.get("style") == "signed":
         low, high = limits or _signed_limits(known)
         centred = low < 0 < high
@@ -105,9 +93,7 @@ def _round_up(size: float) -> float:
 
 def _signed_limits(known: np.ndarray) -> tuple[float, float]:
     """Each sign gets its own half of the colours, unless one is so small that it would only magnify noise."""
-    below, above = (
-        np.percentile(side, 95) if side.size else 0.0 for side in (-known[known < 0], known[known > 0])
-    )
+    below, above = (np.percentile(side, 95) if side.size else 0.0 for side in (-known[known < 0], known[known > 0]))
     least = max(below, above) / 20 or 1.0
     return -_round_up(max(below, least)), _round_up(max(above, least))
 

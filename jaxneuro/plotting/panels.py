@@ -27,11 +27,7 @@ def _edges(axis: np.ndarray) -> np.ndarray:
     """The borders of the cells around the points."""
     forth, back = (np.log, np.exp) if _is_geometric(axis) else (np.asarray, np.asarray)
     x = forth(axis.astype(float))
-    x = (
-        np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]])
-        if len(x) > 1
-        else x + np.array([-1, 0, 1])
-    )
+    x = np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]]) if len(x) > 1 else x + np.array([-1, 0, 1])
     return back((x[1:] + x[:-1]) / 2)
 
 
@@ -52,12 +48,7 @@ def _key(ax: Axes, entries: list[tuple[str, str]], more: list[Any] | None = None
     handles = [*(more or []), *(Patch(facecolor=colour, label=name) for colour, name in entries)]
     if handles:
         ax.legend(
-            handles=handles,
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            borderaxespad=3.6,
-            ncols=4,
-            frameon=False,
+            handles=handles, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.6, ncols=4, frameon=False
         )
 
 
@@ -81,9 +72,7 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits) -> None:
     _dress(ax.yaxis, ax.set_yscale, y)
     if all(np.allclose(np.diff(e), e[1] - e[0], rtol=1e-4, atol=0) for e in (across, up)):
         extent = (across[0], across[-1], up[0], up[-1])
-        ax.imshow(
-            pixels.swapaxes(0, 1), origin="lower", extent=extent, aspect="auto", interpolation="nearest"
-        )
+        ax.imshow(pixels.swapaxes(0, 1), origin="lower", extent=extent, aspect="auto", interpolation="nearest")
     else:
         ax.pcolormesh(across, up, pixels.swapaxes(0, 1), rasterized=True)
     bar = ax.figure.colorbar(
@@ -110,13 +99,7 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits) -> None:
     if style == "cloud":
         size = float(np.clip(500 / len(x), 0.35, 4))
         ax.plot(
-            np.repeat(x, y[0].size),
-            y.ravel(),
-            ".",
-            color=_INK,
-            markersize=size,
-            markeredgewidth=0,
-            rasterized=True,
+            np.repeat(x, y[0].size), y.ravel(), ".", color=_INK, markersize=size, markeredgewidth=0, rasterized=True
         )
     elif style == "count" or meanings:
         ax.plot(x, y, ".", color=_INK, markersize=3)
@@ -128,9 +111,7 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits) -> None:
             known = np.pad(np.isfinite(column), 1)
             alone = known[1:-1] & ((~known[:-2] & ~known[2:]) | (len(x) <= 40))
             name, colour = (f"{values.dims[1]} {i}", f"C{i}") if y.ndim > 1 else (None, _INK)
-            lines += ax.plot(
-                x, column, ".-", markevery=alone, markersize=4, linewidth=0.9, color=colour, label=name
-            )
+            lines += ax.plot(x, column, ".-", markevery=alone, markersize=4, linewidth=0.9, color=colour, label=name)
     if style == "signed":
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
     edges = _edges(x)
@@ -148,20 +129,11 @@ def draw_orbit(ax: Axes, values: xr.DataArray, limits: Limits) -> None:
         scale = scale_for(values, limits)
         field = values.values.reshape(len(t), -1).T
         extent = (float(t[0]), float(t[-1]), -0.5, len(field) - 0.5)
-        image = ax.imshow(
-            field, cmap=scale.cmap, norm=scale.norm, origin="lower", aspect="auto", extent=extent
-        )
+        image = ax.imshow(field, cmap=scale.cmap, norm=scale.norm, origin="lower", aspect="auto", extent=extent)
         ax.figure.colorbar(image, ax=ax, label=label(values), extend=scale.extend, pad=0.025)
         ax.set_ylabel("site")
         return
     dots = t.dtype.kind == "i"
-    ax.plot(
-        t,
-        values,
-        "." if dots else "-",
-        color=_INK,
-        linewidth=0.9,
-        markersize=float(np.clip(600 / len(t), 1, 5)),
-    )
+    ax.plot(t, values, "." if dots else "-", color=_INK, linewidth=0.9, markersize=float(np.clip(600 / len(t), 1, 5)))
     ax.set(ylabel=label(values), ylim=limits)
     ax.margins(x=0.01 if dots else 0)

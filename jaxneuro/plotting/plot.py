@@ -53,9 +53,7 @@ def plot(
     result = result.to_dataset(name=result.name or "value") if isinstance(result, xr.DataArray) else result
     result = open_store(result) if isinstance(result, str | os.PathLike) else result
     if not isinstance(result, xr.Dataset):
-        raise InputError(
-            f"plot needs a result of scan or simulate, or a store's path, not {type(result).__name__}"
-        )
+        raise InputError(f"plot needs a result of scan or simulate, or a store's path, not {type(result).__name__}")
     check_limits(limits)
     with plt.rc_context(_STYLE if ax is None else {}):
         if "status" in result.attrs and "t" in result.dims:
@@ -79,19 +77,13 @@ def plot(
             ax, title = ax or plt.subplots(figsize=(6.4, 4.2 if flat else 5.2), dpi=250)[1], chosen.title
             (panels.draw_curves if flat else panels.draw_map)(ax, chosen, limits)
         parts = title.split(",  ")
-        ax.set_title(
-            "\n".join(",  ".join(parts[i : i + _TITLE_WIDTH]) for i in range(0, len(parts), _TITLE_WIDTH))
-        )
+        ax.set_title("\n".join(",  ".join(parts[i : i + _TITLE_WIDTH]) for i in range(0, len(parts), _TITLE_WIDTH)))
     return ax.figure
 
 
 def check_limits(limits: Any) -> None:
     if limits is None:
         return
-    pair = (
-        isinstance(limits, tuple | list)
-        and len(limits) == 2
-        and all(isinstance(x, int | float) for x in limits)
-    )
+    pair = isinstance(limits, tuple | list) and len(limits) == 2 and all(isinstance(x, int | float) for x in limits)
     if not pair or not all(map(math.isfinite, limits)) or limits[0] >= limits[1]:
         raise InputError(f"limits must be two finite numbers, the lower first, not {limits!r}")

@@ -51,15 +51,9 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> S
     if len(drawn) == 2:  # a map has room for one component only
         cuts |= {str(dim): 0 for dim in values.dims if dim not in status.dims and dim not in cuts}
     else:
-        cuts |= dict.fromkeys(
-            [str(dim) for dim in values.dims if dim not in status.dims and dim not in cuts][1:], 0
-        )
-    thinned = {
-        dim: slice(None, None, math.ceil(status.sizes[dim] / _MOST_POINTS[len(drawn)])) for dim in drawn
-    }
-    values, status = (
-        x.isel(cuts | thinned, missing_dims="ignore").load().sortby(drawn) for x in (values, status)
-    )
+        cuts |= dict.fromkeys([str(dim) for dim in values.dims if dim not in status.dims and dim not in cuts][1:], 0)
+    thinned = {dim: slice(None, None, math.ceil(status.sizes[dim] / _MOST_POINTS[len(drawn)])) for dim in drawn}
+    values, status = (x.isel(cuts | thinned, missing_dims="ignore").load().sortby(drawn) for x in (values, status))
     fixed = [f"{label(values[n])} = {float(values[n]):.6g}" for n in values.coords if not values[n].ndim]
     return Selection(values, status, ",  ".join(filter(None, [result.attrs.get("title"), *fixed])))
 
@@ -70,7 +64,5 @@ def _nearest(values: xr.DataArray, name: str, wanted: Any) -> int:
     axis = values[name].values
     margin = 1e-9 * np.abs(axis).max()
     if not isinstance(wanted, Real) or not axis.min() - margin <= wanted <= axis.max() + margin:
-        raise InputError(
-            f"{name} = {wanted} is not on the axis, which runs from {axis.min():g} to {axis.max():g}"
-        )
+        raise InputError(f"{name} = {wanted} is not on the axis, which runs from {axis.min():g} to {axis.max():g}")
     return int(np.abs(axis - wanted).argmin())

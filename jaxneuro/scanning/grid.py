@@ -23,9 +23,7 @@ class Grid:
     @classmethod
     def over(cls, model: Any, over: Mapping[str, Any]) -> "Grid":
         if not isinstance(over, Mapping):
-            raise InputError(
-                f"over must map names to values, as in {{'kappa': [0.4, 0.5]}}, not {type(over).__name__}"
-            )
+            raise InputError(f"over must map names to values, as in {{'kappa': [0.4, 0.5]}}, not {type(over).__name__}")
         return cls({name: _axis(name, parameters.find(model, name), values) for name, values in over.items()})
 
     @property
@@ -65,9 +63,7 @@ def in_precision(values: np.ndarray) -> np.ndarray:
 def _axis(name: str, leaf: parameters.Leaf, given: Any) -> np.ndarray:
     whole = isinstance(leaf.value, int) and not isinstance(leaf.value, bool) and not leaf.is_number
     if leaf.static or not (leaf.is_number or whole):
-        raise InputError(
-            f"{name} is a setting, not a number, so it cannot be scanned: run one scan for each value"
-        )
+        raise InputError(f"{name} is a setting, not a number, so it cannot be scanned: run one scan for each value")
     if np.ndim(leaf.value):
         raise InputError(f"{name} is an array, and only single numbers can be scanned")
     try:
@@ -75,9 +71,7 @@ def _axis(name: str, leaf: parameters.Leaf, given: Any) -> np.ndarray:
     except ValueError:
         values = np.asarray(None)
     if values.dtype.kind not in "fiu" or values.ndim != 1:
-        raise InputError(
-            f"the axis {name} must be a flat list of real numbers; to fix {name}, set it on the model"
-        )
+        raise InputError(f"the axis {name} must be a flat list of real numbers; to fix {name}, set it on the model")
     values = values.astype(np.float64)
     if not values.size:
         raise InputError(f"the axis {name} is empty")
@@ -86,7 +80,5 @@ def _axis(name: str, leaf: parameters.Leaf, given: Any) -> np.ndarray:
     if not np.isfinite(rounded).all():
         raise InputError(f"the axis {name} must be finite, but holds {values[~np.isfinite(rounded)][0]}")
     if ((np.diff(rounded) == 0) & (np.diff(values) != 0)).any():
-        raise InputError(
-            f"the axis {name} is too fine for float32, which merges some of its points; use precision 64"
-        )
+        raise InputError(f"the axis {name} is too fine for float32, which merges some of its points; use precision 64")
     return values.astype(np.int64) if whole and (values == np.round(values)).all() else values

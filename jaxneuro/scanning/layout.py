@@ -57,9 +57,7 @@ def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
                 raise InputError(f"{taken!r} cannot name a variable: use letters, digits and underscores")
         coords |= {dim: (np.arange(length), {}) for dim, length in zip(dims, spec.shape, strict=True)}
         fill = int(Status.NOT_COMPUTED) if name == "status" else np.nan if spec.dtype.kind == "f" else 0
-        arrays[name] = ArrayLayout(
-            (*grid.axes, *dims), grid.shape + spec.shape, spec.dtype, fill, _attrs(variable)
-        )
+        arrays[name] = ArrayLayout((*grid.axes, *dims), grid.shape + spec.shape, spec.dtype, fill, _attrs(variable))
     return Layout(coords, arrays)
 
 
@@ -71,9 +69,7 @@ def _attrs(variable: Variable) -> dict[str, Any]:
     return attrs
 
 
-def record(
-    model: Any, analysis: Any, grid: Grid, function: PointFunction, program: Program
-) -> dict[str, Any]:
+def record(model: Any, analysis: Any, grid: Grid, function: PointFunction, program: Program) -> dict[str, Any]:
     """The attributes of a result: what was asked for, and what ran it."""
     precision = 64 if is_double() else 32
     request = {
@@ -100,9 +96,7 @@ def record(
 @functools.cache
 def _versions() -> str:
     packages = ("jaxneuro", "jax", "jaxlib", "llvmlite", "numpy", "zarr")
-    return json.dumps(
-        {"python": platform.python_version(), **{name: metadata.version(name) for name in packages}}
-    )
+    return json.dumps({"python": platform.python_version(), **{name: metadata.version(name) for name in packages}})
 
 
 def _plain(value: Any) -> Any:

@@ -37,9 +37,7 @@ class PointFunction:
         return sum(spec.size * spec.dtype.itemsize for spec in self.outputs.values())
 
     def compile(self, engine: str, most: int) -> Program:
-        return self.programs.fetch(
-            (engine, most), lambda: compile_points(self.traced, len(self.fixed), engine, most)
-        )
+        return self.programs.fetch((engine, most), lambda: compile_points(self.traced, len(self.fixed), engine, most))
 
 
 def trace(model: Any, analysis: Any, grid: Grid) -> PointFunction:
@@ -68,9 +66,7 @@ def trace(model: Any, analysis: Any, grid: Grid) -> PointFunction:
             return list(result.values())
 
         traced, shapes = jax.make_jaxpr(point, return_shape=True)(*specs.values())
-        return PointFunction(
-            traced, list(fixed), dict(zip(names, shapes, strict=True)), described, settings, Cache()
-        )
+        return PointFunction(traced, list(fixed), dict(zip(names, shapes, strict=True)), described, settings, Cache())
 
     # The key is taken again afterwards, because tracing runs the user's code, which may keep count.
     function = _traces.pop(key(), None) or make()
@@ -83,9 +79,9 @@ def _as_data(result: Any, status: Any, described: dict[str, Variable]) -> dict[s
         raise InputError(f"the analysis must return a dict of named arrays, not {type(result).__name__}")
     values = {}
     for name in dict.fromkeys([*described, *result]):
-        if not isinstance(
-            result[name], jax.Array | np.ndarray | np.generic | int | float
-        ) or jnp.iscomplexobj(result[name]):
+        if not isinstance(result[name], jax.Array | np.ndarray | np.generic | int | float) or jnp.iscomplexobj(
+            result[name]
+        ):
             raise InputError(f"the analysis must return real numbers or arrays, but {name} is not one")
         if name != "status":
             value = jnp.asarray(result[name])

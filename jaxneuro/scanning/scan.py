@@ -68,9 +68,7 @@ def scan(
         layout = lay_out(model, grid, function)
         if not path:
             _check_memory(grid.size * function.bytes_per_point)
-        shape = grid.chunk_shape(
-            int(chunk or np.clip(_CHUNK_BYTES // function.bytes_per_point, 1, _CHUNK_POINTS))
-        )
+        shape = grid.chunk_shape(int(chunk or np.clip(_CHUNK_BYTES // function.bytes_per_point, 1, _CHUNK_POINTS)))
         program = function.compile(engine, math.prod(shape))
         numbers = parameters.numbers(model)
         run = program.bind([numbers[name] for name in function.fixed])
@@ -79,17 +77,14 @@ def scan(
 
         statuses: Counter[int] = Counter()
         quiet = None if progress is None else not progress
-        bar = tqdm(
-            total=grid.size, unit=" points", unit_scale=True, disable=quiet, dynamic_ncols=True, smoothing=0
-        )
+        bar = tqdm(total=grid.size, unit=" points", unit_scale=True, disable=quiet, dynamic_ncols=True, smoothing=0)
         with bar, ThreadPoolExecutor(1) as writer:  # one chunk is written while the next is computed
             writing: Future[None] = writer.submit(lambda: None)
             for region in grid.regions(shape):
                 lengths = tuple(cut.stop - cut.start for cut in region)
                 outputs = run(grid.points(region), math.prod(lengths), bar.update)
                 values = {
-                    name: x.reshape(lengths + x.shape[1:])
-                    for name, x in zip(function.outputs, outputs, strict=True)
+                    name: x.reshape(lengths + x.shape[1:]) for name, x in zip(function.outputs, outputs, strict=True)
                 }
                 statuses.update(dict(enumerate(np.bincount(outputs[-1].view(np.uint8)).tolist())))
                 writing.result()
@@ -101,17 +96,11 @@ def scan(
 
 def _check_memory(needed: int) -> None:
     if hasattr(os, "sysconf") and needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
-        raise InputError(
-            f"the result needs {needed / 1e9:,.0f} GB, more than the memory; give out= to write a store"
-        )
+        raise InputError(f"the result needs {needed / 1e9:,.0f} GB, more than the memory; give out= to write a store")
 
 
 def _report(statuses: Counter[int], total: int) -> None:
     words = {int(status): status.words for status in Status}
-    failures = [
-        f"{n:,} {words.get(code, f'with status {code}')}" for code, n in statuses.most_common() if code and n
-    ]
+    failures = [f"{n:,} {words.get(code, f'with status {code}')}" for code, n in statuses.most_common() if code and n]
     if failures:
-        _log.warning(
-            "%s of %s points failed: %s", f"{total - statuses[0]:,}", f"{total:,}", ", ".join(failures)
-        )
+        _log.warning("%s of %s points failed: %s", f"{total - statuses[0]:,}", f"{total:,}", ", ".join(failures))

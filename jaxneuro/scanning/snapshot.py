@@ -44,25 +44,17 @@ def _is_library(module: str | None) -> bool:
 
 
 def _names(code: CodeType) -> set[str]:
-    return set(code.co_names).union(
-        *(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType))
-    )
+    return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
 
 
 def _take(thing: Any, seen: dict[int, Any]) -> Any:
     def take(*parts: Any) -> Hashable:
         return (type(thing), *(_take(part, seen) for part in parts))
 
-    if thing is None or isinstance(
-        thing, str | bytes | int | float | complex | Enum | np.generic | np.dtype | range
-    ):
+    if thing is None or isinstance(thing, str | bytes | int | float | complex | Enum | np.generic | np.dtype | range):
         return type(thing), repr(thing)
     if isinstance(thing, np.ndarray | jax.Array):
-        if (
-            isinstance(thing, jax.core.Tracer)
-            or not isinstance(thing.dtype, np.dtype)
-            or thing.dtype.hasobject
-        ):
+        if isinstance(thing, jax.core.Tracer) or not isinstance(thing.dtype, np.dtype) or thing.dtype.hasobject:
             raise _Opaque
         return thing.shape, str(thing.dtype), hashlib.sha256(np.asarray(thing).tobytes()).digest()
     if isinstance(thing, tuple | list):
@@ -79,14 +71,9 @@ def _take(thing: Any, seen: dict[int, Any]) -> Any:
     if isinstance(thing, type):
         own = [vars(base) for base in thing.__mro__ if not _is_library(base.__module__)]
         members = [
-            (k, v)
-            for base in own
-            for k, v in base.items()
-            if k == "__call__" or not k.startswith(("__", "_abc"))
+            (k, v) for base in own for k, v in base.items() if k == "__call__" or not k.startswith(("__", "_abc"))
         ]
-        return thing, take(
-            *(member for member in members if not hasattr(thing, "_fields") or callable(member[1]))
-        )
+        return thing, take(*(member for member in members if not hasattr(thing, "_fields") or callable(member[1])))
     if isinstance(thing, FunctionType):
         cells = [cell.cell_contents for cell in thing.__closure__ or () if repr(cell).split()[-1] != "empty>"]
         own_globals = {} if _is_library(thing.__globals__.get("__name__")) else thing.__globals__

@@ -40,17 +40,13 @@ class Memory:
 class Store:
     """A zarr store with one file for each chunk of each variable. It is complete in form from the start."""
 
-    def __init__(
-        self, path: Path, layout: Layout, attrs: dict[str, Any], chunk_shape: tuple[int, ...]
-    ) -> None:
+    def __init__(self, path: Path, layout: Layout, attrs: dict[str, Any], chunk_shape: tuple[int, ...]) -> None:
         self.path = path
         if path.is_dir():
             # The root's own file goes last, so that a folder left half empty is still known as ours.
             for entry in sorted(path.iterdir(), key=lambda entry: entry.name == "zarr.json"):
                 shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
-        group = zarr.create_group(
-            path, zarr_format=3, attributes={**attrs, "arrays": [*layout.coords, *layout.arrays]}
-        )
+        group = zarr.create_group(path, zarr_format=3, attributes={**attrs, "arrays": [*layout.coords, *layout.arrays]})
         for name, (values, own) in layout.coords.items():
             group.create_array(
                 name, data=values, chunks=(min(len(values), 2**20),), dimension_names=[name], attributes=own
@@ -95,14 +91,10 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
     if version is None:
         raise InputError(f"{path} {'is not a jaxneuro store' if path.exists() else 'does not exist'}")
     if not isinstance(version, int) or version > FORMAT:
-        raise InputError(
-            f"{path} has format {version}, and this jaxneuro reads up to {FORMAT}: upgrade jaxneuro"
-        )
+        raise InputError(f"{path} has format {version}, and this jaxneuro reads up to {FORMAT}: upgrade jaxneuro")
     result = xr.open_zarr(path.resolve(), chunks=None, decode_timedelta=False)
     order = result.attrs.pop("arrays", [])
-    return result[
-        sorted(result.data_vars, key=lambda name: order.index(name) if name in order else len(order))
-    ]
+    return result[sorted(result.data_vars, key=lambda name: order.index(name) if name in order else len(order))]
 
 
 def check_destination(path: Path, overwrite: bool) -> None:
@@ -111,16 +103,12 @@ def check_destination(path: Path, overwrite: bool) -> None:
     if not os.path.lexists(path) or (path.is_dir() and not any(path.iterdir())):
         return
     if _root(path).get(FORMAT_KEY) is None:
-        raise InputError(
-            f"{path} exists and is not a jaxneuro store, so it is never replaced; choose another name"
-        )
+        raise InputError(f"{path} exists and is not a jaxneuro store, so it is never replaced; choose another name")
     if not overwrite:
         raise InputError(f"{path} exists; to replace it, pass --overwrite (in Python, overwrite=True)")
     ours = _root(path).get("arrays", [])
     for entry in path.iterdir():
-        strangers = (
-            [inner for inner in entry.iterdir() if inner.name not in _OURS] if entry.name in ours else [entry]
-        )
+        strangers = [inner for inner in entry.iterdir() if inner.name not in _OURS] if entry.name in ours else [entry]
         if strangers and entry.name not in ("zarr.json", ".DS_Store"):
             name = strangers[0].relative_to(path)
             raise InputError(f"{path} holds {name}, which jaxneuro did not write; move it out first")

@@ -37,7 +37,9 @@ def test_run_with_overrides_then_plot(command):
 
 
 def test_scan_protects_its_store_and_its_picture(command):
-    line = "scan logistic r=2.5:2.8:2 initial.x=0.1,0.2 --measure lyapunov,samples --option samples.count=3 --out m.zarr"
+    line = (
+        "scan logistic r=2.5:2.8:2 initial.x=0.1,0.2 --measure lyapunov,samples --option samples.count=3 --out m.zarr"
+    )
     Path("m.png").write_text("mine")
     assert "m.png exists" in command(line, code=2)
     assert not Path("m.zarr").exists()

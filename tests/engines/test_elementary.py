@@ -28,20 +28,13 @@ def arguments(name, dtype):
         x = x[x != 1]
         return [x, (rng.uniform(low, high, x.size) / np.log(x.astype(float))).astype(dtype)]
     if name == "atan2":
-        return [
-            np.concatenate([spread(rng, 1e-18, 1e18), rng.uniform(-2, 2, 2 * N)]).astype(dtype) for _ in "yx"
-        ]
+        return [np.concatenate([spread(rng, 1e-18, 1e18), rng.uniform(-2, 2, 2 * N)]).astype(dtype) for _ in "yx"]
     zeros = np.pi / 2 * np.concatenate([np.arange(1, 700), rng.integers(1, 660_000, N)])
     parts = {
         "exp": [rng.uniform(low, high, N), small, spread(rng, tiny, 1), [low, high]],
         "expm1": [rng.uniform(-60, high, N), small, spread(rng, tiny, 1), [high]],
         "log": [spread(rng, tiny, huge, False), near_one, abs(small)],
-        "log1p": [
-            spread(rng, tiny, huge, False),
-            spread(rng, tiny, 1),
-            near_one - 1,
-            -spread(rng, 0.5, 0.9999, False),
-        ],
+        "log1p": [spread(rng, tiny, huge, False), spread(rng, tiny, 1), near_one - 1, -spread(rng, 0.5, 0.9999, False)],
         "tanh": [spread(rng, tiny, huge), small, small / 4, 10 * small],
         "cosh": [rng.uniform(-high, high, N), small, [high + 0.69]],
         "sinh": [rng.uniform(-high, high, N), small, spread(rng, tiny, 30), [high + 0.69]],
@@ -59,9 +52,7 @@ NAMES = ["exp", "expm1", "log", "log1p", "pow", "tanh", "cosh", "sinh", "sin", "
 def exact(name, dtype):
     function = mpmath.power if name == "pow" else getattr(mpmath, name)
     with mpmath.workprec(120):
-        return [
-            function(*(mpmath.mpf(float(x)) for x in xs)) for xs in zip(*arguments(name, dtype), strict=True)
-        ]
+        return [function(*(mpmath.mpf(float(x)) for x in xs)) for xs in zip(*arguments(name, dtype), strict=True)]
 
 
 @pytest.mark.parametrize("dtype", PRECISIONS)

@@ -29,9 +29,7 @@ def test_integers_at_their_edges(dtype):
     binary += [lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic, jnp.floor_divide, jnp.mod]
     unary = [jnp.abs, jnp.sign, jnp.negative, jnp.invert]
     casts = [np.float32, np.float64, np.int16, np.uint64, bool]
-    assert_same(
-        lambda x, y: [f(x, y) for f in binary] + [f(x) for f in unary] + [x.astype(t) for t in casts], x, y
-    )
+    assert_same(lambda x, y: [f(x, y) for f in binary] + [f(x) for f in unary] + [x.astype(t) for t in casts], x, y)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -49,17 +47,7 @@ def test_floats_at_their_edges(dtype):
         jnp.copysign,
         lambda x, y: lax.clamp(y, x, y + 1),
     ]
-    unary = [
-        jnp.sign,
-        jnp.floor,
-        jnp.ceil,
-        jnp.round,
-        lax.round,
-        jnp.trunc,
-        jnp.isfinite,
-        jnp.isnan,
-        jnp.signbit,
-    ]
+    unary = [jnp.sign, jnp.floor, jnp.ceil, jnp.round, lax.round, jnp.trunc, jnp.isfinite, jnp.isnan, jnp.signbit]
     unary += [lambda x: jnp.maximum(x, 0), lambda x: jnp.minimum(1, x)]
     casts = [np.int32, np.int64, np.uint32, np.uint8, bool, np.float32]
     for target in TARGETS:
@@ -72,9 +60,7 @@ def test_floats_at_their_edges(dtype):
 def test_rarer_functions():
     names = ["tan", "arcsin", "arccos", "arcsinh", "arctanh", "cbrt", "exp2", "log2", "log10", "square"]
     functions = [getattr(jnp, name) for name in names] + [jax.nn.sigmoid, lax.rsqrt, lax.erf, lax.erfc]
-    assert_same(
-        lambda x: [f(x) for f in functions] + [jnp.arccosh(x + 1)], np.linspace(0.01, 0.99, 50), rtol=1e-14
-    )
+    assert_same(lambda x: [f(x) for f in functions] + [jnp.arccosh(x + 1)], np.linspace(0.01, 0.99, 50), rtol=1e-14)
 
 
 def test_random_numbers_match_to_the_bit():
@@ -196,9 +182,7 @@ def test_subnormals_are_flushed_inside_the_kernel_and_only_there():
     assert np.float64(1e-300) * 1e-15 > 0
 
 
-@pytest.mark.parametrize(
-    "triple", ["aarch64-unknown-linux-gnu", "arm64-apple-darwin", "riscv64-unknown-linux-gnu"]
-)
+@pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-darwin", "riscv64-unknown-linux-gnu"])
 def test_compiles_for_other_architectures(triple):
     def point(n):
         return collatz(n), jnp.sin(n) ** jnp.tanh(n)
@@ -212,11 +196,7 @@ def test_compiles_for_other_architectures(triple):
 
 @pytest.mark.parametrize(
     ("program", "reason"),
-    [
-        (jnp.sort, "sort"),
-        (lambda a: jnp.fft.fft(a).real, "complex"),
-        (lambda a: jnp.linalg.det(jnp.diag(a)), "lapack"),
-    ],
+    [(jnp.sort, "sort"), (lambda a: jnp.fft.fft(a).real, "complex"), (lambda a: jnp.linalg.det(jnp.diag(a)), "lapack")],
 )
 def test_says_what_it_cannot_compile(program, reason):
     with pytest.raises(Unsupported, match=reason):

@@ -88,9 +88,7 @@ class Writer:
         return last
 
     def write(self, count):
-        kinds = [self.arithmetic, self.indexing] * 2 + (
-            [self.loop, self.loop, self.branch] if self.depth else []
-        )
+        kinds = [self.arithmetic, self.indexing] * 2 + ([self.loop, self.loop, self.branch] if self.depth else [])
         for _ in range(count):
             self.pool.append(self.random.choice(kinds)())
 

@@ -49,11 +49,7 @@ def read(tmp_path, data):
 )
 def test_however_it_was_saved(data, tmp_path):
     request = read(tmp_path, data)
-    assert (request.model.eps, request.model.initial.tau, list(request.over)) == (
-        0.1,
-        -0.5,
-        ["kappa", "delta"],
-    )
+    assert (request.model.eps, request.model.initial.tau, list(request.over)) == (0.1, -0.5, ["kappa", "delta"])
     close(request.over["delta"], [0.01, 0.1, 1], 1e-16)
     assert request.analysis() == jn.Observe(jn.Samples(count=7), jn.Period(), duration=40)
 

@@ -44,9 +44,7 @@ class Pattern(jn.Map):
 
 
 def test_spectrum_is_sorted_and_survives_underflow_of_the_state(engine):
-    got = rows(
-        Linear(), jn.Observe(jn.Spectrum(), duration=20_000), engine, a=[0.5, 1e-3, 0.3], d=[0.25, -0.9, 0.3]
-    )
+    got = rows(Linear(), jn.Observe(jn.Spectrum(), duration=20_000), engine, a=[0.5, 1e-3, 0.3], d=[0.25, -0.9, 0.3])
     close(got.spectrum, np.log([[0.5, 0.25], [0.9, 1e-3], [0.3, 0.3]]), 1e-11)
 
 
@@ -63,18 +61,14 @@ def test_a_superstable_orbit_has_the_floor_as_exponent(engine):
 
 
 def test_the_error_estimate_matches_the_scatter_between_runs():
-    got = jn.scan(
-        Henon(), jn.Observe(jn.Lyapunov(), duration=20_000), {"initial.x": np.linspace(0, 0.2, 400)}
-    )
+    got = jn.scan(Henon(), jn.Observe(jn.Lyapunov(), duration=20_000), {"initial.x": np.linspace(0, 0.2, 400)})
     assert 0.8 < got.lyapunov_error.mean() / got.lyapunov.std() < 1.25
 
 
 def test_an_orbit_that_still_alternates_is_never_given_twice_its_period():
     # Below r = 3 the attractor is a fixed point, approached ever more slowly from alternate sides.
     got = jn.scan(
-        Logistic(),
-        jn.Observe(jn.Period(), transient=1000, duration=3000),
-        {"r": np.linspace(2.98, 2.9999, 500)},
+        Logistic(), jn.Observe(jn.Period(), transient=1000, duration=3000), {"r": np.linspace(2.98, 2.9999, 500)}
     )
     assert set(np.nan_to_num(got.period)) == {0, 1}
 
@@ -99,26 +93,14 @@ def test_the_longest_period_can_be_raised():
 
 @pytest.mark.parametrize(
     ("table", "intervals", "per_burst", "duty"),
-    [
-        ([1, 0, 0], [3], 1, 0),
-        ([1, 1, 0, 1, 0, 0, 0, 0, 0, 0], [1, 2, 7], 3, 0.3),
-        ([2, 0, 0, 0], [0, 4], 2, 0),
-    ],
+    [([1, 0, 0], [3], 1, 0), ([1, 1, 0, 1, 0, 0, 0, 0, 0, 0], [1, 2, 7], 3, 0.3), ([2, 0, 0, 0], [0, 4], 2, 0)],
 )
 def test_spike_statistics(table, intervals, per_burst, duty, engine):
     got = jn.scan(
-        Pattern(np.array(table, float)),
-        jn.Observe(jn.Spikes(), duration=997),
-        {"initial": [0]},
-        engine=engine,
+        Pattern(np.array(table, float)), jn.Observe(jn.Spikes(), duration=997), {"initial": [0]}, engine=engine
     )
     mean = np.mean(intervals)
-    expected = {
-        "rate": 1 / mean,
-        "isi_mean": mean,
-        "isi_cv": np.std(intervals) / mean,
-        "isi_min": min(intervals),
-    }
+    expected = {"rate": 1 / mean, "isi_mean": mean, "isi_cv": np.std(intervals) / mean, "isi_min": min(intervals)}
     expected |= {"isi_max": max(intervals), "spikes_per_burst": per_burst, "duty_cycle": duty}
     for name, value in expected.items():
         close(got[name], value, 1e-12)
@@ -133,8 +115,7 @@ def test_silence_has_a_rate_of_zero_and_no_intervals():
 def test_a_threshold_rearms():
     # The two-cycle of r = 3.2 is 0.513 and 0.799.
     rates = [
-        jn.Observe(jn.Spikes(), spike=s)(Logistic(r=3.2))["rate"]
-        for s in [("x", 0.7), ("x", 0.7, 0.4), ("x", 0.5)]
+        jn.Observe(jn.Spikes(), spike=s)(Logistic(r=3.2))["rate"] for s in [("x", 0.7), ("x", 0.7, 0.4), ("x", 0.5)]
     ]
     assert rates == [0.5, 0, 0]
 
@@ -173,11 +154,7 @@ def test_array_states_and_array_parameters():
     rates = np.linspace(0.9, 0.1, 20)
     analysis, model = jn.Observe(jn.Spectrum(2)), Diagonal(rates, np.ones(20))
     close(jn.scan(model, analysis, {}, engine="fused").spectrum, np.log(rates[:2]), 1e-12)
-    close(
-        jax.grad(lambda r: analysis(model.replace(rates=r))["spectrum"][1])(rates),
-        np.eye(20)[1] / rates[1],
-        1e-10,
-    )
+    close(jax.grad(lambda r: analysis(model.replace(rates=r))["spectrum"][1])(rates), np.eye(20)[1] / rates[1], 1e-10)
 
 
 def test_a_direct_call_in_float32_warns_once():

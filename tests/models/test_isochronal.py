@@ -70,12 +70,7 @@ def test_periodic_orbits(engine):
     )
     # 401 kicks are a whole number of cycles for no period but 1.
     got = rows(
-        IsochronalMap(),
-        jn.Observe(*ALL, transient=300, duration=401),
-        engine,
-        eps=eps,
-        delta=delta,
-        kappa=kappa,
+        IsochronalMap(), jn.Observe(*ALL, transient=300, duration=401), engine, eps=eps, delta=delta, kappa=kappa
     )
     close(got.status, 0, 0)
     close(got.period, period, 0)
@@ -95,15 +90,10 @@ def test_chaotic_orbits(engine):
 
 
 def test_bifurcations_lie_where_they_should(engine):
-    places, below, above = zip(
-        (1.695381669458, 2, 4), (1.695796693098, 4, 8), (0.132869358649, 1, 2), strict=True
-    )
+    places, below, above = zip((1.695381669458, 2, 4), (1.695796693098, 4, 8), (0.132869358649, 1, 2), strict=True)
     delta = np.concatenate([np.array(places) - [1e-5, 1e-5, 1e-3], np.array(places) + [1e-5, 1e-5, 1e-3]])  # noqa: RUF005
     got = jn.scan(
-        IsochronalMap(),
-        jn.Observe(jn.Period(), transient=100_000, duration=200),
-        {"delta": delta},
-        engine=engine,
+        IsochronalMap(), jn.Observe(jn.Period(), transient=100_000, duration=200), {"delta": delta}, engine=engine
     )
     close(got.period, below + above, 0)
 
@@ -111,12 +101,7 @@ def test_bifurcations_lie_where_they_should(engine):
 def test_undefined_orbits_are_flagged(engine):
     # ln|1 − κ| at κ = 1, firing with u ≥ 1, and the binary model, which has no such logarithm.
     got = rows(
-        IsochronalMap(),
-        jn.Observe(*ALL),
-        engine,
-        kappa=[1, 3, 1, 1.2],
-        eps=[0.2, 0.2, 0, 0.2],
-        delta=[2, 0.01, 2, 2],
+        IsochronalMap(), jn.Observe(*ALL), engine, kappa=[1, 3, 1, 1.2], eps=[0.2, 0.2, 0, 0.2], delta=[2, 0.01, 2, 2]
     )
     close(got.status, [jn.Status.UNDEFINED, jn.Status.UNDEFINED, 0, 0], 0)
     close(got.rate, [NONE, NONE, 1, 1], 0)

@@ -75,9 +75,7 @@ def both_starts(analysis, engine, A, upper=None):
 
 
 def test_fitzhugh_nagumo_map_cycles(engine):
-    got = both_starts(
-        jn.Observe(jn.Period(), jn.Samples(count=2)), engine, [3, 4.5, 5, 5.7], [3, 4.5, 5, 5.94]
-    )
+    got = both_starts(jn.Observe(jn.Period(), jn.Samples(count=2)), engine, [3, 4.5, 5, 5.7], [3, 4.5, 5, 5.94])
     close(got.period, [1, 2, 4, 3, 1, 2, 2, 3], 0)
     cycles = [[0, 0], [-0.06583076, 0.11594689], [0.99931878] * 2, [0.90858685, 1.05657009]]
     close(np.sort(got.samples[[0, 1, 4, 5]]), cycles, 5e-9)
@@ -98,17 +96,13 @@ def test_fitzhugh_nagumo_map_exponents_and_escape(engine):
 
 
 def test_henon_spectrum(engine):
-    got = jn.scan(
-        Henon(), jn.Observe(jn.Spectrum(), jn.Lyapunov(), duration=1e6), {"a": [1.4]}, engine=engine
-    )
+    got = jn.scan(Henon(), jn.Observe(jn.Spectrum(), jn.Lyapunov(), duration=1e6), {"a": [1.4]}, engine=engine)
     close(got.spectrum[0], [0.41922, -1.62319], 2e-3)
     close(got.spectrum.sum(), np.log(0.3), 1e-12)
     close(got.lyapunov, got.spectrum[:, 0], 0)
 
 
 def test_logistic_exponents(engine):
-    got = jn.scan(
-        Logistic(), jn.Observe(jn.Lyapunov(), duration=1e5), {"r": [4, 2.5, 3.2, 0.5]}, engine=engine
-    )
+    got = jn.scan(Logistic(), jn.Observe(jn.Lyapunov(), duration=1e5), {"r": [4, 2.5, 3.2, 0.5]}, engine=engine)
     close(got.lyapunov[0], np.log(2), 1e-4)
     close(got.lyapunov[1:], [np.log(0.5), np.log(4 + 2 * 3.2 - 3.2**2) / 2, np.log(0.5)], 1e-12)

@@ -16,9 +16,7 @@ def modes(variant, alpha, count):
     k = np.arange(1, count + 1)
     omega, shift = 2 * np.pi * k / PERIOD, np.exp(2j * np.pi * k * LEFT / PERIOD)
     exact, smooth = (JT + J0 * shift) * (1 - 1 / (1.5 - 1j * omega)), -(J0 + JT / shift) / (1.5 - 1j * omega)
-    return k, alpha**2 / (alpha + 1j * omega) ** 2 * np.conj(
-        exact if variant == "exact" else smooth
-    ) / PERIOD**2
+    return k, alpha**2 / (alpha + 1j * omega) ** 2 * np.conj(exact if variant == "exact" else smooth) / PERIOD**2
 
 
 def brute_growth(variant, alpha, beta, c, p):
@@ -38,22 +36,12 @@ def test_the_oscillator():
         (
             "smooth",
             20,
-            [
-                -1.13189669,
-                0.686490082 + 0.415978258j,
-                0.073934227 - 0.505711411j,
-                -0.330072957 + 0.022228326j,
-            ],
+            [-1.13189669, 0.686490082 + 0.415978258j, 0.073934227 - 0.505711411j, -0.330072957 + 0.022228326j],
         ),
         (
             "smooth",
             1,
-            [
-                -1.13189669,
-                0.050554983 - 0.213157850j,
-                -0.038996488 + 0.021742810j,
-                0.009537115 + 0.010143653j,
-            ],
+            [-1.13189669, 0.050554983 - 0.213157850j, -0.038996488 + 0.021742810j, 0.009537115 + 0.010143653j],
         ),
         (
             "exact",
@@ -63,12 +51,7 @@ def test_the_oscillator():
         (
             "exact",
             1,
-            [
-                0.565948345,
-                -0.031823253 - 0.374193284j,
-                -0.095801936 - 0.112958530j,
-                -0.054816637 - 0.041646246j,
-            ],
+            [0.565948345, -0.031823253 - 0.374193284j, -0.095801936 - 0.112958530j, -0.054816637 - 0.041646246j],
         ),
     ],
 )
@@ -109,19 +92,15 @@ def test_dispersion_relation(variant):
 def test_verdicts_frequencies_and_critical_speeds(variant, engine):
     first = 0 if variant == "smooth" else 2
     cases = [(a, beta, c, v[first + i]) for beta, c, v in VERDICTS for i, a in enumerate((20, 1))]
-    cases += [
-        (a, 0, c * factor, v)
-        for a, c in CRITICAL_SPEEDS[variant]
-        for factor, v in ((0.999, "U"), (1.001, "S"))
-    ]
+    cases += [(a, 0, c * factor, v) for a, c in CRITICAL_SPEEDS[variant] for factor, v in ((0.999, "U"), (1.001, "S"))]
     cases += [(20, 0, c, "U") for c in np.geomspace(0.1, 2000, 30) if variant == "exact"]
     cases = [(20, 0, 5, "-"), (20, 0.3, 2, "-"), (1, 0, 5, "-"), (1, 0.3, 2, "-"), *cases]
     alpha, beta, c, verdicts = zip(*cases, strict=True)
     got = rows(McKeanWaves(variant=variant), jn.Waves(), engine, alpha=alpha, beta=beta, c=c)
     close(got.frequency[:4], [frequency for _, frequency in DISPERSION[variant]], 1e-8)
-    assert "".join(
-        "-" if v == "-" else "US"[int(s)] for v, s in zip(verdicts, got.stable, strict=True)
-    ) == "".join(verdicts)
+    assert "".join("-" if v == "-" else "US"[int(s)] for v, s in zip(verdicts, got.stable, strict=True)) == "".join(
+        verdicts
+    )
     np.testing.assert_array_equal(got.stable, got.growth < 0)
 
 

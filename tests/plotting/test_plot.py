@@ -38,9 +38,7 @@ def test_exponents_are_blue_below_zero_and_red_above_and_failures_stand_apart(pl
     (red, _, blue), (more_red, _, less_blue) = colour_at(figure, 2.5, 0.2), colour_at(figure, 3.9, 0.2)
     assert blue > red
     assert more_red > less_blue
-    np.testing.assert_allclose(
-        colour_at(figure, 5, 0.3), to_rgb(colours.FAILED[jn.Status.DIVERGED]), atol=0.01
-    )
+    np.testing.assert_allclose(colour_at(figure, 5, 0.3), to_rgb(colours.FAILED[jn.Status.DIVERGED]), atol=0.01)
     assert key(figure) == ["diverged"]
     assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("$r$", "initial $x$")
 
@@ -73,9 +71,7 @@ def test_wave_plots_name_their_variant():
 
 @pytest.mark.parametrize("a", [[3, 2, 1], [1, 10, 100], [1, 5, 2]], ids=["falling", "geometric", "unsorted"])
 def test_every_cell_is_drawn_at_its_own_place(a):
-    result = jn.scan(
-        jn.models.Henon(), lambda m: {"big": jnp.where(m.a == a[0], 1.0, 0.0)}, {"a": a, "b": [0, 1]}
-    )
+    result = jn.scan(jn.models.Henon(), lambda m: {"big": jnp.where(m.a == a[0], 1.0, 0.0)}, {"a": a, "b": [0, 1]})
     figure = jn.plot(result)
     assert [colour_at(figure, x, 0)[0] > 0.5 for x in a] == [True, False, False]
 
@@ -89,10 +85,7 @@ def test_every_variable_can_be_drawn_over_one_axis_and_two(plane):
 
 
 def test_an_orbit_has_a_panel_for_each_variable():
-    assert [ax.get_ylabel() for ax in jn.plot(jn.simulate(jn.models.Henon(), duration=5)).axes] == [
-        "$x$",
-        "$y$",
-    ]
+    assert [ax.get_ylabel() for ax in jn.plot(jn.simulate(jn.models.Henon(), duration=5)).axes] == ["$x$", "$y$"]
 
 
 @pytest.mark.parametrize(

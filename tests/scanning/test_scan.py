@@ -28,9 +28,7 @@ def test_axes_keep_their_order_in_every_chunking(chunk, engine, tmp_path):
     assert got.code.dims == ("b", "initial.x", "a")
     close(got.code, (10 * got.b + got["initial.x"] + 100 * got.a), 0)
     close(got.pair[0, 0], [[a, 3] for a in over["a"]], 0)
-    xr.testing.assert_identical(
-        jn.scan(Henon(), code, over, chunk=chunk, engine=engine, out=tmp_path / "a.zarr"), got
-    )
+    xr.testing.assert_identical(jn.scan(Henon(), code, over, chunk=chunk, engine=engine, out=tmp_path / "a.zarr"), got)
 
 
 def test_no_axes_at_all(engine, tmp_path):
@@ -158,11 +156,7 @@ def test_float32(engine):
 def test_the_request_is_recorded():
     got = jn.scan(IsochronalMap(eps=0.1), ANALYSIS, PLANE)
     request = json.loads(got.request)
-    assert (request["model"], request["set"]["eps"], request["over"]) == (
-        "isochronal-map",
-        0.1,
-        ["delta", "kappa"],
-    )
+    assert (request["model"], request["set"]["eps"], request["over"]) == ("isochronal-map", 0.1, ["delta", "kappa"])
     assert (request["settings"]["duration"], list(request["settings"]["measures"])) == (
         200,
         ["Lyapunov", "Period", "Spikes"],
@@ -217,8 +211,5 @@ def test_no_global_setting_changes():
 )
 def test_bad_input_is_refused_before_anything_is_written(change, message, tmp_path):
     with pytest.raises(jn.InputError, match=message):
-        jn.scan(
-            **{"model": IsochronalMap(), "analysis": ANALYSIS, "over": PLANE, **change},
-            out=tmp_path / "a.zarr",
-        )
+        jn.scan(**{"model": IsochronalMap(), "analysis": ANALYSIS, "over": PLANE, **change}, out=tmp_path / "a.zarr")
     assert not list(tmp_path.iterdir())

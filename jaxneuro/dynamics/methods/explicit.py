@@ -47,10 +47,7 @@ class RungeKutta(Method):
         self._extend(field, t, x, h, stages, max(map(len, self.bubbles), default=1))
         ends = (combination(self.rows[self.last - 1], stages), stages[0], stages[self.last])
         cubic = (ends[0], combination((-1, 1), ends), combination((2, -1, -1), ends))
-        return (
-            x,
-            *(scaled(h, term) for term in (*cubic, *(combination(row, stages) for row in self.bubbles))),
-        )
+        return (x, *(scaled(h, term) for term in (*cubic, *(combination(row, stages) for row in self.bubbles))))
 
     def error(self, sizes: list[Array]) -> Array:
         if len(sizes) == 1:

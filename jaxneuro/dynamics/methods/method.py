@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -35,6 +35,7 @@ class Method(abc.ABC):
     order: int
     #: The power of the step size at which the error estimate shrinks.
     error_order: int
+    implicit: ClassVar[bool] = False
 
     @abc.abstractmethod
     def attempt(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array, estimate: bool) -> Trial:

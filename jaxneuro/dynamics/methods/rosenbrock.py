@@ -1,7 +1,7 @@
 """A linearly implicit method, for stiff models. Its Jacobian comes from automatic differentiation."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ class Rosenbrock(Method):
     nodes: Row
     drifts: Row
     path: tuple[Row, ...]
+
+    implicit: ClassVar[bool] = True
 
     def attempt(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array, estimate: bool) -> Trial:
         solve = solver_for(jacobian(lambda y: field(t, y), x), x, shift=1, factor=-self.gamma * h)

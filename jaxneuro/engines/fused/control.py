@@ -15,10 +15,7 @@ def while_loop(scope: Scope, op: Op, *firsts: Tensor) -> list[Tensor]:
         Variable(b, arg, first, reuse=var in scope.spare)
         for arg, var, first in zip(body.args, op.operands, firsts, strict=True)
     ]
-    saved = [
-        Variable(b, var) if diverges and not v.buffer else v
-        for v, var in zip(carried, op.results, strict=True)
-    ]
+    saved = [Variable(b, var) if diverges and not v.buffer else v for v, var in zip(carried, op.results, strict=True)]
     active = Cell(b.constant(True, BOOL) if isinstance(scope.mask, bool) else scope.mask, varying=True)
     with b.loop() as go_on_if:
         current, mask = [v.read() for v in carried], active.get() if diverges else scope.mask

@@ -5,6 +5,7 @@ Subnormal numbers count as zero, as they do in XLA.
 
 import math
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from .floats import (
     from_bits,
     halves,
     in_double,
+    library,
     nearest,
     polynomial,
     select,
@@ -119,9 +121,7 @@ def _long_log(x: Value) -> tuple[Value, Value]:
     cube, cube_low = exact_product(square, s)
     term, term_low = exact_product(cube, _like(x, 2 / 3))
     ln2_high, ln2_low = pieces(LN2, 41, 2)
-    low = fma(
-        fma(square_low, s, cube_low), 2 / 3, fma(cube, float(Fraction(2, 3) - Fraction(2 / 3)), term_low)
-    )
+    low = fma(fma(square_low, s, cube_low), 2 / 3, fma(cube, float(Fraction(2, 3) - Fraction(2 / 3)), term_low))
     low = fma(s_low * 2, fma(square, square + 1, 1), fma(n, ln2_low, low))
     high = n * ln2_high
     for part in (s * 2, term, cube * square * polynomial("log_tail", square)):
@@ -165,7 +165,7 @@ def sinh(x: Value) -> Value:
 
 
 def _wave(x: Value, quarter_turns: int, name: str) -> Value:
-    """sin(x + quarter_turns·π/2). Arguments too large for a short reduction go to the C library."""
+    """sin(x + quarter_turns·π/2). Arguments too large for a short reduction go to float64, then to the C library."""
     reach = 20 if x.dtype == DOUBLE else 10
     n, pattern = nearest(x * (2 / math.pi))
     r = x
@@ -175,7 +175,8 @@ def _wave(x: Value, quarter_turns: int, name: str) -> Value:
     sine = fma(r * square, polynomial("sin", square), r)
     value = select((quadrant & 1).eq(0), sine, fma(square, polynomial("cos", square), 1))
     value = from_bits(bits(value) ^ ((quadrant & 2) << (8 * x.dtype.itemsize - 2)))
-    return unless(abs(x) > 2.0**reach, value, name, x)
+    wider = partial(library, name) if x.dtype == DOUBLE else partial(in_double, lambda y: _wave(y, quarter_turns, name))
+    return unless(abs(x) > 2.0**reach, value, lambda: wider(x))
 
 
 def sin(x: Value) -> Value:
@@ -203,11 +204,7 @@ def remainder(x: Value, y: Value) -> Value:
     a, b = abs(x), abs(y)
     times, (high, low) = trunc(a / b), halves(b)
     rest = fma(times, -low, fma(times, -high, a))
-    usual = (
-        (times < 2.0 ** (info.nmant // 2 - 2))
-        & (b > float(info.tiny / info.eps))
-        & (b < float(info.max) / 2**28)
-    )
+    usual = (times < 2.0 ** (info.nmant // 2 - 2)) & (b > float(info.tiny / info.eps)) & (b < float(info.max) / 2**28)
     # A NaN needs no help, and lanes that have failed carry one for a long time.
     rare = ~usual & times.eq(times)
-    return unless(rare, copysign(select(rest < 0, rest + b, rest), x), "fmod", x, y)
+    return unless(rare, copysign(select(rest < 0, rest + b, rest), x), lambda: library("fmod", x, y))

@@ -82,9 +82,7 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "subtract_from_product": lambda a, x, y: fma(x, y, -a),
     "fma": lambda x, y, z: x.builder.intrinsic("fma", x, y, z),
     "divide": lambda x, y: x / y if x.dtype.kind == "f" else _divide_integers("div", x, y, -1),
-    "remainder": lambda x, y: (
-        elementary.remainder(x, y) if x.dtype.kind == "f" else _divide_integers("rem", x, y, x)
-    ),
+    "remainder": lambda x, y: elementary.remainder(x, y) if x.dtype.kind == "f" else _divide_integers("rem", x, y, x),
     "negate": operator.neg,
     "square": lambda x: x * x,
     "abs": lambda x: abs(x) if x.dtype.kind == "f" else select(x < 0, -x, x),
@@ -124,8 +122,7 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "atan": lambda x: elementary.atan2(x, x.builder.constant(1, x.dtype)),
 }
 _FUNCTIONS |= {
-    name: partial(library, name)
-    for name in ("tan", "asin", "acos", "asinh", "acosh", "atanh", "cbrt", "erf", "erfc")
+    name: partial(library, name) for name in ("tan", "asin", "acos", "asinh", "acosh", "atanh", "cbrt", "erf", "erfc")
 }
 
 

@@ -102,9 +102,7 @@ def library(name: str, *args: Value) -> Value:
         b.declarations[name] = f"declare double @{name}({', '.join(['double'] * count)}) nobuiltin"
         if not x.varying:
             return x.like(f"call double @{name}({', '.join(map(str, values))})")
-        lines = [
-            f"define internal {x.type} @lanes.{name}({', '.join(f'{x.type} %x{i}' for i in range(count))})"
-        ]
+        lines = [f"define internal {x.type} @lanes.{name}({', '.join(f'{x.type} %x{i}' for i in range(count))})"]
         lines.append("noinline nounwind memory(none) #0 {")
         for lane in range(b.lanes):
             lines += [f"%x{i}.{lane} = extractelement {x.type} %x{i}, i32 {lane}" for i in range(count)]
@@ -118,9 +116,9 @@ def library(name: str, *args: Value) -> Value:
     return in_double(call, *b.align(*args))
 
 
-def unless(rare: Value, usual: Value, name: str, *args: Value) -> Value:
-    """`usual`, except in the `rare` lanes, which get the C library's answer."""
+def unless(rare: Value, usual: Value, otherwise: Callable[[], Value]) -> Value:
+    """`usual`, except in the `rare` lanes. Their answer is worked out only if there are any."""
     result = Cell(usual, usual.varying)
     with rare.builder.when(rare, rare=True):
-        result.set(select(rare, library(name, *args), usual))
+        result.set(select(rare, otherwise(), usual))
     return result.get()

@@ -59,9 +59,7 @@ def window(
 
 
 def _slice_from(x: Tensor, start: Place, offset: Place, sizes: Sequence[int]) -> Value:
-    return x.get(
-        [clamp(s, n - size) + i for s, i, n, size in zip(start, offset, x.shape, sizes, strict=True)]
-    )
+    return x.get([clamp(s, n - size) + i for s, i, n, size in zip(start, offset, x.shape, sizes, strict=True)])
 
 
 def _broadcast_in_dim(b: Builder, op: Op, place: Place, x: Tensor) -> Value:
@@ -111,9 +109,7 @@ def _pad(b: Builder, op: Op, place: Place, x: Tensor, filler: Tensor) -> Value:
         return filler.get([])
     inside: Value | bool = True
     source = []
-    for i, n, low, gap in zip(
-        place, x.shape, op.attrs["edge_padding_low"], op.attrs["interior_padding"], strict=True
-    ):
+    for i, n, low, gap in zip(place, x.shape, op.attrs["edge_padding_low"], op.attrs["interior_padding"], strict=True):
         last = (n - 1) * (gap + 1)
         index = clamp(i - low, last)
         inside = both(both(inside, within(i - low, last)), index % (gap + 1) < 1)

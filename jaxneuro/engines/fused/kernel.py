@@ -27,15 +27,20 @@ def cores() -> int:
 
 
 class Kernel:
-    """A StableHLO function of one point, compiled to run on many. Each SIMD lane is a point."""
+    """A StableHLO function of one point, compiled to run on up to about `most`. Each SIMD lane is a point."""
 
     def __init__(
-        self, module: Any, varying: Sequence[bool], target: Target | None = None, lanes: int | None = None
+        self,
+        module: Any,
+        varying: Sequence[bool],
+        target: Target | None = None,
+        lanes: int | None = None,
+        most: int = 2**20,
     ) -> None:
         main, target = program.read(module), target or Target.host()
         once, per_point = passes.prepare(main, list(varying))
         self.inputs, self.outputs = main.args, per_point.results
-        self.lanes = lanes or _choose_lanes(per_point, target)
+        self.lanes = lanes or _choose_lanes(per_point, target, most)
         self.source = lower(main.args, once, per_point, self.lanes)
         address, self._code = target.load(self.source.text)
         self._entry = _ENTRY(address)
@@ -54,9 +59,7 @@ class Kernel:
                 arg = arg.reshape(groups, lanes, var.size).swapaxes(1, 2)
             inputs.append(np.ascontiguousarray(arg, var.dtype))
         outputs = [np.empty((groups, var.size, lanes), var.dtype) for var in self.outputs]
-        pointers = np.array(
-            [array.ctypes.data for array in (*inputs, *outputs, *self.source.tables)], np.uintp
-        )
+        pointers = np.array([array.ctypes.data for array in (*inputs, *outputs, *self.source.tables)], np.uintp)
         self._share_out(pointers, count, progress)
         return [
             output.swapaxes(1, 2).reshape(groups * lanes, *var.shape)[:count]
@@ -95,7 +98,7 @@ class Kernel:
                     taken = count
 
 
-def _choose_lanes(block: Block, target: Target) -> int:
+def _choose_lanes(block: Block, target: Target, most: int) -> int:
     """Several vectors side by side hide the latency of a short chain; a large program has no registers to spare."""
     sizes, floats = 0, set[int]()
     blocks = [block]
@@ -104,4 +107,7 @@ def _choose_lanes(block: Block, target: Target) -> int:
             blocks += op.blocks
             sizes += sum(min(var.size, program.SMALL) for var in op.results if var.varying)
             floats.update(var.dtype.itemsize for var in op.results if var.varying and var.dtype.kind == "f")
-    return target.vector_bytes // max(floats, default=8) * (4 if sizes < 1500 else 2 if sizes < 12000 else 1)
+    width, vectors = (target.vector_bytes // max(floats, default=8), 4 if sizes < 1500 else 2 if sizes < 12000 else 1)
+    while vectors > 1 and width * vectors * cores() > most:  # a small scan cannot fill them
+        vectors //= 2
+    return width * vectors

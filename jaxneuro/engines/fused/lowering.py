@@ -42,22 +42,15 @@ def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Sourc
 
     def argument(number: int, var: Var, point: Value | None = None) -> Buffer:
         slot, pointer = b.fresh("%slot"), b.fresh("%array")
-        b.entry += [
-            f"{slot} = getelementptr ptr, ptr %arrays, i64 {number}",
-            f"{pointer} = load ptr, ptr {slot}",
-        ]
+        b.entry += [f"{slot} = getelementptr ptr, ptr %arrays, i64 {number}", f"{pointer} = load ptr, ptr {slot}"]
         if point is not None:
             base, pointer = pointer, b.fresh("%group")
-            b.lines.append(
-                f"{pointer} = getelementptr i8, ptr {base}, {point * (var.size * var.dtype.itemsize)}"
-            )
+            b.lines.append(f"{pointer} = getelementptr i8, ptr {base}, {point * (var.size * var.dtype.itemsize)}")
         return Buffer(b, pointer, var.shape, var.dtype, varying=point is not None)
 
     def table(values: np.ndarray) -> Buffer:
         tables.append(np.ascontiguousarray(values))
-        return argument(
-            len(inputs) + len(per_point.results) + len(tables) - 1, Var(values.shape, values.dtype)
-        )
+        return argument(len(inputs) + len(per_point.results) + len(tables) - 1, Var(values.shape, values.dtype))
 
     def load(varying: bool, point: Value | None) -> None:
         for number, var in enumerate(inputs):
@@ -74,9 +67,7 @@ def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Sourc
             argument(len(inputs) + i, per_point.results[i], point).fill(result.get)
     if b.scratch_bytes > _MOST_SCRATCH_BYTES:
         raise Unsupported(f"arrays that need {b.scratch_bytes >> 20} MiB for each core")
-    head = (
-        "define void @points(ptr %arrays, i64 %start, i64 %stop, ptr noalias %scratch) noinline nounwind #0 {"
-    )
+    head = "define void @points(ptr %arrays, i64 %start, i64 %stop, ptr noalias %scratch) noinline nounwind #0 {"
     text = "\n".join([*b.declarations.values(), head, *b.entry, *b.lines, "ret void", "}"])
     return Source(text, tables, b.scratch_bytes)
 
@@ -108,6 +99,4 @@ def _generate(scope: Scope, op: Op) -> list[Tensor]:
     if op.name in FORMULAS:
         return [tabulate(b, op.results[0], lambda place: FORMULAS[op.name](b, op, place, *operands))]
     function = function_for(op)
-    return [
-        tabulate(b, op.results[0], lambda place: function(*(x.get(place[: len(x.shape)]) for x in operands)))
-    ]
+    return [tabulate(b, op.results[0], lambda place: function(*(x.get(place[: len(x.shape)]) for x in operands)))]

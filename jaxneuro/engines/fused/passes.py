@@ -42,9 +42,7 @@ def _share(block: Block, seen: dict[Hashable, list[Var]], same: dict[Var, Var]) 
         op.operands = [same.get(var, var) for var in op.operands]
         for inner in op.blocks:
             _share(inner, dict(seen), same)
-        attrs = [
-            value.tobytes() if isinstance(value, np.ndarray) else str(value) for value in op.attrs.values()
-        ]
+        attrs = [value.tobytes() if isinstance(value, np.ndarray) else str(value) for value in op.attrs.values()]
         key = (op.name, *op.operands, *attrs, *op.blocks, *((var.shape, var.dtype) for var in op.results))
         if key in seen:
             same.update(zip(op.results, seen[key], strict=True))

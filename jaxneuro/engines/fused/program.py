@@ -104,9 +104,7 @@ def _drop_unchanged(loop: Op) -> list[Var]:
     changes = [new is not old for old, new in zip(body.args, body.results, strict=True)]
     results = [new if c else old for c, old, new in zip(changes, loop.operands, loop.results, strict=True)]
     for block in loop.blocks:
-        block.substitute(
-            {a: old for c, a, old in zip(changes, block.args, loop.operands, strict=True) if not c}
-        )
+        block.substitute({a: old for c, a, old in zip(changes, block.args, loop.operands, strict=True) if not c})
     for carried in (loop.operands, loop.results, test.args, body.args, body.results):
         carried[:] = [var for c, var in zip(changes, carried, strict=True) if c]
     return results
@@ -136,11 +134,7 @@ def _attribute(key: str, attr: Any) -> Any:
         return attr.value
     if key == "comparison_direction":
         return stablehlo.ComparisonDirectionAttr(attr).value
-    for kind in (
-        stablehlo.GatherDimensionNumbers,
-        stablehlo.ScatterDimensionNumbers,
-        stablehlo.DotDimensionNumbers,
-    ):
+    for kind in (stablehlo.GatherDimensionNumbers, stablehlo.ScatterDimensionNumbers, stablehlo.DotDimensionNumbers):
         if kind.isinstance(attr):
             names = [name for name, member in vars(kind).items() if isinstance(member, property)]
             return {name: getattr(kind(attr), name) for name in names}

@@ -29,9 +29,7 @@ class Scope:
 
     def apply(self, block: Block, values: list[Value]) -> list[Value]:
         """A block from scalars to scalars, such as the body of a reduction."""
-        return [
-            result.get([]) for result in self.run(self, block, [Registers((), [v]) for v in values], False)
-        ]
+        return [result.get([]) for result in self.run(self, block, [Registers((), [v]) for v in values], False)]
 
 
 class Variable:
@@ -66,9 +64,7 @@ class Variable:
         b, flat = self.builder, flatten(place, self.var.shape)
         for i, cell in enumerate(self.cells):
             old = cell.get()
-            cell.set(
-                b.select(flat == i if isinstance(flat, int) else flat.eq(i), b.select(where, value, old), old)
-            )
+            cell.set(b.select(flat == i if isinstance(flat, int) else flat.eq(i), b.select(where, value, old), old))
 
     def assign(self, source: Tensor, where: Value | bool = True, mask: Value | bool = True) -> None:
         if self.buffer is None:

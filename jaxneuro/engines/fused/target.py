@@ -52,9 +52,7 @@ class Target:
         """The optimised module, with the entry point `@kernel`, and the machine that can emit it."""
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
-        machine = llvm.Target.from_triple(self.triple).create_target_machine(
-            self.cpu, self.features, opt=2, jit=True
-        )
+        machine = llvm.Target.from_triple(self.triple).create_target_machine(self.cpu, self.features, opt=2, jit=True)
         architecture = self.triple.split("-")[0].replace("arm64", "aarch64")
         declarations, enter, leave = _FLUSH.get(architecture, ("", "", ""))
         width = 8 * self.vector_bytes

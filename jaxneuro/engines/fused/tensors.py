@@ -63,9 +63,7 @@ class Buffer:
     def allocate(cls, b: Builder, var: Var) -> "Buffer":
         pointer = b.fresh("%buffer")
         b.entry.append(f"{pointer} = getelementptr i8, ptr %scratch, i64 {b.scratch_bytes}")
-        b.scratch_bytes += 64 * math.ceil(
-            var.size * var.dtype.itemsize * (b.lanes if var.varying else 1) / 64
-        )
+        b.scratch_bytes += 64 * math.ceil(var.size * var.dtype.itemsize * (b.lanes if var.varying else 1) / 64)
         return cls(b, pointer, var.shape, var.dtype, var.varying)
 
     @property

@@ -51,9 +51,7 @@ def reduce_window(scope: Scope, op: Op, x: Tensor, first: Tensor, *others: Tenso
         for i, j, low, n in zip(place, inner, lows, x.shape, strict=True):
             inside = both(inside, within(i + j - low, n - 1))
             source.append(clamp(i + j - low, n - 1))
-        return scope.apply(
-            op.blocks[0], [*totals, scope.builder.select(inside, x.get(source), first.get([]))]
-        )
+        return scope.apply(op.blocks[0], [*totals, scope.builder.select(inside, x.get(source), first.get([]))])
 
     return _fold(scope, op, [first.get([])], op.attrs["window_dimensions"], combine)
 
@@ -78,17 +76,13 @@ def dot_general(scope: Scope, op: Op, left: Tensor, right: Tensor) -> list[Tenso
 
 def dynamic_update_slice(scope: Scope, op: Op, x: Tensor, update: Tensor, *starts: Tensor) -> list[Tensor]:
     result = Variable(scope.builder, op.results[0], x, reuse=op.operands[0] in scope.spare)
-    start = [
-        clamp(as_index(s.get([])), n - size) for s, n, size in zip(starts, x.shape, update.shape, strict=True)
-    ]
+    start = [clamp(as_index(s.get([])), n - size) for s, n, size in zip(starts, x.shape, update.shape, strict=True)]
     for place in places(scope.builder, update.shape):
         result.put([s + i for s, i in zip(start, place, strict=True)], update.get(place), True, scope.mask)
     return [result.read()]
 
 
-def scatter(
-    scope: Scope, op: Op, x: Tensor, indices: Tensor, updates: Tensor, *others: Tensor
-) -> list[Tensor]:
+def scatter(scope: Scope, op: Op, x: Tensor, indices: Tensor, updates: Tensor, *others: Tensor) -> list[Tensor]:
     """A window that does not fit is skipped whole, as in XLA."""
     if others:
         raise Unsupported("a scatter into several arrays")

@@ -1,0 +1,95 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scans import close, near, rows
+from toys import Toy
+
+import jaxneuro as jn
+from jaxneuro.models import CircleMap, HopfNormalForm, IsochronalMap, Logistic
+
+R = jn.Regime
+
+
+@pytest.mark.parametrize("solver", ["tsit5", "dop853", "rodas4", "rk4"])
+def test_every_measure_on_a_circle(solver, engine):
+    measures = (jn.Extrema(), jn.Samples(count=3), jn.Period(), jn.Spectrum(), jn.Spikes(), jn.Regime(), jn.Signature())
+    got = jn.scan(
+        HopfNormalForm(),
+        jn.Observe(*measures, solver=solver, transient=100, duration=50),
+        {"mu": [0.25, -0.5]},
+        engine=engine,
+    )
+    close([got.x_min, got.y_max, got.x_mean], [[-0.5, 0], [0.5, 0], [0, 0]], 1e-7)
+    close(got.samples, [[0.5] * 3, [0, np.nan, np.nan]], 1e-7)
+    close([got.period, got.isi_min, got.isi_max], [[2 * np.pi, np.nan]] * 3, 1e-6)
+    close(got.spectrum, [[0, -0.5], [-0.5, -0.5]], 1e-6)
+    close(got.regime, [R.PERIODIC, R.REST], 0)
+    assert [jn.Signature.text(got.isel(mu=i)) for i in range(2)] == ["1^0", ""]
+
+
+def test_a_dying_oscillation_is_never_periodic():
+    got = jn.scan(HopfNormalForm(), jn.Observe(jn.Period(), jn.Regime()), {"mu": -np.geomspace(1e-4, 1, 200)})
+    assert got.period.isnull().all()
+    assert set(got.regime.values) == {R.UNDECIDED, R.REST}
+
+
+def test_an_unstable_equilibrium_is_neither_rest_nor_chaos():
+    model = HopfNormalForm().replace({"initial.x": 0})
+    assert jn.Observe(jn.Regime())(model)["regime"] == R.UNDECIDED
+    assert jn.Observe(jn.Regime())(Logistic(initial=Logistic.State(0.75)))["regime"] == R.UNDECIDED
+
+
+def test_slow_growth_is_not_chaos():
+    model = Toy(lambda t, s, p: (0.015 * s[0],), (1e-3,))
+    assert jn.Observe(jn.Regime())(model)["regime"] == R.UNDECIDED
+
+
+@pytest.mark.parametrize("period", [None, 2 * np.pi], ids=["undeclared", "declared"])
+def test_a_forced_cycle_has_no_zero_exponent_and_is_periodic(period):
+    got = jn.Observe(jn.Regime(), jn.Lyapunov(), jn.Period())(
+        Toy(lambda t, s, p: (-s[0] + jnp.sin(t),), (0.0,), period=period)
+    )
+    assert got["regime"] == R.PERIODIC
+    near([got["lyapunov"], got["period"]], [-1, 2 * np.pi], 1e-7)
+
+
+def test_two_oscillators_make_a_torus_or_a_cycle():
+    def rate(t, s, p):
+        hopf = [HopfNormalForm(omega=omega).field(t, pair) for omega, pair in ((1.0, s[:2]), (p, s[2:]))]
+        return (*hopf[0], *hopf[1])
+
+    got = jn.scan(
+        Toy(rate, (0.5, 0.0, 0.3, 0.0)), jn.Observe(jn.Regime(), jn.Period(), duration=2000), {"p": [2**0.5, 1.5]}
+    )
+    close(got.regime, [R.QUASIPERIODIC, R.PERIODIC], 0)
+    near(got.period, [np.nan, 4 * np.pi], 1e-7)
+
+
+def test_regimes_of_maps(engine):
+    analysis = jn.Observe(jn.Regime(), duration=4000)
+    got = rows(CircleMap(), analysis, engine, tau=[0.05, 0.95, 0.5, 0.3, 0.5], b=[0.1, 0.1, 0.1, 0.1, 0.4])
+    close(got.regime, [R.REST, R.PERIODIC, R.PERIODIC, R.QUASIPERIODIC, R.CHAOTIC], 0)
+    # A silent fixed point, 1:1 firing, endless drift, chaos, and a failed point.
+    got = rows(IsochronalMap(), analysis, engine, delta=[0.1, 2, 1, 0.22, 2], kappa=[0.5, 0.5, 0.2, 0.5, 1])
+    close(got.regime, [R.REST, R.PERIODIC, R.UNDECIDED, R.CHAOTIC, R.UNDECIDED], 0)
+    assert got.regime.dtype == np.int8
+    assert got.regime.flag_meanings.split()[R.CHAOTIC] == "chaotic"
+
+
+def test_chaotic_attractors_are_counted():
+    over = {"A": [5.5, 7], "initial.u": [0.01, 0.02, 0.03, 0.98, 0.99]}
+    got = jn.scan(jn.models.FitzHughNagumoMap(), jn.Observe(jn.Regime(), jn.Extrema(), duration=20_000), over)
+    close(jn.attractors(got).attractors, [2, 1], 0)
+    with pytest.raises(jn.InputError, match="regime and extrema"):
+        jn.attractors(got.drop_vars("regime"))
+
+
+def test_rotation_of_a_flow():
+    got = jn.scan(jn.models.ThetaNeuron(), jn.Observe(jn.Rotation()), {"p": [0.25, 4, -1]})
+    close(got.rotation, [0.5 / np.pi, 2 / np.pi, 0], 1e-8)
+
+
+@pytest.mark.parametrize(("measure", "message"), [(jn.Locking(), "needs a drive"), (jn.Signature(), "needs a level")])
+def test_measures_say_what_they_need(measure, message):
+    with pytest.raises(jn.InputError, match=message):
+        jn.Observe(measure)(jn.models.Izhikevich())

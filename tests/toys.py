@@ -1,0 +1,32 @@
+"""Small flows that are written in one line."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+
+import jaxneuro as jn
+
+
+class Toy(jn.Flow):
+    """`rate(t, s, p)` and `happenings(p)` see the state as a tuple, and one parameter."""
+
+    rate: Callable = eqx.field(static=True)
+    initial: tuple
+    p: float = 0.0
+    happenings: Callable = eqx.field(static=True, default=lambda p: [])
+    period: float | None = None
+
+    def field(self, t, s):
+        return self.rate(t, s, self.p)
+
+    def events(self):
+        return self.happenings(self.p)
+
+    def drive_period(self):
+        return self.period
+
+
+def final(model, duration, **solving):
+    """The state at the end, as a list."""
+    orbit = jn.simulate(model, duration=duration, every=duration, **solving)
+    return [orbit[name].values[-1] for name in orbit.states]
