@@ -5,12 +5,16 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from . import parameters
-from .precision import warn_if_float32_by_accident
+from .compilation import Cache, compiled, is_traced
+from .precision import is_double, warn_if_float32_by_accident
+from .snapshot import snapshot
+
+_calls = Cache()
 
 
 @dataclass(frozen=True)
@@ -47,11 +51,15 @@ class Analysis(eqx.Module):
     def __call__(self, model: Any) -> dict[str, Array]:
         warn_if_float32_by_accident()
         values = parameters.numbers(model)
-        if any(isinstance(value, jax.core.Tracer) for value in values.values()):
-            return self.evaluate(parameters.assign(model, {path: jnp.asarray(v) for path, v in values.items()}))
-        return _compiled(self, parameters.assign(model, dict.fromkeys(values)), values)
+        skeleton = parameters.assign(model, dict.fromkeys(values))
 
+        def evaluate(values: dict[str, Any]) -> dict[str, Array]:
+            return self.evaluate(parameters.assign(skeleton, {path: jnp.asarray(v) for path, v in values.items()}))
 
-@eqx.filter_jit
-def _compiled(analysis: Analysis, skeleton: Any, values: dict[str, Array]) -> dict[str, Array]:
-    return analysis.evaluate(parameters.assign(skeleton, values))
+        if is_traced(values):
+            return evaluate(values)
+
+        def key() -> Any:
+            return snapshot(skeleton, self), *((np.shape(v), v.dtype) for v in values.values()), is_double()
+
+        return _calls.fetch_traced(key, lambda: compiled(evaluate, values))(values)

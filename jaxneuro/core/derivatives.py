@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from . import parameters
+from .compilation import compiled, is_traced
 
 T = TypeVar("T")
 
@@ -27,34 +29,31 @@ def by_forward_mode(function: Callable[[Any], T], model: Any) -> T:
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, Any]:
         [values], [dots] = primals, tangents
-        columns, weights, result = [], [], None
-        for path, dot in dots.items():
-            if isinstance(dot, SymbolicZero) or dot.dtype == jax.dtypes.float0:
-                continue
+        dots = {path: d for path, d in dots.items() if not isinstance(d, SymbolicZero) and d.dtype != jax.dtypes.float0}
+        size = sum(dot.size for dot in dots.values())
 
-            def column(direction: Any, path: str = path) -> Any:
-                return jax.jvp(lambda x: plain({**values, path: x}), (values[path],), (direction,))
+        def with_jacobian(values: dict[str, Any]) -> tuple[T, Any]:
+            flat, unravel = ravel_pytree({path: values[path] for path in dots})
 
-            if dot.ndim:
-                basis = jnp.eye(dot.size, dtype=dot.dtype).reshape(-1, *dot.shape)
-                result, slopes = jax.vmap(column, out_axes=(None, 0))(basis)
-            else:
-                result, slopes = column(jnp.ones((), dot.dtype))
-            columns.append(slopes)
-            weights.append(dot)
-        result = plain(values) if result is None else result
+            def column(direction: Any) -> Any:
+                result, slopes = jax.jvp(lambda flat: plain(values | unravel(flat)), (flat,), (direction,))
+                return result, jax.tree.map(lambda s: jnp.zeros(s.shape) if s.dtype == jax.dtypes.float0 else s, slopes)
 
-        def combine(value: Any, *slopes: Any) -> Any:
+            if size == 1:
+                result, slopes = column(jnp.ones_like(flat))
+                return result, jax.tree.map(lambda slope: slope[None], slopes)
+            return jax.vmap(column, out_axes=(None, 0))(jnp.eye(size))
+
+        result, jacobian = (with_jacobian if is_traced(values) else compiled(with_jacobian, values))(values)
+        weights = jnp.concatenate([dots[path].ravel() for path in sorted(dots)] or [jnp.zeros(0)])
+
+        def combine(value: Any, slopes: Any) -> Any:
             if not jnp.issubdtype(value.dtype, jnp.floating):
                 return np.zeros(value.shape, jax.dtypes.float0)
-            blank, total = jnp.where(jnp.isnan(value), jnp.nan, 0), jnp.zeros_like(value)
-            for slope, weight in zip(slopes, weights, strict=True):
-                total += (
-                    jnp.tensordot(weight.ravel(), slope + blank[None], 1) if weight.ndim else weight * (slope + blank)
-                )
-            return total
+            slopes = jnp.where(jnp.isnan(value)[None], jnp.nan, slopes)
+            return (weights.reshape(size, *[1] * value.ndim) * slopes).sum(axis=0)
 
-        return result, jax.tree.map(combine, result, *columns)
+        return result, jax.tree.map(combine, result, jacobian)
 
     wrapped = jax.custom_jvp(plain)
     wrapped.defjvp(rule, symbolic_zeros=True)

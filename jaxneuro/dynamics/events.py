@@ -144,7 +144,7 @@ class Events:
         armed = []
         for i, was_armed in enumerate(modes.armed):
             # A reset that leaves the state on its surface is armed again if it has stopped the crossing.
-            stopped = value_and_slope(gauges[i], t, state, rate)[1] < epsilon() ** 0.5 * before[i][1]
+            stopped = value_and_slope(gauges[i], t, state, rate)[1] <= epsilon() ** 0.5 * abs(before[i][1])
             armed.append(jnp.where(fired[i], jnp.where(displaced[i], levels[i] < 0, stopped), was_armed))
 
         def carry(tangent_curve: Curve) -> tuple[Vector, Vector]:

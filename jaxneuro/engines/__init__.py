@@ -1,5 +1,9 @@
 """Engines turn a function of one point into a fast function of many. They know only functions and arrays."""
 
-from .compiling import ENGINES, Cache, Program, compile_points
+from ..core.compilation import single_point_compilers
+from .compiling import ENGINES, Program, compile_points
+from .single import compile_single
 
-__all__ = ["ENGINES", "Cache", "Program", "compile_points"]
+single_point_compilers.append(compile_single)
+
+__all__ = ["ENGINES", "Program", "compile_points"]

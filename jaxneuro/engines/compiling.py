@@ -2,33 +2,20 @@
 
 import hashlib
 import logging
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
+from ..core.compilation import Cache
 from ..core.errors import InputError, unknown
 from . import fused, staging
 from .xla import Batched
 
 ENGINES = ("auto", "fused", "xla")
 _log = logging.getLogger("jaxneuro")
-T = TypeVar("T")
-
-
-class Cache(OrderedDict[Hashable, Any]):
-    """The few most recently used results."""
-
-    def fetch(self, key: Hashable, make: Callable[[], T]) -> T:
-        self[key] = value = self.pop(key) if key in self else make()
-        while len(self) > 16:
-            self.popitem(last=False)
-        return value
-
-
 _kernels = Cache()
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..core.compilation import with_xla
+
 #: On a CPU, a batch of this size keeps XLA's intermediate arrays in cache.
 _CPU_BATCH = 2048
 
@@ -20,7 +22,7 @@ class Batched:
         self.size = min(most, _CPU_BATCH) if jax.default_backend() == "cpu" else most
         batched = jax.vmap(function, [0 if v else None for v in varying], axis_size=self.size)
         wide = [jax.ShapeDtypeStruct((self.size,) * v + s.shape, s.dtype) for s, v in zip(specs, varying, strict=True)]
-        self._compiled = jax.jit(lambda *args: batched(*args)).lower(*wide).compile()
+        self._compiled = with_xla(jax.jit(lambda *args: batched(*args)).lower(*wide))
 
     def __call__(self, args: Sequence[Any], count: int, progress: Callable[[int], object]) -> list[np.ndarray]:
         parts = []

@@ -106,7 +106,7 @@ class Regime(Measure):
 
         slack = [10 * stepper.noise(x) + (1e-9 if is_double() else 1e-5) * abs(x) for x in window.last.state]
         still = every(width <= s for width, s in zip(memory.final.widths, slack, strict=True))
-        idle = still & ~(memory.fired & window.periodic) & stepper.can_rest
+        idle = still & ~(window.periodic & (memory.fired | (not stepper.closes_at_rest))) & stepper.can_rest
 
         def steady(share: float) -> Array:
             """Whether both halves cover the same range. An angle cannot leave its circle, so it only has to turn."""

@@ -11,6 +11,7 @@ import xarray as xr
 from jax import lax
 
 from ..core import parameters
+from ..core.compilation import compiled
 from ..core.errors import InputError, check_number
 from ..core.labels import label_for, title_for
 from ..core.model import check_domain
@@ -67,7 +68,6 @@ def simulate(
         values = parameters.numbers(model)
         skeleton = parameters.assign(model, dict.fromkeys(values))
 
-        @jax.jit
         def record(values: dict[str, Any], clocks: Clock) -> Any:
             stepper = parameters.assign(skeleton, values).stepper(solving, transient + duration)
 
@@ -83,7 +83,8 @@ def simulate(
             return lax.scan(row, stepper.start(), clocks)[1]
 
         rounded = real(times)
-        columns, statuses = jax.device_get(record(values, Clock(rounded, real(times - np.asarray(rounded)))))
+        clocks = Clock(rounded, real(times - np.asarray(rounded)))
+        columns, statuses = jax.device_get(compiled(record, values, clocks)(values, clocks))
     if "t" in columns:
         raise InputError("t is the time, so no variable can have that name")
     status = Status(int(statuses[-1]))

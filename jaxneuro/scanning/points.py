@@ -10,13 +10,14 @@ import numpy as np
 
 from ..core import parameters
 from ..core.analysis import Analysis, Variable
+from ..core.compilation import Cache
 from ..core.errors import InputError
 from ..core.model import domain_status
 from ..core.precision import is_double
+from ..core.snapshot import snapshot
 from ..core.status import Status, conclude, fail
-from ..engines import Cache, Program, compile_points
+from ..engines import Program, compile_points
 from .grid import Grid, in_precision
-from .snapshot import snapshot
 
 _traces = Cache()
 
@@ -52,8 +53,7 @@ def trace(model: Any, analysis: Any, grid: Grid) -> PointFunction:
     skeleton = parameters.assign(model, dict.fromkeys(inputs))
 
     def key() -> Any:
-        reach = snapshot(skeleton, analysis)
-        return object() if reach is None else (reach, tuple(specs.items()), len(fixed), is_double())
+        return snapshot(skeleton, analysis), tuple(specs.items()), len(fixed), is_double()
 
     def make() -> PointFunction:
         known, names = isinstance(analysis, Analysis), list[str]()
@@ -68,9 +68,7 @@ def trace(model: Any, analysis: Any, grid: Grid) -> PointFunction:
         traced, shapes = jax.make_jaxpr(point, return_shape=True)(*specs.values())
         return PointFunction(traced, list(fixed), dict(zip(names, shapes, strict=True)), described, settings, Cache())
 
-    # The key is taken again afterwards, because tracing runs the user's code, which may keep count.
-    function = _traces.pop(key(), None) or make()
-    return _traces.fetch(key(), lambda: function)
+    return _traces.fetch_traced(key, make)
 
 
 def _as_data(result: Any, status: Any, described: dict[str, Variable]) -> dict[str, Any]:

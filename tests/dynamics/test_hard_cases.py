@@ -55,7 +55,7 @@ class Jerk(jn.Flow):
 
 
 def test_divergence_in_a_grid(engine):
-    analysis = jn.Observe(jn.Spectrum(), transient=100, duration=3000)
+    analysis = jn.Observe(jn.Spectrum(), transient=100, duration=3000, rtol=1e-6)
     got = jn.scan(Jerk(), analysis, {"k1": [-1, 1, 8], "k2": [-1, 0]}, engine=engine)
     close(got.spectrum[0, 0], [-0.29445, -0.35277, -0.35277], 1e-3)
     close(got.status[1:, 0], jn.Status.DIVERGED, 0)

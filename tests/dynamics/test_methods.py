@@ -57,10 +57,16 @@ def spiral(t, s, p):
 
 EVENTS = {
     "none": Toy(lambda t, s, p: field(t, s), (1.0, 0.5)),
-    "reset": Toy(spiral, (0.0, 1.0), happenings=lambda p: [jn.Reset(lambda t, s: s[0] - 1, lambda t, s: (-0.5, s[1] + 0.3))]),
-    "kick": Toy(lambda t, s, p: field(t, s), (1.0, 0.5), happenings=lambda p: [jn.Kick(1.6, lambda t, s: (s[0] / 2, s[1] + 1), 0.8)]),
+    "reset": Toy(
+        spiral, (0.0, 1.0), happenings=lambda p: [jn.Reset(lambda t, s: s[0] - 1, lambda t, s: (-0.5, s[1] + 0.3))]
+    ),
+    "kick": Toy(
+        lambda t, s, p: field(t, s),
+        (1.0, 0.5),
+        happenings=lambda p: [jn.Kick(1.6, lambda t, s: (s[0] / 2, s[1] + 1), 0.8)],
+    ),
     "switch": Toy(lambda t, s, p: (s[1], jn.switch(s[0], -2.0, 1.0) - jnp.sin(s[0])), (1.0, 0.5)),
-}  # fmt: skip
+}
 
 
 def piecewise_reference(kind, end):
@@ -123,7 +129,14 @@ def test_fixed_steps_of_tsit5_agree_with_diffrax_to_rounding():
 
 
 def test_a_stiff_problem_takes_rodas4_few_steps_and_tsit5_too_many(engine):
-    model = Toy(lambda t, s, p: (-0.04 * s[0] + 1e4 * s[1] * s[2], 0.04 * s[0] - 1e4 * s[1] * s[2] - 3e7 * s[1] ** 2, 3e7 * s[1] ** 2), (1.0, 0.0, 0.0))  # fmt: skip
+    model = Toy(
+        lambda t, s, p: (
+            -0.04 * s[0] + 1e4 * s[1] * s[2],
+            0.04 * s[0] - 1e4 * s[1] * s[2] - 3e7 * s[1] ** 2,
+            3e7 * s[1] ** 2,
+        ),
+        (1.0, 0.0, 0.0),
+    )
     expected = solve_ivp(lambda t, x: model.field(t, x), (0, 1e4), model.initial, "Radau", rtol=1e-10, atol=1e-14).y[
         0, -1
     ]
@@ -162,9 +175,13 @@ def test_linear_solves_pivot(n):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"solver": "rk45"}, "did you mean 'rk4'"), ({"dt": -1}, "dt must be"), ({"rtol": 1e-20}, "rtol must lie"),
-     ({"dt": 0.1, "atol": 1e-6}, "fixed step has no atol")],
-)  # fmt: skip
+    [
+        ({"solver": "rk45"}, "did you mean 'rk4'"),
+        ({"dt": -1}, "dt must be"),
+        ({"rtol": 1e-20}, "rtol must lie"),
+        ({"dt": 0.1, "atol": 1e-6}, "fixed step has no atol"),
+    ],
+)
 def test_bad_settings(options, message):
     with pytest.raises(jn.InputError, match=message):
         jn.simulate(jn.models.Lorenz(), **options)

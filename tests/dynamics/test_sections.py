@@ -19,7 +19,12 @@ def test_the_return_map_of_the_radial_clock_and_its_slope():
 
 def test_a_section_map_is_scanned_by_the_names_of_its_flow(engine):
     section = jn.Poincare(RadialIsochrons(), ("theta", 1.0))
-    got = jn.scan(section, jn.Observe(jn.Spectrum(), jn.Period(), jn.Regime(), jn.Spikes(), transient=40, duration=20), {"a": [0.1, 1, 10], "initial.r": [2.0]}, engine=engine)  # fmt: skip
+    got = jn.scan(
+        section,
+        jn.Observe(jn.Spectrum(), jn.Period(), jn.Regime(), jn.Spikes(), transient=40, duration=20),
+        {"a": [0.1, 1, 10], "initial.r": [2.0]},
+        engine=engine,
+    )
     near(got.spectrum[:, 0, 0], -2 * np.pi * got.a, 1e-7)
     assert got.sizes["exponent"] == 1
     close([got.period, got.rate, got.regime == jn.Regime.PERIODIC], 1, 0)

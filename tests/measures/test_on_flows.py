@@ -10,7 +10,9 @@ from jaxneuro.models import CircleMap, HopfNormalForm, IsochronalMap, Logistic
 R = jn.Regime
 
 
-@pytest.mark.parametrize("solver", ["tsit5", "dop853", "rodas4", "rk4"])
+@pytest.mark.parametrize(
+    ("solver", "engine"), [("tsit5", "xla"), *((s, "fused") for s in ("tsit5", "dop853", "rodas4", "rk4"))]
+)
 def test_every_measure_on_a_circle(solver, engine):
     measures = (jn.Extrema(), jn.Samples(count=3), jn.Period(), jn.Spectrum(), jn.Spikes(), jn.Regime(), jn.Signature())
     got = jn.scan(
@@ -71,7 +73,12 @@ def test_regimes_of_maps(engine):
     close(got.regime, [R.REST, R.PERIODIC, R.PERIODIC, R.QUASIPERIODIC, R.CHAOTIC], 0)
     # A silent fixed point, 1:1 firing, endless drift, chaos, and a failed point.
     got = rows(IsochronalMap(), analysis, engine, delta=[0.1, 2, 1, 0.22, 2], kappa=[0.5, 0.5, 0.2, 0.5, 1])
-    close(got.regime, [R.REST, R.PERIODIC, R.UNDECIDED, R.CHAOTIC, R.UNDECIDED], 0)
+    close(got.regime, [R.REST, R.PERIODIC, R.UNDECIDED, R.CHAOTIC, np.nan], 0)
+
+
+def test_the_regime_is_a_flagged_integer_and_undecided_where_a_point_failed():
+    got = jn.scan(Logistic(), jn.Observe(jn.Regime()), {"r": [4, 5]})
+    close(got.regime, [R.CHAOTIC, R.UNDECIDED], 0)
     assert got.regime.dtype == np.int8
     assert got.regime.flag_meanings.split()[R.CHAOTIC] == "chaotic"
 

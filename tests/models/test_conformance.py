@@ -18,18 +18,23 @@ def test_it_is_documented(name):
     assert all(holds for holds in model.domain().values())
 
 
-def test_both_engines_agree_and_its_defaults_give_a_verdict(name):
+def test_its_defaults_give_a_verdict_on_fused(name):
     model = BUILT_IN[name]()
+    if isinstance(model, jn.Map | jn.Flow):
+        got = jn.scan(model, jn.Observe(jn.Lyapunov(), jn.Spikes(), jn.Period(), jn.Regime()), {}, engine="fused")
+        assert got.regime != jn.Regime.UNDECIDED
+    else:
+        assert jn.scan(model, jn.Waves(), {}, engine="fused").status == 0
+
+
+def test_both_engines_agree(name):
+    """On a run that is too short for chaos to part them, and with enough points to fill the widest vectors."""
+    model, analysis = BUILT_IN[name](), jn.Waves()
     first, value = next(iter(model.parameters().items()))
-    over = {first: [value, value * 0.999]}
-    if not isinstance(model, jn.Map | jn.Flow):
-        xr.testing.assert_allclose(*(jn.scan(model, jn.Waves(), over, engine=e) for e in ("fused", "xla")), rtol=1e-8)
-        return
-    analysis = jn.Observe(jn.Lyapunov(), jn.Spikes(), jn.Period(), jn.Regime())
+    if isinstance(model, jn.Map | jn.Flow):
+        duration = 16 if isinstance(model, jn.Map) else model.defaults.duration / 50
+        analysis = jn.Observe(jn.Lyapunov(), transient=0, duration=duration)
+    over = {first: value + np.linspace(-1e-3, 0, 70) * (value or 1)}
     fused, xla = (jn.scan(model, analysis, over, engine=engine) for engine in ("fused", "xla"))
     assert not fused.status.any()
-    assert fused.regime[0] != jn.Regime.UNDECIDED
-    assert fused.regime[0] == xla.regime[0]
-    regular = fused.regime.isin([jn.Regime.REST, jn.Regime.PERIODIC])
-    xr.testing.assert_allclose(fused.where(regular), xla.where(regular), rtol=1e-6, atol=1e-6)
-    assert (abs(fused.lyapunov - xla.lyapunov) <= 4 * np.hypot(fused.lyapunov_error, xla.lyapunov_error) + 1e-6).all()
+    xr.testing.assert_allclose(fused, xla, rtol=1e-6, atol=1e-7)

@@ -70,7 +70,7 @@ def test_one_compilation_and_none_for_a_new_value(engine, monkeypatch):
     compiled, traced = [], []
     kind = fused.Kernel if engine == "fused" else xla.Batched
     build = kind.__init__
-    monkeypatch.setattr(kind, "__init__", lambda *args: compiled.append(build(*args)))
+    monkeypatch.setattr(kind, "__init__", lambda *args, **options: compiled.append(build(*args, **options)))
 
     class Counted(Logistic):
         shift: float = 0.0

@@ -25,12 +25,12 @@ class _Opaque(Exception):
     """Something whose contents cannot be seen."""
 
 
-def snapshot(*things: Any) -> Hashable | None:
-    """The key, or None if the things reach something that cannot be seen into."""
+def snapshot(*things: Any) -> Hashable:
+    """The key. If the things reach something that cannot be seen into, it equals no other."""
     try:
         return _take(things, {})
     except (_Opaque, RecursionError):
-        return None
+        return object()
 
 
 def _is_library(module: str | None) -> bool:

@@ -1,0 +1,48 @@
+"""Compiling outside a scan, and keeping what was compiled."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+#: On a CPU, XLA copies cheap arithmetic into every kernel that needs it. In a loop that carries many
+#: values, that multiplies the compile time by up to ten and gains nothing, so large programs go without.
+_MOST_LINES_TO_FUSE = 3000
+
+
+class Cache(OrderedDict[Hashable, Any]):
+    """The few most recently used results."""
+
+    def fetch(self, key: Hashable, make: Callable[[], T]) -> T:
+        self[key] = value = self.pop(key) if key in self else make()
+        while len(self) > 32:
+            self.popitem(last=False)
+        return value
+
+    def fetch_traced(self, key: Callable[[], Hashable], make: Callable[[], T]) -> T:
+        """For a result that runs the user's code, which may keep count: the key is taken again afterwards."""
+        value = self.pop(key(), None) or make()
+        return self.fetch(key(), lambda: value)
+
+
+#: Compilers to try on a single point before XLA. The engines add theirs, since the science cannot import them.
+single_point_compilers: list[Callable[[Any], Callable[..., Any] | None]] = []
+
+
+def with_xla(lowered: Any) -> Callable[..., Any]:
+    large = jax.default_backend() == "cpu" and lowered.as_text().count("\n") > _MOST_LINES_TO_FUSE
+    return lowered.compile({"xla_disable_hlo_passes": "fusion"} if large else None)
+
+
+def compiled(function: Callable[..., T], *args: Any) -> Callable[..., T]:
+    """A function of one point, compiled for arguments like these."""
+    lowered = jax.jit(function, keep_unused=True).lower(*args)
+    return next(filter(None, (attempt(lowered) for attempt in single_point_compilers)), None) or with_xla(lowered)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether JAX is tracing the caller, or any of these values."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((jnp.zeros(()) + 1, trees)))
