@@ -62,7 +62,8 @@ def main() -> None:
     def check(name: str, exponents: Any) -> None:
         # Where it finds a cycle, jaxneuro drops the transient and runs on to a whole number of cycles.
         difference = abs(np.asarray(exponents) - reference)
-        print(np.quantile(difference, [0.05, 0.25, 0.5, 0.75, 1]))
+        assert np.quantile(difference, 0.2) < 1e-9, name
+        assert difference.max() < 0.03, name
 
     sides = {
         "fused": lambda: jn.scan(jn.models.HindmarshRose(), analysis, over, progress=False)["lyapunov"].values.ravel(),

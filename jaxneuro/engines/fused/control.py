@@ -2,7 +2,7 @@
 
 from .builder import BOOL, Cell
 from .indexing import both
-from .program import Op
+from .program import SMALL, Op
 from .scope import Scope, Variable
 from .tensors import Tensor, tabulate
 
@@ -15,7 +15,11 @@ def while_loop(scope: Scope, op: Op, *firsts: Tensor) -> list[Tensor]:
         Variable(b, arg, first, reuse=var in scope.spare)
         for arg, var, first in zip(body.args, op.operands, firsts, strict=True)
     ]
-    saved = [Variable(b, var) if diverges and not v.buffer else v for v, var in zip(carried, op.results, strict=True)]
+    # Saved results are kept in memory, where they cost the loop no registers and no copies.
+    saved = [
+        Variable(b, var, in_memory=True) if diverges and not v.buffer else v
+        for v, var in zip(carried, op.results, strict=True)
+    ]
     active = Cell(b.constant(True, BOOL) if isinstance(scope.mask, bool) else scope.mask, varying=True)
     with b.loop() as go_on_if:
         current, mask = [v.read() for v in carried], active.get() if diverges else scope.mask
@@ -36,14 +40,17 @@ def while_loop(scope: Scope, op: Op, *firsts: Tensor) -> list[Tensor]:
         ]
         for variable, tensor in zip(carried, results, strict=True):
             variable.assign(tensor, mask=mask)
-    return [variable.read() for variable in saved]
+    return [tabulate(b, v.var, v.read().get) if v.var.size <= SMALL else v.read() for v in saved]
 
 
 def case(scope: Scope, op: Op, chosen: Tensor) -> list[Tensor]:
     """A branch runs only if some lane takes it. An index out of range takes the last one."""
     b, index, last = scope.builder, chosen.get([]), len(op.blocks) - 1
-    merged = [Variable(b, var) for var in op.results]
-    for i, branch in enumerate(op.blocks):
+    # A first branch that computes nothing, as when it leaves things as they are, just gives the defaults.
+    trivial = all(inner.name == "constant" for inner in op.blocks[0].ops)
+    defaults = scope.run(scope, op.blocks[0], [], False) if trivial else [None] * len(op.results)
+    merged = [Variable(b, var, default) for var, default in zip(op.results, defaults, strict=True)]
+    for i, branch in list(enumerate(op.blocks))[trivial:]:
         taken = index.eq(i) if i < last else (index < 0) | (index >= last)
         mask = both(scope.mask, taken) if taken.varying else scope.mask
         with b.when(mask if taken.varying and not isinstance(mask, bool) else taken):

@@ -19,6 +19,8 @@ from .target import Target
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 #: A call into the kernel aims to take this long, so that cores finish together and Ctrl-C is prompt.
 _SECONDS_PER_CALL = 0.004
+#: A loop of fewer operations than this is short.
+_SHORT = 130
 
 
 def cores() -> int:
@@ -40,7 +42,7 @@ class Kernel:
         main, target = program.read(module), target or Target.host()
         once, per_point = passes.prepare(main, list(varying))
         self.inputs, self.outputs = main.args, per_point.results
-        self.lanes = lanes or _choose_lanes(per_point, target, most)
+        self.lanes = lanes or _choose_lanes(per_point, most)
         self.source = lower(main.args, once, per_point, self.lanes)
         address, self._code = target.load(self.source.text)
         self._entry = _ENTRY(address)
@@ -98,16 +100,15 @@ class Kernel:
                     taken = count
 
 
-def _choose_lanes(block: Block, target: Target, most: int) -> int:
-    """Several vectors side by side hide the latency of a short chain; a large program has no registers to spare."""
-    sizes, floats = 0, set[int]()
-    blocks = [block]
-    while blocks:
-        for op in blocks.pop().ops:
-            blocks += op.blocks
-            sizes += sum(min(var.size, program.SMALL) for var in op.results if var.varying)
-            floats.update(var.dtype.itemsize for var in op.results if var.varying and var.dtype.kind == "f")
-    width, vectors = (target.vector_bytes // max(floats, default=8), 4 if sizes < 1500 else 2 if sizes < 12000 else 1)
-    while vectors > 1 and width * vectors * cores() > most:  # a small scan cannot fill them
-        vectors //= 2
-    return width * vectors
+def _choose_lanes(block: Block, most: int) -> int:
+    """More lanes hide the latency of a short loop; a long one has no registers to spare for them."""
+    longest, floats, loops = 0, set[int](), [block]
+    while loops:
+        ops = loops.pop().ops
+        varying = [var for op in ops for var in op.results if var.varying]
+        floats.update(var.dtype.itemsize for var in varying if var.dtype.kind == "f")
+        if not any(op.name == "while" for op in ops):
+            longest = max(longest, len(varying))
+        loops += [inner for op in ops for inner in op.blocks]
+    lanes = 64 // max(floats, default=8)
+    return 2 * lanes if longest < _SHORT and 2 * lanes * cores() <= most else lanes

@@ -35,13 +35,13 @@ class Scope:
 class Variable:
     """An array that generated code can assign to, in some lanes or in all."""
 
-    def __init__(self, b: Builder, var: Var, first: Tensor | None = None, reuse: bool = False) -> None:
+    def __init__(self, b: Builder, var: Var, first: Tensor | None = None, reuse: bool = False, in_memory: bool = False) -> None:
         """It starts as `first`, or as zeros; with `reuse` it may take over the memory of `first`."""
         self.builder, self.var = b, var
         element = first.get if first else lambda place: b.constant(0, var.dtype)
         self.cells: list[Cell] = []
         self.buffer: Buffer | None = None
-        if var.size <= SMALL:
+        if var.size <= SMALL and not in_memory:
             self.cells = [Cell(element(place), var.varying) for place in places(b, var.shape)]
         elif reuse and isinstance(first, Buffer) and first.varying == var.varying:
             self.buffer = first
