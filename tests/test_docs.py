@@ -1,0 +1,33 @@
+"""The examples in the README and the manual run."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxneuro as jn
+from jaxneuro.files.sweep import read_sweep
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for language, code in re.findall(r"```(python|toml)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        else:
+            Path("a.toml").write_text(code)
+            read_sweep(Path("a.toml")).analysis()
+    plt.close("all")
+    assert [link for link in re.findall(r"\]\(([^)#]+)", text) if not (page.parent / link).exists()] == []
+
+
+def test_every_public_name_and_model_is_documented():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [name for name in jn.__all__ if not getattr(jn, name).__doc__] == []
+    assert [name for name in jn.models.BUILT_IN if f"`{name}`" not in manual] == []
