@@ -1,6 +1,15 @@
 """The public names. Everything else in the package may change."""
 
 from . import models
+from .bifurcation.cascade import cascade, sharkovsky
+from .bifurcation.census import equilibria
+from .bifurcation.diagram import branch
+from .bifurcation.equilibrium import Equilibrium
+from .bifurcation.fast_slow import canard, relaxation_period, theta_reduction
+from .bifurcation.geometry import cobweb, portrait
+from .bifurcation.locate import Bifurcation
+from .bifurcation.periodic import PeriodicOrbit
+from .bifurcation.plane import curves
 from .core.analysis import Variable
 from .core.errors import InputError
 from .core.model import Model
@@ -26,7 +35,9 @@ from .plotting import plot
 from .scanning import scan
 
 __all__ = [
+    "Bifurcation",
     "Defaults",
+    "Equilibrium",
     "Extrema",
     "Flow",
     "InputError",
@@ -38,6 +49,7 @@ __all__ = [
     "Model",
     "Observe",
     "Period",
+    "PeriodicOrbit",
     "Poincare",
     "Regime",
     "Reset",
@@ -52,10 +64,20 @@ __all__ = [
     "Variable",
     "Waves",
     "attractors",
+    "branch",
+    "canard",
+    "cascade",
+    "cobweb",
+    "curves",
+    "equilibria",
     "exprel",
     "models",
     "plot",
+    "portrait",
+    "relaxation_period",
     "scan",
+    "sharkovsky",
     "simulate",
     "switch",
+    "theta_reduction",
 ]

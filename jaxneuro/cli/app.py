@@ -130,6 +130,46 @@ def plot(
     commands.plot_store(store, words or [], limits, out, overwrite)
 
 
+Periods = Annotated[str | None, Option(metavar="P,Q", help="The periods of the orbits, in steps or drive periods.")]
+Cycles = Annotated[bool | None, Option("--cycles/--no-cycles", help="Whether to follow periodic orbits.")]
+Picture = Annotated[Path | None, Option(metavar="FILE", help="The picture. A CSV table is written beside it.")]
+
+
+@app.command()
+def branch(
+    model: ModelName,
+    values: Annotated[list[str], Argument(metavar="NAME=FROM:TO [NAME=VALUE]...", help="One range, and fixed values.")],
+    variable: Annotated[str | None, Option(metavar="NAME", help="The variable on the vertical axis.")] = None,
+    doublings: Annotated[int | None, Option(metavar="N", help="The doublings in a row to follow; 2.")] = None,
+    periods: Periods = None, cycles: Cycles = None, solver: Solver = None, dt: Dt = None, rtol: Rtol = None,
+    atol: Atol = None, max_steps: MaxSteps = None, out: Picture = None, overwrite: Overwrite = False,
+) -> None:  # fmt: skip
+    """Draw the bifurcation diagram in one parameter, and list its bifurcations.
+
+    \b
+    jaxneuro branch hodgkin-huxley I=0:200
+    """
+    given = _given(locals())
+    from . import bifurcations
+
+    bifurcations.branch_model(**given)
+
+
+@app.command()
+def curves(
+    store: Annotated[Path, Argument(metavar="DIR.zarr")],
+    variable: Annotated[str | None, Argument(metavar="[VARIABLE]", help="What to draw beneath them.")] = None,
+    kinds: Annotated[str | None, Option(metavar="A,B", help="Of fold,hopf,doubling,torus,superstable,border.")] = None,
+    periods: Periods = None, cycles: Cycles = None, solver: Solver = None, dt: Dt = None, rtol: Rtol = None,
+    atol: Atol = None, max_steps: MaxSteps = None, out: Picture = None, overwrite: Overwrite = False,
+) -> None:  # fmt: skip
+    """Find the bifurcation curves of a scan over two parameters, and draw them on it."""
+    given = _given(locals())
+    from . import bifurcations
+
+    bifurcations.curves_on_store(**given)
+
+
 @app.command()
 def models(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> None:
     """List the built-in models, or describe one."""

@@ -64,7 +64,7 @@ def _scan(
     check_limits(request.picture.get("limits"))
     if out.suffix.lower() in (*_PICTURES, ".csv"):
         raise InputError(f"--out names a store, such as {out.stem}.zarr; the picture is written beside it")
-    picture = Path(f"{_stem(out)}.png")
+    picture = Path(f"{stem(out)}.png")
     check_destination(out, overwrite)
     if request.over:
         check_new_file(picture, overwrite)
@@ -72,7 +72,7 @@ def _scan(
     points, seconds = math.prod(result["status"].shape), time.perf_counter() - began
     print(f"{out}: {points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine")
     if request.over:
-        _save(plot(result, variable, limits=request.picture.get("limits")), picture)
+        save(plot(result, variable, limits=request.picture.get("limits")), picture)
     else:
         for name, value in result.data_vars.items():
             print(f"{name} = {_in_words(value)}")
@@ -84,12 +84,18 @@ def _in_words(value: xr.DataArray) -> str:
     return ", ".join(f"{x:.10g}" for x in np.ravel(value))
 
 
-def _stem(store: Path) -> Path:
+def stem(store: Path) -> Path:
     store = store.resolve() if store.name in ("", "..") else store
     return store.with_suffix("") if store.suffix == ".zarr" else store
 
 
-def _save(figure: Any, path: Path) -> None:
+def check_picture(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in _PICTURES:
+        raise InputError(f"--out must end in one of {', '.join(_PICTURES)}, not {path.name!r}")
+    check_new_file(path, overwrite)
+
+
+def save(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -106,12 +112,10 @@ def plot_store(store: Path, words: list[str], limits: str | None, out: Path | No
     variable = resolve("variable", asked[0], names) if asked else names[0]
     cuts = (word.split("=", 1) for word in words if "=" in word)
     at = {resolve("axis", name, map(str, result.dims)): value_of(text) for name, text in cuts}
-    out = (out or Path(f"{_stem(store)}-{variable}.png")).expanduser()
-    if out.suffix.lower() not in _PICTURES:
-        raise InputError(f"--out must end in one of {', '.join(_PICTURES)}, not {out.name!r}")
-    check_new_file(out, overwrite)
+    out = (out or Path(f"{stem(store)}-{variable}.png")).expanduser()
+    check_picture(out, overwrite)
     span: Any = limits and tuple(map(value_of, limits.split(":")))
-    _save(plot(result, variable, at=at, limits=span), out)
+    save(plot(result, variable, at=at, limits=span), out)
 
 
 def simulate_model(model: str, overwrite: bool, values: Any = (), out: Path | None = None, **settings: Any) -> None:
@@ -125,7 +129,7 @@ def simulate_model(model: str, overwrite: bool, values: Any = (), out: Path | No
         check_new_file(out := out.expanduser(), overwrite)
     orbit = simulate(request.model, **settings)
     if out and out.suffix.lower() in _PICTURES:
-        _save(plot(orbit), out)
+        save(plot(orbit), out)
         return
     columns = {"t": orbit["t"].values}
     for name in orbit.attrs["states"]:

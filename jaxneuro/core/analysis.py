@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -62,4 +63,4 @@ class Analysis(eqx.Module):
         def key() -> Any:
             return snapshot(skeleton, self), *((np.shape(v), v.dtype) for v in values.values()), is_double()
 
-        return _calls.fetch_traced(key, lambda: compiled(evaluate, values))(values)
+        return jax.device_put(_calls.fetch_traced(key, lambda: compiled(evaluate, values))(values))

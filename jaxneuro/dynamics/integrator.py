@@ -1,5 +1,6 @@
 """The stepper of a flow. Each point has its own clock and its own step."""
 
+import copy
 import dataclasses
 import functools
 import logging
@@ -50,6 +51,7 @@ class Memory(NamedTuple):
 
 class FlowStepper(Stepper):
     closes_at_rest = False
+    longest_step: Any = None
 
     def __init__(self, model: Flow, solving: Solving, horizon: float, section: Reset | None = None) -> None:
         equations = self.equations = Equations(model, section)
@@ -87,27 +89,26 @@ class FlowStepper(Stepper):
     def yardstick(self, value: Array, excursion: Array) -> Array:
         return excursion + self.noise(value) / self.tolerance
 
-    def start(self, state: Vector | None = None) -> Point:
+    def with_longest_step(self, longest: Any) -> "FlowStepper":
+        """A copy whose adaptive steps are bounded by a traced value."""
+        bounded = copy.copy(self)
+        bounded.longest_step = longest
+        return bounded
+
+    def start(self, state: Vector | None = None, t: Any = None) -> Point:
+        """The point at `initial` and t = 0, or at another state and time."""
         zero, equations = Clock.zero(), self.equations
-        state, modes = self.events.start(zero.t, self.space.initial if state is None else state, self.instant)
+        now = zero if t is None else zero.after(real(t))
+        state, modes = self.events.start(now.t, self.space.initial if state is None else state, self.instant)
         state, laps = self.space.wrap(state)
-        status = domain_status(equations.model)
+        status, timers = domain_status(equations.model), []
         for first, every in equations.timers:
             status = fail(status, ~((every > 0) & (first >= 0)), Status.INVALID_PARAMETERS)
-        rate, timers = (
-            equations.field(zero.t, state, modes.sides),
-            tuple(zero.after(first) for first, _ in equations.timers),
-        )
-        memory = Memory(
-            rate,
-            self.control.start(),
-            modes,
-            timers,
-            jnp.zeros((), int),
-            Recent(zero, real(-1), real(0)),
-            jnp.array(False),
-        )
-        return Point(zero, state, laps, (), status, memory)
+            passed = 0 if t is None else jnp.maximum(jnp.ceil((now.t - first) / every), 0)
+            timers.append(zero.after(first + passed * every))
+        rate, recent = equations.field(now.t, state, modes.sides), Recent(now, real(-1), real(0))
+        memory = Memory(rate, self.control.start(), modes, tuple(timers), jnp.zeros((), int), recent, jnp.array(False))
+        return Point(now, state, laps, (), status, memory)
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
         field = functools.partial(self.equations.field, point.clock.t, sides=point.memory.modes.sides)
@@ -134,6 +135,7 @@ class FlowStepper(Stepper):
         if memory.pace is None:
             return real(control.dt)
         limits = [memory.pace.h, real(control.dt or control.horizon / 20)]
+        limits += [] if self.longest_step is None else [self.longest_step]
         if self.equations.findings.timed:
             limits.append(real(control.horizon / 1000) if self.drive is None else self.drive / 8)
         limits += [

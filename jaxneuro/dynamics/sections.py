@@ -36,6 +36,7 @@ class SectionMap(Map):
 
     initial = property(lambda self: self.flow.initial)
     angles = property(lambda self: self.flow.angles)  # type: ignore[assignment]
+    box = property(lambda self: self.flow.box)  # type: ignore[assignment]
     bound = property(lambda self: self.flow.bound)  # type: ignore[assignment]
     labels = property(lambda self: self.flow.labels)  # type: ignore[assignment]
     name = property(lambda self: f"{type(self).__name__.lower()} map of {name_of(self.flow)}")

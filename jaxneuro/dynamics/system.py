@@ -57,11 +57,13 @@ class System(Model):
     """A model with a state, which starts at its field `initial`. Subclass `Map` or `Flow`.
 
     Class attributes: `angles` maps each variable that lives on a circle to the length of a full turn;
-    an orbit has diverged once a variable exceeds `bound`; `time_unit` labels rates and periods.
+    an orbit has diverged once a variable exceeds `bound`; `time_unit` labels rates and periods;
+    `box` gives the range of each variable in which equilibria are sought.
     """
 
     defaults: ClassVar[Defaults] = Defaults()
     angles: ClassVar[Mapping[str, float]] = {}
+    box: ClassVar[Mapping[str, tuple[float, float]]] = {}
     bound: ClassVar[float] = 1e12
     time_unit: ClassVar[str] = ""
 

@@ -83,3 +83,10 @@ def when(flag: Any, change: Callable[[], T], otherwise: T) -> T:
     if isinstance(flag, bool):
         return change() if flag else otherwise
     return lax.cond(flag, change, lambda: otherwise)
+
+
+def descending_order(keys: Array) -> Array:
+    """The indices that sort a short array, largest first. Ranking by comparison compiles on both engines."""
+    index, column = jnp.arange(len(keys)), keys[:, None]
+    ahead = (keys[None] > column) | ((keys[None] == column) & (index[None] < index[:, None]))
+    return jnp.argmax(ahead.sum(axis=1)[None] == index[:, None], axis=1)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from . import fused
@@ -21,6 +20,6 @@ def compile_single(lowered: Any) -> Callable[..., Any] | None:
 
     def call(*args: Any) -> Any:
         outputs = kernel([np.asarray(arg) for arg in jax.tree.leaves(args)], 1)
-        return jax.tree.unflatten(tree, [jnp.asarray(output[0]) for output in outputs])
+        return jax.tree.unflatten(tree, [output[0, ...] for output in outputs])
 
     return call

@@ -1,6 +1,6 @@
 """A scan as plain data, and the model, analysis and axes that it stands for."""
 
-import dataclasses
+import inspect
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..bifurcation.equilibrium import Equilibrium
+from ..bifurcation.locate import Bifurcation
+from ..bifurcation.periodic import PeriodicOrbit
 from ..core import parameters
 from ..core.errors import InputError, check_number, unknown
 from ..core.model import Model
@@ -28,7 +31,12 @@ MEASURES: dict[str, Any] = {
     kind.__name__.lower(): kind
     for kind in (Lyapunov, Spectrum, Period, Spikes, Regime, Extrema, Rotation, Locking, Signature, Samples)
 }
-ANALYSES: dict[str, Any] = {"waves": Waves}
+ANALYSES: dict[str, Any] = {
+    "equilibrium": Equilibrium,
+    "periodic-orbit": PeriodicOrbit,
+    "bifurcation": Bifurcation,
+    "waves": Waves,
+}
 #: The settings that go to `Observe`, and those that go to `scan`.
 OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps")
 SCANNING = ("engine", "precision", "chunk")
@@ -145,7 +153,7 @@ class Request:
         owner = resolve("measure", owner, MEASURES | ANALYSES)
         if owner not in self._measures():
             raise InputError(f"the option {path} is for {owner}, which is not among the measures")
-        names = [f.name for f in dataclasses.fields((MEASURES | ANALYSES)[owner])]
+        names = [known for known in _arguments((MEASURES | ANALYSES)[owner]) if known != "box"]
         self.options.setdefault(owner, {})[resolve("option", name, names, f" of {owner}")] = value
 
     def _measures(self) -> list[str]:
@@ -161,7 +169,15 @@ class Request:
         if alone is None:
             return Observe(*(MEASURES[name](**self.options.get(name, {})) for name in names), **observing)
         if len(names) > 1:
-            raise InputError(f"{alone} follows no orbit, so it cannot be combined with other measures")
-        if observing:
-            raise InputError(f"{alone} follows no orbit, so it takes no {next(iter(observing))}")
-        return ANALYSES[alone](**self.options.get(alone, {}))
+            raise InputError(f"{alone} is an analysis of its own, so it cannot be combined with other measures")
+        given, arguments = observing | self.options.get(alone, {}), _arguments(ANALYSES[alone])
+        for name in {*given, *arguments}:
+            if name not in arguments:
+                raise InputError(f"{alone} takes no {name}")
+            if name not in given and arguments[name].default is inspect.Parameter.empty:
+                raise InputError(f"{alone} needs the option {alone}.{name}")
+        return ANALYSES[alone](**given)
+
+
+def _arguments(kind: Any) -> dict[str, inspect.Parameter]:
+    return dict(list(inspect.signature(kind.__init__).parameters.items())[1:])

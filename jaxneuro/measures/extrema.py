@@ -15,25 +15,25 @@ from ..dynamics.trackers import value_at, value_at_mark
 from .measure import Measure, Orbit, Sight, Window
 
 
-class _Top(NamedTuple):
+class Top(NamedTuple):
     value: Array
     rising: Array
 
-    def update(self, reader: Reader, step: Step) -> "_Top":
+    def update(self, reader: Reader, step: Step) -> "Top":
         mark, rising = step.peak(reader, self.rising, -jnp.inf)
         inside = jnp.where(mark.happened, value_at_mark(reader, step, mark), -jnp.inf)
-        return _Top(jnp.maximum(self.value, jnp.maximum(inside, value_at(reader, step.after))), rising)
+        return Top(jnp.maximum(self.value, jnp.maximum(inside, value_at(reader, step.after))), rising)
 
 
 class _Range(NamedTuple):
-    highest: _Top
+    highest: Top
     #: The highest value of minus the variable.
-    lowest: _Top
+    lowest: Top
     #: A clock, because that is a sum that loses nothing to rounding.
     integral: Clock
 
 
-def _negated(reader: Reader) -> Reader:
+def negated(reader: Reader) -> Reader:
     return reader._replace(read=lambda t, x: -reader.read(t, x))
 
 
@@ -59,7 +59,7 @@ class Extrema(Measure):
 
     def start(self, orbit: Orbit, point: Point) -> list[_Range]:
         values, no = [value_at(reader, point) for reader in self._readers(orbit)], jnp.array(False)
-        return [_Range(_Top(value, no), _Top(-value, no), Clock.zero()) for value in values]
+        return [_Range(Top(value, no), Top(-value, no), Clock.zero()) for value in values]
 
     def restart(self, orbit: Orbit, memory: list[_Range], point: Point) -> list[_Range]:
         return [
@@ -72,7 +72,7 @@ class Extrema(Measure):
         return [
             _Range(
                 old.highest.update(reader, step),
-                old.lowest.update(_negated(reader), step),
+                old.lowest.update(negated(reader), step),
                 old.integral.after(step.integral(reader)),
             )
             for reader, old in zip(self._readers(orbit), memory, strict=True)

@@ -9,7 +9,7 @@ from jax import Array
 from ..core.analysis import Variable
 from ..core.errors import InputError, check_number
 from ..dynamics.stepping import Point
-from ..dynamics.vectors import real
+from ..dynamics.vectors import descending_order, real
 from .measure import Block, Measure, Orbit, Window, ratio
 
 
@@ -105,10 +105,7 @@ class Spectrum(Measure):
 
     def finish(self, orbit: Orbit, memory: tuple[Growth, ...], window: Window) -> dict[str, Array]:
         exponents, errors = jnp.stack([g.exponent() for g in memory]), jnp.stack([g.error() for g in memory])
-        # Equal exponents come out in either order. Ranking by comparison sorts on both engines.
-        index, column = jnp.arange(len(memory)), exponents[:, None]
-        ahead = (exponents[None] > column) | ((exponents[None] == column) & (index[None] < index[:, None]))
-        order = jnp.argmax(ahead.sum(axis=1)[None] == index[:, None], axis=1)
+        order = descending_order(exponents)  # equal exponents come out in either order
         return {"spectrum": exponents[order], "spectrum_error": errors[order]}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:

@@ -35,6 +35,7 @@ class HindmarshRose(Flow):
     initial: XYZ = XYZ(-1.0, -5.0, 3.0)
 
     name: ClassVar[str] = "hindmarsh-rose"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-2.5, 2.5), "y": (-15, 2), "z": (0, 5)}
     defaults: ClassVar[Defaults] = Defaults(transient=3000, duration=6000)
 
     def field(self, t: Array, s: XYZ) -> XYZ:
@@ -63,6 +64,7 @@ class Lorenz(Flow):
     initial: XYZ = XYZ(10.0, 10.0, 10.0)
 
     name: ClassVar[str] = "lorenz"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-25, 25), "y": (-30, 30), "z": (-5, 55)}
     defaults: ClassVar[Defaults] = Defaults(transient=100, duration=500)
 
     def field(self, t: Array, s: XYZ) -> XYZ:

@@ -27,6 +27,7 @@ class FitzHughNagumoMap(Map):
     initial: State = State()
 
     name: ClassVar[str] = "fitzhugh-nagumo-map"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"u": (-0.3, 1.3), "v": (-0.05, 0.15)}
     defaults: ClassVar[Defaults] = Defaults(transient=3000, duration=2000)
 
     def step(self, s: State) -> State:
@@ -49,6 +50,7 @@ class Henon(Map):
     initial: State = State()
 
     name: ClassVar[str] = "henon"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-2, 2), "y": (-0.6, 0.6)}
 
     def step(self, s: State) -> State:
         return self.State(1 - self.a * s.x**2 + s.y, self.b * s.x)
@@ -67,6 +69,7 @@ class Logistic(Map):
     initial: State = State()
 
     name: ClassVar[str] = "logistic"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"x": (0, 1)}
 
     def step(self, s: State) -> State:
         return self.State(self.r * s.x * (1 - s.x))

@@ -34,6 +34,7 @@ class FitzHughNagumo(Flow):
     initial: VW = VW()
 
     name: ClassVar[str] = "fitzhugh-nagumo"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-0.6, 1.3), "w": (-0.4, 1.6)}
     defaults: ClassVar[Defaults] = Defaults(transient=20, duration=40)
 
     def field(self, t: Array, s: VW) -> VW:
@@ -61,6 +62,7 @@ class Cortical(FitzHughNagumo):
     initial: VW = VW(0.5, 0.0)
 
     name: ClassVar[str] = "cortical"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-0.6, 1.2), "w": (-0.1, 0.5)}
     defaults: ClassVar[Defaults] = Defaults(transient=100, duration=300)
 
     def field(self, t: Array, s: VW) -> VW:
@@ -85,6 +87,7 @@ class FitzHughNagumoGeneral(Flow):
     initial: UV = UV()
 
     name: ClassVar[str] = "fitzhugh-nagumo-general"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"u": (-0.5, 1.3), "v": (-0.2, 0.9)}
     defaults: ClassVar[Defaults] = Defaults(transient=1500, duration=2000)
 
     def field(self, t: Array, s: UV) -> UV:
@@ -109,6 +112,7 @@ class VanDerPol(Flow):
     initial: UV = UV(2.0, 0.0)
 
     name: ClassVar[str] = "van-der-pol"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"u": (-3, 3), "v": (-3, 3)}
     defaults: ClassVar[Defaults] = Defaults(transient=200, duration=300)
 
     def field(self, t: Array, s: UV) -> UV:
@@ -134,6 +138,7 @@ class BonhoefferVanDerPol(Flow):
     initial: UV = UV(-1.19940804, -0.62426004)
 
     name: ClassVar[str] = "bonhoeffer-van-der-pol"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"u": (-2.5, 2.5), "v": (-1, 2.5)}
     defaults: ClassVar[Defaults] = Defaults(transient=1000, duration=1000)
 
     def field(self, t: Array, s: UV) -> UV:

@@ -69,6 +69,7 @@ class HodgkinHuxley(_Membrane):
     initial: State = State()
 
     name: ClassVar[str] = "hodgkin-huxley"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"V": (-90, 50), "m": (0, 1), "h": (0, 1), "n": (0, 1)}
 
     def field(self, t: Array, s: State) -> State:
         gates = {x: alpha * (1 - getattr(s, x)) - beta * getattr(s, x) for x, (alpha, beta) in self.rates(s.V).items()}
@@ -92,6 +93,7 @@ class ReducedHodgkinHuxley(_Membrane):
     initial: State = State()
 
     name: ClassVar[str] = "reduced-hodgkin-huxley"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"V": (-77, 50), "U": (-77, 50)}
 
     def steady(self, V: Any) -> list[Array]:
         return [alpha / (alpha + beta) for alpha, beta in self.rates(V).values()]
@@ -130,6 +132,7 @@ class HodgkinHuxley1952(Flow):
     initial: State = State()
 
     name: ClassVar[str] = "hodgkin-huxley-1952"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-115, 25), "m": (0, 1), "h": (0, 1), "n": (0, 1)}
     time_unit: ClassVar[str] = "ms"
     defaults: ClassVar[Defaults] = _Membrane.defaults
     labels: ClassVar[dict[str, str]] = {**_Membrane.labels, "v": "$v$ (mV)"}

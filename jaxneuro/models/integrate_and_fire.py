@@ -31,6 +31,7 @@ class IntegrateAndFire(Flow):
     initial: State = State()
 
     name: ClassVar[str] = "integrate-and-fire"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-0.5, 1.5)}
     defaults: ClassVar[Defaults] = Defaults(transient=50, duration=200)
 
     def current(self, t: Array) -> Any:
@@ -99,6 +100,7 @@ class Izhikevich(Flow):
     initial: State = State()
 
     name: ClassVar[str] = "izhikevich"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-100, 30), "u": (-25, 15)}
     time_unit: ClassVar[str] = "ms"
     defaults: ClassVar[Defaults] = Defaults(transient=1000, duration=2000)
     labels: ClassVar[dict[str, str]] = {"v": "$v$ (mV)", "c": "$c$ (mV)"}

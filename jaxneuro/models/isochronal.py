@@ -40,6 +40,7 @@ class IsochronalMap(Map):
     initial: State = State()
 
     name: ClassVar[str] = "isochronal-map"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"tau": (-2.5, 1.5)}
     defaults: ClassVar[Defaults] = Defaults(transient=2000, duration=2000)
     labels: ClassVar[dict[str, str]] = {"delta": r"$\Delta$", "x": r"$\tau + \Delta$"}
     shown: ClassVar[tuple[str, ...]] = ("delta", "kappa", "eps")

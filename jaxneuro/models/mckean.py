@@ -35,6 +35,7 @@ class McKean(Flow):
     initial: VW = VW()
 
     name: ClassVar[str] = "mckean"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-0.6, 1.4), "w": (-0.2, 1.2)}
     defaults: ClassVar[Defaults] = Defaults(transient=50, duration=100)
 
     def field(self, t: Array, s: VW) -> VW:

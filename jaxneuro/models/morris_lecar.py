@@ -35,6 +35,7 @@ class MorrisLecar(Flow):
     initial: State = State()
 
     name: ClassVar[str] = "morris-lecar"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"V": (-0.8, 0.6), "w": (-0.05, 0.6)}
     defaults: ClassVar[Defaults] = Defaults(transient=500, duration=1500)
     shown: ClassVar[tuple[str, ...]] = ("I",)
 

@@ -25,6 +25,7 @@ class HopfNormalForm(Flow):
     initial: State = State()
 
     name: ClassVar[str] = "hopf-normal-form"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-1, 1), "y": (-1, 1)}
     defaults: ClassVar[Defaults] = Defaults(transient=300, duration=300)
 
     def field(self, t: Array, s: State) -> State:

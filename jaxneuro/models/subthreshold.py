@@ -33,6 +33,7 @@ class SubthresholdFHN(Flow):
     initial: State = State()
 
     name: ClassVar[str] = "subthreshold-fhn"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-2.2, 2.2), "y": (-1, 1), "z": (-1, 1)}
     # Canards magnify errors, so the tolerance is tight.
     defaults: ClassVar[Defaults] = Defaults(transient=300, duration=300, solver="dop853", rtol=1e-11)
 
@@ -49,6 +50,23 @@ class SubthresholdFHN(Flow):
     def spike(self) -> Threshold:
         return Threshold("x", 0.0)
 
+    def slow_surface(self, x: Any) -> Any:
+        """y + z on the orbits that pass smoothly through the fold at x = −1, to O(ε²). For b = 0 and d = 1."""
+        return x - x**3 / 3 - self.eps * (1 + (2 - self.c) * (x + 1) / 4) + self._unless_known()
+
+    def folded_equilibrium(self) -> dict[str, Any]:
+        """`x`, `z` and `eigenvalues` of the folded equilibrium on the slow surface. For b = 0 and d = 1.
+
+        It is a folded saddle if the first eigenvalue is positive, and a folded node if both are negative.
+        """
+        xi = 1 - jnp.sqrt(1 + self.eps * (self.c - 2) / 4) + self._unless_known()
+        root = jnp.sqrt(1 + 2 * self.c * (1 - xi) * (xi + self.a - 1))
+        return {"x": xi - 1, "z": 2 * (xi + self.a - 1) / self.c, "eigenvalues": jnp.stack([root - 1, -root - 1])}
+
+    def _unless_known(self) -> Any:
+        """0 where the slow surface is known, and NaN elsewhere."""
+        return jnp.where((self.b == 0) & (self.d == 1), 0, jnp.nan)
+
 
 class RescaledSubthresholdFHN(Flow):
     """`SubthresholdFHN` with d = 1, magnified around its fold, for small ε (dimensionless).
@@ -59,7 +77,8 @@ class RescaledSubthresholdFHN(Flow):
 
     The state holds W = X' − 1 in place of U, which is auxiliary: W is small along the canard, where
     rounding errors grow. The source's bracket for A lacks the 3. The defaults are its table's (b = 0,
-    c = 1), just before the first doubling. A spike is the auxiliary x rising through 0. Source: Zaks.
+    c = 1), just before the first doubling. At ε = 0, V and the auxiliary I = (X² − U − 1)e^(−U) are
+    conserved, and orbits are closed for −1 < I < 0. A spike is the auxiliary x rising through 0. Source: Zaks.
     """
 
     class State(NamedTuple):
@@ -74,11 +93,13 @@ class RescaledSubthresholdFHN(Flow):
     initial: State = State()
 
     name: ClassVar[str] = "rescaled-subthreshold-fhn"
+    box: ClassVar[dict[str, tuple[float, float]]] = {"X": (-8, 8), "W": (-20, 20), "V": (-5, 15)}
     defaults: ClassVar[Defaults] = Defaults(transient=3000, duration=3000, solver="dop853", rtol=1e-11)
 
     def auxiliary(self, t: Array, s: State) -> dict[str, Any]:
         root = jnp.sqrt(self.eps)
-        return {"U": s.X**2 - root * s.X**3 / 3 - 1 - s.W, "x": root * s.X - 1}
+        U = s.X**2 - root * s.X**3 / 3 - 1 - s.W
+        return {"U": U, "x": root * s.X - 1, "I": (s.X**2 - U - 1) * jnp.exp(-U)}
 
     def field(self, t: Array, s: State) -> State:
         (X, W, V), U, root = s, self.auxiliary(t, s)["U"], jnp.sqrt(self.eps)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jax import Array
 
-from .pairs import Pair
+from ..dynamics.pairs import Pair
 
 
 class Side(NamedTuple):

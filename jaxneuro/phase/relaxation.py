@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array
 
 from ..core.precision import is_double
+from ..dynamics.pairs import Pair
 from .interaction import Interaction, Side
-from .pairs import Pair
 
 
 class RelaxationInteraction(Interaction):

@@ -1,5 +1,6 @@
 """The kinds of panel: a map over two axes, curves or dots over one, and an orbit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from matplotlib.patches import Patch
 from .colours import NO_VALUE, failure, scale_for
 from .selection import Selection, label
 
-_INK = "#1f3b63"
+INK = "#1f3b63"
 Limits = tuple[float, float] | None
+#: Draws over a panel, and returns what the key should show.
+Overlay = Callable[[], list[Any]]
 
 
 def _is_geometric(axis: np.ndarray) -> bool:
@@ -44,15 +47,21 @@ def _failures(status: np.ndarray) -> dict[int, tuple[str, str]]:
     return {int(code): failure(int(code)) for code in np.unique(status) if code}
 
 
-def _key(ax: Axes, entries: list[tuple[str, str]], more: list[Any] | None = None) -> None:
+def key(ax: Axes, entries: list[tuple[str, str]], more: list[Any] | None = None) -> None:
     handles = [*(more or []), *(Patch(facecolor=colour, label=name) for colour, name in entries)]
     if handles:
         ax.legend(
-            handles=handles, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.6, ncols=4, frameon=False
+            handles=handles,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            borderaxespad=3.6,
+            ncols=3 if max(len(h.get_label()) for h in handles) > 12 else 4,
+            columnspacing=1.2,
+            frameon=False,
         )
 
 
-def draw_map(ax: Axes, chosen: Selection, limits: Limits) -> None:
+def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> None:
     status = chosen.status.values
     values = chosen.values.transpose(*chosen.status.dims)
     x, y = (values[dim] for dim in values.dims)
@@ -85,10 +94,10 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits) -> None:
         low, high = scale.norm.vmin or 0, scale.norm.vmax or 0
         ticks = [low, low / 2, 0, high / 2, high]
         bar.set_ticks(ticks, labels=[f"{tick:g}".replace("-", "−") for tick in ticks])
-    _key(ax, entries)
+    key(ax, entries, overlay())
 
 
-def draw_curves(ax: Axes, chosen: Selection, limits: Limits) -> None:
+def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> None:
     status, [dim] = chosen.status.values, chosen.status.dims
     values = chosen.values.transpose(dim, ...)
     x, y = (
@@ -98,11 +107,9 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits) -> None:
     style, meanings, lines = values.attrs.get("style"), values.attrs.get("flag_meanings"), []
     if style == "cloud":
         size = float(np.clip(500 / len(x), 0.35, 4))
-        ax.plot(
-            np.repeat(x, y[0].size), y.ravel(), ".", color=_INK, markersize=size, markeredgewidth=0, rasterized=True
-        )
+        ax.plot(np.repeat(x, y[0].size), y.ravel(), ".", color=INK, markersize=size, markeredgewidth=0, rasterized=True)
     elif style == "count" or meanings:
-        ax.plot(x, y, ".", color=_INK, markersize=3)
+        ax.plot(x, y, ".", color=INK, markersize=3)
         ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         if meanings:
             ax.set_yticks(range(len(meanings.split())), [name.replace("_", " ") for name in meanings.split()])
@@ -110,7 +117,7 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits) -> None:
         for i, column in enumerate(y.reshape(len(x), -1).T):
             known = np.pad(np.isfinite(column), 1)
             alone = known[1:-1] & ((~known[:-2] & ~known[2:]) | (len(x) <= 40))
-            name, colour = (f"{values.dims[1]} {i}", f"C{i}") if y.ndim > 1 else (None, _INK)
+            name, colour = (f"{values.dims[1]} {i}", f"C{i}") if y.ndim > 1 else (None, INK)
             lines += ax.plot(x, column, ".-", markevery=alone, markersize=4, linewidth=0.9, color=colour, label=name)
     if style == "signed":
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
@@ -120,7 +127,7 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits) -> None:
         ax.broken_barh(spans, (0, 0.025), color=colour, linewidth=0.3, transform=ax.get_xaxis_transform())
     _dress(ax.xaxis, ax.set_xscale, values[dim])
     ax.set(xlim=(edges[0], edges[-1]), ylabel=label(values), ylim=limits)
-    _key(ax, list(_failures(status).values()), lines if 1 < len(lines) <= 10 else None)
+    key(ax, list(_failures(status).values()), (lines if 1 < len(lines) <= 10 else []) + overlay())
 
 
 def draw_orbit(ax: Axes, values: xr.DataArray, limits: Limits) -> None:
@@ -134,6 +141,6 @@ def draw_orbit(ax: Axes, values: xr.DataArray, limits: Limits) -> None:
         ax.set_ylabel("site")
         return
     dots = t.dtype.kind == "i"
-    ax.plot(t, values, "." if dots else "-", color=_INK, linewidth=0.9, markersize=float(np.clip(600 / len(t), 1, 5)))
+    ax.plot(t, values, "." if dots else "-", color=INK, linewidth=0.9, markersize=float(np.clip(600 / len(t), 1, 5)))
     ax.set(ylabel=label(values), ylim=limits)
     ax.margins(x=0.01 if dots else 0)

@@ -1,5 +1,6 @@
 """`plot`: one call for every kind of result."""
 
+import functools
 import math
 import os
 from collections.abc import Mapping
@@ -27,36 +28,42 @@ _TITLE_WIDTH = 4
 
 
 def plot(
-    result: xr.Dataset | str | os.PathLike[str],
+    result: Any,
     variable: str | None = None,
     *,
     at: Mapping[str, float] | None = None,
     limits: tuple[float, float] | None = None,
+    overlay: Any = None,
     ax: "Axes | None" = None,
 ) -> Any:
-    """The Matplotlib figure of a result of `scan` or `simulate`. Save it with `.savefig("map.png")`.
+    """The Matplotlib figure of a result. Save it with `.savefig("map.png")`.
 
     Args:
-        result: a Dataset, or the path of a store.
+        result: a Dataset, the path of a store, or what `branch`, `curves`, `portrait` or `cobweb` returns.
         variable: by default the first of a scan, and all those of an orbit.
         at: values at which to cut axes, as in `{"eps": 0.2}` or `{"exponent": 1}`. Two axes can be
             drawn; any others are cut in their middle. The title says where.
         limits: the range of the colours, or of the vertical axis.
+        overlay: the `curves` to draw over a map, or the `branch` to draw over one axis.
         ax: the axes to draw in, instead of a new figure.
 
     Failed points have colours of their own, named in a key. An axis of more than 1200 points is thinned.
     """
     import matplotlib.pyplot as plt  # slow to import, and a scan does not need it
 
-    from . import panels
+    from . import panels, records
 
     result = result.to_dataset(name=result.name or "value") if isinstance(result, xr.DataArray) else result
     result = open_store(result) if isinstance(result, str | os.PathLike) else result
-    if not isinstance(result, xr.Dataset):
+    if not isinstance(result, xr.Dataset) and not records.is_record(result):
         raise InputError(f"plot needs a result of scan or simulate, or a store's path, not {type(result).__name__}")
     check_limits(limits)
     with plt.rc_context(_STYLE if ax is None else {}):
-        if "status" in result.attrs and "t" in result.dims:
+        if records.is_record(result):
+            ax = ax or plt.subplots(figsize=(6.4, 5.2), dpi=250)[1]
+            title = records.draw_record(ax, result)
+            ax.set_ylim(limits)
+        elif "status" in result.attrs and "t" in result.dims:
             names = [str(name) for name in result.data_vars]
             if variable is not None and variable not in names:
                 raise unknown("variable", variable, names)
@@ -75,7 +82,9 @@ def plot(
             chosen = select(result, variable, at or {})
             flat = chosen.status.ndim == 1
             ax, title = ax or plt.subplots(figsize=(6.4, 4.2 if flat else 5.2), dpi=250)[1], chosen.title
-            (panels.draw_curves if flat else panels.draw_map)(ax, chosen, limits)
+            dims = tuple(map(str, chosen.status.dims))
+            above = list if overlay is None else functools.partial(records.draw_overlay, ax, overlay, dims)
+            (panels.draw_curves if flat else panels.draw_map)(ax, chosen, limits, above)
         parts = title.split(",  ")
         ax.set_title("\n".join(",  ".join(parts[i : i + _TITLE_WIDTH]) for i in range(0, len(parts), _TITLE_WIDTH)))
     return ax.figure

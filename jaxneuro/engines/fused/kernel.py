@@ -91,6 +91,8 @@ class Kernel:
                     progress(stop - start)
 
         workers = min(cores(), math.ceil(count / self.lanes))
+        if workers == 1:
+            return work()
         with ThreadPoolExecutor(workers) as pool:
             try:
                 for job in [pool.submit(work) for _ in range(workers)]:

@@ -35,7 +35,9 @@ class Scope:
 class Variable:
     """An array that generated code can assign to, in some lanes or in all."""
 
-    def __init__(self, b: Builder, var: Var, first: Tensor | None = None, reuse: bool = False, in_memory: bool = False) -> None:
+    def __init__(
+        self, b: Builder, var: Var, first: Tensor | None = None, reuse: bool = False, in_memory: bool = False
+    ) -> None:
         """It starts as `first`, or as zeros; with `reuse` it may take over the memory of `first`."""
         self.builder, self.var = b, var
         element = first.get if first else lambda place: b.constant(0, var.dtype)

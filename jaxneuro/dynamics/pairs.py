@@ -1,9 +1,14 @@
 """Complex numbers as pairs of reals, which both engines compile to plain arithmetic."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Pair:
     real: Any
@@ -28,3 +33,18 @@ class Pair:
 
     def __truediv__(self, other: "Pair") -> "Pair":
         return self * Pair(other.real, -other.imag) * (1 / (other.real**2 + other.imag**2))
+
+    def conjugate(self) -> "Pair":
+        return Pair(self.real, -self.imag)
+
+    def root(self) -> "Pair":
+        """One of the two square roots."""
+        large = jnp.sqrt((jnp.sqrt(self.real**2 + self.imag**2) + abs(self.real)) / 2)
+        small = self.imag / jnp.where(large > 0, 2 * large, 1)
+        return Pair(jnp.where(self.real >= 0, large, small), jnp.where(self.real >= 0, small, large))
+
+    def at(self, index: Any) -> "Pair":
+        return Pair(self.real[index], self.imag[index])
+
+    def product(self) -> "Pair":
+        return functools.reduce(Pair.__mul__, (self.at(i) for i in range(len(self.real))))

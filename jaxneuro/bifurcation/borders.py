@@ -1,0 +1,77 @@
+"""Borders in two parameters: where an orbit stops existing at a discontinuity, or by grazing a threshold.
+
+No smooth function vanishes there. So the border is traced by bisection on whether the orbit exists.
+"""
+
+import numpy as np
+
+from .continuation import LEFT_RANGE, Spot, clear_of_resets, pinned
+
+_LONGEST, _SHORTEST, _MOST_POINTS = 0.025, 1e-5, 1000
+
+
+def _place(spot: Spot) -> np.ndarray:
+    family = spot.problem.family
+    return (spot.parameters - family.low) / (family.high - family.low)
+
+
+def _same_orbit(spot: Spot, place: np.ndarray) -> Spot | None:
+    """The orbit at a nearby place in the unit square, if it is still there."""
+    family, spot = spot.problem.family, clear_of_resets(spot)
+    guess = np.concatenate([spot.u[:-2], family.low + place * (family.high - family.low)])
+    found = pinned(
+        spot.problem, guess, reach=min(0.15, 20 * float(np.linalg.norm(place - _place(spot))) ** 0.5), most=8
+    )
+    alike = found and found.summary.resets == spot.summary.resets and found.sign("fold") * spot.sign("fold") > 0
+    return found if alike else None
+
+
+def _last_before(inside: Spot, beyond: np.ndarray) -> Spot | None:
+    """The last orbit on the way to a place, or None if it gets there."""
+    gap, failed = beyond - _place(inside), False
+    for _ in range(60):
+        gap = gap / 2 if failed or _ == 0 else gap
+        found = _same_orbit(inside, _place(inside) + gap)
+        inside, failed = found or inside, not found
+        if np.linalg.norm(gap) < 1e-9:
+            return inside
+        if (beyond - _place(inside)) @ gap <= 1e-18:
+            return None
+    return None
+
+
+def _follow(start: Spot, outward: np.ndarray, side: int) -> tuple[list[Spot], str]:
+    spots, h = [start], 1e-3
+    while len(spots) < _MOST_POINTS:
+        here, along = _place(spots[-1]), side * np.array([-outward[1], outward[0]])
+        room = np.where(along > 0, 1 - here, here) / np.maximum(abs(along), 1e-12)
+        if room.min() < _SHORTEST:
+            return spots, LEFT_RANGE
+        h, found = min(h, room.min()), None
+        for depth in (h / 2, 4 * h, 16 * h):  # the deeper tries get round a corner
+            deep = _same_orbit(spots[-1], here - depth * outward)
+            inside = deep and _same_orbit(deep, here + h * along - depth * outward)
+            if found := inside and _last_before(inside, here + h * along + depth * outward):
+                break
+        if not found or (h > 1e-3 and abs((_place(found) - here) @ outward) > 0.1 * h):
+            h /= 3
+            if h < _SHORTEST:
+                return spots, "the orbit's region narrows to nothing, or turns a sharp corner"
+            continue
+        spots.append(found)
+        chord = (_place(found) - here) / np.linalg.norm(_place(found) - here)
+        outward, h = side * np.array([chord[1], -chord[0]]), min(2 * h, _LONGEST)
+        if ((_place(found) < 0) | (_place(found) > 1)).any():
+            return spots, LEFT_RANGE
+        if len(spots) > 20 and np.linalg.norm(_place(found) - _place(start)) < h / 2:
+            return spots, "it closes on itself"
+    return spots, f"it has {_MOST_POINTS} points, which is the limit"
+
+
+def trace_border(spot: Spot, inner: Spot) -> tuple[list[Spot], tuple[str, str]]:
+    """The border through the end of a branch, of which `inner` is an earlier point."""
+    outward = _place(spot) - _place(inner)
+    outward /= np.linalg.norm(outward)
+    start = _last_before(inner, _place(spot) + 1e-3 * outward) or spot
+    (forward, last), (backward, first) = _follow(start, outward, 1), _follow(start, outward, -1)
+    return backward[:0:-1] + forward, (first, last)

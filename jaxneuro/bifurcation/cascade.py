@@ -1,0 +1,108 @@
+"""Period-doubling cascades, and the order in which periods force one another."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.errors import InputError, check_number
+from ..core.labels import label_for, title_for
+from ..core.parameters import name_of
+from ..core.precision import using
+from ..dynamics.linear import stack
+from ..dynamics.system import Solving
+from . import starts
+from .continuation import Spot, Walk
+from .diagram import family_for, state_of
+from .orbits import Box
+from .periodic import need_cycles
+
+
+def cascade(
+    model: Any, over: Mapping[str, tuple[float, float]], count: int = 6, *, period: float | None = None,
+    box: Box | None = None, solver: str | None = None, dt: float | None = None, rtol: float | None = None,
+    atol: float | None = None, max_steps: int | None = None,
+) -> xr.Dataset:  # fmt: skip
+    """The first `count` doublings of a cycle, along `doubling`.
+
+    Args:
+        over: the parameter, as `{"r": (2.5, 4)}`. It starts at the first value and moves towards the second.
+        period: a guess of the first cycle's period, with `initial` as the guess of its state. Without
+            it, the first cycle is the one that `initial` leads to.
+
+    The other arguments are those of `branch`. The result holds each doubling's `value`, the `period` that
+    is lost there, the `determinant` of its return map and a state on it; `ratio`, which is
+    (aₙ₊₁ − aₙ)/(aₙ₊₂ − aₙ₊₁); and `limit`, extrapolated from the last three. If the cascade is lost early,
+    the rest is NaN, and the attribute `end` says why.
+    """
+    check_number("count", count, whole=True)
+    check_number("period", period)
+    with using(64):
+        family = family_for(model, over, 1, box, Solving(solver, dt, rtol, atol, max_steps))
+        need_cycles(family.orbits)
+        [(name, (first, last))] = over.items()
+        p, initial = np.array([float(first)]), np.asarray(stack(family.orbits.space.initial))
+        spot = starts.from_simulation(family, p) if period is None else starts.from_state(family, initial, p, period)
+        if spot is None:
+            raise InputError(f"no cycle of {name_of(model)} was found at {name} = {first}; start where there is one")
+        found, end = _doublings(spot if last > first else spot.reversed(), int(count))
+        states = [state_of(spot) for spot in found]
+    if len(found) < count:
+        logging.getLogger("jaxneuro").warning("the cascade was lost after %d doublings: %s", len(found), end)
+
+    def column(values: Iterable[Any], **attrs: str) -> tuple[str, np.ndarray, dict[str, str]]:
+        values = list(values)
+        return "doubling", np.array(values + [np.nan] * (int(count) - len(values)), float), attrs
+
+    values = np.array([spot.parameters[0] for spot in found])
+    gaps = np.diff(values)
+    ratios = gaps[:-1] / gaps[1:]
+    scalars = [key for key, x in zip(family.orbits.space.names, family.orbits.space.initial, strict=True) if not x.ndim]
+    return xr.Dataset(
+        {
+            "ratio": column(ratios, long_name="ratio of successive gaps", symbol=r"\delta_n"),
+            "value": column(values, label=label_for(model, name)),
+            "period": column(spot.summary.period for spot in found),
+            "determinant": column(spot.spectrum.prod().real for spot in found),
+            **{key: column((state[key] for state in states), label=label_for(model, key)) for key in scalars},
+            "limit": values[-1] + gaps[-1] / (ratios[-1] - 1) if len(ratios) else np.nan,
+        },
+        {"doubling": np.arange(1, count + 1)},
+        {"model": name_of(model), "title": title_for(model, over), "end": end},
+    )
+
+
+def _doublings(spot: Spot, count: int) -> tuple[list[Spot], str]:
+    found: list[Spot] = []
+    walk = Walk(kinds=["doubling"], until="doubling")
+    end = walk.follow(spot)
+    while walk.spots[-1].kind == "doubling":
+        found.append(walk.spots[-1])
+        if len(found) == count:
+            return found, "it is complete"
+        # Each branch is a few times shorter than the last, and a first step must not pass its doubling.
+        stride = 4e-3 if len(found) == 1 else walk.length / 12
+        tries = (starts.from_doubling(found[-1], stride / 4**i) for i in range(1, 5))
+        first = next((spot for spot in tries if spot and spot.sign("doubling") > 0), None)
+        if first is None:
+            return found, "the doubled orbit could not be started"
+        walk = Walk(longest=max(stride, 0.01 * (len(found) == 1)), kinds=["doubling"], until="doubling")
+        end = walk.follow(first)
+    return found, end
+
+
+def sharkovsky(periods: Iterable[int]) -> list[int]:
+    """The periods in Sharkovsky's order: 3, 5, 7, …, 6, 10, …, 8, 4, 2, 1.
+
+    A continuous map of an interval that has an orbit of one period has orbits of all the later ones,
+    though they need not be stable. In more dimensions it is only a guide.
+    """
+
+    def place(period: int) -> tuple[int, int, int]:
+        check_number("a period", period, whole=True)
+        twos = int(period) & -int(period)
+        return (0, twos, int(period)) if period > twos else (1, -twos, 0)
+
+    return sorted(periods, key=place)

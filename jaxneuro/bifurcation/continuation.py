@@ -1,0 +1,268 @@
+"""Pseudo-arclength continuation, with located special points."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .problems import Evaluation, Loop, Problem, Summary
+from .signs import critical, sign_of
+
+LONGEST_STEP = 0.03
+_SHORTEST_STEP = 1e-12
+_MOST_POINTS = 3000
+LEFT_RANGE = "it reaches the end of the range"
+AT_BORDER = "it ends at a border, where the orbit meets a discontinuity or grazes a threshold"
+
+
+class Spot(NamedTuple):
+    """A solution, and the unit tangent of its branch in scaled unknowns."""
+
+    problem: Problem
+    u: np.ndarray
+    tangent: np.ndarray
+    spectrum: np.ndarray
+    summary: Summary
+    #: The kind of special point that it is, if any.
+    kind: str = ""
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return self.problem.parameters(self.u)
+
+    @property
+    def unstable(self) -> int:
+        return int((self.problem.growths(self.spectrum) > 0).sum())
+
+    def sign(self, kind: str) -> float:
+        return sign_of(kind, self.problem.discrete, self.spectrum)
+
+    def reversed(self) -> "Spot":
+        return self._replace(tangent=-self.tangent)
+
+
+def correct(problem: Problem, guess: np.ndarray, normals: np.ndarray, reach: float, most: int = 10) -> Spot | None:
+    """The solution in the plane through `guess` across the `normals`, if Newton's method finds one within `reach`.
+
+    Its tangent has a positive part along the first normal, and none along the others.
+    """
+    u, scale, normals, last = guess.copy(), problem.scale, np.atleast_2d(normals), math.inf
+    for _ in range(most):
+        with np.errstate(all="ignore"):
+            here = problem.evaluate(u)
+        if not all(np.isfinite(part).all() for part in here):
+            return None
+        right = np.zeros((len(u), 2))
+        right[: len(here.residual), 0], right[len(here.residual), 1] = -here.residual, 1
+        try:
+            step, tangent = np.linalg.solve(np.vstack([here.jacobian * scale, normals]), right).T
+        except np.linalg.LinAlgError:
+            return None
+        size = float(np.linalg.norm(step))
+        # It has converged when the step is negligible, or has stopped shrinking at the level of the solver's noise.
+        if (last < 1e-11 or size < 1e-14 or (size > last / 2 and size < min(1e-6, reach / 100))) and _is_solved(here):
+            return Spot(problem, u, tangent / np.linalg.norm(tangent), here.spectrum, problem.summary(u))
+        u, last = u + step * scale, size
+        if not np.linalg.norm((u - guess) / scale) <= reach:
+            return None
+    return None
+
+
+def _is_solved(here: Evaluation) -> bool:
+    return bool(abs(here.residual).max() < 1e-6)
+
+
+def pinned(problem: Problem, guess: np.ndarray, reach: float, first: int = 0, most: int = 10) -> Spot | None:
+    """The solution at the guess's own parameters. Its tangent is that of increasing parameter number `first`."""
+    normals = np.eye(len(guess))[-len(problem.family.names) :]
+    return correct(problem, guess, np.roll(normals, -first, axis=0), reach, most)
+
+
+class _Lost(Exception):
+    """Newton's method failed inside a step that it had already taken."""
+
+
+@dataclass
+class Walk:
+    """Follows a branch in one direction. `held` are the normals of parameters that must not move."""
+
+    held: np.ndarray | None = None
+    longest: float = LONGEST_STEP
+    #: The kinds of special point to locate; by default all. The walk ends at the first of the kind `until`.
+    kinds: list[str] | None = None
+    until: str = ""
+    #: Whether an end is located closely enough to be called a border.
+    borders: bool = True
+    spots: list[Spot] = field(default_factory=list)
+    length: float = 0
+
+    def step(self, start: Spot, h: float, reach: float) -> Spot | None:
+        normals = start.tangent if self.held is None else np.vstack([start.tangent, self.held])
+        return correct(start.problem, start.u + h * start.tangent * start.problem.scale, normals, reach)
+
+    def follow(self, start: Spot, h: float | None = None) -> str:
+        """Fills `spots`, and returns why the branch ends."""
+        self.spots, here, h = [start], start, h or self.longest / 4
+        shortest_period = start.summary.period
+        while len(self.spots) < _MOST_POINTS:
+            here = clear_of_resets(here)
+            there = self.step(here, h, max(h / 2, 1e-7))
+            merging = there and (_merging(here, there) or there.problem.reason_to_stop(there.spectrum))
+            if there is None or merging or not self._is_smooth(here, there, h):
+                h /= 2
+                if merging and h < 1e-4:
+                    return merging
+                if h < (_SHORTEST_STEP if self.borders else 1e-8):
+                    return self._stuck(here)
+                continue
+            try:
+                found = self._specials(here, there, h)
+            except _Lost:
+                h /= 2
+                if h < (_SHORTEST_STEP if self.borders else 1e-8):
+                    return self._stuck(here)
+                continue
+            for distance, spot in [*found, (h, there)]:
+                self.spots.append(spot._replace(kind="") if spot.kind == "edge" else spot)
+                if spot.kind in ("edge", self.until or "edge"):
+                    self.length += distance
+                    return LEFT_RANGE if spot.kind == "edge" else f"it reaches a {spot.kind} point"
+            self.length += h
+            shortest_period = min(shortest_period, there.summary.period)
+            if reason := self._ended(start, there, h, shortest_period):
+                return reason
+            here, h = there, min(h * (1.6 if here.tangent @ there.tangent > 0.995 else 1), self.longest)
+        return f"it has {_MOST_POINTS} points, which is the limit"
+
+    def _is_smooth(self, here: Spot, there: Spot, h: float) -> bool:
+        """A sharp turn is taken only once short steps have shown it to be a corner."""
+        if here.summary.resets != there.summary.resets:
+            return False
+        if h < 1e-7:
+            return True
+        changes = sum(
+            1 + (kind in ("hopf", "torus")) for kind in here.problem.kinds() if here.sign(kind) * there.sign(kind) <= 0
+        )
+        return here.tangent @ there.tangent > 0.97 and (
+            self.kinds == [] or abs(here.unstable - there.unstable) <= changes
+        )
+
+    def _locate(self, here: Spot, there: Spot, h: float, function: Callable[[Spot], float]) -> tuple[float, Spot]:
+        known = {0.0: here, h: there}
+
+        def value(s: float) -> float:
+            spot = known.get(s) or self.step(here, s, max(h, 1e-7))
+            if spot is None:
+                # Where two branches cross, the equations are singular at the very point that is sought.
+                nearest = min(known, key=lambda other: abs(function(known[other])))
+                if abs(function(known[nearest])) > 1e-4 * max(abs(function(here)), abs(function(there))):
+                    raise _Lost
+                known[s] = known[nearest]
+                return 0
+            known[s] = spot
+            return function(spot)
+
+        s = brentq(value, 0, h, xtol=1e-15, rtol=1e-14, maxiter=200, disp=False)
+        value(s)
+        return s, known[s]
+
+    def _specials(self, here: Spot, there: Spot, h: float) -> list[tuple[float, Spot]]:
+        found, family = [], here.problem.family
+        for kind in here.problem.kinds() if self.kinds is None else self.kinds:
+            if here.sign(kind) * there.sign(kind) < 0 or (there.sign(kind) == 0 and here.sign(kind) != 0):
+                s, spot = self._locate(here, there, h, lambda spot, kind=kind: spot.sign(kind))  # type: ignore[misc]
+                if abs(spot.sign(kind)) > 1e-2 * max(abs(here.sign(kind)), abs(there.sign(kind)), 1e-3):
+                    kind = (
+                        "border" if here.unstable != there.unstable and kind != "superstable" else ""
+                    )  # a jump, not a zero
+                elif kind in ("hopf", "torus") and critical(kind, spot.spectrum) is None:
+                    kind = ""  # a neutral saddle
+                elif kind == "fold" and _goes_straight_on(here, there):
+                    kind = "branch point"
+                found += [(s, spot._replace(kind=kind))] * bool(kind)
+        for i, (value, low, high) in enumerate(zip(there.parameters, family.low, family.high, strict=True)):
+            if not low <= value <= high:
+                edge = low if value < low else high
+                if not low < here.parameters[i] < high:
+                    return [(0, here._replace(kind="edge"))]
+                s, spot = self._locate(here, there, h, lambda spot, i=i, edge=edge: spot.parameters[i] - edge)  # type: ignore[misc]
+                spot = spot._replace(u=spot.u.copy(), kind="edge")
+                spot.parameters[i] = edge
+                found.append((s, spot))
+        return sorted(found, key=lambda pair: pair[0])
+
+    def _stuck(self, here: Spot) -> str:
+        family = here.problem.family
+        ahead = here.parameters + 1e-6 * here.problem.parameters(here.tangent * here.problem.scale)
+        if ((ahead < family.low) | (ahead > family.high)).any():
+            return LEFT_RANGE
+        if not all(bool(holds) for holds in family.at(ahead).domain().values()):
+            return "it reaches the edge of the model's domain"
+        # Past a true border Newton's method fails though the equations are well conditioned before it.
+        singular = np.linalg.svd(here.problem.evaluate(here.u).jacobian * here.problem.scale, compute_uv=False)
+        if self.borders and singular[-1] > 1e-5 * singular[0] and abs(here.spectrum).max(initial=0) < 1e4:
+            self.spots[-1] = self.spots[-1]._replace(kind="border")
+            return AT_BORDER
+        return "Newton's method fails beyond here, however short the step"
+
+    def _ended(self, start: Spot, there: Spot, h: float, shortest_period: float) -> str:
+        problem = there.problem
+        if self.length > 4 * h and problem == start.problem and there.tangent @ start.tangent > 0.8:
+            gap = (start.u - there.u) / problem.scale
+            if np.linalg.norm(gap) < h and gap @ there.tangent <= 0:
+                return "it closes on itself"
+        if there.summary.period > 40 * shortest_period and problem.family.orbits.autonomous:
+            return "its period grows without bound, as at a homoclinic orbit or a saddle-node on the cycle"
+        if problem.family.orbits.discrete and abs(there.spectrum).max(initial=0) > 1e6:
+            return "its multiplier grows without bound"
+        if (abs(problem.nodes(there.u) - problem.family.centre) > 10 * problem.family.scale)[
+            :, problem.family.turns == 0
+        ].any():
+            return "it leaves the box far behind"
+        return ""
+
+
+def _goes_straight_on(here: Spot, there: Spot) -> bool:
+    """Whether the parameter clearly keeps its direction, so that a zero eigenvalue is no fold."""
+    a, b = (spot.problem.parameters(spot.tangent) for spot in (here, there))
+    return bool(a @ b > 0 and min(np.linalg.norm(a), np.linalg.norm(b)) > 1e-4)
+
+
+def _merging(here: Spot, there: Spot) -> str:
+    before = here.problem.collapses(here.u)
+    for words, gaps in there.problem.collapses(there.u).items():
+        if (gaps * before[words]).sum() <= 0.05 * (before[words] ** 2).sum():
+            return words
+    return ""
+
+
+def clear_of_resets(spot: Spot) -> Spot:
+    """The same orbit, with its node moved if a reset is about to pass it."""
+    loop = spot.problem
+    if not isinstance(loop, Loop) or spot.summary.clearance > 0.15 or loop.family.orbits.kicked:
+        return spot
+    loop, u, direction = loop.moved_on(spot.u, spot.tangent * loop.scale, spot.summary.middle)
+    direction /= loop.scale
+    if loop.timed:
+        normal = loop.evaluate(u).jacobian[loop.count * loop.family.size] * loop.scale
+        direction -= normal * (normal @ direction) / (normal @ normal)
+    return spot._replace(problem=loop, u=u, tangent=direction / np.linalg.norm(direction), summary=loop.summary(u))
+
+
+def both_ways(
+    start: Spot,
+    held: np.ndarray | None = None,
+    kinds: list[str] | None = None,
+    longest: float = LONGEST_STEP,
+    borders: bool = True,
+) -> tuple[list[Spot], tuple[str, str]]:
+    """The whole branch through a solution, and why each end is one."""
+    forward, backward = (Walk(held, longest, kinds, borders=borders) for _ in range(2))
+    last = forward.follow(start)
+    if "closes" in last:
+        return forward.spots, (last, last)
+    first = backward.follow(start.reversed())
+    return backward.spots[:0:-1] + forward.spots, (first, last)

@@ -1,0 +1,211 @@
+"""`branch`: the bifurcation diagram in one parameter."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError, check_number
+from ..core.labels import label_for, title_for
+from ..core.precision import using
+from ..dynamics.linear import unstack
+from ..dynamics.system import Solving
+from . import starts
+from .continuation import Spot, Walk, both_ways
+from .family import Family
+from .orbits import Box
+from .periodic import need_cycles
+from .problems import Rest
+from .records import Branch, Diagram, SpecialPoint
+from .signs import critical
+
+
+def branch(
+    model: Any, over: Mapping[str, tuple[float, float]], *, variable: str | None = None, cycles: bool = True,
+    doublings: int = 2, periods: Sequence[int] = (1,), box: Box | None = None, solver: str | None = None,
+    dt: float | None = None, rtol: float | None = None, atol: float | None = None, max_steps: int | None = None,
+) -> Diagram:  # fmt: skip
+    """The equilibria and cycles over a range of one parameter, stable or not, with their bifurcations.
+
+    Args:
+        over: the parameter and its range, as in `{"I": (0, 200)}`.
+        variable: the one whose values are recorded. By default that of the spikes, or else the first.
+        cycles: whether to follow periodic orbits too.
+        doublings: how many doublings of a stable cycle in a row are followed onto the doubled orbit.
+        periods: for a map, the periods of the orbits that are sought by a search of the box.
+        box: where equilibria are sought, and the scale of each variable. See `equilibria`.
+
+    The other arguments are those of `Observe`; by default cycles use dop853 at a tolerance of 1e-11.
+
+    Branches start from the equilibria, and from the cycles that `initial` leads to, at seven values of the
+    parameter; and from each Hopf point and doubling on the way. An isolated branch between those values
+    is missed. Print the result to see why each branch ends.
+    """
+    check_number("doublings", doublings, zero=True, whole=True)
+    with using(64):
+        family = family_for(model, over, 1, box, Solving(solver, dt, rtol, atol, max_steps), variable)
+        tree = Tree(family)
+        places = family.low + (family.high - family.low) * np.array(
+            [[0.5031], [0], [1], [0.17], [0.33], [0.67], [0.83]]
+        )
+        places = [family.present, *places] if family.low <= family.present <= family.high else list(places)
+        orbits = family.orbits
+        if cycles:
+            need_cycles(orbits)
+        else:
+            orbits.need_equilibria()
+        for period in periods if orbits.discrete else [1] * orbits.autonomous:
+            for p in places:
+                for trail in family.census(p, period):
+                    tree.grow(starts.from_points(family, trail, p))
+        if cycles:
+            tree.switch(doublings)
+            for p in places:
+                tree.grow(starts.from_simulation(family, p))
+            tree.switch(doublings)
+        [name] = family.names
+        labels = {"title": title_for(model, over), **{key: label_for(model, key) for key in (name, family.variable)}}
+        branches = [_record(spots, ends) for spots, ends in tree.branches]
+    return Diagram(
+        name,
+        family.variable,
+        branches,
+        (float(family.low[0]), float(family.high[0])),
+        orbits.space.reader(family.variable).turn,
+        tree.notes,
+        labels,
+    )
+
+
+def family_for(
+    model: Any, over: Any, count: int, box: Box | None, solving: Solving, variable: str | None = None
+) -> Family:
+    if not isinstance(over, Mapping) or len(over) != count:
+        example = "{'I': (0, 200)}" if count == 1 else "{'I': (0, 200), 'g_K': (10, 40)}"
+        raise InputError(f"give the range of {('one parameter', 'two parameters')[count - 1]}, as in {example}")
+    return Family(model, over, box, solving, variable)
+
+
+def fingerprint(spot: Spot) -> np.ndarray:
+    """Scaled numbers that tell orbits apart, whatever their phase."""
+    family, summary = spot.problem.family, spot.summary
+    where = (spot.parameters - family.low) / (family.high - family.low)
+    if isinstance(spot.problem, Rest):
+        return np.concatenate([where, _unwound(family, spot.problem.nodes(spot.u))[0]])
+    if family.orbits.discrete:
+        return np.concatenate([where, np.sort(_unwound(family, spot.problem.nodes(spot.u)), axis=0).ravel()])
+    values = summary.values / family.reach * (not family.watches_angle)
+    return np.concatenate([where, values, [np.log(summary.period) / 3, summary.resets]])
+
+
+def _unwound(family: Family, nodes: np.ndarray) -> np.ndarray:
+    angles = 2 * np.pi * nodes[:, family.turns > 0] / family.turns[family.turns > 0]
+    return np.hstack([(nodes / family.scale)[:, family.turns == 0], np.cos(angles) / 6, np.sin(angles) / 6])
+
+
+def lies_on(point: np.ndarray, line: np.ndarray) -> bool:
+    """Whether a point is on a polygon, allowing for the bulge of the curve over each side."""
+    if line.shape[1] != len(point):
+        return False
+    line = np.vstack([line, line[-1:]])
+    sides, offsets = np.diff(line, axis=0), point - line[:-1]
+    lengths = np.linalg.norm(sides, axis=1)
+    along = np.clip((offsets * sides).sum(axis=1) / np.maximum(lengths**2, 1e-300), 0, 1)
+    return bool((np.linalg.norm(offsets - along[:, None] * sides, axis=1) <= 0.1 * lengths + 1e-7).any())
+
+
+def on_of(spot: Spot) -> str:
+    return "equilibrium" if isinstance(spot.problem, Rest) else "cycle"
+
+
+class Tree:
+    """The branches found so far."""
+
+    def __init__(self, family: Family) -> None:
+        self.family = family
+        self.branches: list[tuple[list[Spot], tuple[str, str]]] = []
+        self.notes: list[str] = []
+        self._lines: list[tuple[str, np.ndarray]] = []
+        self._waiting: list[tuple[Spot, int]] = []
+
+    def _known(self, spot: Spot) -> bool:
+        return any(on == on_of(spot) and lies_on(fingerprint(spot), line) for on, line in self._lines)
+
+    def _add(self, spots: list[Spot], ends: tuple[str, str], depth: int) -> None:
+        self.branches.append((spots, ends))
+        self._lines.append((on_of(spots[0]), np.array([fingerprint(spot) for spot in spots])))
+        for before, spot, after in zip(spots, spots[1:], spots[2:], strict=False):
+            if spot.kind == "hopf" or (spot.kind == "doubling" and not (before.unstable and after.unstable)):
+                self._waiting.append((spot, depth + (spot.kind == "doubling")))
+
+    def grow(self, spot: Spot | None) -> None:
+        if spot and not self._known(spot):
+            self._add(*both_ways(spot), depth=0)
+
+    def switch(self, doublings: int) -> None:
+        while self._waiting:
+            parent, depth = self._waiting.pop(0)
+            if depth > doublings:
+                continue
+            first = starts.from_hopf(parent) if parent.kind == "hopf" else starts.from_doubling(parent)
+            if first is None:
+                self.notes.append(
+                    f"no cycle could be started from the {parent.kind} point at {parent.parameters[0]:.7g}"
+                )
+            elif not self._known(first) and not self._arrived(first):
+                walk = Walk()
+                end = walk.follow(first, 1e-3)
+                self._add(walk.spots, (f"it is born at a {parent.kind} point", end), depth)
+
+    def _arrived(self, first: Spot) -> bool:
+        """Whether a branch from elsewhere has already ended beside the point from which this one starts."""
+        here = fingerprint(first)
+        return any(
+            on == "cycle"
+            and line.shape[1] == len(here)
+            and ("merges" in why or "shrinks" in why)
+            and np.linalg.norm(line[end] - here) < 0.02
+            for (on, line), (_, ends) in zip(self._lines, self.branches, strict=True)
+            for end, why in zip((0, -1), ends, strict=True)
+        )
+
+
+def state_of(spot: Spot) -> dict[str, Any]:
+    family = spot.problem.family
+    x = spot.problem.nodes(spot.u)[0]
+    x = x - family.turns * np.floor(x / np.where(family.turns > 0, family.turns, 1))
+    return {
+        name: part[()]
+        for name, part in zip(family.orbits.space.names, unstack(x, family.orbits.space.initial), strict=True)
+    }
+
+
+def _ordered(spot: Spot) -> np.ndarray:
+    return spot.spectrum[np.lexsort((-spot.spectrum.imag, -spot.problem.growths(spot.spectrum)))]
+
+
+def special(spot: Spot) -> SpecialPoint:
+    hopf = spot.kind == "hopf"
+    return SpecialPoint(
+        spot.kind, on_of(spot), float(spot.parameters[0]), state_of(spot), spot.summary.values, float(spot.summary.period),
+        _ordered(spot), (critical("hopf", spot.spectrum) or 0j).imag if hopf else None,
+        starts.first_lyapunov_coefficient(spot) if hopf else None,
+    )  # fmt: skip
+
+
+def _record(spots: list[Spot], ends: tuple[str, str]) -> Branch:
+    states, stable = [state_of(spot) for spot in spots], np.array([not spot.unstable for spot in spots])
+    for i, spot in enumerate(spots):  # a point of change belongs to the stable side, so that lines join
+        if spot.kind and 0 < i < len(spots) - 1:
+            stable[i] = any(not other.unstable for other in (spots[i - 1], spots[i + 1]) if not other.kind)
+    return Branch(
+        on_of(spots[0]),
+        np.array([spot.parameters[0] for spot in spots]),
+        np.array([spot.summary.values for spot in spots]),
+        {name: np.array([state[name] for state in states]) for name in states[0]},
+        np.array([spot.summary.period for spot in spots], float),
+        np.array([_ordered(spot) for spot in spots]),
+        stable,
+        [special(spot) for spot in spots if spot.kind],
+        ends,
+    )

@@ -1,0 +1,107 @@
+"""Eigenvalues of a small real matrix by the shifted QR algorithm, with no call to LAPACK."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.precision import epsilon
+from ..dynamics.linear import Matrix
+from ..dynamics.pairs import Pair
+from ..dynamics.vectors import choose, largest, real, total
+
+Rows = list[list[Pair]]
+
+
+def eigenvalues(matrix: Matrix) -> Pair:
+    """The real and imaginary parts, as two arrays in no particular order. NaN if they were not found.
+
+    Above 8 variables, or for a state with arrays, it does call LAPACK, and so needs the `xla` engine.
+    """
+    if not isinstance(matrix, list):
+        values = jnp.linalg.eigvals(jnp.nan_to_num(matrix)) + 0 * matrix.sum()
+        return Pair(values.real, values.imag)
+    n, size = len(matrix), lax.stop_gradient(largest(abs(a) for row in matrix for a in row))
+    size = jnp.where(size > 0, size, 1)
+    rows = _hessenberg([[Pair(a / size, real(0)) for a in row] for row in matrix])
+    if n > 1:
+        rows, _ = lax.while_loop(
+            lambda state: (_unfinished(state[0]) > 0) & (state[1] < 40 * n),
+            lambda state: (_sweep(*state), state[1] + 1),
+            (_deflated(rows), 0),
+        )
+        size = jnp.where(_unfinished(rows) == 0, size, jnp.nan)
+    reals, imaginaries = (
+        jnp.stack(parts) for parts in zip(*((rows[i][i].real, rows[i][i].imag) for i in range(n)), strict=True)
+    )
+    # Complex arithmetic leaves rounding in the imaginary part of a real eigenvalue.
+    noise = 100 * epsilon() + 10 * epsilon() ** 0.5 * abs(reals)
+    return Pair(reals * size, jnp.where(abs(imaginaries) > noise, imaginaries, 0) * size)
+
+
+def _size(z: Pair) -> Array:
+    return abs(z.real) + abs(z.imag)
+
+
+def _rotation(a: Pair, b: Pair) -> tuple[Pair, Pair]:
+    """c and s of the rotation that turns (a, b) into (r, 0)."""
+    square, idle = a.real**2 + a.imag**2 + b.real**2 + b.imag**2, _size(b) == 0
+    idle |= square == 0
+    factor = lax.rsqrt(jnp.where(idle, 1, square))
+    return choose(idle, (Pair(real(1), real(0)), Pair(real(0), real(0))), (a * factor, b * factor))
+
+
+def _rotate_rows(rows: Rows, i: int, first: int, c: Pair, s: Pair) -> None:
+    """Rows i and i + 1, from the column `first`, whose lower element becomes zero."""
+    for j in range(first, len(rows)):
+        a, b = rows[i][j], rows[i + 1][j]
+        rows[i][j], rows[i + 1][j] = c.conjugate() * a + s.conjugate() * b, c * b - s * a
+    rows[i + 1][first] = Pair(real(0), real(0))
+
+
+def _rotate_columns(rows: Rows, j: int, c: Pair, s: Pair) -> None:
+    for row in rows:
+        row[j], row[j + 1] = row[j] * c + row[j + 1] * s, row[j + 1] * c.conjugate() - row[j] * s.conjugate()
+
+
+def _hessenberg(rows: Rows) -> Rows:
+    for j in range(len(rows) - 2):
+        for i in reversed(range(j + 1, len(rows) - 1)):
+            c, s = _rotation(rows[i][j], rows[i + 1][j])
+            _rotate_rows(rows, i, j, c, s)
+            _rotate_columns(rows, i, c, s)
+    return rows
+
+
+def _deflated(rows: Rows) -> Rows:
+    for i in range(1, len(rows)):
+        small = _size(rows[i][i - 1]) <= epsilon() * (_size(rows[i][i]) + _size(rows[i - 1][i - 1]) + epsilon())
+        rows[i][i - 1] = choose(small, Pair(real(0), real(0)), rows[i][i - 1])
+    return rows
+
+
+def _unfinished(rows: Rows) -> Array:
+    return total(_size(rows[i][i - 1]) for i in range(1, len(rows)))
+
+
+def _sweep(rows: Rows, count: Any) -> Rows:
+    n, corner = len(rows), [rows[0][0], rows[0][1], rows[1][0], rows[1][1]]
+    for i in range(2, n):
+        corner = choose(
+            _size(rows[i][i - 1]) > 0, [rows[i - 1][i - 1], rows[i - 1][i], rows[i][i - 1], rows[i][i]], corner
+        )
+    # Wilkinson's shift: the eigenvalue of the last unfinished 2 × 2 block that is nearer its corner.
+    a, b, c, d = corner
+    half = (a - d) * 0.5
+    root = (half * half + b * c).root()
+    divisor = choose(_size(half + root) > _size(half - root), half + root, half - root)
+    shift = choose(_size(divisor) > epsilon() ** 2, d - b * c / divisor, d)
+    shift = lax.stop_gradient(choose(count % 10 == 9, shift + Pair(_size(c), 0.7 * _size(c)), shift))  # out of a rut
+
+    rows, rotations = [[z - shift if i == j else z for j, z in enumerate(row)] for i, row in enumerate(rows)], []
+    for i in range(n - 1):
+        rotations.append(_rotation(rows[i][i], rows[i + 1][i]))
+        _rotate_rows(rows, i, i, *rotations[-1])
+    for j, rotation in enumerate(rotations):
+        _rotate_columns(rows[: j + 2], j, *rotation)
+    return _deflated([[z + shift if i == j else z for j, z in enumerate(row)] for i, row in enumerate(rows)])

@@ -1,0 +1,168 @@
+"""The `Equilibrium` analysis."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.analysis import Analysis, Variable
+from ..core.derivatives import by_forward_mode
+from ..core.errors import InputError, check_number, unknown
+from ..core.labels import label_for
+from ..core.model import domain_status
+from ..core.status import Status, conclude, fail
+from ..dynamics.linear import jacobian, solver_for, unstack
+from ..dynamics.pairs import Pair
+from ..dynamics.vectors import Vector, choose, every, moved, real, some
+from . import newton
+from .eigen import eigenvalues
+from .orbits import Bounds, Box, Orbits
+from .stability import TYPES, rates, type_of
+
+_WHICH = {
+    "most-stable": "the most stable equilibrium",
+    "lowest": "the lowest equilibrium",
+    "highest": "the highest equilibrium",
+    "nearest": "the equilibrium nearest the start",
+}
+_MOST_FOUND = 6
+
+
+def spread_through(bounds: Bounds, number: Any, count: int) -> Vector:
+    """Start `number` of `count`: even along the first variable, and a Kronecker sequence along the others."""
+    size = sum(x.size for x in bounds.low)
+    strides = np.concatenate([[1 / count], np.sqrt(np.arange(2, size + 1) * np.pi) % 1])
+    shares = unstack((number + 0.5) * real(strides), bounds.low)
+    return tuple(low + (s - jnp.floor(s)) * w for low, s, w in zip(bounds.low, shares, bounds.widths, strict=True))
+
+
+def inside(orbits: Orbits, x: Vector, box: Box) -> Array:
+    parts = dict(zip(orbits.space.names, x, strict=True))
+    margins = {name: 1e-9 * (high - low) for name, (low, high) in box.items()}
+    return every(
+        [jnp.array(True), *((parts[n] >= a - margins[n]) & (parts[n] <= b + margins[n]) for n, (a, b) in box.items())]
+    )
+
+
+class _Found(NamedTuple):
+    roots: tuple[Vector, ...]
+    count: Array
+    tries: Array
+
+
+class Equilibrium(Analysis):
+    """One equilibrium of a flow, or fixed point of a map: `stable`, `growth`, `type` and its state.
+
+    Args:
+        which: the one to report where there are several. With "most-stable", `stable` says whether
+            *any* is stable. "lowest" and "highest" go by the first variable; "nearest" is nearest to
+            `initial`. `equilibria` counts those that were found, up to 6.
+        box: `{variable: (low, high)}`. Only equilibria inside it count. Without it all count, and
+            the search starts from the model's own `box`, or from around `initial`.
+        starts: the starts of Newton's method, besides `initial` and one beside each root.
+
+    `growth` is the largest real part of an eigenvalue; for a map, the logarithm of the largest multiplier.
+    A point where none is found has the status not converged. The search can miss one: raise `starts`
+    to check. It runs on `fused` for up to 8 scalar variables.
+    """
+
+    which: str = eqx.field(static=True)
+    box: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+
+    def __init__(self, which: str = "most-stable", box: Box | None = None, starts: int = 6) -> None:
+        if which not in _WHICH:
+            raise unknown("equilibrium", which, _WHICH)
+        check_number("starts", starts, zero=True, whole=True)
+        self.which, self.box, self.starts = which, tuple(dict(box or {}).items()), int(starts)
+
+    def variables(self, model: Any) -> dict[str, Variable]:
+        orbits, whose = Orbits(model), _WHICH[self.which]
+        orbits.need_equilibria()
+        orbits.bounds(dict(self.box))
+        own = {
+            "stable": Variable(f"stability of {whose}", flags=("unstable", "stable")),
+            "growth": Variable(
+                f"growth rate of {whose}", units=model.time_unit and f"per {model.time_unit}", style="signed"
+            ),
+            "type": Variable(f"type of {whose}", flags=TYPES),
+            "equilibria": Variable("equilibria found", style="count"),
+        }
+        return own | state_variables(orbits, own, f"at {whose}")
+
+    def evaluate(self, model: Any) -> dict[str, Array]:
+        self.variables(model)
+        return by_forward_mode(self._evaluate, model)
+
+    def _search(self, orbits: Orbits, bounds: Bounds) -> _Found:
+        space, scale = orbits.space, bounds.widths
+
+        def attempt(found: _Found) -> _Found:
+            # After the spread starts, one beside each root finds the partner that it has near a fold.
+            parent, beside = found.tries - self.starts - 1, found.roots[0]
+            for i, root in enumerate(found.roots):
+                beside = choose(parent == i, root, beside)
+            softest = solver_for(jacobian(orbits.residual, beside), beside)(scale)
+            beside = moved(beside, 1e-3 / newton.distance(softest, scale), softest)
+            start = choose(
+                found.tries == 0, space.initial, spread_through(bounds, found.tries - 1, max(self.starts, 1))
+            )
+            avoid = [(root, (parent >= 0) & (i < found.count)) for i, root in enumerate(found.roots)]
+            x, converged = newton.solve(
+                orbits.residual, choose(parent >= 0, beside, start), scale, avoid, jnp.where(parent >= 0, 12, 40)
+            )
+            x = space.wrap(x)[0]
+            known = some(
+                (i < found.count) & (newton.distance(space.difference(x, root), scale) < 100 * newton.tolerance())
+                for i, root in enumerate(found.roots)
+            )
+            new = converged & ~known & orbits.reachable(x) & inside(orbits, x, dict(self.box))
+            roots = tuple(choose(new & (found.count == i), x, root) for i, root in enumerate(found.roots))
+            return lax.stop_gradient(_Found(roots, found.count + new, found.tries + 1))
+
+        def going(found: _Found) -> Array:
+            return (found.tries <= self.starts + found.count) & (found.count < _MOST_FOUND)
+
+        return lax.while_loop(
+            going, attempt, lax.stop_gradient(_Found((space.initial,) * _MOST_FOUND, real(0), real(0)))
+        )
+
+    def _evaluate(self, model: Any) -> dict[str, Array]:
+        orbits = Orbits(model)
+        bounds = orbits.bounds(dict(self.box))
+        found = self._search(orbits, bounds)
+
+        def consider(i: Array, best: tuple[Array, Vector, Pair]) -> tuple[Array, Vector, Pair]:
+            x = found.roots[0]
+            for j, root in enumerate(found.roots):
+                x = choose(i == j, root, x)
+            x = newton.polish(orbits.residual, x)
+            values = eigenvalues(jacobian(orbits.motion, x))
+            away = newton.distance(orbits.space.difference(x, orbits.space.initial), bounds.widths)
+            first = x[0].ravel()[0]
+            rank = {
+                "most-stable": rates(values, orbits.discrete).max(),
+                "lowest": first,
+                "highest": -first,
+                "nearest": away,
+            }
+            return choose((i == 0) | (rank[self.which] < best[0]), (rank[self.which], x, values), best)
+
+        blank = jnp.zeros(orbits.space.dimension)
+        _, x, values = lax.fori_loop(
+            0, found.count.astype(int), consider, (real(0), found.roots[0], Pair(blank, blank))
+        )
+        growth, kind = rates(values, orbits.discrete).max(), type_of(values, orbits.discrete)
+        status = fail(domain_status(model), (found.count == 0) | jnp.isnan(growth), Status.NOT_CONVERGED)
+        stable = real((kind == 1) | (kind == 2))
+        own = {"stable": stable, "growth": growth, "type": kind, "equilibria": found.count}
+        return conclude(own | dict(zip(orbits.space.names, x, strict=True)), status)
+
+
+def state_variables(orbits: Orbits, taken: dict[str, Variable], where: str) -> dict[str, Variable]:
+    for name in orbits.space.names:
+        if name in (*taken, "status"):
+            raise InputError(f"the state variable {name} has the name of a result; rename it")
+    return {name: Variable(f"{label_for(orbits.model, name)} {where}") for name in orbits.space.names}

@@ -1,0 +1,166 @@
+"""A model with one or two free parameters, compiled for the continuation that runs in NumPy."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..core import parameters
+from ..core.compilation import compiled
+from ..core.errors import InputError
+from ..core.model import check_domain, domain_status
+from ..dynamics.linear import stack, unstack
+from ..dynamics.stepping import Step
+from ..dynamics.system import Solving
+from ..dynamics.vectors import real
+from ..measures.extrema import Top, negated
+from .census import Census, flat_turns
+from .locate import need_number
+from .orbits import Box, Orbits
+from .periodic import settling
+
+Function = Callable[..., Any]
+
+
+class Family:
+    """Its functions take flat NumPy states, and the free parameters as an array `p`."""
+
+    def __init__(
+        self, model: Any, ranges: Mapping[str, Any], box: Box | None, solving: Solving, variable: str | None
+    ) -> None:
+        self.model, self.names, self.box, self.solving = model, list(ranges), box, solving
+        self.orbits = orbits = Orbits(model, solving)
+        for name, span in ranges.items():
+            need_number(model, name)
+            if (
+                np.shape(span) != (2,)
+                or np.asarray(span).dtype.kind not in "fiu"
+                or not np.isfinite(span).all()
+                or span[0] == span[1]
+            ):
+                raise InputError(f"the range of {name} must be two different finite numbers, not {span!r}")
+        check_domain(model, self.names)
+        self.low, self.high = np.sort(np.array(list(ranges.values()), float).reshape(-1, 2), axis=1).T
+        self.present = np.array([float(parameters.find(model, name).value) for name in self.names])
+        self.scale, self.turns = np.asarray(stack(orbits.bounds(box).widths)), flat_turns(orbits)
+        self.size, self.numbers = len(self.scale), parameters.numbers(model)
+        threshold = model.spike()
+        self.variable = orbits.space.reader(variable or (threshold and threshold.variable)).name
+        place = orbits.space.reader(self.variable).place
+        self.centre = np.asarray(stack(orbits.bounds(box).low)) + self.scale / 2
+        #: The watched variable's scale, and whether it is an angle.
+        self.reach = 1.0 if place is None else float(orbits.bounds(box).widths[place].max())
+        self.watches_angle = place is not None and orbits.space.turns[place] is not None
+        self._censuses: dict[int, Census] = {}
+
+    def at(self, p: Any) -> Any:
+        return parameters.assign(self.model, self.numbers | dict(zip(self.names, p, strict=True)))
+
+    def _compile(self, function: Function, *sizes: Any) -> Function:
+        run = compiled(function, *(np.zeros(size) for size in sizes))
+        return lambda *args: jax.tree.map(np.asarray, run(*(np.asarray(arg, float) for arg in args)))
+
+    def _with_jacobian(self, function: Function, size: int) -> Function:
+        """Columns are taken one after another, which keeps the program small."""
+
+        def both(u: Any, *others: Any) -> Any:
+            values, columns = lax.map(lambda e: jax.jvp(lambda u: function(u, *others), (u,), (e,)), jnp.eye(size))
+            return values[0], columns.T
+
+        return both
+
+    def _flat(self, method: Function) -> Function:
+        """u = (state, parameters, …) ↦ method(orbits, state, …), flat, and NaN outside the model's domain."""
+        n, k = self.size, len(self.names)
+
+        def function(u: Any, *others: Any) -> Any:
+            orbits = Orbits(self.at(u[n : n + k]), self.solving)
+            value = stack(method(orbits, unstack(u[:n], orbits.space.initial), *u[n + k :], *others))
+            return jnp.where(domain_status(orbits.model) == 0, value, jnp.nan)
+
+        return function
+
+    @functools.cached_property
+    def motion(self) -> Function:
+        """(state, parameters) ↦ the field or the step, and its Jacobian."""
+        size = self.size + len(self.names)
+        return self._compile(self._with_jacobian(self._flat(Orbits.motion), size), size)
+
+    @functools.cached_property
+    def bend(self) -> Function:
+        """(state, parameters), a, b, c ↦ the second derivative along a and b, and the third along all three."""
+        size = self.size + len(self.names)
+
+        def along(function: Function, direction: Any) -> Function:
+            return lambda u: jax.jvp(function, (u,), (jnp.pad(direction, (0, len(self.names))),))[1]
+
+        def derivatives(u: Any, a: Any, b: Any, c: Any) -> Any:
+            second = along(along(self._flat(Orbits.motion), a), b)
+            return second(u), along(second, c)(u)
+
+        return self._compile(derivatives, size, self.size, self.size, self.size)
+
+    @functools.cached_property
+    def hop(self) -> Function:
+        """(state, parameters, span), phase ↦ the later state, and its Jacobian.
+
+        For a driven flow, the span and the starting phase are in periods of the drive.
+        """
+
+        def hop(orbits: Orbits, x: Any, span: Any, phase: Any) -> Any:
+            unit = 1 if orbits.drive is None else orbits.drive
+            return orbits.hop(x, phase * unit, span * unit, span * unit / (32 if orbits.resets else 4))
+
+        size = self.size + len(self.names) + 1
+        return self._compile(self._with_jacobian(self._flat(hop), size), size, ())
+
+    @functools.cached_property
+    def survey(self) -> Function:
+        """(state, parameters, span), phase ↦ the watched variable's least and greatest value on a hop, the
+        number of resets, the times of the first and the last as shares of the span, and the unit of the span."""
+
+        def survey(orbits: Orbits, x: Any, span: Any, phase: Any) -> Any:
+            reader, unit = orbits.space.reader(self.variable), real(1 if orbits.drive is None else orbits.drive)
+            value = reader.read(phase * unit, x)
+            if not orbits.flow:
+                return value, value, real(0), real(0), real(0), unit
+            stepper = orbits.flow.with_longest_step(span * unit / 4)
+            start = stepper.start(x, phase * unit)
+
+            def watch(seen: Any, step: Step) -> Any:
+                low, high, count, first, last = seen
+                jumped = real(step.fired().happened) if stepper.fires else real(0)
+                share = step.after.clock.since(start.clock) / (span * unit)
+                first, last = jnp.where(count == 0, share, first), jnp.where(jumped > 0, share, last)
+                return low.update(negated(reader), step), high.update(reader, step), count + jumped, first, last
+
+            slope = jax.jvp(lambda x: reader.read(phase * unit, x), (x,), (start.memory.rate,))[1]
+            seen = Top(-value, slope < 0), Top(value, slope > 0), real(0), real(0), real(0)
+            low, high, *resets = stepper.follow(start, start.clock.after(span * unit), watch, seen)[1]
+            return -low.value, high.value, *resets, unit
+
+        return self._compile(self._flat(survey), self.size + len(self.names) + 1, ())
+
+    @functools.cached_property
+    def read(self) -> Function:
+        """(state, parameters) ↦ the watched variable, and whether the state lies before every threshold."""
+
+        def read(orbits: Orbits, x: Any) -> Any:
+            return orbits.space.reader(self.variable).read(real(0), x), real(orbits.reachable(x))
+
+        return self._compile(self._flat(read), self.size + len(self.names))
+
+    @functools.cached_property
+    def settle(self) -> Function:
+        """parameters ↦ the `period` of the attractor that `initial` leads to, and `where` and `when` the run ended."""
+        return self._compile(lambda p: settling(self.solving).evaluate(self.at(p)), len(self.names))
+
+    def census(self, p: np.ndarray, period: int = 1) -> list[np.ndarray]:
+        """The points of each equilibrium, or orbit of a map, that a search of the box finds."""
+        if period not in self._censuses:
+            self._censuses[period] = Census(self.model, self.box, period, 100 * period)
+        return [trail for trail, _ in self._censuses[period](self.numbers | dict(zip(self.names, p, strict=True)))]

@@ -1,0 +1,76 @@
+"""Newton's method for one point. It is ours because it must stay on separate scalars to compile on `fused`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.precision import is_double
+from ..dynamics.linear import jacobian, solver_for
+from ..dynamics.vectors import Vector, choose, dot, largest, moved, real
+
+Function = Callable[[Vector], Vector]
+
+
+class _Search(NamedTuple):
+    #: The last accepted iterate, the step from it, that step's size, and the share of it being tried.
+    x: Vector
+    step: Vector
+    size: Array
+    share: Array
+    residual: Array
+    count: Array
+
+
+def tolerance() -> float:
+    return 1e-9 if is_double() else 1e-4
+
+
+def distance(x: Vector, scale: Vector) -> Array:
+    return largest(abs(a) / s for a, s in zip(x, scale, strict=True))
+
+
+def solve(
+    function: Function, start: Vector, scale: Vector, avoid: Sequence[tuple[Vector, Array]] = (), most: Any = 50
+) -> tuple[Vector, Array]:
+    """A root and whether it is one. Steps are at most half of `scale`, and halve where the function is NaN.
+
+    `avoid` lists known roots, each with whether it is in use. They are deflated, so the search finds another.
+    The result has no derivative: see `polish`.
+    """
+
+    def go(search: _Search) -> _Search:
+        x = moved(search.x, search.share, search.step)
+        value = function(x)
+        step = tuple(-a for a in solver_for(jacobian(function, x), x)(value))
+        residual, size = distance(value, scale), distance(step, scale)
+        step, size = choose(residual == 0, (tuple(map(jnp.zeros_like, x)), real(0)), (step, size))
+        pull = real(1)
+        for root, in_use in avoid:  # Newton's step for f/|x − root| is that for f, rescaled
+            away = tuple((a - b) / s**2 for a, b, s in zip(x, root, scale, strict=True))
+            pull += jnp.where(in_use, dot(away, step) / dot(away, moved(x, -1, root)), 0)
+        size = jnp.maximum(size, size / abs(pull))
+        fresh = _Search(
+            x,
+            step,
+            size,
+            jnp.minimum(abs(pull) ** -1, 0.5 / distance(step, scale)) * jnp.sign(pull),
+            residual,
+            search.count + 1,
+        )
+        retreat = search._replace(share=search.share / 2, count=jnp.where(search.count > 0, search.count + 1, most))
+        return lax.stop_gradient(choose(jnp.isfinite(size), fresh, retreat))
+
+    first = _Search(start, tuple(map(jnp.zeros_like, start)), real(jnp.inf), real(0), real(jnp.inf), real(0))
+    end = lax.while_loop(lambda s: (s.size > tolerance()) & (s.count < most), go, lax.stop_gradient(first))
+    # Next to a pole the steps are tiny too, but the residual is not.
+    return moved(end.x, 1, end.step), (end.size <= tolerance()) & (end.residual < tolerance() ** 0.5 * 1e3)
+
+
+def polish(function: Function, root: Vector) -> Vector:
+    """The root, with the derivative that the implicit function theorem gives it."""
+    root = lax.stop_gradient(root)
+    step = solver_for(lax.stop_gradient(jacobian(function, root)), root)(function(root))
+    return jax.tree.map(lambda x, s: x - jnp.where(jnp.isfinite(s), s - lax.stop_gradient(s), 0), root, step)

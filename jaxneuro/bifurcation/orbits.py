@@ -1,0 +1,111 @@
+"""A map or a flow as the functions that the searches need: its fixed-point residual, and a hop along an orbit."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..core.errors import InputError, unknown
+from ..core.parameters import name_of
+from ..dynamics.flows import Flow
+from ..dynamics.integrator import FlowStepper
+from ..dynamics.maps import Map
+from ..dynamics.sections import Poincare
+from ..dynamics.system import Solving, Space
+from ..dynamics.vectors import Vector, every, real
+
+Box = Mapping[str, tuple[float, float]]
+
+
+def precise(solving: Solving) -> Solving:
+    """A search needs tighter steps than a simulation does."""
+    tight = None if solving.dt or solving.rtol else 1e-11 if jnp.result_type(float) == jnp.float64 else 1e-6
+    return Solving(
+        solving.solver or "dop853", solving.dt, solving.rtol or tight, solving.atol, solving.max_steps or 200_000
+    )
+
+
+class Bounds(NamedTuple):
+    low: Vector
+    high: Vector
+
+    @property
+    def widths(self) -> Vector:
+        return tuple(b - a for a, b in zip(self.low, self.high, strict=True))
+
+
+def checked_box(space: Space, box: Box | None) -> dict[str, tuple[float, float]]:
+    for name, span in (box or {}).items():
+        if name not in space.names:
+            raise unknown("variable", name, space.names, f" of {name_of(space.model)}")
+        if np.shape(span) != (2,) or not np.isfinite(span).all() or span[0] >= span[1]:
+            raise InputError(f"the box for {name} must be two finite numbers, the lower first, not {span!r}")
+    return {name: (float(low), float(high)) for name, (low, high) in (box or {}).items()}
+
+
+class Orbits:
+    def __init__(self, model: Any, solving: Solving = Solving()) -> None:  # noqa: B008
+        if not isinstance(model, Map | Flow):
+            raise InputError(f"{name_of(model)} is neither a map nor a flow, so it has no equilibria or cycles")
+        self.model, self.space, self.discrete = model, Space(model), isinstance(model, Map)
+        self.flow = FlowStepper(model, precise(solving), model.defaults.duration) if isinstance(model, Flow) else None
+        if not self.flow:
+            model.stepper(solving, 1)  # refuses the settings that it has no use for
+        #: The period of a flow's drive, if it has one.
+        self.drive = self.flow.drive if self.flow else None
+        self.autonomous = bool(self.flow and self.flow.neutral)
+        self.resets = self.flow.equations.resets if self.flow else []
+        self.kicked = bool(self.flow and self.flow.equations.kicks)
+        #: A Poincaré map keeps the flow's whole state, so one of its multipliers is a meaningless zero.
+        self.redundant = isinstance(model, Poincare)
+
+    def bounds(self, box: Box | None = None) -> Bounds:
+        """The box that was given, else the model's own, else a full turn or a generous range around the start."""
+        known, ends = {**self.model.box, **checked_box(self.space, box)}, []
+        for name, x, turn in zip(self.space.names, self.space.initial, self.space.turns, strict=True):
+            reach = lax.stop_gradient(2 * jnp.maximum(abs(x), 1))
+            low, high = known.get(
+                name, (0, turn) if turn else (lax.stop_gradient(x) - reach, lax.stop_gradient(x) + reach)
+            )
+            ends.append((jnp.broadcast_to(real(low), x.shape), jnp.broadcast_to(real(high), x.shape)))
+        return Bounds(*zip(*ends, strict=True))
+
+    def rate(self, t: Any, x: Vector) -> Vector:
+        assert self.flow
+        return self.flow.equations.evaluate(real(t), x, None)[0]
+
+    def step(self, x: Vector) -> Vector:
+        return self.space.unpack(self.model.step(self.space.pack(x)), "step")  # type: ignore[union-attr]
+
+    def motion(self, x: Vector, period: int = 1) -> Vector:
+        """The field of a flow, or the image under `period` steps of a map."""
+        if not self.discrete:
+            return self.rate(0, x)
+        return self.step(x) if period == 1 else lax.fori_loop(0, period, lambda _, x: self.step(x), x)
+
+    def residual(self, x: Vector, period: int = 1) -> Vector:
+        """What vanishes at an equilibrium, or on a cycle of a map."""
+        return self.space.difference(self.motion(x, period), x) if self.discrete else self.motion(x)
+
+    def need_equilibria(self) -> None:
+        if not self.discrete and not self.autonomous:
+            raise InputError(
+                f"{name_of(self.model)} depends on the time, so it has no equilibria; "
+                "look for its periodic orbits, or the fixed points of its Stroboscopic map"
+            )
+
+    def reachable(self, x: Vector) -> Array:
+        """A zero of the field beyond a reset's threshold is no equilibrium."""
+        gauges = self.flow.equations.gauges(()) if self.flow else []
+        return every([jnp.array(True), *(gauge(real(0), x) < 0 for gauge in gauges)])
+
+    def hop(self, x: Vector, t: Any, span: Any, longest: Any = None) -> Vector:
+        """The state of a flow `span` after it was x at the time t, with its angles unreduced. NaN if it fails."""
+        assert self.flow
+        stepper = self.flow.with_longest_step(longest)
+        start = stepper.start(x, t)
+        end = stepper.run_to(start, start.clock.after(span))
+        good = (stepper.status(end) == 0) & (span > 0)
+        return tuple(jnp.where(good, part, jnp.nan) for part in self.space.unwrap(end.state, end.laps))

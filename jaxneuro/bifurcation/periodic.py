@@ -1,0 +1,161 @@
+"""The `PeriodicOrbit` analysis: shooting at one point."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.analysis import Analysis, Variable
+from ..core.derivatives import by_forward_mode
+from ..core.errors import InputError, check_number
+from ..core.model import domain_status
+from ..core.parameters import name_of
+from ..core.status import Status, conclude, fail
+from ..dynamics.linear import jacobian, stack, unstack
+from ..dynamics.pairs import Pair
+from ..dynamics.system import Solving
+from ..dynamics.vectors import Vector, dot, minus, real
+from ..measures.measure import Measure, Orbit, Window
+from ..measures.observe import Observe
+from ..measures.period import Period
+from . import newton
+from .eigen import eigenvalues
+from .equilibrium import state_variables
+from .orbits import Orbits
+from .stability import descending, rates
+
+
+class Ending(Measure):
+    """Where a run ended: `where` (the state, flat) and `when`."""
+
+    def finish(self, orbit: Orbit, memory: None, window: Window) -> dict[str, Array]:
+        return {"where": stack(window.last.state), "when": window.last.clock.t}
+
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        return {"where": Variable("final state"), "when": Variable("final time")}
+
+
+def settling(solving: Solving, transient: float | None = None, duration: float | None = None) -> Observe:
+    """The run that supplies a first guess."""
+    return Observe(Period(tolerance=1e-4), Ending(), transient=transient, duration=duration, solver=solving.solver)
+
+
+class PeriodicOrbit(Analysis):
+    """A periodic orbit, refined by shooting: its `period`, multipliers, `growth`, `stable`, and a state on it.
+
+    Args:
+        period: a guess, with `initial` as the guess of the state. That finds unstable orbits too. For a
+            map it is the exact least period, and for a driven flow it is rounded to periods of the drive.
+            Without it the model is run as by `Observe`, and the cycle that it settles on is refined.
+        transient, duration: those of that run.
+        solver, dt, rtol, atol, max_steps: as for `Observe`. By default dop853 at a tolerance of 1e-11.
+
+    `multiplier_real` and `multiplier_imag` lie along `multiplier`, largest first, without the trivial 1 of an
+    autonomous flow. `growth` is the logarithm of the largest over the period. A multiplier below about
+    1e-11 of the largest is rounding error: `Spectrum` resolves those. If the search fails, or ends on an
+    equilibrium or on an orbit of half or a third the period, the status is not converged.
+    """
+
+    period: float | None = eqx.field(static=True)
+    transient: float | None = eqx.field(static=True)
+    duration: float | None = eqx.field(static=True)
+    solving: Solving = eqx.field(static=True)
+
+    def __init__(
+        self, period: float | None = None, *, transient: float | None = None, duration: float | None = None,
+        solver: str | None = None, dt: float | None = None, rtol: float | None = None, atol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:  # fmt: skip
+        check_number("period", period)
+        if period is not None and (transient is not None or duration is not None):
+            raise InputError("with a period, the search starts at `initial`, so it takes no transient or duration")
+        self.period, self.transient, self.duration = period, transient, duration
+        self.solving = Solving(solver, dt, rtol, atol, max_steps)
+
+    def variables(self, model: Any) -> dict[str, Variable]:
+        orbits = Orbits(model, self.solving)
+        need_cycles(orbits)
+        check_number("the period of a map", self.period if orbits.discrete else None, whole=True)
+        own = {
+            "period": Variable("period", units="steps", style="count")
+            if orbits.discrete
+            else Variable("period", "T", model.time_unit),
+            "stable": Variable("stability of the orbit", flags=("unstable", "stable")),
+            "growth": Variable("growth rate", units=model.time_unit and f"per {model.time_unit}", style="signed"),
+            "multiplier_real": Variable("multiplier, real part", dims=("multiplier",), style="signed"),
+            "multiplier_imag": Variable("multiplier, imaginary part", dims=("multiplier",), style="signed"),
+        }
+        return own | state_variables(orbits, own, "on the orbit")
+
+    def evaluate(self, model: Any) -> dict[str, Array]:
+        self.variables(model)
+        return by_forward_mode(self._evaluate, model)
+
+    def _evaluate(self, model: Any) -> dict[str, Array]:
+        orbits = Orbits(model, self.solving)
+        space, scale, status = orbits.space, orbits.bounds().widths, domain_status(model)
+        x, t, period = space.initial, real(0), real(self.period or 1)
+        if self.period is None:
+            run = lax.stop_gradient(settling(self.solving, self.transient, self.duration).evaluate(model))
+            x, t, period, status = unstack(run["where"], x), run["when"], run["period"], run["status"].astype(int)
+        beats = None if orbits.drive is None else lax.stop_gradient(jnp.maximum(jnp.round(period / orbits.drive), 1))
+        phase = real(0) if orbits.drive is None else lax.stop_gradient(t / orbits.drive % 1)
+
+        def advance(x: Vector, period: Array, phase: Array, share: float = 1) -> Vector:
+            if orbits.discrete:
+                return lax.fori_loop(0, jnp.nan_to_num(period * share).astype(int), lambda _, x: orbits.step(x), x)
+            return orbits.hop(x, 0 if beats is None else phase * orbits.drive, period * share, period / 32)
+
+        period = period if beats is None else beats * orbits.drive
+        if orbits.resets:  # a start often lies on the reset itself, where the orbit is not smooth
+            x = lax.stop_gradient(advance(x, period, phase, 0.37))
+            phase = phase if beats is None else (phase + 0.37 * beats) % 1
+        if orbits.autonomous:
+            anchor = lax.stop_gradient(x)
+            normal = lax.stop_gradient(tuple(f / s**2 for f, s in zip(orbits.rate(0, x), scale, strict=True)))
+
+            def residual(u: Vector) -> Vector:
+                return (
+                    *space.difference(advance(u[:-1], u[-1], phase), u[:-1]),
+                    dot(normal, minus(u[:-1], anchor)) * u[-1],
+                )
+
+            guess, widths = (*x, period), (*scale, period / 2)
+        else:
+
+            def residual(u: Vector) -> Vector:
+                return space.difference(advance(u, period, phase), u)
+
+            guess, widths = x, scale
+        residual = jax.jit(residual)
+        root, converged = newton.solve(residual, guess, lax.stop_gradient(widths), most=25)
+        root = newton.polish(residual, root)
+        x, period = (root[:-1], root[-1]) if orbits.autonomous else (root, period)
+
+        def returns_early(i: Array, early: Array) -> Array:
+            parts = 2 + i
+            divides = orbits.autonomous | ((period if beats is None else beats) % parts == 0)
+            gap = newton.distance(space.difference(advance(x, period / parts, phase), x), scale)
+            return early | (divides & (gap < 100 * newton.tolerance()))
+
+        converged &= ~lax.fori_loop(0, 6, returns_early, jnp.array(False))
+        matrix: Any = jnp.array(jacobian(lambda x: advance(x, period, phase), x))
+        if orbits.autonomous:  # taking the flow's own direction out leaves a zero in place of the trivial 1
+            rate, weights = stack(orbits.rate(0, x)), stack(scale) ** -2
+            matrix -= jnp.outer(rate, (rate * weights) @ matrix) / (rate @ (rate * weights))
+        small = space.dimension <= 8
+        values = descending(eigenvalues([list(row) for row in matrix] if small else matrix), discrete=True)
+        count = space.dimension - (orbits.autonomous or orbits.redundant)
+        values = Pair(values.real[:count], values.imag[:count])
+        growth = rates(values, discrete=True).max(initial=-jnp.inf) / period
+        own = {"period": period, "stable": real(growth < 0), "growth": growth}
+        own |= {"multiplier_real": values.real, "multiplier_imag": values.imag}
+        state = dict(zip(space.names, space.wrap(x)[0], strict=True))
+        return conclude(own | state, fail(status, ~converged | jnp.isnan(growth), Status.NOT_CONVERGED))
+
+
+def need_cycles(orbits: Orbits) -> None:
+    if orbits.flow and not orbits.autonomous and orbits.drive is None:
+        raise InputError(f"{name_of(orbits.model)} depends on the time; declare its drive_period to find its cycles")

@@ -1,0 +1,128 @@
+"""What continuation returns. `plot` draws each of them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class SpecialPoint:
+    """A located bifurcation."""
+
+    #: "fold", "hopf", "doubling", "torus", "superstable", "branch point" or "border".
+    kind: str
+    #: "equilibrium" or "cycle". The fixed points of a map are cycles of period 1.
+    on: str
+    #: The parameter's value.
+    value: float
+    #: The equilibrium, or a point of the cycle.
+    state: dict[str, Any]
+    #: The watched variable: its value, its least and greatest, or its value at each step of a map.
+    values: np.ndarray
+    period: float
+    #: The eigenvalues, or the non-trivial multipliers.
+    eigenvalues: np.ndarray
+    #: At a Hopf point: ω, and the first Lyapunov coefficient, which is negative if it is supercritical.
+    frequency: float | None = None
+    lyapunov_coefficient: float | None = None
+
+    def __str__(self) -> str:
+        name = f"{self.kind} of cycles" if self.kind == "fold" and self.on == "cycle" else self.kind
+        if self.lyapunov_coefficient is not None:
+            side = "supercritical" if self.lyapunov_coefficient < 0 else "subcritical"
+            return f"{self.value:.10g}  {name}, {side}: ω = {self.frequency:.7g}, ℓ₁ = {self.lyapunov_coefficient:.5g}"
+        return f"{self.value:.10g}  {name}" + (f", period {self.period:.7g}" if self.on == "cycle" else "")
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A family of equilibria or cycles. Each array runs along it."""
+
+    on: str
+    parameter: np.ndarray
+    #: As in `SpecialPoint`, with a row for each point.
+    values: np.ndarray
+    state: dict[str, np.ndarray]
+    period: np.ndarray
+    eigenvalues: np.ndarray
+    stable: np.ndarray
+    points: list[SpecialPoint]
+    #: Why it stops, at its first and its last point.
+    ends: tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Diagram:
+    """The result of `branch`."""
+
+    parameter: str
+    variable: str
+    branches: list[Branch]
+    span: tuple[float, float]
+    #: The length of a full turn, if the variable is an angle.
+    turn: float | None
+    #: Branches that should exist and could not be started.
+    notes: list[str] = field(repr=False)
+    labels: dict[str, str] = field(repr=False)
+
+    def points(self, kind: str | None = None, on: str | None = None) -> list[SpecialPoint]:
+        """The special points, by the parameter's value."""
+        found = [p for b in self.branches for p in b.points if kind in (None, p.kind) and on in (None, p.on)]
+        return sorted(found, key=lambda point: point.value)
+
+    def __str__(self) -> str:
+        lines = []
+        for branch in self.branches:
+            steady = bool(np.ptp(branch.period) == 0)
+            lines.append(
+                "equilibria" if branch.on == "equilibrium" else f"cycles{f' of period {branch.period[0]:g}' * steady}"
+            )
+            lines.append(f"  from {self.parameter} = {branch.parameter[0]:.7g}: {branch.ends[0]}")
+            lines += [f"    {self.parameter} = {point}" for point in branch.points]
+            lines.append(f"  to {self.parameter} = {branch.parameter[-1]:.7g}: {branch.ends[1]}")
+        return "\n".join([*lines, *self.notes]) or "no equilibrium or cycle was found"
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A bifurcation, followed in two parameters."""
+
+    kind: str
+    on: str
+    #: The orbit's period in steps or periods of the drive. None for an autonomous flow.
+    period: int | None
+    #: Each parameter's values along it.
+    values: dict[str, np.ndarray]
+    ends: tuple[str, str]
+
+    def crossings(self, parameter: str, value: float) -> np.ndarray:
+        """The other parameter wherever this one has the value, by linear interpolation."""
+        [other] = (values for name, values in self.values.items() if name != parameter)
+        gap = self.values[parameter] - value
+        at = np.flatnonzero((gap[:-1] < 0) != (gap[1:] < 0))
+        return other[at] + (other[at + 1] - other[at]) * gap[at] / (gap[at] - gap[at + 1])
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The result of `curves`. Iterate over it for each `Curve`."""
+
+    curves: list[Curve]
+    spans: dict[str, tuple[float, float]]
+    labels: dict[str, str] = field(repr=False)
+
+    def __iter__(self) -> Any:
+        return iter(self.curves)
+
+    def __len__(self) -> int:
+        return len(self.curves)
+
+    def __str__(self) -> str:
+        lines = []
+        for curve in self.curves:
+            lines.append(f"{curve.kind} of {'equilibria' if curve.on == 'equilibrium' else 'cycles'}")
+            lines[-1] += f" of period {curve.period}" if curve.period else ""
+            for word, end, reason in zip(("from", "to"), (0, -1), curve.ends, strict=True):
+                lines.append(f"  {word} {', '.join(f'{n} = {v[end]:.6g}' for n, v in curve.values.items())}: {reason}")
+        return "\n".join(lines) or "no curve was found"
