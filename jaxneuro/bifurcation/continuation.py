@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -14,6 +14,8 @@ from .signs import critical, sign_of
 LONGEST_STEP = 0.03
 _SHORTEST_STEP = 1e-12
 _MOST_POINTS = 3000
+#: The largest multiplier of a map that a scout follows.
+SCOUTED = 30
 LEFT_RANGE = "it reaches the end of the range"
 AT_BORDER = "it ends at a border, where the orbit meets a discontinuity or grazes a threshold"
 
@@ -44,7 +46,9 @@ class Spot(NamedTuple):
         return self._replace(tangent=-self.tangent)
 
 
-def correct(problem: Problem, guess: np.ndarray, normals: np.ndarray, reach: float, most: int = 10) -> Spot | None:
+def correct(
+    problem: Problem, guess: np.ndarray, normals: np.ndarray, reach: float, most: int = 10, tolerance: float = 1e-13
+) -> Spot | None:
     """The solution in the plane through `guess` across the `normals`, if Newton's method finds one within `reach`.
 
     Its tangent has a positive part along the first normal, and none along the others.
@@ -63,7 +67,10 @@ def correct(problem: Problem, guess: np.ndarray, normals: np.ndarray, reach: flo
             return None
         size = float(np.linalg.norm(step))
         # It has converged when the step is negligible, or has stopped shrinking at the level of the solver's noise.
-        if (last < 1e-11 or size < 1e-14 or (size > last / 2 and size < min(1e-6, reach / 100))) and _is_solved(here):
+        if (last < 1e-11 or size < tolerance or (size > last / 2 and size < min(1e-6, reach / 100))) and _is_solved(
+            here
+        ):
+            u = u + step * scale if size < tolerance else u
             return Spot(problem, u, tangent / np.linalg.norm(tangent), here.spectrum, problem.summary(u))
         u, last = u + step * scale, size
         if not np.linalg.norm((u - guess) / scale) <= reach:
@@ -78,7 +85,7 @@ def _is_solved(here: Evaluation) -> bool:
 def pinned(problem: Problem, guess: np.ndarray, reach: float, first: int = 0, most: int = 10) -> Spot | None:
     """The solution at the guess's own parameters. Its tangent is that of increasing parameter number `first`."""
     normals = np.eye(len(guess))[-len(problem.family.names) :]
-    return correct(problem, guess, np.roll(normals, -first, axis=0), reach, most)
+    return correct(problem, guess, np.roll(normals, -first, axis=0), reach, most, tolerance=1e-12)
 
 
 class _Lost(Exception):
@@ -96,20 +103,24 @@ class Walk:
     until: str = ""
     #: Whether an end is located closely enough to be called a border.
     borders: bool = True
+    #: A scout only needs to know roughly where bifurcations are, and turns back from very unstable orbits.
+    scouting: bool = False
     spots: list[Spot] = field(default_factory=list)
     length: float = 0
 
-    def step(self, start: Spot, h: float, reach: float) -> Spot | None:
+    def step(self, start: Spot, h: float, reach: float, tolerance: float) -> Spot | None:
         normals = start.tangent if self.held is None else np.vstack([start.tangent, self.held])
-        return correct(start.problem, start.u + h * start.tangent * start.problem.scale, normals, reach)
+        return correct(
+            start.problem, start.u + h * start.tangent * start.problem.scale, normals, reach, tolerance=tolerance
+        )
 
     def follow(self, start: Spot, h: float | None = None) -> str:
         """Fills `spots`, and returns why the branch ends."""
         self.spots, here, h = [start], start, h or self.longest / 4
-        shortest_period = start.summary.period
+        shortest_period, lengths = start.summary.period, list[float]()
         while len(self.spots) < _MOST_POINTS:
             here = clear_of_resets(here)
-            there = self.step(here, h, max(h / 2, 1e-7))
+            there = self.step(here, h, max(h / 2, 1e-7), max(1e-5 * h, 1e-13))
             merging = there and (_merging(here, there) or there.problem.reason_to_stop(there.spectrum))
             if there is None or merging or not self._is_smooth(here, there, h):
                 h /= 2
@@ -131,6 +142,9 @@ class Walk:
                     self.length += distance
                     return LEFT_RANGE if spot.kind == "edge" else f"it reaches a {spot.kind} point"
             self.length += h
+            lengths.append(self.length)
+            if len(lengths) > 60 and self.length - lengths[-60] < self.longest / 3:
+                return "it is too ill-conditioned to follow further"
             shortest_period = min(shortest_period, there.summary.period)
             if reason := self._ended(start, there, h, shortest_period):
                 return reason
@@ -154,7 +168,7 @@ class Walk:
         known = {0.0: here, h: there}
 
         def value(s: float) -> float:
-            spot = known.get(s) or self.step(here, s, max(h, 1e-7))
+            spot = known.get(s) or self.step(here, s, max(h, 1e-7), 1e-9 if self.scouting else 1e-13)
             if spot is None:
                 # Where two branches cross, the equations are singular at the very point that is sought.
                 nearest = min(known, key=lambda other: abs(function(known[other])))
@@ -165,7 +179,7 @@ class Walk:
             known[s] = spot
             return function(spot)
 
-        s = brentq(value, 0, h, xtol=1e-15, rtol=1e-14, maxiter=200, disp=False)
+        s = brentq(value, 0, h, xtol=1e-6 * h if self.scouting else 1e-15, rtol=1e-14, maxiter=200, disp=False)
         value(s)
         return s, known[s]
 
@@ -216,7 +230,7 @@ class Walk:
                 return "it closes on itself"
         if there.summary.period > 40 * shortest_period and problem.family.orbits.autonomous:
             return "its period grows without bound, as at a homoclinic orbit or a saddle-node on the cycle"
-        if problem.family.orbits.discrete and abs(there.spectrum).max(initial=0) > 1e6:
+        if problem.family.orbits.discrete and abs(there.spectrum).max(initial=0) > (SCOUTED if self.scouting else 1e6):
             return "its multiplier grows without bound"
         if (abs(problem.nodes(there.u) - problem.family.centre) > 10 * problem.family.scale)[
             :, problem.family.turns == 0
@@ -252,15 +266,9 @@ def clear_of_resets(spot: Spot) -> Spot:
     return spot._replace(problem=loop, u=u, tangent=direction / np.linalg.norm(direction), summary=loop.summary(u))
 
 
-def both_ways(
-    start: Spot,
-    held: np.ndarray | None = None,
-    kinds: list[str] | None = None,
-    longest: float = LONGEST_STEP,
-    borders: bool = True,
-) -> tuple[list[Spot], tuple[str, str]]:
-    """The whole branch through a solution, and why each end is one."""
-    forward, backward = (Walk(held, longest, kinds, borders=borders) for _ in range(2))
+def both_ways(start: Spot, **manner: Any) -> tuple[list[Spot], tuple[str, str]]:
+    """The whole branch through a solution, and why each end is one. `manner` holds the settings of a `Walk`."""
+    forward, backward = Walk(**manner), Walk(**manner)
     last = forward.follow(start)
     if "closes" in last:
         return forward.spots, (last, last)

@@ -24,6 +24,7 @@ from .orbits import Box, Orbits
 from .periodic import settling
 
 Function = Callable[..., Any]
+_BATCH = 24
 
 
 class Family:
@@ -61,8 +62,28 @@ class Family:
         return parameters.assign(self.model, self.numbers | dict(zip(self.names, p, strict=True)))
 
     def _compile(self, function: Function, *sizes: Any) -> Function:
-        run = compiled(function, *(np.zeros(size) for size in sizes))
-        return lambda *args: jax.tree.map(np.asarray, run(*(np.asarray(arg, float) for arg in args)))
+        """The first argument may have many rows. They go in batches, since a call costs more than a map's step."""
+
+        def batch(count: Any, rows: Any, *others: Any) -> Any:
+            def add(i: Any, table: Any) -> Any:
+                return jax.tree.map(lambda column, x: column.at[i].set(x), table, one(rows[i], *others))
+
+            shapes = jax.eval_shape(one, rows[0], *others)
+            return lax.fori_loop(0, count, add, jax.tree.map(lambda x: jnp.zeros((_BATCH, *x.shape)), shapes))
+
+        one = jax.jit(function)
+        run = compiled(batch, np.int64(0), np.zeros((_BATCH, sizes[0])), *(np.zeros(size) for size in sizes[1:]))
+
+        def call(first: Any, *others: Any) -> Any:
+            rows, parts = np.atleast_2d(first), []
+            for start in range(0, len(rows), _BATCH):
+                padded, count = np.zeros((_BATCH, sizes[0])), min(_BATCH, len(rows) - start)
+                padded[:count] = rows[start : start + _BATCH]
+                parts.append(run(np.int64(count), padded, *(np.asarray(x, float) for x in others)))
+            wanted = slice(len(rows)) if np.ndim(first) == 2 else 0
+            return jax.tree.map(lambda *pieces: np.concatenate(pieces)[wanted], *parts)
+
+        return call
 
     def _with_jacobian(self, function: Function, size: int) -> Function:
         """Columns are taken one after another, which keeps the program small."""
@@ -150,14 +171,14 @@ class Family:
         """(state, parameters) ↦ the watched variable, and whether the state lies before every threshold."""
 
         def read(orbits: Orbits, x: Any) -> Any:
-            return orbits.space.reader(self.variable).read(real(0), x), real(orbits.reachable(x))
+            return orbits.space.reader(self.variable).read(real(0), orbits.space.wrap(x)[0]), real(orbits.reachable(x))
 
         return self._compile(self._flat(read), self.size + len(self.names))
 
     @functools.cached_property
     def settle(self) -> Function:
         """parameters ↦ the `period` of the attractor that `initial` leads to, and `where` and `when` the run ended."""
-        return self._compile(lambda p: settling(self.solving).evaluate(self.at(p)), len(self.names))
+        return self._compile(lambda p: jax.tree.map(real, settling(self.solving).evaluate(self.at(p))), len(self.names))
 
     def census(self, p: np.ndarray, period: int = 1) -> list[np.ndarray]:
         """The points of each equilibrium, or orbit of a map, that a search of the box finds."""

@@ -16,7 +16,7 @@ from ..core.precision import using
 from ..dynamics.system import Solving
 from . import starts
 from .borders import trace_border
-from .continuation import Spot, both_ways, correct, pinned
+from .continuation import SCOUTED, Spot, both_ways, correct, pinned
 from .diagram import family_for, fingerprint, lies_on, on_of
 from .family import Family
 from .orbits import Box
@@ -136,7 +136,9 @@ def _seeds(family: Family, scan: xr.Dataset | None, periods: Sequence[int], cycl
         )
         spots = [starts.from_points(family, trail, p) for period in searched for trail in family.census(p, period)]
         spots += [starts.from_simulation(family, p)] if cycles else []
-        yield from (spot for spot in spots if spot and _period(spot) in (None, *periods))
+        for spot in filter(None, spots):
+            if _period(spot) in (None, *periods) and not (orbits.discrete and abs(spot.spectrum).max() > SCOUTED):
+                yield spot
 
 
 def _bifurcations(seed: Spot, kinds: list[str]) -> Iterator[tuple[Spot, Spot]]:
@@ -146,7 +148,14 @@ def _bifurcations(seed: Spot, kinds: list[str]) -> Iterator[tuple[Spot, Spot]]:
         sought = [kind for kind in seed.problem.kinds() if kind in kinds or (kind == "fold" and "border" in kinds)]
         if start is None or not (sought or "border" in kinds):
             continue
-        spots = both_ways(start, np.eye(len(seed.u))[-1 - moving], sought, borders="border" in kinds)[0]
+        spots = both_ways(
+            start,
+            held=np.eye(len(seed.u))[-1 - moving],
+            kinds=sought,
+            borders="border" in kinds,
+            scouting=True,
+            longest=0.05,
+        )[0]
         for i, spot in enumerate(spots):
             if spot.kind == "border":  # only where it bounds a stable orbit
                 sides = [next((s for s in side if _apart(s, spot)), None) for side in (spots[i::-1], spots[i:])]

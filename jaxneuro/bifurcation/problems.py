@@ -1,6 +1,7 @@
 """The equations whose solutions are followed. The unknowns `u` always end with the free parameters."""
 
 import abc
+import functools
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -38,17 +39,24 @@ class Problem(abc.ABC):
     discrete = True
     count = 1
 
+    @property
+    def timed(self) -> bool:
+        """Whether the logarithm of a period is among the unknowns, after the nodes."""
+        return self.discrete and self.family.orbits.autonomous
+
     def nodes(self, u: np.ndarray) -> np.ndarray:
         return u[: self.count * self.family.size].reshape(self.count, -1)
 
     def parameters(self, u: np.ndarray) -> np.ndarray:
         return u[-len(self.family.names) :]
 
-    @property
+    @functools.cached_property
     def scale(self) -> np.ndarray:
         """The size of each unknown. A step of length 1 moves the whole orbit across the box."""
         family = self.family
-        return np.concatenate([np.tile(family.scale * self.count**0.5, self.count), family.high - family.low])
+        return np.concatenate(
+            [np.tile(family.scale * self.count**0.5, self.count), [3.0] * self.timed, family.high - family.low]
+        )
 
     def growths(self, spectrum: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(abs(spectrum), 1e-300)) if self.discrete else spectrum.real
@@ -99,6 +107,8 @@ class Problem(abc.ABC):
 
 
 def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    if len(matrix) == 1:
+        return matrix[0].astype(complex)
     return np.linalg.eigvals(matrix).astype(complex) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan + 0j)
 
 
@@ -134,14 +144,6 @@ class Loop(Problem):
     beats: float = 0
     phase: float = 0
 
-    @property
-    def timed(self) -> bool:
-        return self.family.orbits.autonomous
-
-    @property
-    def scale(self) -> np.ndarray:
-        return np.insert(super().scale, self.count * self.family.size, [3.0] * self.timed)
-
     def span(self, u: np.ndarray) -> float:
         return (
             float(np.exp(np.clip(u[self.count * self.family.size], -300, 300))) / self.count
@@ -149,19 +151,25 @@ class Loop(Problem):
             else self.beats
         )
 
-    def hop(self, u: np.ndarray, node: np.ndarray, share: float = 1) -> tuple[np.ndarray, np.ndarray]:
-        """The next state, and its derivatives by the node, the logarithm of the period if any, and the parameters."""
-        family, n, p = self.family, self.family.size, self.parameters(u)
+    def _rows(self, u: np.ndarray, *more: float) -> np.ndarray:
+        """Each node, followed by the parameters and more."""
+        tail = np.array([*self.parameters(u), *more])
+        return np.hstack([self.nodes(u), np.broadcast_to(tail, (self.count, len(tail)))])
+
+    def hops(self, u: np.ndarray, share: float = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Where each node lands, and the derivatives by the node, the period's logarithm if any, and the parameters."""
+        family, n = self.family, self.family.size
         if family.orbits.discrete:
-            return family.motion(np.concatenate([node, p]))
+            return family.motion(self._rows(u))
         span = self.span(u) * share
-        end, jacobian = family.hop(np.concatenate([node, p, [span]]), self.phase)
-        return end, np.hstack([jacobian[:, :n], jacobian[:, -1:][:, : self.timed] * span, jacobian[:, n:-1]])
+        ends, blocks = family.hop(self._rows(u, span), self.phase)
+        by_period = [blocks[..., -1:] * span] * self.timed
+        return ends, np.concatenate([blocks[..., :n], *by_period, blocks[..., n:-1]], axis=2)
 
     def _evaluate(self, u: np.ndarray) -> Evaluation:
         family, nodes, n, m = self.family, self.nodes(u), self.family.size, self.count
-        ends, blocks = map(np.array, zip(*(self.hop(u, node) for node in nodes), strict=True))
-        residual = (short_way(ends - np.roll(nodes, -1, axis=0), family.turns) / family.scale).ravel()
+        ends, blocks = self.hops(u)
+        residual = (short_way(ends - nodes[np.arange(1, m + 1) % m], family.turns) / family.scale).ravel()
         jacobian = np.zeros((m * n, len(u)))
         for i, block in enumerate(blocks):
             rows, following = slice(i * n, (i + 1) * n), (i + 1) % m * n
@@ -185,14 +193,10 @@ class Loop(Problem):
         )
 
     def summary(self, u: np.ndarray) -> Summary:
-        family, p = self.family, self.parameters(u)
+        family = self.family
         if family.orbits.discrete:
-            nodes = self.nodes(u) - family.turns * np.floor(self.nodes(u) / np.where(family.turns > 0, family.turns, 1))
-            return Summary(np.array([family.read(np.concatenate([node, p]))[0] for node in nodes]), self.count)
-        hops = np.array(
-            [family.survey(np.concatenate([node, p, [self.span(u)]]), self.phase) for node in self.nodes(u)]
-        )
-        low, high, resets, first, last, unit = hops.T
+            return Summary(family.read(self._rows(u))[:, 0], self.count)
+        low, high, resets, first, last, unit = family.survey(self._rows(u, self.span(u)), self.phase).T
         values, period = np.array([low.min(), high.max()]), self.span(u) * self.count * unit[0]
         if not resets.sum():
             return Summary(values, period)
@@ -215,12 +219,10 @@ class Loop(Problem):
     def moved_on(self, u: np.ndarray, direction: np.ndarray, share: float) -> tuple["Loop", np.ndarray, np.ndarray]:
         """The same orbit, and a direction along its branch, with the nodes a share of a hop further on."""
         size, rest = self.count * self.family.size, direction[self.count * self.family.size :]
-        hops = [self.hop(u, node, share) for node in self.nodes(u)]
-        carried = [
-            jacobian @ np.concatenate([d, rest]) for (_, jacobian), d in zip(hops, self.nodes(direction), strict=True)
-        ]
+        ends, blocks = self.hops(u, share)
+        carried = [block @ np.concatenate([d, rest]) for block, d in zip(blocks, self.nodes(direction), strict=True)]
         problem = replace(self, phase=(self.phase + share * self.beats) % 1)
-        return problem, np.concatenate([*(end for end, _ in hops), u[size:]]), np.concatenate([*carried, rest])
+        return problem, np.concatenate([*ends, u[size:]]), np.concatenate([*carried, rest])
 
 
 def _across(matrix: np.ndarray, before: np.ndarray, after: np.ndarray, scale: np.ndarray) -> np.ndarray:

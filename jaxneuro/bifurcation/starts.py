@@ -35,7 +35,7 @@ def from_state(family: Family, x: np.ndarray, p: np.ndarray, period: float, time
         loop, rest = Loop(family, beats=max(round(period / unit), 1), phase=time / unit % 1), p
     u = np.concatenate([np.tile(x, loop.count), rest])
     for i in range(1, loop.count):
-        loop.nodes(u)[i] = loop.hop(u, loop.nodes(u)[i - 1])[0]
+        loop.nodes(u)[i] = loop.hops(u)[0][i - 1]
     if orbits.kicked:  # the one time at which no kick can pass the node
         loop, u, _ = loop.moved_on(u, 0 * u, (1 - loop.phase) / loop.beats)
         loop = replace(loop, phase=0)
