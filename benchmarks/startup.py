@@ -16,5 +16,7 @@ if __name__ == "__main__":
             command = [sys.executable, "-m", "jaxneuro", "scan", name, "--measure", "lyapunov,spikes,period"]
             with tempfile.TemporaryDirectory() as folder:
                 began = time.perf_counter()
-                subprocess.run([*command, "--engine", "fused"], cwd=folder, check=True, capture_output=True)
+                subprocess.run(
+                    [*command, "--engine", "fused", "--out", "a.zarr"], cwd=folder, check=True, capture_output=True
+                )
                 print(f"| {name} | {time.perf_counter() - began:.1f} |", flush=True)

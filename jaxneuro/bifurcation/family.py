@@ -16,8 +16,9 @@ from ..core.model import check_domain, domain_status
 from ..dynamics.linear import stack, unstack
 from ..dynamics.stepping import Step
 from ..dynamics.system import Solving
+from ..dynamics.trackers import negated
 from ..dynamics.vectors import real
-from ..measures.extrema import Top, negated
+from ..measures.extrema import Top
 from .census import Census, flat_turns
 from .locate import need_number
 from .orbits import Box, Orbits

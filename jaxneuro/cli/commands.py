@@ -26,24 +26,25 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 def run(sweep: Path, out: Path | None = None, **arguments: Any) -> None:
-    _scan(read_sweep(sweep), out or Path(f"{sweep.stem}.zarr"), **arguments)
+    _scan(read_sweep(sweep), sweep.stem, out, **arguments)
 
 
 def scan_model(model: str, out: Path | None = None, **arguments: Any) -> None:
     request = Request(model_named(model))
-    _scan(request, out or Path(f"{parameters.name_of(request.model)}.zarr"), **arguments)
+    _scan(request, parameters.name_of(request.model), out, **arguments)
 
 
 def _scan(
     request: Request,
-    out: Path,
+    name: str,
+    out: Path | None,
     overwrite: bool,
     values: Any = (),
     measure: Any = None,
     option: Any = (),
     **settings: Any,
 ) -> None:
-    began, out = time.perf_counter(), out.expanduser()
+    began = time.perf_counter()
     request.assign(values)
     if measure:
         request.measure(measure)
@@ -62,6 +63,10 @@ def _scan(
         names = [*analysis.variables(request.model), "status"]
     variable = resolve("variable", request.picture.get("variable", names[0]), names)
     check_limits(request.picture.get("limits"))
+    if out is None and not request.over:
+        _print_point(scan(request.model, analysis, {}, **request.pick(SCANNING)))
+        return
+    out = (out or Path(f"{name}.zarr")).expanduser()
     if out.suffix.lower() in (*_PICTURES, ".csv"):
         raise InputError(f"--out names a store, such as {out.stem}.zarr; the picture is written beside it")
     picture = Path(f"{stem(out)}.png")
@@ -74,8 +79,12 @@ def _scan(
     if request.over:
         save(plot(result, variable, limits=request.picture.get("limits")), picture)
     else:
-        for name, value in result.data_vars.items():
-            print(f"{name} = {_in_words(value)}")
+        _print_point(result)
+
+
+def _print_point(result: xr.Dataset) -> None:
+    for name, value in result.data_vars.items():
+        print(f"{name} = {_in_words(value)}")
 
 
 def _in_words(value: xr.DataArray) -> str:

@@ -1,11 +1,14 @@
 """Compiling outside a scan, and keeping what was compiled."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+from .errors import InputError
 
 T = TypeVar("T")
 #: On a CPU, XLA copies cheap arithmetic into every kernel that needs it. In a loop that carries many
@@ -24,12 +27,26 @@ class Cache(OrderedDict[Hashable, Any]):
 
     def fetch_traced(self, key: Callable[[], Hashable], make: Callable[[], T]) -> T:
         """For a result that runs the user's code, which may keep count: the key is taken again afterwards."""
-        value = self.pop(key(), None) or make()
+        with explained():
+            value = self.pop(key(), None) or make()
         return self.fetch(key(), lambda: value)
 
 
 #: Compilers to try on a single point before XLA. The engines add theirs, since the science cannot import them.
 single_point_compilers: list[Callable[[Any], Callable[..., Any] | None]] = []
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Names the usual mistakes in code that JAX traces. The original error, with its line, stays attached."""
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise InputError(
+            "the model uses `if`, `and`, `or`, min or max on a number that JAX traces; use jnp.where, &, |, jnp.minimum, or in a flow jn.switch"
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError("the model hands a number that JAX traces to NumPy, math or float; use jax.numpy") from error
 
 
 def with_xla(lowered: Any) -> Callable[..., Any]:
@@ -39,7 +56,8 @@ def with_xla(lowered: Any) -> Callable[..., Any]:
 
 def compiled(function: Callable[..., T], *args: Any) -> Callable[..., T]:
     """A function of one point, compiled for arguments like these."""
-    lowered = jax.jit(function, keep_unused=True).lower(*args)
+    with explained():
+        lowered = jax.jit(function, keep_unused=True).lower(*args)
     return next(filter(None, (attempt(lowered) for attempt in single_point_compilers)), None) or with_xla(lowered)
 
 

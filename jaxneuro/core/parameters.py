@@ -78,6 +78,10 @@ def numbers(model: Any) -> dict[str, Any]:
 
 def find(model: Any, path: str) -> Leaf:
     known = leaves(model)
+    if path not in known and _is_numeric(getattr(type(model), str(path), None)) and path != "bound":
+        raise InputError(
+            f"{path} is no parameter of {name_of(model)}, since it has no annotation; write `{path}: float = ...`"
+        )
     if path not in known:
         raise unknown("parameter", path, known, f" of {name_of(model)}")
     return known[path]

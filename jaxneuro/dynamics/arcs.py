@@ -48,16 +48,24 @@ class Arc:
         first, up, last, down = self.ends(gauge)
         return (up > 0) & (down < 0) & (last < 0) & ((first + up * self.h > 0) | (last - down * self.h > 0))
 
-    def summit(self, gauge: Gauge, curve: Curve) -> Array:
+    def roughness(self, gauge: Gauge) -> Array:
+        """Above 1 if the step is too long to follow the gauge, which may then cross zero unseen."""
+        first, up, last, down = self.ends(gauge)
+        size = abs(first) + abs(last)
+        worst = jnp.maximum(30 * abs(last - first - self.h * (up + down) / 2), abs(self.h * (down - up)) / 4)
+        return jnp.where(size > 0, worst / size, 0) ** 2
+
+    def summit(self, gauge: Gauge, curve: Curve, exact: bool = False) -> Array:
         """The θ of the maximum, for a gauge that is falling at the end."""
         _, up, _, down = self.ends(gauge)
         descent = _derivative(lambda theta: -self.along(gauge, curve)(theta))
-        return _root(descent, real(self.reach), self.reach * _secant(-up, -down), exact=False)
+        upto = jnp.where(down <= 0, real(self.reach), 0)
+        return _root(descent, upto, upto * _secant(-up, -down), exact)
 
     def rise(self, gauge: Gauge, curve: Curve, exact: bool) -> tuple[Array, Array]:
         """The highest value that the gauge is seen to take, and the θ at which it rises through zero."""
         function, (first, up, last, _), hump = (self.along(gauge, curve), self.ends(gauge), self.has_hump(gauge))
-        top = lax.stop_gradient(self.summit(gauge, curve))
+        top = lax.stop_gradient(self.summit(gauge, curve, exact))
         upto, highest = jnp.where(hump, top, self.reach), jnp.where(hump, function(top), last)
         # An orbit that has just left this surface starts at a zero too, which is not the one that is wanted.
         guess = jnp.where(up < 0, 0.5, _secant(first, highest))

@@ -93,16 +93,24 @@ class Events:
         clear = (level < -_blur(slope, usual_step) for level, slope in levels)
         return modes._replace(armed=tuple(old | new for old, new in zip(modes.armed, clear, strict=True)))
 
+    def _time_scale(self, t: Array, x: Vector, rate: Vector, sides: Sides) -> Array:
+        """The time in which the velocity changes by its own size."""
+        bending = length(jax.jvp(lambda x: self.equations.field(t, x, sides), (x,), (rate,))[1])
+        return jnp.where(bending > 0, length(rate) / bending, jnp.inf)
+
     def _first(self, arc: Arc, curve: Curve, modes: Modes, usual_step: Array) -> tuple[Array, list[Array]]:
         """The θ of the earliest event, and for each gauge whether it is that event."""
         reach, found = real(1), list[Array]()
+        outlook = jnp.clip(
+            self._time_scale(arc.t + arc.h, arc.end, arc.slopes[1], modes.sides), usual_step, 1000 * usual_step
+        )
         for gauge, armed in self._watched(modes):
             highest, theta = arc.rise(gauge, curve, exact=True)
             slope = arc.ends(gauge)[3]
             # An orbit that only creeps up to the surface, within the solver's error, has not crossed it.
             gradient = jax.grad(gauge, 1)(arc.t, arc.end)
             noise = dot(tuple(map(abs, gradient)), tuple(map(self.noise, arc.end))) + _blur(slope, usual_step)
-            crosses = armed & (highest >= 0) & ((highest > noise) | (slope * usual_step > noise))
+            crosses = armed & (highest >= 0) & ((highest > noise) | (slope * outlook > noise))
             # Near ties go to the earlier gauge, so that a section on a threshold is met before the reset.
             first = crosses & (~jnp.asarray(some(found)) | (theta < reach - 100 * epsilon()))
             reach, found = jnp.where(first, theta, reach), [*(earlier & ~first for earlier in found), first]
@@ -161,9 +169,8 @@ class Events:
         on_section = fired[0] if equations.section else jnp.array(False)
         tangents = tuple(map(carry, tangent_curves))
         which = total([real(0), *(jnp.where(first, i, 0) for i, first in enumerate(found))])
-        bending = length(jax.jvp(lambda x: equations.field(t, x, sides), (state,), (rate,))[1])
         after = Landing(state, rate, tangents, Modes(sides, tuple(armed)))
-        cause = Cause(which, spikes, on_section, jnp.where(bending > 0, length(rate) / bending, jnp.inf))
+        cause = Cause(which, spikes, on_section, self._time_scale(t, state, rate, sides))
         return Outcome(some([cut, *kicks_due]), cut, reach, end, slope, after, cause)
 
 

@@ -35,6 +35,13 @@ class FlowStep(Step):
         """The variable and its slope after any jump."""
         return value_and_slope(reader.read, self.arc.t + self.dt, self.outcome.after.state, self.outcome.after.rate)
 
+    def visited(self) -> list[Any]:
+        return (
+            [choose(self.accepted & self.outcome.changed, self.outcome.end, self.after.state), self.after.state]
+            if self.eventful
+            else [self.after.state]
+        )
+
     def fired(self) -> Mark:
         return Mark(self.outcome.cause.spikes > 0, self.dt, self.outcome.end, self.outcome.cause.spikes)
 
@@ -71,8 +78,9 @@ class FlowStep(Step):
             curve = arc.curve()
             return self._at(jnp.array(True), arc.summit(reader.read, curve), curve)
 
-        first, _, last, slope = arc.ends(reader.read)
-        mark = when(self.accepted & rising & (slope <= 0) & ((first > above) | (last > above)), locate, self._nothing())
+        first, up, last, slope = arc.ends(reader.read)
+        high_enough = (first + abs(up * self.dt) > above) | (last - slope * self.dt > above)
+        mark = when(self.accepted & rising & (slope <= 0) & high_enough, locate, self._nothing())
         climbing = slope > 0
         if self.eventful:  # a corner can be a maximum too
             landed, onward = self._landing(reader)

@@ -163,11 +163,17 @@ class FlowStepper(Stepper):
         attempt, curve = (functools.partial(f, t, h, memory.modes.sides) for f in (self._attempt, self._curve))
         trial = attempt(x, memory.rate)
         trials = [jax.jvp(attempt, (x, memory.rate), (v.vector, v.rate))[1] for v in point.frame]
+        arc = Arc(t, h, x, trial.end, trial.slopes, lambda: curve(x, trial.stages))
         accepted, pace = True, None
         if memory.pace:
-            accepted, pace = self.control.adapt(memory.pace, h, self.control.error(x, trial, trials), lands)
+            error = self.control.error(x, trial, trials)
+            # Between switches the field may be constant while a level swings in time, unseen by the estimate.
+            for gauge in equations.gauges(memory.modes.sides) if equations.findings.timed else ():
+                error = jnp.maximum(
+                    error, jnp.where(h > 100 * self.instant, lax.stop_gradient(arc.roughness(gauge)), 0)
+                )
+            accepted, pace = self.control.adapt(memory.pace, h, error, lands)
 
-        arc = Arc(t, h, x, trial.end, trial.slopes, lambda: curve(x, trial.stages))
         outcome = Outcome.uneventful(trial, trials, memory.modes)
         eventful = bool(self.surfaces or equations.kicks)
         if eventful:
@@ -229,6 +235,6 @@ class FlowStepper(Stepper):
 def _warn_of_steps(kind: type, name: str) -> None:
     logging.getLogger("jaxneuro").warning(
         "the field of %s compares or rounds the time or the state. If it jumps there, the solver cannot see it and "
-        "exponents and derivatives will be wrong: write jn.switch(level, above, below) in place of jnp.where",
+        "exponents and derivatives will be wrong: write jnp.where(x > 1, a, b) as jn.switch(x - 1, a, b)",
         name,
     )

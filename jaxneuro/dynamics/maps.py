@@ -83,6 +83,14 @@ class MapStepper(Stepper):
         if not is_double() and horizon > 2**23:
             raise InputError(f"float32 cannot count {horizon:,.0f} steps; use precision 64")
 
+    def _step(self, x: Vector) -> Vector:
+        return self.space.unpack(self.model.step(self.space.pack(x)), "step")
+
+    def hides_turns(self, place: int) -> bool:
+        jaxpr = jax.make_jaxpr(self._step)(self.space.initial).jaxpr
+        last = [eqn for eqn in jaxpr.eqns if jaxpr.outvars[place] in eqn.outvars]
+        return any(eqn.primitive.name == "rem" or eqn.params.get("name") in ("remainder", "fmod") for eqn in last)
+
     def start(self) -> Point:
         state, laps = self.space.wrap(self.space.initial)
         return Point(Clock.zero(whole=True), state, laps, (), domain_status(self.model), None)
@@ -91,12 +99,9 @@ class MapStepper(Stepper):
         return point._replace(frame=tuple(Tangent(vector, (), real(0)) for vector in vectors))
 
     def advance(self, point: Point, until: Clock) -> Step:
-        def step(x: Vector) -> Vector:
-            return self.space.unpack(self.model.step(self.space.pack(x)), "step")
-
-        frame = tuple(t._replace(vector=jax.jvp(step, (point.state,), (t.vector,))[1]) for t in point.frame)
+        frame = tuple(t._replace(vector=jax.jvp(self._step, (point.state,), (t.vector,))[1]) for t in point.frame)
         spikes = real(self.model.fires(self.space.pack(point.state))) if self.fires else None
-        return self.arrive(point, step(point.state), point._replace(frame=renormalise(frame)), spikes)
+        return self.arrive(point, self._step(point.state), point._replace(frame=renormalise(frame)), spikes)
 
     def arrive(self, before: Point, unreduced: Vector, after: Point, spikes: Any) -> Step:
         state, laps = self.space.wrap(unreduced, before.laps)

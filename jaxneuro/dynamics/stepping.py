@@ -50,6 +50,10 @@ class Step(abc.ABC):
     after: Point
     dt: Any
 
+    def visited(self) -> list[Vector]:
+        """The state before any jump, and after it."""
+        return [self.after.state]
+
     @abc.abstractmethod
     def fired(self) -> Mark:
         """The spikes that the model declares by itself, such as its resets."""
@@ -111,6 +115,10 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def yardstick(self, value: Array, excursion: Array) -> Array:
         """The length by which a return to `value` is judged, after the variable has been `excursion` away."""
+
+    def hides_turns(self, place: int) -> bool:
+        """Whether the model reduces this angle itself, so that its turns cannot be counted."""
+        return False
 
     def settings(self) -> dict[str, Any]:
         return {}

@@ -24,6 +24,8 @@ def switch(level: Any, above: T, below: T) -> T:
     Use it in `Flow.field`, with a level that is smooth in the time and the state. Each side must be
     defined a little beyond the switch. An orbit that would slide along it ends with the status chatter.
     """
+    if jnp.result_type(level) == jnp.bool_:
+        raise InputError("the level of a switch is a number that changes sign: write x - 1, not x > 1")
     side, context = jnp.asarray(level) > 0, _tracing.get()
     if context is not None:
         held, levels = context

@@ -20,6 +20,10 @@ def value_at_mark(reader: Reader, step: Step, mark: Mark) -> Array:
     return reader.read(step.before.clock.t + mark.offset, mark.state)
 
 
+def negated(reader: Reader) -> Reader:
+    return reader._replace(read=lambda t, x: -reader.read(t, x))
+
+
 class Crossings:
     """Upward crossings of a level. For an angle, every passage of the level."""
 
@@ -86,12 +90,12 @@ class Maxima:
 class Returns:
     """The natural section of an orbit: the beats of its drive, or else the maxima of a variable.
 
-    An angle has no maxima while it turns, so its passages of the half turn count too.
+    An angle has no maxima while it turns, so its passages of the half turn, either way, count too.
     """
 
     def __init__(self, stepper: Stepper, reader: Reader) -> None:
         self.driven, self.maxima = stepper.drive is not None, Maxima(stepper, reader)
-        self.passages = None if reader.turn is None else Crossings(reader, reader.turn / 2)
+        self.passages = [Crossings(way, reader.turn / 2) for way in (reader, negated(reader))] if reader.turn else []
 
     def start(self, point: Point) -> Climb | None:
         return None if self.driven else self.maxima.start(point)
@@ -100,7 +104,7 @@ class Returns:
         if climb is None:
             return step.beat(), None
         mark, climb = self.maxima.update(climb, step)
-        if self.passages:
-            passage = self.passages.update(jnp.array(True), step)[0]
+        for passages in self.passages:
+            passage = passages.update(jnp.array(True), step)[0]
             mark = choose(passage.happened, passage, mark)
         return mark, climb

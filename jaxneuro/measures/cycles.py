@@ -47,10 +47,9 @@ class CycleFinder:
 
     def update(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:
         """The new memory, and whether the orbit came back to its anchor."""
-        away = (abs(x - a) for x, a in zip(step.after.state, cycle.anchor, strict=True))
-        cycle = cycle._replace(
-            excursion=tuple(jnp.where(d > e, d, e) for d, e in zip(away, cycle.excursion, strict=True))
-        )
+        for state in step.visited():
+            away = zip((abs(x - a) for x, a in zip(state, cycle.anchor, strict=True)), cycle.excursion, strict=True)
+            cycle = cycle._replace(excursion=tuple(jnp.where(new > old, new, old) for new, old in away))
         return when(mark.happened, lambda: self._compare(cycle, step, mark), (cycle, jnp.array(False)))
 
     def _compare(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:

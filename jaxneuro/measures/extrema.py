@@ -11,7 +11,7 @@ from ..core.labels import label_for
 from ..dynamics.clock import Clock
 from ..dynamics.stepping import Point, Step
 from ..dynamics.system import Reader
-from ..dynamics.trackers import value_at, value_at_mark
+from ..dynamics.trackers import negated, value_at, value_at_mark
 from .measure import Measure, Orbit, Sight, Window
 
 
@@ -31,10 +31,6 @@ class _Range(NamedTuple):
     lowest: Top
     #: A clock, because that is a sum that loses nothing to rounding.
     integral: Clock
-
-
-def negated(reader: Reader) -> Reader:
-    return reader._replace(read=lambda t, x: -reader.read(t, x))
 
 
 class Extrema(Measure):

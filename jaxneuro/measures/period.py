@@ -98,5 +98,9 @@ class Rotation(Measure):
         return {"rotation": jnp.where(whole, jnp.round(turns), turns) / window.elapsed}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
-        self._angle(orbit)
+        angle = self._angle(orbit)
+        if orbit.stepper.hides_turns(angle.place or 0):
+            raise InputError(
+                f"rotation cannot count turns that step has removed: return {angle.name} without the remainder (%)"
+            )
         return {"rotation": Variable("rotation number", r"\rho", f"turns {orbit.rate_unit}".strip())}

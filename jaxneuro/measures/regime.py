@@ -8,7 +8,7 @@ from jax import Array
 from ..core.analysis import Variable
 from ..core.precision import is_double
 from ..dynamics.stepping import Point
-from ..dynamics.vectors import Vector, choose, every, real
+from ..dynamics.vectors import Vector, choose, every, real, when
 from .lyapunov import Growth
 from .measure import BLOCKS, Block, Measure, Orbit, Sight, Window
 
@@ -41,6 +41,10 @@ class _Evidence(NamedTuple):
     final: _Box
     returns: Array
     fired: Array
+    #: This block's first return, if it has had one, and how many returns fell right beside their block's first.
+    anchor: Vector
+    anchored: Array
+    repeats: Array
 
 
 class Regime(Measure):
@@ -51,7 +55,7 @@ class Regime(Measure):
       the fixed point of a map that fires or turns at each step.
     - Chaotic: the largest exponent is positive, by four standard errors and by ten e-foldings in all.
     - Quasiperiodic: it is zero (for an autonomous flow, so is the next) within a small error, and the
-      orbit has made 100 returns without closing. A cycle too long for `Period` may pass for this.
+      orbit has made 100 returns that neither close nor cluster. A cycle too long for `Period` may pass for this.
 
     The last two also need the orbit to cover the same range in both halves of the duration. Anything
     else is undecided, and needs a longer transient or duration.
@@ -72,16 +76,47 @@ class Regime(Measure):
     def start(self, orbit: Orbit, point: Point) -> _Evidence:
         empty = _Box.empty(point.state)
         return _Evidence(
-            (Growth.start(),) * self.tangents(orbit), empty, empty, empty, empty, real(0), jnp.array(False)
+            (Growth.start(),) * self.tangents(orbit),
+            empty,
+            empty,
+            empty,
+            empty,
+            real(0),
+            jnp.array(False),
+            point.state,
+            jnp.array(False),
+            real(0),
         )
 
     def update(self, orbit: Orbit, memory: _Evidence, sight: Sight) -> _Evidence:
         stepper, step = orbit.stepper, sight.step
         here = stepper.space.unwrap(step.after.state, step.after.laps)
         fired = memory.fired | step.fired().happened if stepper.fires else memory.fired
-        return memory._replace(
-            current=memory.current.join(_Box(here, here)), returns=memory.returns + sight.section.happened, fired=fired
+        section = sight.section
+
+        def note_return() -> tuple[Vector, Array, Array]:
+            gaps, widths = stepper.space.difference(section.state, memory.anchor), memory.early.widths
+            sizes = [
+                width if turn is None else jnp.minimum(width, turn)
+                for width, turn in zip(widths, stepper.space.turns, strict=True)
+            ]
+            beside = every(
+                abs(gap) <= 2e-3 * size + stepper.noise(x)
+                for gap, size, x in zip(gaps, sizes, section.state, strict=True)
+            )
+            return (
+                choose(memory.anchored, memory.anchor, section.state),
+                jnp.array(True),
+                memory.repeats + (memory.anchored & beside),
+            )
+
+        anchor, anchored, repeats = when(
+            section.happened, note_return, (memory.anchor, memory.anchored, memory.repeats)
         )
+        memory = memory._replace(
+            anchor=anchor, anchored=anchored, repeats=repeats, returns=memory.returns + section.happened
+        )
+        return memory._replace(current=memory.current.join(_Box(here, here)), fired=fired)
 
     def end_block(self, orbit: Orbit, memory: _Evidence, block: Block) -> _Evidence:
         first = orbit.stepper.space.unwrap(block.first.state, block.first.laps)
@@ -91,7 +126,12 @@ class Regime(Measure):
         )
         growths = tuple(growth.add(block, which) for which, growth in enumerate(memory.growths))
         return memory._replace(
-            growths=growths, current=_Box.empty(first), early=early, late=late, final=choose(moved, box, memory.final)
+            growths=growths,
+            current=_Box.empty(first),
+            anchored=jnp.array(False),
+            early=early,
+            late=late,
+            final=choose(moved, box, memory.final),
         )
 
     def finish(self, orbit: Orbit, memory: _Evidence, window: Window) -> dict[str, Array]:
@@ -123,9 +163,17 @@ class Regime(Measure):
         periodic = window.periodic & ~(positive & (exponents[0] * window.period > 1e-3) & (exponents[0] * elapsed > 1))
         chaotic = positive & (exponents[0] * elapsed > 10) & steady(0.5)
         zero = every(
-            (abs(e) <= m) & (m * elapsed < 0.05 * memory.returns) for e, m in zip(exponents, margins, strict=True)
+            (abs(e) <= m) & (abs(e) * elapsed < 6) & (m * elapsed < 0.05 * memory.returns)
+            for e, m in zip(exponents, margins, strict=True)
         )
-        torus = zero & (memory.returns >= 100) & steady(0.02) & (len(exponents) > stepper.neutral)
+        # A cycle that is still settling keeps returning to the same few places. An orbit on a torus does not.
+        torus = (
+            zero
+            & (memory.repeats < 0.01 * memory.returns)
+            & (memory.returns >= 100)
+            & steady(0.02)
+            & (len(exponents) > stepper.neutral)
+        )
         aperiodic = jnp.where(chaotic, self.CHAOTIC, jnp.where(torus, self.QUASIPERIODIC, self.UNDECIDED))
         moving = jnp.where(window.periodic, jnp.where(periodic, self.PERIODIC, self.UNDECIDED), aperiodic)
         return {"regime": jnp.where(idle, jnp.where(negative, self.REST, self.UNDECIDED), moving).astype(jnp.int8)}

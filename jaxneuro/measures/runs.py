@@ -4,6 +4,7 @@ import math
 from numbers import Real
 from typing import Any
 
+from ..core.compilation import explained
 from ..core.errors import InputError
 from ..core.parameters import name_of
 from ..dynamics.maps import Map
@@ -24,7 +25,8 @@ def plan_run(
     for name, time in (("transient", transient), ("duration", duration)):
         if isinstance(model, Map) and not time.is_integer():
             raise InputError(f"{name_of(model)} is a map, so its {name} is a whole number of steps, not {time:g}")
-    return model.stepper(solving, transient + duration), transient, duration
+    with explained():
+        return model.stepper(solving, transient + duration), transient, duration
 
 
 def threshold_from(spike: Any) -> Threshold | None:

@@ -73,7 +73,7 @@ def scale_for(values: xr.DataArray, limits: tuple[float, float] | None) -> Scale
         low, high = limits or _signed_limits(known)
         centred = low < 0 < high
         norm: Any = colors.TwoSlopeNorm(0, low, high) if centred else colors.Normalize(low, high)
-        part = np.linspace(0.5 if low >= 0 else 0, 0.5 if high <= 0 else 1, 255)
+        part = np.linspace(0.5 if low >= 0 else 0.06, 0.5 if high <= 0 else 0.94, 255)
         cmap: colors.Colormap = colors.ListedColormap(mpl.colormaps["RdBu_r"](part))
     else:
         low, high = limits or (_usual_range(known) if known.size else (0, 1))

@@ -38,6 +38,8 @@ def _dress(axis: Any, set_scale: Any, coordinate: xr.DataArray) -> None:
     axis.set_label_text(label(coordinate))
     if _is_geometric(coordinate.values):
         set_scale("log")
+    elif coordinate.size <= 6:
+        axis.set_major_locator(ticker.FixedLocator(coordinate.values.tolist()))
     else:
         axis.set_major_formatter(ticker.ScalarFormatter(useOffset=False, useMathText=True))
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
@@ -120,6 +122,10 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
             name, colour = (f"{values.dims[1]} {i}", f"C{i}") if y.ndim > 1 else (None, INK)
             lines += ax.plot(x, column, ".-", markevery=alone, markersize=4, linewidth=0.9, color=colour, label=name)
     if style == "signed":
+        if limits is None and np.isfinite(y).sum() > 40:  # a superstable point would flatten all the rest
+            lowest, low, high = np.percentile(y[np.isfinite(y)], [0, 2, 100])
+            span = max(high, 0) - low
+            limits = (low - span / 2, max(high, 0) + span / 10) if lowest < low - 2 * span < low else None
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
     edges = _edges(x)
     for code, (colour, _) in _failures(status).items():

@@ -158,3 +158,41 @@ def test_an_undeclared_jump_in_the_field_is_warned_of(caplog):
 def test_badly_written_events(events, message):
     with pytest.raises(jn.InputError, match=message):
         jn.simulate(Toy(lambda t, s, p: (1.0,), (0.0,), happenings=lambda p: events))
+
+
+def test_a_maximum_between_two_low_ends_of_a_step_is_a_return():
+    relay = Toy(lambda t, s, p: (s[1], jn.switch(s[0], -p, p)), (1.0, 0.0))
+    near(jn.scan(relay, jn.Observe(jn.Period()), {"p": [1, 2, 4]}).period, 4 * np.sqrt([2, 1, 0.5]), 1e-8)
+    paddle = Toy(
+        lambda t, s, p: (s[1], -1.0),
+        (1.0, 0.0),
+        0.0,
+        lambda p: [jn.Reset(lambda t, s: -s[0], lambda t, s: (s[0], 1 - p * s[1]))],
+    )
+    near(jn.scan(paddle, jn.Observe(jn.Period()), {"p": [0.2, 0.5]}).period, [2.5, 4], 1e-8)
+
+
+def test_steps_follow_a_fast_square_wave_that_has_no_declared_period():
+    model = Toy(lambda t, s, p: (-s[0] / 10 + jn.switch(jnp.sin(p * t), 1.0, 0.0),), (0.0,))
+    got = jn.scan(model, jn.Observe(jn.Extrema(), transient=200, duration=100), {"p": [30, 100, 1000]})
+    close(got["0_mean"], 5, 1e-4)
+
+
+def test_a_pulse_whose_level_has_a_corner():
+    close(final(Toy(lambda t, s, p: (jn.switch(0.005 - abs(t - 700.3), 100.0, 0.0),), (0.0,)), 1500), 1, 1e-8)
+
+
+def test_a_comparison_is_no_level():
+    with pytest.raises(jn.InputError, match="changes sign"):
+        jn.simulate(Toy(lambda t, s, p: (jn.switch(jnp.sin(t) > 0, 1.0, 0.0),), (0.0,)))
+
+
+def test_a_slow_crossing_is_located_however_short_the_steps_are():
+    got = jn.scan(IntegrateAndFire(), jn.Observe(jn.Period(), jn.Lyapunov()), {"I": [1 + 1e-6, 1 + 3e-6]})
+    near(got.period, np.log(got.I / (got.I - 1)), 1e-4)
+
+
+def test_kicks_that_come_at_every_step_still_make_a_cycle():
+    model = Toy(lambda t, s, p: (-s[0] / 10,), (0.0,), 1.0, lambda p: [jn.Kick(p, lambda t, s: (s[0] + 1,))])
+    got = jn.scan(model, jn.Observe(jn.Period(), jn.Regime()), {"p": [0.1, 1]})
+    close([got.period, got.regime], [[0.1, 1], [jn.Regime.PERIODIC] * 2], 1e-10)

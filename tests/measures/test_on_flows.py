@@ -100,3 +100,20 @@ def test_rotation_of_a_flow():
 def test_measures_say_what_they_need(measure, message):
     with pytest.raises(jn.InputError, match=message):
         jn.Observe(measure)(jn.models.Izhikevich())
+
+
+def test_an_angle_that_turns_backwards_has_a_period():
+    class Phase(Toy):
+        angles = {"0": 2 * np.pi}
+
+    got = jn.scan(
+        Phase(lambda t, s, p: (p - jnp.sin(s[0]),), (0.0,)), jn.Observe(jn.Period(), jn.Rotation()), {"p": [2, -2]}
+    )
+    near([got.period, got.rotation], [[2 * np.pi / 3**0.5] * 2, np.array([1, -1]) * 3**0.5 / (2 * np.pi)], 1e-7)
+
+
+def test_a_map_of_an_interval_is_never_quasiperiodic():
+    got = jn.scan(Logistic(), jn.Observe(jn.Regime()), {"r": np.linspace(2.9, 4, 20_000)})
+    # Only at the very end of a cascade, where the exponent is zero and no cycle is short, can it seem so.
+    assert (got.regime == R.QUASIPERIODIC).sum() <= 10
+    assert not (got.regime.sel(r=slice(None, 3.569)) == R.QUASIPERIODIC).any()

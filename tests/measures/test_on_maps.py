@@ -205,3 +205,23 @@ def test_a_step_of_the_wrong_shape_is_explained():
 
     with pytest.raises(jn.InputError, match=r"Wrong.step returned .* like initial: x, y"):
         jn.simulate(Wrong())
+
+
+def test_rotation_refuses_a_map_that_reduces_its_own_angle():
+    class Reduced(CircleMap):
+        def step(self, s):
+            return self.State((s.phi + 0.25) % 1)
+
+    with pytest.raises(jn.InputError, match="without the remainder"):
+        jn.Observe(jn.Rotation())(Reduced())
+
+
+@pytest.mark.parametrize(("step", "message"), [(lambda x: x if x > 0 else -x, "jnp.where"), (np.sin, "use jax.numpy")])
+def test_the_usual_mistakes_with_jax_are_named(step, message):
+    class Mistaken(Logistic):
+        def step(self, s):
+            return self.State(step(s.x))
+
+    for call in (jn.simulate, lambda model: jn.scan(model, jn.Observe(jn.Period()), {"r": [1]})):
+        with pytest.raises(jn.InputError, match=message):
+            call(Mistaken())
