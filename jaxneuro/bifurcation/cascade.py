@@ -16,6 +16,7 @@ from ..dynamics.system import Solving
 from . import starts
 from .continuation import Spot, Walk
 from .diagram import family_for, state_of
+from .family import Family
 from .orbits import Box
 from .periodic import need_cycles
 
@@ -30,7 +31,8 @@ def cascade(
     Args:
         over: the parameter, as `{"r": (2.5, 4)}`. It starts at the first value and moves towards the second.
         period: a guess of the first cycle's period, with `initial` as the guess of its state. Without
-            it, the first cycle is the one that `initial` leads to.
+            it, the first cycle is the one that `initial` leads to, or else the one born where a rest state
+            meets its first Hopf point.
 
     The other arguments are those of `branch`. The result holds each doubling's `value`, the `period` that
     is lost there, the `determinant` of its return map and a state on it; `ratio`, which is
@@ -45,9 +47,10 @@ def cascade(
         [(name, (first, last))] = over.items()
         p, initial = np.array([float(first)]), np.asarray(stack(family.orbits.space.initial))
         spot = starts.from_simulation(family, p) if period is None else starts.from_state(family, initial, p, period)
+        spot = (spot if last > first else spot.reversed()) if spot else _from_first_hopf(family, p, last > first)
         if spot is None:
             raise InputError(f"no cycle of {name_of(model)} was found at {name} = {first}; start where there is one")
-        found, end = _doublings(spot if last > first else spot.reversed(), int(count))
+        found, end = _doublings(spot, int(count))
         states = [state_of(spot) for spot in found]
     if len(found) < count:
         logging.getLogger("jaxneuro").warning("the cascade was lost after %d doublings: %s", len(found), end)
@@ -72,6 +75,16 @@ def cascade(
         {"doubling": np.arange(1, count + 1)},
         {"model": name_of(model), "title": title_for(model, over), "end": end},
     )
+
+
+def _from_first_hopf(family: Family, p: np.ndarray, upwards: bool) -> Spot | None:
+    for trail in family.census(p) if family.orbits.autonomous else ():
+        rest, walk = starts.from_points(family, trail, p), Walk(kinds=["hopf"], until="hopf")
+        if rest and not rest.unstable:
+            walk.follow(rest if upwards else rest.reversed())
+            if walk.spots[-1].kind == "hopf":
+                return starts.from_hopf(walk.spots[-1])
+    return None
 
 
 def _doublings(spot: Spot, count: int) -> tuple[list[Spot], str]:

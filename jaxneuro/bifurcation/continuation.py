@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from .identity import fingerprint, lies_on
 from .problems import Evaluation, Loop, Problem, Summary
 from .signs import critical, sign_of
 
@@ -120,7 +121,9 @@ class Walk:
         shortest_period, lengths = start.summary.period, list[float]()
         while len(self.spots) < _MOST_POINTS:
             here = clear_of_resets(here)
-            there = self.step(here, h, max(h / 2, 1e-7), max(1e-5 * h, 1e-13))
+            there = self.step(
+                here, h, max(h / 2, 1e-7), max((1e-5 if self.scouting or here.problem.condition else 1e-8) * h, 1e-13)
+            )
             merging = there and (_merging(here, there) or there.problem.reason_to_stop(there.spectrum))
             if there is None or merging or not self._is_smooth(here, there, h):
                 h /= 2
@@ -146,7 +149,7 @@ class Walk:
             if len(lengths) > 60 and self.length - lengths[-60] < self.longest / 3:
                 return "it is too ill-conditioned to follow further"
             shortest_period = min(shortest_period, there.summary.period)
-            if reason := self._ended(start, there, h, shortest_period):
+            if reason := self._ended(start, here, there, h, shortest_period):
                 return reason
             here, h = there, min(h * (1.6 if here.tangent @ there.tangent > 0.995 else 1), self.longest)
         return f"it has {_MOST_POINTS} points, which is the limit"
@@ -188,7 +191,7 @@ class Walk:
         for kind in here.problem.kinds() if self.kinds is None else self.kinds:
             if here.sign(kind) * there.sign(kind) < 0 or (there.sign(kind) == 0 and here.sign(kind) != 0):
                 s, spot = self._locate(here, there, h, lambda spot, kind=kind: spot.sign(kind))  # type: ignore[misc]
-                if abs(spot.sign(kind)) > 1e-2 * max(abs(here.sign(kind)), abs(there.sign(kind)), 1e-3):
+                if abs(spot.sign(kind)) > 1e-2 * np.clip(max(abs(here.sign(kind)), abs(there.sign(kind))), 1e-3, 10):
                     kind = (
                         "border" if here.unstable != there.unstable and kind != "superstable" else ""
                     )  # a jump, not a zero
@@ -222,11 +225,13 @@ class Walk:
             return AT_BORDER
         return "Newton's method fails beyond here, however short the step"
 
-    def _ended(self, start: Spot, there: Spot, h: float, shortest_period: float) -> str:
+    def _ended(self, start: Spot, here: Spot, there: Spot, h: float, shortest_period: float) -> str:
         problem = there.problem
-        if self.length > 4 * h and problem == start.problem and there.tangent @ start.tangent > 0.8:
-            gap = (start.u - there.u) / problem.scale
-            if np.linalg.norm(gap) < h and gap @ there.tangent <= 0:
+        # An orbit may come back with its nodes in another order, so the test is on fingerprints.
+        last_side = np.array([fingerprint(spot) for spot in (here, there)])
+        if self.length > 6 * h and lies_on(fingerprint(start), last_side, 0.05):
+            first_side = fingerprint(self.spots[1]) - fingerprint(start)
+            if first_side @ (last_side[1] - last_side[0]) > 0:
                 return "it closes on itself"
         if there.summary.period > 40 * shortest_period and problem.family.orbits.autonomous:
             return "its period grows without bound, as at a homoclinic orbit or a saddle-node on the cycle"

@@ -13,6 +13,7 @@ from ..dynamics.system import Solving
 from . import starts
 from .continuation import Spot, Walk, both_ways
 from .family import Family
+from .identity import fingerprint, lies_on
 from .orbits import Box
 from .periodic import need_cycles
 from .problems import Rest
@@ -38,7 +39,7 @@ def branch(
     The other arguments are those of `Observe`; by default cycles use dop853 at a tolerance of 1e-11.
 
     Branches start from the equilibria, and from the cycles that `initial` leads to, at seven values of the
-    parameter; and from each Hopf point and doubling on the way. An isolated branch between those values
+    parameter; from a search over a map's states and the parameter together; and from each Hopf point and doubling on the way. An isolated branch between those values
     is missed. Print the result to see why each branch ends.
     """
     check_number("doublings", doublings, zero=True, whole=True)
@@ -48,7 +49,7 @@ def branch(
         places = family.low + (family.high - family.low) * np.array(
             [[0.5031], [0], [1], [0.17], [0.33], [0.67], [0.83]]
         )
-        places = [family.present, *places] if family.low <= family.present <= family.high else list(places)
+        places = [*places, family.present] if family.low <= family.present <= family.high else list(places)
         orbits = family.orbits
         if cycles:
             need_cycles(orbits)
@@ -58,6 +59,8 @@ def branch(
             for p in places:
                 for trail in family.census(p, period):
                     tree.grow(starts.from_points(family, trail, p))
+            for spot in starts.from_anywhere(family, period, 100) if orbits.discrete else ():
+                tree.grow(spot)
         if cycles:
             tree.switch(doublings)
             for p in places:
@@ -84,34 +87,6 @@ def family_for(
         example = "{'I': (0, 200)}" if count == 1 else "{'I': (0, 200), 'g_K': (10, 40)}"
         raise InputError(f"give the range of {('one parameter', 'two parameters')[count - 1]}, as in {example}")
     return Family(model, over, box, solving, variable)
-
-
-def fingerprint(spot: Spot) -> np.ndarray:
-    """Scaled numbers that tell orbits apart, whatever their phase."""
-    family, summary = spot.problem.family, spot.summary
-    where = (spot.parameters - family.low) / (family.high - family.low)
-    if isinstance(spot.problem, Rest):
-        return np.concatenate([where, _unwound(family, spot.problem.nodes(spot.u))[0]])
-    if family.orbits.discrete:
-        return np.concatenate([where, np.sort(_unwound(family, spot.problem.nodes(spot.u)), axis=0).ravel()])
-    values = summary.values / family.reach * (not family.watches_angle)
-    return np.concatenate([where, values, [np.log(summary.period) / 3, summary.resets]])
-
-
-def _unwound(family: Family, nodes: np.ndarray) -> np.ndarray:
-    angles = 2 * np.pi * nodes[:, family.turns > 0] / family.turns[family.turns > 0]
-    return np.hstack([(nodes / family.scale)[:, family.turns == 0], np.cos(angles) / 6, np.sin(angles) / 6])
-
-
-def lies_on(point: np.ndarray, line: np.ndarray) -> bool:
-    """Whether a point is on a polygon, allowing for the bulge of the curve over each side."""
-    if line.shape[1] != len(point):
-        return False
-    line = np.vstack([line, line[-1:]])
-    sides, offsets = np.diff(line, axis=0), point - line[:-1]
-    lengths = np.linalg.norm(sides, axis=1)
-    along = np.clip((offsets * sides).sum(axis=1) / np.maximum(lengths**2, 1e-300), 0, 1)
-    return bool((np.linalg.norm(offsets - along[:, None] * sides, axis=1) <= 0.1 * lengths + 1e-7).any())
 
 
 def on_of(spot: Spot) -> str:

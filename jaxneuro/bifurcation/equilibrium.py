@@ -61,7 +61,7 @@ class Equilibrium(Analysis):
             `initial`. `equilibria` counts those that were found, up to 6.
         box: `{variable: (low, high)}`. Only equilibria inside it count. Without it all count, and
             the search starts from the model's own `box`, or from around `initial`.
-        starts: the starts of Newton's method, besides `initial` and one beside each root.
+        starts: the starts of Newton's method, besides `initial` and two near each root.
 
     `growth` is the largest real part of an eigenvalue; for a map, the logarithm of the largest multiplier.
     A point where none is found has the status not converged. The search can miss one: raise `starts`
@@ -100,18 +100,23 @@ class Equilibrium(Analysis):
         space, scale = orbits.space, bounds.widths
 
         def attempt(found: _Found) -> _Found:
-            # After the spread starts, one beside each root finds the partner that it has near a fold.
-            parent, beside = found.tries - self.starts - 1, found.roots[0]
-            for i, root in enumerate(found.roots):
-                beside = choose(parent == i, root, beside)
-            softest = solver_for(jacobian(orbits.residual, beside), beside)(scale)
-            beside = moved(beside, 1e-3 / newton.distance(softest, scale), softest)
-            start = choose(
-                found.tries == 0, space.initial, spread_through(bounds, found.tries - 1, max(self.starts, 1))
+            # After the spread starts come two for each root: one beside it finds the partner that it has near
+            # a fold, and one half way to the root before it finds the saddle between them.
+            turn = found.tries - self.starts - 1
+            parent, root, earlier = jnp.floor(turn / 2), found.roots[0], found.roots[0]
+            for i in range(1, _MOST_FOUND):
+                root, earlier = choose(parent == i, (found.roots[i], found.roots[i - 1]), (root, earlier))
+            softest = solver_for(jacobian(orbits.residual, root), root)(scale)
+            beside = moved(root, jnp.where(turn == 1, -0.3, 1e-3) / newton.distance(softest, scale), softest)
+            beside = choose(
+                (turn > 2 * parent) & (parent > 0), moved(root, 0.5, space.difference(earlier, root)), beside
             )
-            avoid = [(root, (parent >= 0) & (i < found.count)) for i, root in enumerate(found.roots)]
+            near_root = (turn >= 0) & (parent < found.count)
+            number = found.tries - 1 + jnp.maximum(turn + 1, 0) * 0.382  # later rounds fall between the first
+            start = choose(found.tries == 0, space.initial, spread_through(bounds, number, max(self.starts, 1)))
+            avoid = [(root, near_root & (i < found.count)) for i, root in enumerate(found.roots)]
             x, converged = newton.solve(
-                orbits.residual, choose(parent >= 0, beside, start), scale, avoid, jnp.where(parent >= 0, 12, 40)
+                orbits.residual, choose(near_root, beside, start), scale, avoid, jnp.where(near_root, 15, 40)
             )
             x = space.wrap(x)[0]
             known = some(
@@ -123,7 +128,9 @@ class Equilibrium(Analysis):
             return lax.stop_gradient(_Found(roots, found.count + new, found.tries + 1))
 
         def going(found: _Found) -> Array:
-            return (found.tries <= self.starts + found.count) & (found.count < _MOST_FOUND)
+            # A flow that points into the box has an odd number of equilibria, so an even count earns more starts.
+            rounds = jnp.where((found.count % 2 == 0) & (found.count > 0), 6, 1)
+            return (found.tries <= rounds * self.starts + 2 * found.count) & (found.count < _MOST_FOUND)
 
         return lax.while_loop(
             going, attempt, lax.stop_gradient(_Found((space.initial,) * _MOST_FOUND, real(0), real(0)))

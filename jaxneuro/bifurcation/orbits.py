@@ -97,9 +97,9 @@ class Orbits:
             )
 
     def reachable(self, x: Vector) -> Array:
-        """A zero of the field beyond a reset's threshold is no equilibrium."""
+        """A zero of the field beyond a reset's threshold is no equilibrium, nor is one that the model disowns."""
         gauges = self.flow.equations.gauges(()) if self.flow else []
-        return every([jnp.array(True), *(gauge(real(0), x) < 0 for gauge in gauges)])
+        return every([jnp.asarray(self.model.admits(self.space.pack(x))), *(gauge(real(0), x) < 0 for gauge in gauges)])
 
     def hop(self, x: Vector, t: Any, span: Any, longest: Any = None) -> Vector:
         """The state of a flow `span` after it was x at the time t, with its angles unreduced. NaN if it fails."""

@@ -17,8 +17,9 @@ from ..dynamics.system import Solving
 from . import starts
 from .borders import trace_border
 from .continuation import SCOUTED, Spot, both_ways, correct, pinned
-from .diagram import family_for, fingerprint, lies_on, on_of
+from .diagram import family_for, on_of
 from .family import Family
+from .identity import fingerprint, lies_on
 from .orbits import Box
 from .periodic import need_cycles
 from .problems import Loop

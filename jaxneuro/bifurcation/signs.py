@@ -6,8 +6,9 @@ import numpy as np
 
 
 def _product(factors: np.ndarray) -> float:
-    """Each factor is squashed, so that huge multipliers neither overflow nor hide a zero."""
-    return float(np.prod(factors / np.hypot(1, abs(factors))).real)
+    """All factors but the smallest are squashed, so that huge multipliers neither overflow nor hide a zero."""
+    sizes = np.hypot(1, abs(factors))
+    return float(np.prod(factors / sizes).real * sizes.min()) if len(factors) else 1.0
 
 
 def _pairs(spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

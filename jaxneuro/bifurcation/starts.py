@@ -1,6 +1,7 @@
 """First solutions of a branch: from a simulation, from a Hopf point, and from a doubling."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,33 @@ NODES, _MOST_NODES = 12, 48
 def from_points(family: Family, trail: np.ndarray, p: np.ndarray) -> Spot | None:
     """An equilibrium, or the orbit of a map, from its approximate points."""
     problem: Problem = Loop(family, len(trail), len(trail)) if family.orbits.discrete else Rest(family)
-    return pinned(problem, np.concatenate([trail.ravel(), p]), reach=0.1)
+    return _genuine(pinned(problem, np.concatenate([trail.ravel(), p]), reach=0.1))
+
+
+def _genuine(spot: Spot | None) -> Spot | None:
+    """The orbit, unless it is really an equilibrium or one of lower period."""
+    return None if not spot or any(abs(gaps).max() < 1e-6 for gaps in spot.problem.collapses(spot.u).values()) else spot
+
+
+def from_anywhere(family: Family, period: int, tries: int) -> Iterator[Spot]:
+    """Orbits of a map, found with the parameters free to move. That reaches windows too narrow to hit by chance."""
+    loop, rng = Loop(family, period, period), np.random.default_rng(period)
+    places = rng.uniform(family.low, family.high, (tries, len(family.low)))
+    states = [family.centre + family.scale * rng.uniform(-0.5, 0.5, (tries, family.size))]
+    for _ in range(10 + period):
+        states.append(family.motion(np.hstack([states[-1], places]))[0])
+    for u in np.hstack([*states[-period:], places]):
+        for _ in range(12):
+            with np.errstate(all="ignore"):
+                here = loop.evaluate(u)
+            if not np.isfinite(here.jacobian).all() or not abs(here.residual).max() < 10:
+                break
+            if abs(here.residual).max() < 1e-10:
+                p = loop.parameters(u)
+                spot = from_points(family, loop.nodes(u), p) if ((family.low < p) & (p < family.high)).all() else None
+                yield from [spot] if spot else []
+                break
+            u = u - np.linalg.lstsq(here.jacobian * loop.scale, here.residual)[0] * loop.scale
 
 
 def from_state(family: Family, x: np.ndarray, p: np.ndarray, period: float, time: float = 0) -> Spot | None:
@@ -41,9 +68,8 @@ def from_state(family: Family, x: np.ndarray, p: np.ndarray, period: float, time
         loop = replace(loop, phase=0)
     elif orbits.resets and np.isfinite(u).all():
         loop, u, _ = loop.moved_on(u, 0 * u, loop.summary(u).middle or 0.37)
-    spot = pinned(loop, u, reach=0.3, most=20)
-    flat = spot and any(abs(gaps).max() < 1e-7 for gaps in loop.collapses(spot.u).values())
-    return clear_of_resets(spot) if spot and not flat else None
+    spot = _genuine(pinned(loop, u, reach=0.3, most=20))
+    return spot and clear_of_resets(spot)
 
 
 def from_simulation(family: Family, p: np.ndarray) -> Spot | None:

@@ -71,6 +71,10 @@ class System(Model):
         """What counts as a spike, if it is the crossing of a level."""
         return None
 
+    def admits(self, s: Any) -> Any:
+        """Whether an equilibrium at `s` is meaningful, for equations that also have spurious ones."""
+        return True
+
     def auxiliary(self, t: Array, s: Any) -> dict[str, Any]:
         """Named functions of the state, which measures accept like state variables."""
         return {}

@@ -95,6 +95,10 @@ class ReducedHodgkinHuxley(_Membrane):
     name: ClassVar[str] = "reduced-hodgkin-huxley"
     box: ClassVar[dict[str, tuple[float, float]]] = {"V": (-77, 50), "U": (-77, 50)}
 
+    def admits(self, s: State) -> Any:
+        # Above V_Na the two terms of U' can cancel, which makes equilibria that the full model lacks.
+        return abs(s.V - s.U) < 1e-2
+
     def steady(self, V: Any) -> list[Array]:
         return [alpha / (alpha + beta) for alpha, beta in self.rates(V).values()]
 

@@ -105,3 +105,19 @@ def test_help_does_not_import_jax():
     )
     assert "simulate" in done.stdout
     assert "numpy" not in done.stderr
+
+
+def test_branch(command):
+    assert "r = 3  doubling, period 1" in command("branch logistic r=2.5:3.3")
+    assert Path("logistic-branch.csv").read_text().startswith("branch,on,r,stable,period,x_min,x_max\n")
+    assert "--overwrite" in command("branch logistic r=2.5:3.3", code=2)
+    assert "name=from:to" in command("branch logistic r=2.5:3.3:10", code=2)
+
+
+def test_a_stability_map_and_its_curves(command):
+    command("scan henon a=0:1:20 b=0:0.4:10 --measure equilibrium --option equilibrium.which=highest")
+    assert "doubling of cycles of period 1" in command("curves henon.zarr growth --kinds doubling")
+    a, b = np.loadtxt("henon-curves.csv", delimiter=",", skiprows=1, usecols=(4, 5)).T
+    close(a, 0.75 * (1 - b) ** 2, 1e-8)
+    assert Path("henon-curves.png").exists()
+    assert "needs the option bifurcation." in command("scan henon --measure bifurcation", code=2)

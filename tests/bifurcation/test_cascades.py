@@ -1,0 +1,89 @@
+"""Cascades. The subthreshold references come from a Taylor method in 80-bit arithmetic."""
+
+import numpy as np
+import pytest
+from scans import close
+
+import jaxneuro as jn
+from jaxneuro.models import FitzHughNagumoMap, Logistic, RescaledSubthresholdFHN
+
+
+def test_both_cascades_of_the_fitzhugh_nagumo_map():
+    lower = jn.cascade(FitzHughNagumoMap(), {"A": (3, 6)}, 8)
+    upper = jn.cascade(FitzHughNagumoMap().replace(initial=(0.99, 0.1)), {"A": (3, 6)}, 8)
+    close(
+        lower.value,
+        [
+            3.9217864924,
+            4.8474562709,
+            5.0514559594,
+            5.0953979856,
+            5.1048235120,
+            5.1068425745,
+            5.1072750264,
+            5.1073676453,
+        ],
+        1e-8,
+    )
+    close(
+        upper.value,
+        [
+            4.0942773163,
+            5.0566209774,
+            5.2684368503,
+            5.3140551726,
+            5.3238398806,
+            5.3259358684,
+            5.3263847957,
+            5.3264809432,
+        ],
+        1e-8,
+    )
+    close(lower.ratio[:6], [4.53760, 4.64247, 4.66202, 4.66827, 4.66887, 4.66915], 1e-5)
+    close([lower.limit, upper.limit], [5.1073929, 5.3265071], 1e-7)
+    close(lower.period, 2 ** np.arange(8), 0)
+
+
+def test_a_cascade_that_ends_says_why(caplog):
+    got = jn.cascade(Logistic(), {"r": (2.5, 3.5)}, 4)
+    close(got.value, [3, 1 + 6**0.5, np.nan, np.nan], 1e-12)
+    assert "end of the range" in got.end
+    assert "lost after 2 doublings" in caplog.text
+
+
+def test_sharkovsky():
+    assert jn.sharkovsky(range(1, 13)) == [3, 5, 7, 9, 11, 6, 10, 12, 8, 4, 2, 1]
+
+
+#: ε: the first doubling's A, period and determinant.
+FIRST = {
+    1e-2: (-1.815882996615, 6.2937407, 0.42615744),
+    1e-3: (-2.228605258330, 6.9821242, 0.68161740),
+    1e-4: (-2.636214110607, 7.6290453, 0.84953869),
+    1e-6: (-3.437996097434, 8.7832972, 0.97452462),
+    1e-8: (-4.229664648822, 9.7978128, 0.99635241),
+    1e-10: (-5.015814498484, 10.7132229, 0.99951633),
+    2.3e-11: (-5.265912297887, 10.9887768, 0.99974887),
+    1e-12: (-5.798512643505, 11.5540339, 0.99993878),
+}
+#: ε: A₆ and its tolerance, the four ratios, and the tolerances of the first and last. Those are ten times the
+#: errors of an independent float64 computation, and no less than the references' own digits.
+ROWS = {
+    1e-2: (-1.845358620767, 1e-11, [6.837578, 4.942136, 4.681562, 4.668496], 1e-5, 1e-5),
+    1e-3: (-2.251448463248, 1e-11, [8.694760, 6.329563, 4.987957, 4.670077], 1e-5, 1e-5),
+    1e-4: (-2.657363973473, 1e-11, [9.561161, 8.042459, 6.658415, 5.189799], 1e-5, 1e-5),
+    1e-6: (-3.458382615285, 9e-11, [9.831511, 8.788206, 8.647077, 8.387237], 1e-5, 1e-4),
+    1e-8: (-4.249779995457, 1e-9, [9.868154, 8.810042, 8.733967, 8.715222], 1e-5, 6e-3),
+}
+
+
+@pytest.mark.parametrize("eps", FIRST)
+def test_the_subthreshold_cascade(eps):
+    A, T, determinant = FIRST[eps]
+    got = jn.cascade(RescaledSubthresholdFHN(eps=eps), {"A": (0, -6)}, 6 if eps in ROWS else 1, dt=0.02)
+    close([got.determinant[0], got.period[0]], [determinant, T], 1e-6)
+    if eps in ROWS:
+        last, tolerance, ratios, first_tolerance, last_tolerance = ROWS[eps]
+        close(got.value[[0, 5]], [A, last], tolerance)
+        close(got.ratio[0], ratios[0], first_tolerance)
+        close(got.ratio[:4], ratios, last_tolerance)
