@@ -5,7 +5,8 @@ No smooth function vanishes there. So the border is traced by bisection on wheth
 
 import numpy as np
 
-from .continuation import LEFT_RANGE, Spot, clear_of_resets, pinned
+from .continuation import LEFT_RANGE
+from .spots import Spot, clear_of_resets, pinned
 
 _LONGEST, _SHORTEST, _MOST_POINTS = 0.025, 1e-5, 1000
 
@@ -28,14 +29,14 @@ def _same_orbit(spot: Spot, place: np.ndarray) -> Spot | None:
 
 def _last_before(inside: Spot, beyond: np.ndarray) -> Spot | None:
     """The last orbit on the way to a place, or None if it gets there."""
-    gap, failed = beyond - _place(inside), False
-    for _ in range(60):
-        gap = gap / 2 if failed or _ == 0 else gap
+    gap = (beyond - _place(inside)) / 2
+    for _ in range(150):
         found = _same_orbit(inside, _place(inside) + gap)
-        inside, failed = found or inside, not found
-        if np.linalg.norm(gap) < 1e-9:
+        # A failure may only mean a poor guess, so the step grows again after a success.
+        inside, gap = found or inside, gap * (1.2 if found else 0.5)
+        if np.linalg.norm(gap) < 1e-10:
             return inside
-        if (beyond - _place(inside)) @ gap <= 1e-18:
+        if (beyond - _place(inside)) @ gap <= 0:
             return None
     return None
 

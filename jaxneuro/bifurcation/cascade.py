@@ -14,11 +14,12 @@ from ..core.precision import using
 from ..dynamics.linear import stack
 from ..dynamics.system import Solving
 from . import starts
-from .continuation import Spot, Walk
+from .continuation import Walk
 from .diagram import family_for, state_of
 from .family import Family
 from .orbits import Box
 from .periodic import need_cycles
+from .spots import Spot
 
 
 def cascade(

@@ -1,16 +1,15 @@
 """Pseudo-arclength continuation, with located special points."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 from .identity import fingerprint, lies_on
-from .problems import Evaluation, Loop, Problem, Summary
-from .signs import critical, sign_of
+from .signs import critical
+from .spots import Spot, clear_of_resets, correct, refined
 
 LONGEST_STEP = 0.03
 _SHORTEST_STEP = 1e-12
@@ -19,74 +18,6 @@ _MOST_POINTS = 3000
 SCOUTED = 30
 LEFT_RANGE = "it reaches the end of the range"
 AT_BORDER = "it ends at a border, where the orbit meets a discontinuity or grazes a threshold"
-
-
-class Spot(NamedTuple):
-    """A solution, and the unit tangent of its branch in scaled unknowns."""
-
-    problem: Problem
-    u: np.ndarray
-    tangent: np.ndarray
-    spectrum: np.ndarray
-    summary: Summary
-    #: The kind of special point that it is, if any.
-    kind: str = ""
-
-    @property
-    def parameters(self) -> np.ndarray:
-        return self.problem.parameters(self.u)
-
-    @property
-    def unstable(self) -> int:
-        return int((self.problem.growths(self.spectrum) > 0).sum())
-
-    def sign(self, kind: str) -> float:
-        return sign_of(kind, self.problem.discrete, self.spectrum)
-
-    def reversed(self) -> "Spot":
-        return self._replace(tangent=-self.tangent)
-
-
-def correct(
-    problem: Problem, guess: np.ndarray, normals: np.ndarray, reach: float, most: int = 10, tolerance: float = 1e-13
-) -> Spot | None:
-    """The solution in the plane through `guess` across the `normals`, if Newton's method finds one within `reach`.
-
-    Its tangent has a positive part along the first normal, and none along the others.
-    """
-    u, scale, normals, last = guess.copy(), problem.scale, np.atleast_2d(normals), math.inf
-    for _ in range(most):
-        with np.errstate(all="ignore"):
-            here = problem.evaluate(u)
-        if not all(np.isfinite(part).all() for part in here):
-            return None
-        right = np.zeros((len(u), 2))
-        right[: len(here.residual), 0], right[len(here.residual), 1] = -here.residual, 1
-        try:
-            step, tangent = np.linalg.solve(np.vstack([here.jacobian * scale, normals]), right).T
-        except np.linalg.LinAlgError:
-            return None
-        size = float(np.linalg.norm(step))
-        # It has converged when the step is negligible, or has stopped shrinking at the level of the solver's noise.
-        if (last < 1e-11 or size < tolerance or (size > last / 2 and size < min(1e-6, reach / 100))) and _is_solved(
-            here
-        ):
-            u = u + step * scale if size < tolerance else u
-            return Spot(problem, u, tangent / np.linalg.norm(tangent), here.spectrum, problem.summary(u))
-        u, last = u + step * scale, size
-        if not np.linalg.norm((u - guess) / scale) <= reach:
-            return None
-    return None
-
-
-def _is_solved(here: Evaluation) -> bool:
-    return bool(abs(here.residual).max() < 1e-6)
-
-
-def pinned(problem: Problem, guess: np.ndarray, reach: float, first: int = 0, most: int = 10) -> Spot | None:
-    """The solution at the guess's own parameters. Its tangent is that of increasing parameter number `first`."""
-    normals = np.eye(len(guess))[-len(problem.family.names) :]
-    return correct(problem, guess, np.roll(normals, -first, axis=0), reach, most, tolerance=1e-12)
 
 
 class _Lost(Exception):
@@ -127,6 +58,8 @@ class Walk:
             merging = there and (_merging(here, there) or there.problem.reason_to_stop(there.spectrum))
             if there is None or merging or not self._is_smooth(here, there, h):
                 h /= 2
+                if not merging and h < self.longest / 100:
+                    here = refined(here)
                 if merging and h < 1e-4:
                     return merging
                 if h < (_SHORTEST_STEP if self.borders else 1e-8):
@@ -233,6 +166,10 @@ class Walk:
             first_side = fingerprint(self.spots[1]) - fingerprint(start)
             if first_side @ (last_side[1] - last_side[0]) > 0:
                 return "it closes on itself"
+        if len(self.spots) % 100 == 0:
+            earlier = np.array([fingerprint(spot) for spot in self.spots[:-20]])
+            if all(lies_on(fingerprint(spot), earlier, 0.03) for spot in self.spots[-5:]):
+                return "it runs into itself"
         if there.summary.period > 40 * shortest_period and problem.family.orbits.autonomous:
             return "its period grows without bound, as at a homoclinic orbit or a saddle-node on the cycle"
         if problem.family.orbits.discrete and abs(there.spectrum).max(initial=0) > (SCOUTED if self.scouting else 1e6):
@@ -256,19 +193,6 @@ def _merging(here: Spot, there: Spot) -> str:
         if (gaps * before[words]).sum() <= 0.05 * (before[words] ** 2).sum():
             return words
     return ""
-
-
-def clear_of_resets(spot: Spot) -> Spot:
-    """The same orbit, with its node moved if a reset is about to pass it."""
-    loop = spot.problem
-    if not isinstance(loop, Loop) or spot.summary.clearance > 0.15 or loop.family.orbits.kicked:
-        return spot
-    loop, u, direction = loop.moved_on(spot.u, spot.tangent * loop.scale, spot.summary.middle)
-    direction /= loop.scale
-    if loop.timed:
-        normal = loop.evaluate(u).jacobian[loop.count * loop.family.size] * loop.scale
-        direction -= normal * (normal @ direction) / (normal @ normal)
-    return spot._replace(problem=loop, u=u, tangent=direction / np.linalg.norm(direction), summary=loop.summary(u))
 
 
 def both_ways(start: Spot, **manner: Any) -> tuple[list[Spot], tuple[str, str]]:

@@ -11,7 +11,7 @@ from ..core.precision import using
 from ..dynamics.linear import unstack
 from ..dynamics.system import Solving
 from . import starts
-from .continuation import Spot, Walk, both_ways
+from .continuation import Walk, both_ways
 from .family import Family
 from .identity import fingerprint, lies_on
 from .orbits import Box
@@ -19,6 +19,7 @@ from .periodic import need_cycles
 from .problems import Rest
 from .records import Branch, Diagram, SpecialPoint
 from .signs import critical
+from .spots import Spot
 
 
 def branch(
@@ -39,7 +40,8 @@ def branch(
     The other arguments are those of `Observe`; by default cycles use dop853 at a tolerance of 1e-11.
 
     Branches start from the equilibria, and from the cycles that `initial` leads to, at seven values of the
-    parameter; from a search over a map's states and the parameter together; and from each Hopf point and doubling on the way. An isolated branch between those values
+    parameter; from a search over a map's states and the parameter together;
+    and from each Hopf point and doubling on the way. An isolated branch between those values
     is missed. Print the result to see why each branch ends.
     """
     check_number("doublings", doublings, zero=True, whole=True)
@@ -162,10 +164,16 @@ def _ordered(spot: Spot) -> np.ndarray:
 def special(spot: Spot) -> SpecialPoint:
     hopf = spot.kind == "hopf"
     return SpecialPoint(
-        spot.kind, on_of(spot), float(spot.parameters[0]), state_of(spot), spot.summary.values, float(spot.summary.period),
-        _ordered(spot), (critical("hopf", spot.spectrum) or 0j).imag if hopf else None,
+        spot.kind,
+        on_of(spot),
+        float(spot.parameters[0]),
+        state_of(spot),
+        spot.summary.values,
+        float(spot.summary.period),
+        _ordered(spot),
+        (critical("hopf", spot.spectrum) or 0j).imag if hopf else None,
         starts.first_lyapunov_coefficient(spot) if hopf else None,
-    )  # fmt: skip
+    )
 
 
 def _record(spots: list[Spot], ends: tuple[str, str]) -> Branch:

@@ -48,7 +48,7 @@ def inside(orbits: Orbits, x: Vector, box: Box) -> Array:
 
 class _Found(NamedTuple):
     roots: tuple[Vector, ...]
-    count: Array
+    number: Array
     tries: Array
 
 
@@ -111,26 +111,26 @@ class Equilibrium(Analysis):
             beside = choose(
                 (turn > 2 * parent) & (parent > 0), moved(root, 0.5, space.difference(earlier, root)), beside
             )
-            near_root = (turn >= 0) & (parent < found.count)
+            near_root = (turn >= 0) & (parent < found.number)
             number = found.tries - 1 + jnp.maximum(turn + 1, 0) * 0.382  # later rounds fall between the first
             start = choose(found.tries == 0, space.initial, spread_through(bounds, number, max(self.starts, 1)))
-            avoid = [(root, near_root & (i < found.count)) for i, root in enumerate(found.roots)]
+            avoid = [(root, near_root & (i < found.number)) for i, root in enumerate(found.roots)]
             x, converged = newton.solve(
                 orbits.residual, choose(near_root, beside, start), scale, avoid, jnp.where(near_root, 15, 40)
             )
             x = space.wrap(x)[0]
             known = some(
-                (i < found.count) & (newton.distance(space.difference(x, root), scale) < 100 * newton.tolerance())
+                (i < found.number) & (newton.distance(space.difference(x, root), scale) < 100 * newton.tolerance())
                 for i, root in enumerate(found.roots)
             )
             new = converged & ~known & orbits.reachable(x) & inside(orbits, x, dict(self.box))
-            roots = tuple(choose(new & (found.count == i), x, root) for i, root in enumerate(found.roots))
-            return lax.stop_gradient(_Found(roots, found.count + new, found.tries + 1))
+            roots = tuple(choose(new & (found.number == i), x, root) for i, root in enumerate(found.roots))
+            return lax.stop_gradient(_Found(roots, found.number + new, found.tries + 1))
 
         def going(found: _Found) -> Array:
             # A flow that points into the box has an odd number of equilibria, so an even count earns more starts.
-            rounds = jnp.where((found.count % 2 == 0) & (found.count > 0), 6, 1)
-            return (found.tries <= rounds * self.starts + 2 * found.count) & (found.count < _MOST_FOUND)
+            rounds = jnp.where((found.number % 2 == 0) & (found.number > 0), 6, 1)
+            return (found.tries <= rounds * self.starts + 2 * found.number) & (found.number < _MOST_FOUND)
 
         return lax.while_loop(
             going, attempt, lax.stop_gradient(_Found((space.initial,) * _MOST_FOUND, real(0), real(0)))
@@ -159,12 +159,12 @@ class Equilibrium(Analysis):
 
         blank = jnp.zeros(orbits.space.dimension)
         _, x, values = lax.fori_loop(
-            0, found.count.astype(int), consider, (real(0), found.roots[0], Pair(blank, blank))
+            0, found.number.astype(int), consider, (real(0), found.roots[0], Pair(blank, blank))
         )
         growth, kind = rates(values, orbits.discrete).max(), type_of(values, orbits.discrete)
-        status = fail(domain_status(model), (found.count == 0) | jnp.isnan(growth), Status.NOT_CONVERGED)
+        status = fail(domain_status(model), (found.number == 0) | jnp.isnan(growth), Status.NOT_CONVERGED)
         stable = real((kind == 1) | (kind == 2))
-        own = {"stable": stable, "growth": growth, "type": kind, "equilibria": found.count}
+        own = {"stable": stable, "growth": growth, "type": kind, "equilibria": found.number}
         return conclude(own | dict(zip(orbits.space.names, x, strict=True)), status)
 
 

@@ -49,7 +49,7 @@ def scalar_orbits(model: Any, count: int, purpose: str) -> Orbits:
     orbits = Orbits(model)
     if len(orbits.space.names) != count or orbits.space.dimension != count:
         raise InputError(
-            f"{purpose} needs a model of {count} variable{'s' * (count > 1)}, and {name_of(model)} has {orbits.space.dimension}"
+            f"{purpose} needs {('one variable', 'two variables')[count - 1]}, and {name_of(model)} has {orbits.space.dimension}"
         )
     check_domain(model)
     return orbits
@@ -78,7 +78,7 @@ def portrait(
         grid = tuple(map(real, np.meshgrid(*axes.values())))
         velocity = dict(zip(names, map(np.asarray, jax.jit(jax.vmap(jax.vmap(orbits.residual)))(grid)), strict=True))
     nullclines: dict[str, Any] = {
-        name: contourpy.contour_generator(*axes.values(), z).lines(0) for name, z in velocity.items()
+        name: contourpy.contour_generator(axes[names[0]], axes[names[1]], z).lines(0) for name, z in velocity.items()
     }
     still = orbits.discrete or orbits.autonomous
     found = equilibria(model, {name: (x[0], x[-1]) for name, x in axes.items()}) if still else xr.Dataset()

@@ -1,17 +1,13 @@
 """Tells whether an orbit has been met before."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from .family import Family
 from .problems import Rest
-
-if TYPE_CHECKING:
-    from .continuation import Spot
+from .spots import Spot
 
 
-def fingerprint(spot: "Spot") -> np.ndarray:
+def fingerprint(spot: Spot) -> np.ndarray:
     """Scaled numbers that tell orbits apart, whatever their phase."""
     family, summary = spot.problem.family, spot.summary
     where = (spot.parameters - family.low) / (family.high - family.low)

@@ -21,7 +21,7 @@ class _Search(NamedTuple):
     size: Array
     share: Array
     residual: Array
-    count: Array
+    steps: Array
 
 
 def tolerance() -> float:
@@ -33,9 +33,14 @@ def distance(x: Vector, scale: Vector) -> Array:
 
 
 def solve(
-    function: Function, start: Vector, scale: Vector, avoid: Sequence[tuple[Vector, Array]] = (), most: Any = 50
+    function: Function,
+    start: Vector,
+    scale: Vector,
+    avoid: Sequence[tuple[Vector, Array]] = (),
+    most: Any = 50,
+    longest: Any = 0.5,
 ) -> tuple[Vector, Array]:
-    """A root and whether it is one. Steps are at most half of `scale`, and halve where the function is NaN.
+    """A root and whether it is one. Steps are at most `longest` times `scale`, and halve where the function is NaN.
 
     `avoid` lists known roots, each with whether it is in use. They are deflated, so the search finds another.
     The result has no derivative: see `polish`.
@@ -56,15 +61,15 @@ def solve(
             x,
             step,
             size,
-            jnp.minimum(abs(pull) ** -1, 0.5 / distance(step, scale)) * jnp.sign(pull),
+            jnp.minimum(abs(pull) ** -1, longest / distance(step, scale)) * jnp.sign(pull),
             residual,
-            search.count + 1,
+            search.steps + 1,
         )
-        retreat = search._replace(share=search.share / 2, count=jnp.where(search.count > 0, search.count + 1, most))
+        retreat = search._replace(share=search.share / 2, steps=jnp.where(search.steps > 0, search.steps + 1, most))
         return lax.stop_gradient(choose(jnp.isfinite(size), fresh, retreat))
 
     first = _Search(start, tuple(map(jnp.zeros_like, start)), real(jnp.inf), real(0), real(jnp.inf), real(0))
-    end = lax.while_loop(lambda s: (s.size > tolerance()) & (s.count < most), go, lax.stop_gradient(first))
+    end = lax.while_loop(lambda s: (s.size > tolerance()) & (s.steps < most), go, lax.stop_gradient(first))
     # Next to a pole the steps are tiny too, but the residual is not.
     return moved(end.x, 1, end.step), (end.size <= tolerance()) & (end.residual < tolerance() ** 0.5 * 1e3)
 

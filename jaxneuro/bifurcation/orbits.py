@@ -54,7 +54,7 @@ class Orbits:
         if not self.flow:
             model.stepper(solving, 1)  # refuses the settings that it has no use for
         #: The period of a flow's drive, if it has one.
-        self.drive = self.flow.drive if self.flow else None
+        self.drive: Any = self.flow.drive if self.flow else None
         self.autonomous = bool(self.flow and self.flow.neutral)
         self.resets = self.flow.equations.resets if self.flow else []
         self.kicked = bool(self.flow and self.flow.equations.kicks)

@@ -46,7 +46,8 @@ class PeriodicOrbit(Analysis):
     """A periodic orbit, refined by shooting: its `period`, multipliers, `growth`, `stable`, and a state on it.
 
     Args:
-        period: a guess, with `initial` as the guess of the state. That finds unstable orbits too. For a
+        period: a guess, with `initial` as the guess of the state. That finds unstable orbits too, though
+            the more unstable, the better both guesses must be; `branch` needs none. For a
             map it is the exact least period, and for a driven flow it is rounded to periods of the drive.
             Without it the model is run as by `Observe`, and the cycle that it settles on is refined.
         transient, duration: those of that run.
@@ -123,14 +124,16 @@ class PeriodicOrbit(Analysis):
                 )
 
             guess, widths = (*x, period), (*scale, period / 2)
+            # No step is longer than about half the radius of the cycle, which may be far smaller than the box.
+            longest = jnp.clip(newton.distance(orbits.rate(0, x), scale) * period / 12, 1e-3, 0.5)
         else:
 
             def residual(u: Vector) -> Vector:
                 return space.difference(advance(u, period, phase), u)
 
-            guess, widths = x, scale
+            guess, widths, longest = x, scale, real(0.5)
         residual = jax.jit(residual)
-        root, converged = newton.solve(residual, guess, lax.stop_gradient(widths), most=25)
+        root, converged = newton.solve(residual, guess, lax.stop_gradient(widths), most=30, longest=longest)
         root = newton.polish(residual, root)
         x, period = (root[:-1], root[-1]) if orbits.autonomous else (root, period)
 

@@ -7,27 +7,25 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
 
 from ..core import parameters
 from ..core.errors import InputError, check_number, unknown
 from ..core.labels import label_for, title_for
 from ..core.precision import using
 from ..dynamics.system import Solving
-from . import starts
 from .borders import trace_border
-from .continuation import SCOUTED, Spot, both_ways, correct, pinned
+from .continuation import both_ways
 from .diagram import family_for, on_of
-from .family import Family
 from .identity import fingerprint, lies_on
 from .orbits import Box
 from .periodic import need_cycles
 from .problems import Loop
 from .records import Curve, Curves
+from .seeds import period_of, seeds_in
+from .spots import Spot, correct, pinned
+from .superstable import superstable_orbits
 
 KINDS = ("fold", "hopf", "doubling", "torus", "superstable", "border")
-#: The most regions of a scan that are used as seeds, for each value that marks them.
-_MOST_REGIONS = 8
 
 
 def curves(
@@ -48,7 +46,8 @@ def curves(
 
     The other arguments are those of `branch`. Each seed's orbit is followed along both parameters, and a
     curve is traced from each new bifurcation on the way. A curve that no such line meets is missed, so a
-    fine scan finds more than the default seeds, a 4 × 4 grid, do.
+    fine scan finds more than the default seeds, 16 points, do. For a map of one variable, the superstable orbits on
+    18 lines across the plane are seeds too, which reaches the narrowest windows.
     """
     kinds = [kinds] if isinstance(kinds, str) else list(kinds)
     for kind in kinds:
@@ -61,20 +60,21 @@ def curves(
     with using(64):
         family = family_for(model, ranges, 2, box, Solving(solver, dt, rtol, atol, max_steps))
         need_cycles(family.orbits)
-        found: list[tuple[str, list[Spot], tuple[str, str]]] = []
-        lines: list[tuple[tuple[Any, ...], np.ndarray]] = []
-        for seed in _seeds(family, scan, periods, not family.orbits.autonomous if cycles is None else cycles):
-            for spot, inner in _bifurcations(seed, kinds):
-                group = (spot.kind, on_of(spot), _period(spot))
-                if not any(group == other and lies_on(fingerprint(spot), line) for other, line in lines):
-                    spots, ends = trace_border(spot, inner) if spot.kind == "border" else _trace(spot)
-                    lines.append((group, np.array([fingerprint(each) for each in spots])))
-                    found += [(spot.kind, spots, ends)] * (len(spots) > 1)
+        atlas = _Atlas(kinds)
+        seeds = seeds_in(family, scan, periods, not family.orbits.autonomous if cycles is None else cycles)
+        if family.orbits.discrete and family.size == 1 and not family.orbits.space.initial[0].ndim:
+            for spot in superstable_orbits(family, periods):
+                spots = atlas.add(spot, spot)
+                for seed in spots[len(spots) // 6 :: len(spots) // 3 + 1] if kinds != ["superstable"] else ():
+                    atlas.scout(seed._replace(problem=replace(seed.problem, condition="")))
+        for seed in seeds:
+            atlas.scout(seed)
+    found = [(kind, spots, ends) for kind, spots, ends in atlas.found if kind in kinds]
     traced = [
         Curve(
             kind,
             on_of(spots[0]),
-            _period(spots[0]),
+            period_of(spots[0]),
             dict(zip(family.names, np.array([s.parameters for s in spots]).T, strict=True)),
             ends,
         )
@@ -83,6 +83,29 @@ def curves(
     spans = {name: (float(a), float(b)) for name, a, b in zip(family.names, family.low, family.high, strict=True)}
     labels = {"title": title_for(model, spans), **{name: label_for(model, name) for name in spans}}
     return Curves(sorted(traced, key=lambda curve: (curve.period or 0, KINDS.index(curve.kind))), spans, labels)
+
+
+class _Atlas:
+    """The curves found so far."""
+
+    def __init__(self, kinds: list[str]) -> None:
+        self.kinds = kinds
+        self.found: list[tuple[str, list[Spot], tuple[str, str]]] = []
+        self._lines: list[tuple[tuple[Any, ...], np.ndarray]] = []
+
+    def add(self, spot: Spot, inner: Spot) -> list[Spot]:
+        """The curve through a bifurcation, or nothing if it is known already."""
+        group = (spot.kind, on_of(spot), period_of(spot))
+        if any(group == other and lies_on(fingerprint(spot), line, 0.05) for other, line in self._lines):
+            return []
+        spots, ends = trace_border(spot, inner) if spot.kind == "border" else _trace(spot)
+        self._lines.append((group, np.array([fingerprint(each) for each in spots])))
+        self.found += [(spot.kind, spots, ends)] * (len(spots) > 1)
+        return spots
+
+    def scout(self, seed: Spot) -> None:
+        for spot, inner in _bifurcations(seed, self.kinds):
+            self.add(spot, inner)
 
 
 def _as_scanned(model: Any, scan: xr.Dataset) -> tuple[Any, dict[str, tuple[float, float]]]:
@@ -102,44 +125,6 @@ def _as_scanned(model: Any, scan: xr.Dataset) -> tuple[Any, dict[str, tuple[floa
     return model.replace(plain), {
         str(dim): (float(scan[dim].min()), float(scan[dim].max())) for dim in scan["status"].dims
     }
-
-
-def _period(spot: Spot) -> int | None:
-    loop = spot.problem
-    if not isinstance(loop, Loop) or loop.timed:
-        return None
-    return round(loop.count * (loop.beats or 1))
-
-
-def _places(family: Family, scan: xr.Dataset, periods: Sequence[int]) -> Iterator[np.ndarray]:
-    """A few cells of each of the scan's largest regions."""
-    counted = "locking_periods" if "locking_periods" in scan else "period" if family.orbits.discrete else ""
-    thin = scan.isel({dim: slice(None, None, 1 + scan.sizes[dim] // 1500) for dim in family.names})
-    for name in (name for name in (counted, "equilibria", "stable", "regime") if name in scan):
-        values = thin[name].transpose(*family.names).values
-        for value in periods if name == counted else np.unique(values[np.isfinite(values)]):
-            regions = ndimage.label(values == value, np.ones((3, 3)))[0]
-            sizes = np.bincount(regions.ravel())[1:]
-            for region in np.argsort(-sizes)[:_MOST_REGIONS]:
-                cells = np.argwhere(regions == region + 1)
-                for cell in cells[(len(cells) * np.array([0.5, 0.03, 0.97][: 1 + 2 * (len(cells) > 20)])).astype(int)]:
-                    yield np.array([thin[dim].values[i] for dim, i in zip(family.names, cell, strict=True)])
-
-
-def _seeds(family: Family, scan: xr.Dataset | None, periods: Sequence[int], cycles: bool) -> Iterator[Spot]:
-    orbits, width = family.orbits, family.high - family.low
-    # A lattice, tilted so that no two seeds share a line.
-    grid = [family.low + width * np.array([(i + 0.53) / 16, (5 * i % 16 + 0.47) / 16]) for i in range(16)]
-    for p in [*(() if scan is None else _places(family, scan, periods)), *grid]:
-        p = np.clip(p, family.low + 1e-6 * width, family.high - 1e-6 * width)
-        searched = (
-            periods if orbits.discrete and any(p is q or (p == q).all() for q in grid) else [1] * orbits.autonomous
-        )
-        spots = [starts.from_points(family, trail, p) for period in searched for trail in family.census(p, period)]
-        spots += [starts.from_simulation(family, p)] if cycles else []
-        for spot in filter(None, spots):
-            if _period(spot) in (None, *periods) and not (orbits.discrete and abs(spot.spectrum).max() > SCOUTED):
-                yield spot
 
 
 def _bifurcations(seed: Spot, kinds: list[str]) -> Iterator[tuple[Spot, Spot]]:
@@ -172,6 +157,10 @@ def _apart(a: Spot, b: Spot) -> bool:
 
 def _trace(spot: Spot) -> tuple[list[Spot], tuple[str, str]]:
     problem = replace(spot.problem, condition=spot.kind)
+    if spot.kind == "superstable" and isinstance(problem, Loop):  # the turning point must be the first node
+        size = problem.count * problem.family.size
+        first = abs(np.trace(problem.hops(spot.u)[1], axis1=1, axis2=2)).argmin()
+        spot = spot._replace(u=np.concatenate([np.roll(problem.nodes(spot.u), -first, axis=0).ravel(), spot.u[size:]]))
     with np.errstate(all="ignore"):
         jacobian = problem.evaluate(spot.u).jacobian * problem.scale
     start = (

@@ -44,6 +44,13 @@ class Problem(abc.ABC):
         """Whether the logarithm of a period is among the unknowns, after the nodes."""
         return self.discrete and self.family.orbits.autonomous
 
+    @property
+    def noise(self) -> float:
+        """The Newton step that a solver's errors may leave. At a kink, a step that stops shrinking is no noise."""
+        flow = self.family.orbits.flow
+        smooth_cycle = self.discrete and flow is not None and not flow.surfaces
+        return 1e-6 if smooth_cycle or self.condition else 1e-9
+
     def nodes(self, u: np.ndarray) -> np.ndarray:
         return u[: self.count * self.family.size].reshape(self.count, -1)
 
@@ -70,17 +77,20 @@ class Problem(abc.ABC):
             return "its two eigenvalues meet on the real axis, as at a Bogdanov–Takens point"
         return ""
 
+    def _test(self, here: Evaluation) -> float:
+        if self.condition != "superstable":
+            return sign_of(self.condition, self.discrete, here.spectrum)
+        # The slope at the first node alone. The product of all slopes also vanishes on the curves that cross this one.
+        n = self.family.size
+        return float(np.diag(here.jacobian[:n, :n]) @ self.family.scale) + n * (self.count == 1)
+
     def evaluate(self, u: np.ndarray) -> Evaluation:
         here = self._evaluate(u)
         if not self.condition or not all(np.isfinite(part).all() for part in here):
             return here
         # Newton's step lies in the span of the other equations' own step and the two directions that leave
         # them solved. So the test function is differenced along those three alone.
-        matrix, scale, value = (
-            here.jacobian * self.scale,
-            self.scale,
-            sign_of(self.condition, self.discrete, here.spectrum),
-        )
+        matrix, scale, value = (here.jacobian * self.scale, self.scale, self._test(here))
         step = np.linalg.lstsq(matrix, here.residual)[0]
         directions = [
             *np.linalg.svd(matrix)[2][-2:],
@@ -88,8 +98,7 @@ class Problem(abc.ABC):
         ]
         shift, row = 1e-8 if self.family.orbits.discrete or not self.discrete else 1e-6, np.zeros(len(u))
         for direction in directions:
-            spectrum = self._evaluate(u + shift * direction * scale).spectrum
-            row += (sign_of(self.condition, self.discrete, spectrum) - value) / shift * direction / scale
+            row += (self._test(self._evaluate(u + shift * direction * scale)) - value) / shift * direction / scale
         return Evaluation(np.append(here.residual, value), np.vstack([here.jacobian, row]), here.spectrum)
 
     def kinds(self) -> list[str]:

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .continuation import Spot, clear_of_resets, correct, pinned
 from .family import Family
 from .problems import Loop, Problem, Rest
 from .signs import critical
+from .spots import Spot, clear_of_resets, correct, pinned
 
 #: The nodes of a smooth flow's cycle, and the most that doublings may raise them to.
 NODES, _MOST_NODES = 12, 48
@@ -18,10 +18,10 @@ NODES, _MOST_NODES = 12, 48
 def from_points(family: Family, trail: np.ndarray, p: np.ndarray) -> Spot | None:
     """An equilibrium, or the orbit of a map, from its approximate points."""
     problem: Problem = Loop(family, len(trail), len(trail)) if family.orbits.discrete else Rest(family)
-    return _genuine(pinned(problem, np.concatenate([trail.ravel(), p]), reach=0.1))
+    return genuine(pinned(problem, np.concatenate([trail.ravel(), p]), reach=0.1))
 
 
-def _genuine(spot: Spot | None) -> Spot | None:
+def genuine(spot: Spot | None) -> Spot | None:
     """The orbit, unless it is really an equilibrium or one of lower period."""
     return None if not spot or any(abs(gaps).max() < 1e-6 for gaps in spot.problem.collapses(spot.u).values()) else spot
 
@@ -68,7 +68,7 @@ def from_state(family: Family, x: np.ndarray, p: np.ndarray, period: float, time
         loop = replace(loop, phase=0)
     elif orbits.resets and np.isfinite(u).all():
         loop, u, _ = loop.moved_on(u, 0 * u, loop.summary(u).middle or 0.37)
-    spot = _genuine(pinned(loop, u, reach=0.3, most=20))
+    spot = genuine(pinned(loop, u, reach=0.3, most=20))
     return spot and clear_of_resets(spot)
 
 

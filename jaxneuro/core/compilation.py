@@ -43,7 +43,8 @@ def explained() -> Iterator[None]:
         yield
     except jax.errors.TracerBoolConversionError as error:
         raise InputError(
-            "the model uses `if`, `and`, `or`, min or max on a number that JAX traces; use jnp.where, &, |, jnp.minimum, or in a flow jn.switch"
+            "the model uses `if`, `and`, `or`, min or max on a number that JAX traces; "
+            "use jnp.where, &, |, jnp.minimum, or in a flow jn.switch"
         ) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise InputError("the model hands a number that JAX traces to NumPy, math or float; use jax.numpy") from error

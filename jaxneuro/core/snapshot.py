@@ -48,7 +48,7 @@ def _names(code: CodeType) -> set[str]:
 
 
 def _take(thing: Any, seen: dict[int, Any]) -> Any:
-    def take(*parts: Any) -> Hashable:
+    def take(*parts: Any) -> Any:
         return (type(thing), *(_take(part, seen) for part in parts))
 
     if thing is None or isinstance(thing, str | bytes | int | float | complex | Enum | np.generic | np.dtype | range):

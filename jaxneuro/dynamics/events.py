@@ -129,7 +129,7 @@ class Events:
 
         def jump(t: Array, x: Vector) -> tuple[Vector, list[Array]]:
             causes = (*found[:count], *(due & ~cut for due in kicks_due))
-            for event, happens in zip((*equations.resets, *equations.kicks), causes, strict=True):
+            for event, happens in zip(list[Any]([*equations.resets, *equations.kicks]), causes, strict=True):
                 x = choose(happens, equations.jump(event, t, x), x)
             fired = []
             for reset, gauge, armed, first, (old, speed) in zip(

@@ -164,7 +164,8 @@ class FlowStepper(Stepper):
         trial = attempt(x, memory.rate)
         trials = [jax.jvp(attempt, (x, memory.rate), (v.vector, v.rate))[1] for v in point.frame]
         arc = Arc(t, h, x, trial.end, trial.slopes, lambda: curve(x, trial.stages))
-        accepted, pace = True, None
+        accepted: Any = True
+        pace = None
         if memory.pace:
             error = self.control.error(x, trial, trials)
             # Between switches the field may be constant while a level swings in time, unseen by the estimate.

@@ -35,10 +35,10 @@ class SectionMap(Map):
             raise InputError(f"{type(self).__name__} needs a flow, such as jn.models.Lorenz(), not {self.flow!r}")
 
     initial = property(lambda self: self.flow.initial)
-    angles = property(lambda self: self.flow.angles)  # type: ignore[assignment]
-    box = property(lambda self: self.flow.box)  # type: ignore[assignment]
-    bound = property(lambda self: self.flow.bound)  # type: ignore[assignment]
-    labels = property(lambda self: self.flow.labels)  # type: ignore[assignment]
+    angles = property(lambda self: self.flow.angles)
+    box = property(lambda self: self.flow.box)
+    bound = property(lambda self: self.flow.bound)
+    labels = property(lambda self: self.flow.labels)
     name = property(lambda self: f"{type(self).__name__.lower()} map of {name_of(self.flow)}")
 
     def domain(self) -> dict[str, Any]:

@@ -59,7 +59,7 @@ class Extrema(Measure):
 
     def restart(self, orbit: Orbit, memory: list[_Range], point: Point) -> list[_Range]:
         return [
-            _Range(*(top._replace(rising=was.rising) for top, was in zip(new[:2], old[:2], strict=True)), new.integral)  # type: ignore[call-arg]
+            _Range(Top(new.highest.value, old.highest.rising), Top(new.lowest.value, old.lowest.rising), new.integral)
             for new, old in zip(self.start(orbit, point), memory, strict=True)
         ]
 

@@ -57,7 +57,7 @@ def key(ax: Axes, entries: list[tuple[str, str]], more: list[Any] | None = None)
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
             borderaxespad=3.6,
-            ncols=3 if max(len(h.get_label()) for h in handles) > 12 else 4,
+            ncols=3 if max(len(str(h.get_label())) for h in handles) > 12 else 4,
             columnspacing=1.2,
             frameon=False,
         )

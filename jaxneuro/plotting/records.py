@@ -28,7 +28,7 @@ _KINDS = {
 
 def _pieces(x: np.ndarray, y: np.ndarray, turn: float | None) -> tuple[np.ndarray, np.ndarray]:
     """A line, broken where an angle wraps round."""
-    jumps = 1 + np.flatnonzero(abs(np.diff(y)) > turn / 2) if turn else []
+    jumps = 1 + np.flatnonzero(abs(np.diff(y)) > (turn or np.inf) / 2)
     return np.insert(x, jumps, np.nan), np.insert(y, jumps, np.nan)
 
 
