@@ -48,9 +48,8 @@ class Cobweb:
 def scalar_orbits(model: Any, count: int, purpose: str) -> Orbits:
     orbits = Orbits(model)
     if len(orbits.space.names) != count or orbits.space.dimension != count:
-        raise InputError(
-            f"{purpose} needs {('one variable', 'two variables')[count - 1]}, and {name_of(model)} has {orbits.space.dimension}"
-        )
+        wanted = ("one variable", "two variables")[count - 1]
+        raise InputError(f"{purpose} needs {wanted}, and {name_of(model)} has {orbits.space.dimension}")
     check_domain(model)
     return orbits
 
