@@ -108,7 +108,7 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
     )
     style, meanings, lines = values.attrs.get("style"), values.attrs.get("flag_meanings"), []
     if style == "cloud":
-        size = float(np.clip(500 / len(x), 0.35, 4))
+        size = float(np.clip(900 / len(x), 0.6, 4))
         ax.plot(np.repeat(x, y[0].size), y.ravel(), ".", color=INK, markersize=size, markeredgewidth=0, rasterized=True)
     elif style == "count" or meanings:
         ax.plot(x, y, ".", color=INK, markersize=3)
