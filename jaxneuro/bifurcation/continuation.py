@@ -93,6 +93,10 @@ class Walk:
             return False
         if h < 1e-7:
             return True
+        # Orbits on the two sides of a pole lie far closer than a step, but their slopes there differ in sign.
+        before, after = here.summary.slopes, there.summary.slopes
+        if np.any(abs(after - before) > 1 + np.minimum(abs(before), abs(after))):
+            return False
         changes = sum(
             1 + (kind in ("hopf", "torus")) for kind in here.problem.kinds() if here.sign(kind) * there.sign(kind) <= 0
         )

@@ -14,7 +14,9 @@ def fingerprint(spot: Spot) -> np.ndarray:
     if isinstance(spot.problem, Rest):
         return np.concatenate([where, _unwound(family, spot.problem.nodes(spot.u))[0]])
     if family.orbits.discrete:
-        return np.concatenate([where, np.sort(_unwound(family, spot.problem.nodes(spot.u)), axis=0).ravel()])
+        # Orbits on the two sides of a pole differ in nothing but the sign of a steep slope.
+        points, steep = _unwound(family, spot.problem.nodes(spot.u)), 2e-3 * np.tanh(summary.slopes / 30)
+        return np.concatenate([where, np.sort(points, axis=0).ravel(), np.sort(steep)])
     values = summary.values / family.reach * (not family.watches_angle)
     return np.concatenate([where, values, [np.log(summary.period) / 3, summary.resets]])
 

@@ -159,7 +159,7 @@ def _trace(spot: Spot) -> tuple[list[Spot], tuple[str, str]]:
     problem = replace(spot.problem, condition=spot.kind)
     if spot.kind == "superstable" and isinstance(problem, Loop):  # the turning point must be the first node
         size = problem.count * problem.family.size
-        first = abs(np.trace(problem.hops(spot.u)[1], axis1=1, axis2=2)).argmin()
+        first = abs(spot.summary.slopes).argmin()
         spot = spot._replace(u=np.concatenate([np.roll(problem.nodes(spot.u), -first, axis=0).ravel(), spot.u[size:]]))
     with np.errstate(all="ignore"):
         jacobian = problem.evaluate(spot.u).jacobian * problem.scale

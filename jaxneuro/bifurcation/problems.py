@@ -3,7 +3,7 @@
 import abc
 import functools
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Summary(NamedTuple):
     #: How far the node is from the nearest reset, and the middle of the longest quiet stretch ahead, in periods.
     clearance: float = 1
     middle: float = 0
+    #: For a map, the trace of the Jacobian at each node.
+    slopes: Any = 0
 
 
 @dataclass(frozen=True)
@@ -204,7 +206,8 @@ class Loop(Problem):
     def summary(self, u: np.ndarray) -> Summary:
         family = self.family
         if family.orbits.discrete:
-            return Summary(family.read(self._rows(u))[:, 0], self.count)
+            slopes = np.trace(self.hops(u)[1], axis1=1, axis2=2)
+            return Summary(family.read(self._rows(u))[:, 0], self.count, slopes=slopes)
         low, high, resets, first, last, unit = family.survey(self._rows(u, self.span(u)), self.phase).T
         values, period = np.array([low.min(), high.max()]), self.span(u) * self.count * unit[0]
         if not resets.sum():

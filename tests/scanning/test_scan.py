@@ -50,7 +50,7 @@ def test_failed_points_are_data_and_leave_their_neighbours_alone(engine, caplog)
     kappa = [-1, 0.5, 1, 0.8]
     got = jn.scan(IsochronalMap(delta=2), ANALYSIS, {"kappa": kappa}, engine=engine)
     close(got.status, [jn.Status.INVALID_PARAMETERS, 0, jn.Status.UNDEFINED, 0], 0)
-    assert got.drop_vars("status").isel(kappa=[0, 2]).to_array().isnull().all()
+    assert got.drop_vars("status").isel(kappa=[0, 2]).to_dataarray().isnull().all()
     good = jn.scan(IsochronalMap(delta=2), ANALYSIS, {"kappa": [0.5, 0.5, 0.8, 0.8]}, engine=engine)
     xr.testing.assert_equal(got.isel(kappa=[1, 3]), good.isel(kappa=[1, 3]))
     assert "2 of 4 points failed: 1 invalid parameters, 1 undefined" in caplog.text
