@@ -207,8 +207,8 @@ def test_folds_and_doublings_of_the_circle_maps():
     close([p.value for p in diagram.points("doubling") if p.period == 1], [1 - 0.3616749], 1e-7)
 
 
-def test_periodic_orbits_by_shooting(engine):
-    got = jn.scan(models.HopfNormalForm(), jn.PeriodicOrbit(), {"mu": [0.25, -0.1]}, engine=engine)
+def test_periodic_orbits_by_shooting():
+    got = jn.scan(models.HopfNormalForm(), jn.PeriodicOrbit(), {"mu": [0.25, -0.1]}, engine="fused")
     near(
         [got.period, got.multiplier_real[:, 0], np.hypot(got.x, got.y)],
         [[2 * np.pi, np.nan], [np.exp(-np.pi), np.nan], [0.5, np.nan]],

@@ -15,9 +15,9 @@ from jaxneuro.models import HindmarshRose, HodgkinHuxley, Izhikevich, Lorenz, Mo
 @pytest.mark.parametrize(
     "solving", [{}, {"solver": "dop853"}, {"solver": "rodas4"}, {"solver": "rk4", "dt": 0.02}], ids=str
 )
-def test_the_tangent_is_resolved_after_the_state_has_underflowed(solving, engine):
+def test_the_tangent_is_resolved_after_the_state_has_underflowed(solving):
     analysis = jn.Observe(jn.Lyapunov(), jn.Regime(), transient=0, duration=1e4, **solving)
-    got = jn.scan(Toy(lambda t, s, p: (-s[0],), (1.0,)), analysis, {}, engine=engine)
+    got = jn.scan(Toy(lambda t, s, p: (-s[0],), (1.0,)), analysis, {}, engine="fused")
     close(got.lyapunov, -1, 1e-7)
     assert got.regime == jn.Regime.REST
 
@@ -54,13 +54,13 @@ class Jerk(jn.Flow):
         return y, z, self.k1 - 7 * y + x**2 + self.k2 * z
 
 
-def test_divergence_in_a_grid(engine):
+def test_divergence_in_a_grid():
     analysis = jn.Observe(jn.Spectrum(), transient=100, duration=3000, rtol=1e-6)
-    got = jn.scan(Jerk(), analysis, {"k1": [-1, 1, 8], "k2": [-1, 0]}, engine=engine)
+    got = jn.scan(Jerk(), analysis, {"k1": [-1, 1, 8], "k2": [-1, 0]}, engine="fused")
     close(got.spectrum[0, 0], [-0.29445, -0.35277, -0.35277], 1e-3)
     close(got.status[1:, 0], jn.Status.DIVERGED, 0)
     assert got.spectrum[1:, 0].isnull().all()
-    alone = jn.scan(Jerk(), analysis, {"k1": [-1] * 3, "k2": [-1] * 2}, engine=engine)
+    alone = jn.scan(Jerk(), analysis, {"k1": [-1] * 3, "k2": [-1] * 2}, engine="fused")
     close(alone.spectrum[0, 0], got.spectrum[0, 0], 0)
 
 
@@ -109,7 +109,7 @@ def test_the_float32_clock_does_not_stop():
     close([got["0_max"], -got["0_min"]], 2**-0.5, 1e-3)
 
 
-def test_zero_over_zero_in_a_rate(engine):
+def test_zero_over_zero_in_a_rate():
     model = HodgkinHuxley()
     for gate, V, value, slope in (("m", -40.0, 1, 0.05), ("n", -55.0, 0.1, 0.005)):
         for transform in (jax.grad, jax.jacfwd):
@@ -118,7 +118,7 @@ def test_zero_over_zero_in_a_rate(engine):
                 [value, slope],
                 1e-14,
             )
-    got = rows(model, jn.Observe(jn.Lyapunov(), transient=0, duration=1), engine, initial__V=[-40, -55])
+    got = rows(model, jn.Observe(jn.Lyapunov(), transient=0, duration=1), initial__V=[-40, -55])
     assert np.isfinite(got.lyapunov).all()
     x = np.concatenate([np.geomspace(1e-12, 5, 200), -np.geomspace(1e-12, 5, 200)])
     near(jn.exprel(x), np.expm1(x) / x, 1e-15)

@@ -10,8 +10,10 @@ from scipy.integrate import solve_ivp
 from toys import Toy, final
 
 import jaxneuro as jn
+from jaxneuro.core.compilation import compiled
 from jaxneuro.dynamics.linear import solver_for
 from jaxneuro.dynamics.methods import METHODS, on_curve
+from jaxneuro.dynamics.system import Solving
 
 ORDERS = {"rk4": 4, "tsit5": 5, "dop853": 8, "rodas4": 4}
 
@@ -99,14 +101,14 @@ def piecewise_reference(kind, end):
 def test_global_order_with_and_without_events(name, kind):
     # An event's error depends on where in a step it falls, so the order is fitted over several steps.
     model, expected = EVENTS[kind], piecewise_reference(kind, 4)
-    stepper = model.stepper(jn.dynamics.system.Solving(name, dt=1e-3), 4)
+    stepper = model.stepper(Solving(name, dt=1e-3), 4)
 
-    @jax.jit
-    def run(dt):
+    def follow(dt):
         stepper._usual_step = lambda memory: dt
         point = stepper.start()
         return stepper.run_to(point, point.clock.after(4.0)).state
 
+    run = compiled(follow, np.float64(1))
     steps = np.geomspace(*((0.5, 0.1) if name == "dop853" else (0.06, 0.012)), 100)
     order = slope(steps, [np.hypot(*(np.array(run(dt)) - expected)) for dt in steps])
     assert ORDERS[name] - 0.5 < order < ORDERS[name] + 1.5

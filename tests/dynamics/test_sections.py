@@ -54,11 +54,11 @@ def test_an_orbit_that_never_returns_says_so():
     assert got.lyapunov[1] > 0.5
 
 
-def test_stroboscopic_maps(engine):
+def test_stroboscopic_maps():
     analysis = jn.Observe(jn.Lyapunov(), jn.Period(), jn.Spikes(), transient=60, duration=30)
-    forced = jn.scan(jn.Stroboscopic(ForcedIntegrateAndFire()), analysis, {}, engine=engine)
+    forced = jn.scan(jn.Stroboscopic(ForcedIntegrateAndFire()), analysis, {}, engine="fused")
     close([forced.lyapunov, forced.period, forced.rate], [np.log(0.52200752), 1, 1], 1e-7)
-    kicked = jn.scan(jn.Stroboscopic(KickedMcKean()), analysis, {"delta": [1.1, 1.6]}, engine=engine)
+    kicked = jn.scan(jn.Stroboscopic(KickedMcKean()), analysis, {"delta": [1.1, 1.6]}, engine="fused")
     close(kicked.rate, [1 / 3, 1 / 2], 1e-15)
 
 

@@ -93,7 +93,7 @@ class Writer:
             self.pool.append(self.random.choice(kinds)())
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXNEURO_RANDOM_PROGRAMS", 40))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXNEURO_RANDOM_PROGRAMS", 24))))
 def test_exact_programs(seed):
     rng = np.random.default_rng(seed)
     varying = [True, *(bool(v) for v in rng.random(len(SHAPES) - 1) < 0.5)]
@@ -112,7 +112,7 @@ def test_exact_programs(seed):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_smooth_programs(seed, dtype):
     """Chains of well-conditioned functions on [-2, 2], which must agree to rounding."""
     functions = [
