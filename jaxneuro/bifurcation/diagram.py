@@ -40,9 +40,8 @@ def branch(
     The other arguments are those of `Observe`; by default cycles use dop853 at a tolerance of 1e-11.
 
     Branches start from the equilibria, and from the cycles that `initial` leads to, at seven values of the
-    parameter; from a search over a map's states and the parameter together;
-    and from each Hopf point and doubling on the way. An isolated branch between those values
-    is missed. Print the result to see why each branch ends.
+    parameter; from a search over a map's states and the parameter together; and from each Hopf point and
+    doubling on the way. A branch that none of these reach is missed. Print the result to see why each ends.
     """
     check_number("doublings", doublings, zero=True, whole=True)
     with using(64):

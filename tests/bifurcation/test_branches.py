@@ -105,7 +105,11 @@ def test_diagrams_of_flows(model, over, folds, hopfs, cycle_folds):
         outside = (rest.parameter < hopfs[0][0] + 1e-6) | (rest.parameter > hopfs[1][0] - 1e-6)
         np.testing.assert_array_equal(rest.stable, outside)
         assert list(cycles.stable) == sorted(cycles.stable)
+    if model.name == "wilson-cowan":
+        states = [list(point.state.values()) for point in diagram.points("hopf")]
+        close(states, [[0.80758925, 0.66414713], [0.19241076, 0.33585287]], 1e-7)
     if model.name == "morris-lecar":
+        close(diagram.points("hopf")[0].state["V"], 0.08543103, 1e-7)
         assert "period grows without bound" in str(diagram)
 
 
@@ -225,6 +229,13 @@ def test_unstable_and_reset_orbits_by_shooting():
     close([reset["period"], reset["growth"]], [44.8124, -0.454], 5e-4)
     forced = jn.scan(models.ForcedIntegrateAndFire(), jn.PeriodicOrbit(), {"I": [1.15]})
     close(forced.multiplier_real, 0.52200752, 1e-8)
+
+
+def test_the_locked_orbit_under_sine_forcing():
+    model = models.ForcedIntegrateAndFire(drive="sine")
+    close(jn.PeriodicOrbit()(model)["multiplier_real"], 0.5264861, 1e-7)
+    [locked] = [b for b in jn.branch(model, {"I": (1.09, 1.22)}).branches if b.period[0] == 2]
+    close(sorted(point.value for point in locked.points if point.kind == "fold"), [1.0958547, 1.2171805], 1e-7)
 
 
 def test_an_orbit_of_lower_period_is_not_passed_off_as_the_one_asked_for():

@@ -62,6 +62,17 @@ def test_all_equilibria(model, first, types, eigenvalues):
     np.testing.assert_allclose(found.eigenvalues.values.ravel()[: len(eigenvalues)], eigenvalues, rtol=1e-7, atol=1e-7)
 
 
+def test_the_focus_of_the_bistable_neuron():
+    found = jn.equilibria(models.FitzHughNagumoGeneral(I=0, c=0.00267))
+    np.testing.assert_allclose(found.eigenvalues[2, 0], -0.0031311 + 0.0488410j, rtol=0, atol=1e-7)
+
+
+def test_the_threshold_of_reduced_hodgkin_huxley_with_its_recovery_frozen():
+    neuron = models.ReducedHodgkinHuxley(I=0)
+    frozen = Toy(lambda t, s, p: (neuron.field(t, neuron.State(s[0], jnp.array(-65.00023695))).V,), (0.0,))
+    close(jn.equilibria(frozen, {"0": (-100, 60)})["0"], [-65.00024, -62.38534, 48.91877], 1e-5)
+
+
 def test_a_box_keeps_only_what_is_inside_it():
     found = jn.equilibria(Toy(lambda t, s, p: (jnp.sin(s[0]), -s[1]), (0.0, 0.0)), {"0": (0.5, 40)})
     close(found["0"], np.pi * np.arange(1, 13), 1e-12)
