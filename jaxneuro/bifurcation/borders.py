@@ -5,7 +5,7 @@ No smooth function vanishes there. So the border is traced by bisection on wheth
 
 import numpy as np
 
-from .continuation import LEFT_RANGE
+from .continuation import CLOSED, LEFT_RANGE
 from .spots import Spot, clear_of_resets, pinned
 
 _LONGEST, _SHORTEST, _MOST_POINTS = 0.025, 1e-5, 1000
@@ -65,7 +65,7 @@ def _follow(start: Spot, outward: np.ndarray, side: int) -> tuple[list[Spot], st
         if ((_place(found) < 0) | (_place(found) > 1)).any():
             return spots, LEFT_RANGE
         if len(spots) > 20 and np.linalg.norm(_place(found) - _place(start)) < h / 2:
-            return spots, "it closes on itself"
+            return spots, CLOSED
     return spots, f"it has {_MOST_POINTS} points, which is the limit"
 
 

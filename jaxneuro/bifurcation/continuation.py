@@ -17,6 +17,7 @@ _MOST_POINTS = 3000
 #: The largest multiplier of a map that a scout follows.
 SCOUTED = 30
 LEFT_RANGE = "it reaches the end of the range"
+CLOSED = "it closes on itself"
 AT_BORDER = "it ends at a border, where the orbit meets a discontinuity or grazes a threshold"
 
 
@@ -49,6 +50,7 @@ class Walk:
     def follow(self, start: Spot, h: float | None = None) -> str:
         """Fills `spots`, and returns why the branch ends."""
         self.spots, here, h = [start], start, h or self.longest / 4
+        shortest_step = _SHORTEST_STEP if self.borders else 1e-8
         shortest_period, lengths = start.summary.period, list[float]()
         while len(self.spots) < _MOST_POINTS:
             here = clear_of_resets(here)
@@ -62,14 +64,14 @@ class Walk:
                     here = refined(here)
                 if merging and h < 1e-4:
                     return merging
-                if h < (_SHORTEST_STEP if self.borders else 1e-8):
+                if h < shortest_step:
                     return self._stuck(here)
                 continue
             try:
                 found = self._specials(here, there, h)
             except _Lost:
                 h /= 2
-                if h < (_SHORTEST_STEP if self.borders else 1e-8):
+                if h < shortest_step:
                     return self._stuck(here)
                 continue
             for distance, spot in [*found, (h, there)]:
@@ -169,7 +171,7 @@ class Walk:
         if self.length > 6 * h and lies_on(fingerprint(start), last_side, 0.05):
             first_side = fingerprint(self.spots[1]) - fingerprint(start)
             if first_side @ (last_side[1] - last_side[0]) > 0:
-                return "it closes on itself"
+                return CLOSED
         if len(self.spots) % 100 == 0:
             earlier = np.array([fingerprint(spot) for spot in self.spots[:-20]])
             if all(lies_on(fingerprint(spot), earlier, 0.03) for spot in self.spots[-5:]):
@@ -203,7 +205,7 @@ def both_ways(start: Spot, **manner: Any) -> tuple[list[Spot], tuple[str, str]]:
     """The whole branch through a solution, and why each end is one. `manner` holds the settings of a `Walk`."""
     forward, backward = Walk(**manner), Walk(**manner)
     last = forward.follow(start)
-    if "closes" in last:
+    if last == CLOSED:
         return forward.spots, (last, last)
     first = backward.follow(start.reversed())
     return backward.spots[:0:-1] + forward.spots, (first, last)

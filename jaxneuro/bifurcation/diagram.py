@@ -46,7 +46,7 @@ def branch(
     check_number("doublings", doublings, zero=True, whole=True)
     with using(64):
         family = family_for(model, over, 1, box, Solving(solver, dt, rtol, atol, max_steps), variable)
-        tree = Tree(family)
+        tree = Tree()
         places = family.low + (family.high - family.low) * np.array(
             [[0.5031], [0], [1], [0.17], [0.33], [0.67], [0.83]]
         )
@@ -97,15 +97,15 @@ def on_of(spot: Spot) -> str:
 class Tree:
     """The branches found so far."""
 
-    def __init__(self, family: Family) -> None:
-        self.family = family
+    def __init__(self) -> None:
         self.branches: list[tuple[list[Spot], tuple[str, str]]] = []
         self.notes: list[str] = []
         self._lines: list[tuple[str, np.ndarray]] = []
         self._waiting: list[tuple[Spot, int]] = []
 
     def _known(self, spot: Spot) -> bool:
-        return any(on == on_of(spot) and lies_on(fingerprint(spot), line) for on, line in self._lines)
+        here = fingerprint(spot)
+        return any(on == on_of(spot) and lies_on(here, line) for on, line in self._lines)
 
     def _add(self, spots: list[Spot], ends: tuple[str, str], depth: int) -> None:
         self.branches.append((spots, ends))

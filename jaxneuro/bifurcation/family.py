@@ -48,15 +48,16 @@ class Family:
         check_domain(model, self.names)
         self.low, self.high = np.sort(np.array(list(ranges.values()), float).reshape(-1, 2), axis=1).T
         self.present = np.array([float(parameters.find(model, name).value) for name in self.names])
-        self.scale, self.turns = np.asarray(stack(orbits.bounds(box).widths)), flat_turns(orbits)
+        bounds = orbits.bounds(box)
+        self.scale, self.turns = np.asarray(stack(bounds.widths)), flat_turns(orbits)
         self.size, self.numbers = len(self.scale), parameters.numbers(model)
         threshold = model.spike()
-        self.variable = orbits.space.reader(variable or (threshold and threshold.variable)).name
-        place = orbits.space.reader(self.variable).place
-        self.centre = np.asarray(stack(orbits.bounds(box).low)) + self.scale / 2
+        watched = orbits.space.reader(variable or (threshold and threshold.variable))
+        self.variable, place = watched.name, watched.place
+        self.centre = np.asarray(stack(bounds.low)) + self.scale / 2
         #: The watched variable's scale, and whether it is an angle.
-        self.reach = 1.0 if place is None else float(orbits.bounds(box).widths[place].max())
-        self.watches_angle = place is not None and orbits.space.turns[place] is not None
+        self.reach = 1.0 if place is None else float(bounds.widths[place].max())
+        self.watches_angle = watched.turn is not None
         self._censuses: dict[int, Census] = {}
 
     def at(self, p: Any) -> Any:

@@ -69,7 +69,6 @@ def curves(
                     atlas.scout(seed._replace(problem=replace(seed.problem, condition="")))
         for seed in seeds:
             atlas.scout(seed)
-    found = [(kind, spots, ends) for kind, spots, ends in atlas.found if kind in kinds]
     traced = [
         Curve(
             kind,
@@ -78,7 +77,8 @@ def curves(
             dict(zip(family.names, np.array([s.parameters for s in spots]).T, strict=True)),
             ends,
         )
-        for kind, spots, ends in found
+        for kind, spots, ends in atlas.found
+        if kind in kinds
     ]
     spans = {name: (float(a), float(b)) for name, a, b in zip(family.names, family.low, family.high, strict=True)}
     labels = {"title": title_for(model, spans), **{name: label_for(model, name) for name in spans}}
@@ -95,8 +95,8 @@ class _Atlas:
 
     def add(self, spot: Spot, inner: Spot) -> list[Spot]:
         """The curve through a bifurcation, or nothing if it is known already."""
-        group = (spot.kind, on_of(spot), period_of(spot))
-        if any(group == other and lies_on(fingerprint(spot), line, 0.05) for other, line in self._lines):
+        group, here = (spot.kind, on_of(spot), period_of(spot)), fingerprint(spot)
+        if any(group == other and lies_on(here, line, 0.05) for other, line in self._lines):
             return []
         spots, ends = trace_border(spot, inner) if spot.kind == "border" else _trace(spot)
         self._lines.append((group, np.array([fingerprint(each) for each in spots])))
