@@ -56,7 +56,8 @@ class PeriodicOrbit(Analysis):
     `multiplier_real` and `multiplier_imag` lie along `multiplier`, largest first, without the trivial 1 of an
     autonomous flow. `growth` is the logarithm of the largest over the period. A multiplier below about
     1e-11 of the largest is rounding error: `Spectrum` resolves those. If the search fails, or ends on an
-    equilibrium or on an orbit of half or a third the period, the status is not converged.
+    equilibrium or on an orbit of a lower period (for an autonomous flow, down to a seventh),
+    the status is not converged.
     """
 
     period: float | None = eqx.field(static=True)
@@ -143,7 +144,8 @@ class PeriodicOrbit(Analysis):
             gap = newton.distance(space.difference(advance(x, period / parts, phase), x), scale)
             return early | (divides & (gap < 100 * newton.tolerance()))
 
-        converged &= ~lax.fori_loop(0, 6, returns_early, jnp.array(False))
+        most_parts = 7 if orbits.autonomous else jnp.nan_to_num(period if beats is None else beats).astype(int)
+        converged &= ~lax.fori_loop(0, most_parts - 1, returns_early, jnp.array(False))
         matrix: Any = jnp.array(jacobian(lambda x: advance(x, period, phase), x))
         if orbits.autonomous:  # taking the flow's own direction out leaves a zero in place of the trivial 1
             rate, weights = stack(orbits.rate(0, x)), stack(scale) ** -2

@@ -219,7 +219,7 @@ class Loop(Problem):
 
     def collapses(self, u: np.ndarray) -> dict[str, np.ndarray]:
         family, nodes, found = self.family, self.nodes(u), {}
-        for factor in (q for q in (2, 3, 5, 7) if self.turns % q == 0):
+        for factor in (q for q in range(2, self.turns + 1) if self.turns % q == 0 and all(q % d for d in range(2, q))):
             gaps = short_way(nodes - np.roll(nodes, self.count // factor, axis=0), family.turns)
             found[f"it merges with an orbit of 1/{factor} its period"] = gaps / family.scale
         if self.timed and self.count > 1 and not family.orbits.resets:

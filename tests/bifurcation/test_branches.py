@@ -242,3 +242,9 @@ def test_an_orbit_of_lower_period_is_not_passed_off_as_the_one_asked_for():
     got = jn.scan(models.Logistic().replace(initial=(0.36,)), jn.PeriodicOrbit(2), {"r": [2.8, 4]})
     close(got.status, [jn.Status.NOT_CONVERGED, 0], 0)
     close(got.multiplier_real[1], -4, 1e-9)
+
+
+def test_a_fixed_point_is_not_passed_off_as_an_orbit_of_a_large_prime_period():
+    model = models.Logistic(r=2.8).replace(initial=(0.64,))
+    assert jn.PeriodicOrbit(11)(model)["status"] == jn.Status.NOT_CONVERGED
+    assert {branch.period[0] for branch in jn.branch(model, {"r": (2.5, 2.9)}, periods=[11]).branches} == {1}
