@@ -4,7 +4,7 @@
 inputs and all outputs are laid out as (group of points, element, lane).
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -16,7 +16,7 @@ from .elementwise import function_for
 from .indexing import FORMULAS
 from .program import SMALL, Block, Op, Unsupported, Var
 from .scope import Scope
-from .tensors import Buffer, Registers, Tensor, tabulate
+from .tensors import Buffer, Formula, Place, Registers, Tensor, tabulate
 
 _MOST_SCRATCH_BYTES = 2**28
 _STATEMENTS: dict[str, Callable[..., list[Tensor]]] = {
@@ -28,6 +28,8 @@ _STATEMENTS: dict[str, Callable[..., list[Tensor]]] = {
     "dynamic_update_slice": updates.dynamic_update_slice,
     "scatter": updates.scatter,
 }
+#: These may read an element of an operand many times.
+_REREADING = ("broadcast_in_dim", "concatenate", "pad", "gather")
 
 
 @dataclass
@@ -76,18 +78,44 @@ def _run(scope: Scope, block: Block, args: list[Tensor], owns_args: bool) -> lis
     known = scope.known
     known.update(zip(block.args, args, strict=True))
     owned = {var for var in block.args if owns_args and var.size > SMALL}
-    reads_left = Counter(block.uses())
+    reads_left, unstored = Counter(block.uses()), _unstored(block)
     for op in block.ops:
         # Memory may be overwritten by its last reader, if this block made it or was given it.
         spare = {var for var in op.operands if var in owned and reads_left[var] == 1}
-        results = _generate(replace(scope, spare=spare) if spare or scope.spare else scope, op)
+        results = _generate(replace(scope, spare=spare) if spare or scope.spare else scope, op, op in unstored)
         known.update(zip(op.results, results, strict=True))
         reads_left.subtract(op.uses())
         owned.update(var for var in op.results if var.size > SMALL and op.name != "constant")
     return [known[var] for var in block.results]
 
 
-def _generate(scope: Scope, op: Op) -> list[Tensor]:
+def _unstored(block: Block) -> set[Op]:
+    """The operations on large arrays that go into their readers' loops, which saves a pass over memory.
+
+    Arithmetic must have one reader, or it would be repeated. Nothing may be overwritten while it waits.
+    """
+    readers: dict[Var, list[Op | None]] = defaultdict(list)
+    for var in block.results:
+        readers[var].append(None)
+    chosen: set[Op] = set()
+    waiting: set[Op | None] = set()
+    for op in reversed(block.ops):
+        if (op.name in _STATEMENTS and op.name != "reduce") or not op.results:
+            waiting = set()
+        else:
+            result = op.results[0]
+            own = set(readers[result])
+            free = op.name == "broadcast_in_dim" and op.operands[0].size == 1
+            once = len(readers[result]) == 1 and all(r and r.name not in _REREADING for r in own)
+            if op.name not in ("reduce", "constant") and result.size > SMALL and own <= waiting and (free or once):
+                chosen.add(op)
+            waiting.add(op)
+        for var in op.uses():
+            readers[var].append(op)
+    return chosen
+
+
+def _generate(scope: Scope, op: Op, unstored: bool) -> list[Tensor]:
     b, operands = scope.builder, [scope.known[var] for var in op.operands]
     if op.name in _STATEMENTS:
         return _STATEMENTS[op.name](scope, op, *operands)
@@ -96,7 +124,11 @@ def _generate(scope: Scope, op: Op) -> list[Tensor]:
         if values.size > SMALL:
             return [scope.table(values)]
         return [Registers(values.shape, [b.constant(value, values.dtype) for value in values.flat])]
-    if op.name in FORMULAS:
-        return [tabulate(b, op.results[0], lambda place: FORMULAS[op.name](b, op, place, *operands))]
-    function = function_for(op)
-    return [tabulate(b, op.results[0], lambda place: function(*(x.get(place[: len(x.shape)]) for x in operands)))]
+    function = None if op.name in FORMULAS else function_for(op)
+
+    def element(place: Place) -> Value:
+        if function is None:
+            return FORMULAS[op.name](b, op, place, *operands)
+        return function(*(x.get(place[: len(x.shape)]) for x in operands))
+
+    return [Formula(op.results[0].shape, element) if unstored else tabulate(b, op.results[0], element)]

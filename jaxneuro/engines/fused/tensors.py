@@ -116,7 +116,15 @@ class Buffer:
         return self
 
 
-Tensor = Registers | Buffer
+@dataclass(eq=False)
+class Formula:
+    """An array that is never stored: each element is computed where it is read."""
+
+    shape: tuple[int, ...]
+    get: Callable[[Place], Value]
+
+
+Tensor = Registers | Buffer | Formula
 
 
 def tabulate(b: Builder, var: Var, element: Callable[[Place], Value]) -> Tensor:
