@@ -1,4 +1,4 @@
-"""Splits off the costly work that depends on no scanned input, so that it is done once for a scan."""
+"""Splits off costly work that many points have in common, so that it is not repeated for each."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,41 +15,58 @@ _LARGE = 16
 
 
 class Stages(NamedTuple):
-    #: From the fixed inputs to the shared inputs of `each`.
-    once: Callable[..., Sequence[Any]]
-    #: From the shared inputs, then the scanned ones, to the outputs.
-    each: Callable[..., Sequence[Any]]
-    shared: list[jax.ShapeDtypeStruct]
+    #: From the chosen inputs to the values that are handed on. It may have no outputs.
+    early: Any
+    #: From the chosen inputs, the handed values and the other inputs, to the outputs.
+    late: Any
 
 
-def split(closed: Any, fixed: int) -> Stages:
-    """The two stages of a traced function whose first `fixed` inputs are the same at every point."""
+def as_function(closed: Any) -> Callable[..., Sequence[Any]]:
+    function = core.jaxpr_as_fun(closed)
+    return lambda *args: function(*args)
+
+
+def specs_of(closed: Any) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
+
+
+def split(closed: Any, chosen: Sequence[int]) -> Stages:
+    """A traced function in two stages. The first does the costly work that needs only the `chosen` inputs."""
     jaxpr = closed.jaxpr
-    given, scanned = jaxpr.invars[:fixed], jaxpr.invars[fixed:]
-    varying, early = set(scanned), []
+    given = [jaxpr.invars[i] for i in chosen]
+    others = [var for i, var in enumerate(jaxpr.invars) if i not in chosen]
+    varying, early = set(others), []
     for eqn in jaxpr.eqns:
         if not varying.isdisjoint(_variables(eqn.invars)):
             varying.update(eqn.outvars)
-        elif scanned and _is_costly(eqn) and not eqn.effects:
+        elif others and _is_costly(eqn) and not eqn.effects:
             early.append(eqn)
     moved = {var for eqn in early for var in eqn.outvars}
     late, needed = _needed_for([eqn for eqn in jaxpr.eqns if moved.isdisjoint(eqn.outvars)], jaxpr.outvars)
     handed = [var for eqn in early for var in eqn.outvars if var in needed]
 
-    def function(inputs: list[Any], eqns: list[Any], outputs: list[Any]) -> Callable[..., Sequence[Any]]:
+    def stage(inputs: list[Any], eqns: list[Any], outputs: list[Any]) -> Any:
         info = core.DebugInfo("jaxneuro", "point", None, None)
         effects = set().union(*(eqn.effects for eqn in eqns))
-        return core.jaxpr_as_fun(
-            core.ClosedJaxpr(core.Jaxpr(jaxpr.constvars, inputs, outputs, eqns, effects, info), closed.consts)
-        )
+        return core.ClosedJaxpr(core.Jaxpr(jaxpr.constvars, inputs, outputs, eqns, effects, info), closed.consts)
 
-    first = function(given, _needed_for(jaxpr.eqns, handed, effects=False)[0], handed)
-    compiled = jax.jit(lambda *args: first(*args))
     return Stages(
-        once=lambda *args: [*args, *(compiled(*args) if handed else ())],
-        each=function([*given, *handed, *scanned], late, list(jaxpr.outvars)),
-        shared=[jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in (*given, *handed)],
+        stage(given, _needed_for(jaxpr.eqns, handed, effects=False)[0], handed),
+        stage([*given, *handed, *others], late, list(jaxpr.outvars)),
     )
+
+
+def subgrid(closed: Any, shared: int) -> list[int]:
+    """Those of the inputs after the first `shared` on which some open-ended loop depends, if that is not all."""
+    jaxpr = closed.jaxpr
+    needs: dict[Any, set[int]] = {var: {i} for i, var in enumerate(jaxpr.invars) if i >= shared}
+    count, chosen = len(needs), set[int]()
+    for eqn in jaxpr.eqns:
+        own = set[int]().union(*(needs.get(var, ()) for var in _variables(eqn.invars)))
+        needs.update(dict.fromkeys(eqn.outvars, own))
+        if len(chosen | own) < count and not eqn.effects and _loops(eqn):
+            chosen |= own
+    return sorted(chosen)
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
@@ -66,6 +83,14 @@ def _needed_for(eqns: Sequence[Any], outputs: Sequence[Any], effects: bool = Tru
     return kept[::-1], needed
 
 
+def _inner(eqn: Any) -> list[Any]:
+    return [inner for jaxpr in core.jaxprs_in_params(eqn.params) for inner in jaxpr.eqns]
+
+
+def _loops(eqn: Any) -> bool:
+    return eqn.primitive.name == "while" or any(map(_loops, _inner(eqn)))
+
+
 def _is_costly(eqn: Any) -> bool:
     if any(jax.dtypes.issubdtype(var.aval.dtype, jax.dtypes.extended) for var in eqn.outvars):
         return False  # a random key cannot be handed over as an array
@@ -73,5 +98,5 @@ def _is_costly(eqn: Any) -> bool:
     return (
         eqn.primitive.name in _COSTLY
         or any(math.prod(a.shape) > _LARGE or jax.dtypes.issubdtype(a.dtype, jax.numpy.complexfloating) for a in arrays)
-        or any(_is_costly(inner) for jaxpr in core.jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
+        or any(map(_is_costly, _inner(eqn)))
     )

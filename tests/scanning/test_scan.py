@@ -134,6 +134,24 @@ def test_work_that_depends_on_no_axis_is_done_once(engine):
     assert len(calls) == 1
 
 
+def test_a_loop_that_needs_only_some_axes_runs_once_for_each_of_their_values(engine, monkeypatch):
+    from jaxneuro.engines import subgrids
+
+    counts, make = [], subgrids.Remembering.__init__
+
+    def spy(self, early, *rest):
+        make(self, lambda values, count, progress: counts.append(count) or early(values, count, progress), *rest)
+
+    def analysis(m):
+        steps = jax.lax.while_loop(lambda n: n < m.b, lambda n: n + 1, 0.0)
+        return {"sum": m.a + (steps * jnp.ones(20)).sum()}
+
+    monkeypatch.setattr(subgrids.Remembering, "__init__", spy)
+    got = jn.scan(jn.models.Henon(), analysis, {"a": range(50), "b": [0.5, 1.5, 2.5]}, engine=engine, chunk=12)
+    close(got["sum"], np.arange(50)[:, None] + np.array([[20, 40, 60]]), 0)
+    assert sum(counts) == 3
+
+
 def test_what_fused_cannot_compile_goes_to_xla_with_the_reason(caplog):
     def analysis(model):
         return {"least": jnp.sort(jnp.stack([model.a, model.b]))[0]}

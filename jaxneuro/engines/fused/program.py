@@ -70,7 +70,7 @@ class Block:
 
 def read(module: Any) -> Block:
     """The main function of a StableHLO module."""
-    functions = {f.sym_name.value: f.regions[0].blocks[0] for f in module.body.operations}
+    functions = {f.sym_name.value: f.regions[0].blocks[0] for f in module.body.operations if len(f.regions)}
 
     def read_block(source: Any, known: dict[Any, Var]) -> Block:
         args, ops = [_var(arg) for arg in source.arguments], list[Op]()

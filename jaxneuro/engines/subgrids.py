@@ -1,0 +1,47 @@
+"""Runs a program whose first stage depends on only some of the scanned inputs, once for each distinct set of them."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+#: (scanned values, number of points, progress) -> outputs
+Run = Callable[[Sequence[np.ndarray], int, Callable[[int], object]], list[np.ndarray]]
+#: The most that is remembered of the first stage, and the most that is handed to the second at a time.
+_MEMORY_BYTES, _BATCH_BYTES = 2**28, 2**23
+
+
+class Remembering:
+    def __init__(self, early: Run, late: Run, chosen: Sequence[int]) -> None:
+        """`early` takes the `chosen` inputs. `late` takes those, then what `early` gave, then the others."""
+        self.early, self.late, self.chosen = early, late, chosen
+        self.known: OrderedDict[bytes, list[np.ndarray]] = OrderedDict()
+
+    def _tables(self, rows: np.ndarray) -> list[np.ndarray]:
+        keys = [row.tobytes() for row in rows]
+        new = [i for i, key in enumerate(keys) if key not in self.known]
+        if new:
+            columns = [np.ascontiguousarray(rows[name][new]) for name in rows.dtype.names or ()]
+            outputs = self.early(columns, len(new), lambda n: None)
+            self.known.update((keys[i], [np.array(x[j]) for x in outputs]) for j, i in enumerate(new))
+        tables = [np.stack(parts) for parts in zip(*(self.known[key] for key in keys), strict=True)]
+        while len(self.known) * (500 + sum(table[0].nbytes for table in tables)) > _MEMORY_BYTES:
+            self.known.popitem()  # the grid comes round again from its start, so the oldest are worth most
+        return tables
+
+    def __call__(
+        self, scanned: Sequence[np.ndarray], count: int, progress: Callable[[int], object]
+    ) -> list[np.ndarray]:
+        chosen, others = [scanned[i] for i in self.chosen], [x for i, x in enumerate(scanned) if i not in self.chosen]
+        codes = np.zeros(count, int)
+        for column in chosen:
+            _, first, codes = np.unique(
+                codes * count + np.unique(column, return_inverse=True)[1], return_index=True, return_inverse=True
+            )
+        tables = self._tables(np.rec.fromarrays([column[first] for column in chosen]))
+        size, parts = max(_BATCH_BYTES // sum(table[0].nbytes + 1 for table in tables), 256), []
+        for start in range(0, count, size):
+            cut = slice(start, start + size)
+            inputs = [*(x[cut] for x in chosen), *(table[codes[cut]] for table in tables), *(x[cut] for x in others)]
+            parts.append(self.late(inputs, len(codes[cut]), progress))
+        return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
