@@ -1,6 +1,7 @@
 """The base of the built-in analyses, and how an analysis describes what it returns."""
 
 import abc
+import logging
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,11 +12,8 @@ import numpy as np
 from jax import Array
 
 from . import parameters
-from .compilation import Cache, compiled, is_traced
-from .precision import is_double, warn_if_float32_by_accident
-from .snapshot import snapshot
-
-_calls = Cache()
+from .compilation import compiled, is_traced, kept
+from .precision import warn_if_float32_by_accident
 
 
 @dataclass(frozen=True)
@@ -28,10 +26,16 @@ class Variable:
     units: str = ""
     #: The names of its own axes, if it is an array.
     dims: tuple[str, ...] = ()
-    #: "signed" centres the colours on zero, "count" has one colour for each whole number, "cloud" is drawn as dots.
-    style: Literal["plain", "signed", "count", "cloud"] = "plain"
+    #: "signed" centres the colours on zero, "count" has one colour for each whole number, "cloud" is drawn as dots,
+    #: and "cyclic" is a phase in cycles.
+    style: Literal["plain", "signed", "count", "cloud", "cyclic"] = "plain"
     #: The meanings of the codes 0, 1, 2, ..., if it is a verdict.
     flags: tuple[str, ...] = ()
+    #: The values along its first own axis, if that is a continuous one such as the phase, and its label.
+    ticks: tuple[float, ...] = ()
+    ticks_label: str = ""
+    #: A level, and the warning that is logged if any value exceeds it.
+    alarm: tuple[float, str] | None = None
 
 
 class Analysis(eqx.Module):
@@ -44,6 +48,10 @@ class Analysis(eqx.Module):
     @abc.abstractmethod
     def variables(self, model: Any) -> dict[str, Variable]:
         """A description of each output but `status`."""
+
+    def domain(self, model: Any) -> dict[str, Any]:
+        """Conditions that it adds to the model's own `domain`."""
+        return {}
 
     def settings(self, model: Any) -> dict[str, Any]:
         """The settings in force for this model, defaults included, for the record kept with a result."""
@@ -60,7 +68,14 @@ class Analysis(eqx.Module):
         if is_traced(values):
             return evaluate(values)
 
-        def key() -> Any:
-            return snapshot(skeleton, self), *((np.shape(v), v.dtype) for v in values.values()), is_double()
+        function, described = kept(self, skeleton, values, lambda: (compiled(evaluate, values), self.variables(model)))
+        result = function(values)
+        for warning in alarms(described, result):
+            logging.getLogger("jaxneuro").warning(warning)
+        return jax.device_put(result)
 
-        return jax.device_put(_calls.fetch_traced(key, lambda: compiled(evaluate, values))(values))
+
+def alarms(described: dict[str, Variable], values: dict[str, Any]) -> dict[str, int]:
+    """The warnings that these values call for, each with the number of values that do."""
+    counts = {v.alarm[1]: int((np.asarray(values[n]) > v.alarm[0]).sum()) for n, v in described.items() if v.alarm}
+    return {warning: count for warning, count in counts.items() if count}

@@ -7,8 +7,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .errors import InputError
+from .precision import is_double
+from .snapshot import snapshot
 
 T = TypeVar("T")
 #: On a CPU, XLA copies cheap arithmetic into every kernel that needs it. In a loop that carries many
@@ -32,6 +35,7 @@ class Cache(OrderedDict[Hashable, Any]):
         return self.fetch(key(), lambda: value)
 
 
+_calls = Cache()
 #: Compilers to try on a single point before XLA. The engines add theirs, since the science cannot import them.
 single_point_compilers: list[Callable[[Any], Callable[..., Any] | None]] = []
 
@@ -60,6 +64,15 @@ def compiled(function: Callable[..., T], *args: Any) -> Callable[..., T]:
     with explained():
         lowered = jax.jit(function, keep_unused=True).lower(*args)
     return next(filter(None, (attempt(lowered) for attempt in single_point_compilers)), None) or with_xla(lowered)
+
+
+def kept(code: Any, skeleton: Any, values: dict[str, Any], make: Callable[[], T]) -> T:
+    """What `make` compiles for some code, a model without its numbers, and numbers like these. It is made once."""
+
+    def key() -> Hashable:
+        return snapshot(skeleton, code), *((np.shape(v), v.dtype) for v in values.values()), is_double()
+
+    return _calls.fetch_traced(key, make)
 
 
 def is_traced(*trees: Any) -> bool:

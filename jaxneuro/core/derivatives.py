@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from . import parameters
-from .compilation import compiled, is_traced
+from .compilation import compiled, is_traced, kept
 
 T = TypeVar("T")
 
@@ -55,6 +55,8 @@ def by_forward_mode(function: Callable[[Any], T], model: Any) -> T:
 
         return result, jax.tree.map(combine, result, jacobian)
 
+    if not is_traced(values):
+        return jax.device_put(kept(function, skeleton, values, lambda: compiled(plain, values))(values))
     wrapped = jax.custom_jvp(plain)
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped({path: jnp.asarray(value) for path, value in values.items()})

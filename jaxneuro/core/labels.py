@@ -38,7 +38,8 @@ def title_for(model: Any, scanned: Container[str] = ()) -> str:
     defaults: dict[str, Any] = {}
     for field in dataclasses.fields(model) if dataclasses.is_dataclass(model) else ():
         if field.default is not dataclasses.MISSING:
-            defaults |= {path: leaf.value for path, leaf in parameters.leaves({field.name: field.default}).items()}
+            own = field.default if field.metadata.get("inline") else {field.name: field.default}
+            defaults = {path: leaf.value for path, leaf in parameters.leaves(own).items()} | defaults
     parts: list[str] = []
     for path, leaf in parameters.leaves(model).items():
         if isinstance(leaf.value, str):

@@ -1,6 +1,6 @@
 """The base of every model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -50,8 +50,10 @@ def domain_status(model: Any) -> jax.Array:
     return status
 
 
-def check_domain(model: Any, scanned: Iterable[str] = ()) -> None:
-    """Refuse a model that is outside its domain whatever values the `scanned` parameters take."""
+def check_domain(
+    model: Any, scanned: Iterable[str] = (), more: Callable[[Any], dict[str, Any]] = lambda model: {}
+) -> None:
+    """Refuse a model that is outside its domain, or `more` conditions, whatever values the `scanned` ones take."""
     values, free = parameters.numbers(model), list(scanned)
     for path, value in values.items():
         if path not in free and not np.isfinite(value).all():
@@ -61,7 +63,8 @@ def check_domain(model: Any, scanned: Iterable[str] = ()) -> None:
     def evaluate(*unknowns: Any) -> None:
         # Conditions on the fixed parameters alone come out as plain values, the others as tracers.
         with jax.ensure_compile_time_eval():
-            found = conditions(parameters.assign(model, dict(zip(free, unknowns, strict=True))))
+            here = parameters.assign(model, dict(zip(free, unknowns, strict=True)))
+            found = conditions(here) | more(here)
         broken.extend(text for text, holds in found.items() if not isinstance(holds, jax.core.Tracer) and not holds)
 
     with np.errstate(all="ignore"):

@@ -27,6 +27,8 @@ class Status(IntEnum):
     STALLED = 7
     #: Events followed one another without time passing.
     CHATTER = 8
+    #: The analysis needs an oscillator, and the orbit settles on no cycle.
+    NO_CYCLE = 9
 
     @property
     def words(self) -> str:

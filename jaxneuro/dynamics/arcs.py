@@ -90,8 +90,8 @@ def _secant(first: Array, last: Array) -> Array:
 def _root(function: Scalar, upto: Array, guess: Array, exact: bool) -> Array:
     """Where the function rises through zero in [0, upto], by Newton's method inside a shrinking bracket.
 
-    Unless `exact`, it takes a fixed few steps, so it has no loop. The last step is taken outside the
-    search, which makes the root's derivative the implicit one.
+    Unless `exact`, it takes a fixed few steps, so it has no loop. A last step outside the search makes the
+    root's derivative the implicit one. An exact root takes two, so that its second derivative is right too.
     """
     with_slope = jax.jit(lambda theta: jax.jvp(function, (theta,), (jnp.ones_like(theta),)))
 
@@ -109,6 +109,9 @@ def _root(function: Scalar, upto: Array, guess: Array, exact: bool) -> Array:
         state = lax.while_loop(lambda state: ~state[3] & (state[4] < 64), improve, state)
     else:
         state = lax.fori_loop(0, 3, lambda _, state: improve(state), state, unroll=True)
-    value, slope = with_slope(state[0])
-    close = abs(value) < 0.05 * slope
-    return state[0] - jnp.where(close, value, 0) / jnp.where(close, slope, 1)
+    root = state[0]
+    for _ in range(1 + exact):
+        value, slope = with_slope(root)
+        close = abs(value) < 0.05 * slope
+        root -= jnp.where(close, value, 0) / jnp.where(close, slope, 1)
+    return root

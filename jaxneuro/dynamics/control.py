@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import Tracer
 
 from ..core.errors import InputError, unknown
 from ..core.precision import epsilon, is_double
+from .flows import Flow
 from .methods import METHODS, Method, Trial
 from .system import Defaults, Solving
 from .vectors import Vector, largest, length, real
@@ -63,6 +65,15 @@ class Control:
     def settings(self) -> dict[str, Any]:
         adaptive = {"rtol": self.rtol, "atol": self.atol} if self.rtol else {}
         return {"solver": self.solver, **({"dt": self.dt} if self.dt else {}), **adaptive, "max_steps": self.max_steps}
+
+    def domain(self, model: Flow) -> dict[str, Any]:
+        """The condition under which a fixed step is stable, if the model tells."""
+        decay = None if self.rtol else model.fastest_decay()
+        if decay is None:
+            return {}
+        longest = self.method.reach() / decay
+        bound = "a shorter dt" if isinstance(longest, Tracer) else f"dt <= {float(longest):.4g}"
+        return {f"{bound} for {self.solver} to be stable on this grid, not {self.dt:g}": self.dt <= longest}
 
     def noise(self, value: Array) -> Array:
         relative = self.rtol or (1e-12 if is_double() else 1e-6)

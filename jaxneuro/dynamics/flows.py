@@ -51,6 +51,10 @@ class Flow(System):
         """The period of the forcing, if the field has one. A `Kick` needs no such declaration."""
         return None
 
+    def fastest_decay(self) -> Any:
+        """The largest rate at which a perturbation decays, if it is known. Fixed steps too long for it are refused."""
+        return None
+
     def stepper(self, solving: Solving, horizon: float) -> Stepper:
         from .integrator import FlowStepper  # which needs this module
 

@@ -22,7 +22,10 @@ def inspect(jaxpr: Any, variables: int) -> Findings:
 
 
 def _follow(jaxpr: Any, inputs: list[int]) -> list[int]:
-    """For each output: 0 if it does not depend on the marked inputs, 1 if it does, 2 if through a step."""
+    """For each output: 0 if it does not depend on the marked inputs, 1 if it does, 2 if through a step.
+
+    A compiled function whose name begins with `_smooth` vouches that its pieces join smoothly.
+    """
     marks = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atoms: Any) -> list[int]:

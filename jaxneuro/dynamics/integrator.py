@@ -102,6 +102,8 @@ class FlowStepper(Stepper):
         state, modes = self.events.start(now.t, self.space.initial if state is None else state, self.instant)
         state, laps = self.space.wrap(state)
         status, timers = domain_status(equations.model), []
+        for holds in self.control.domain(equations.model).values():
+            status = fail(status, ~jnp.asarray(holds), Status.INVALID_PARAMETERS)
         for first, every in equations.timers:
             status = fail(status, ~((every > 0) & (first >= 0)), Status.INVALID_PARAMETERS)
             passed = 0 if t is None else jnp.maximum(jnp.ceil((now.t - first) / every), 0)

@@ -34,6 +34,9 @@ class Pair:
     def __truediv__(self, other: "Pair") -> "Pair":
         return self * Pair(other.real, -other.imag) * (1 / (other.real**2 + other.imag**2))
 
+    def __abs__(self) -> Any:
+        return jnp.sqrt(self.real**2 + self.imag**2)
+
     def conjugate(self) -> "Pair":
         return Pair(self.real, -self.imag)
 

@@ -41,6 +41,9 @@ class SectionMap(Map):
     labels = property(lambda self: self.flow.labels)
     name = property(lambda self: f"{type(self).__name__.lower()} map of {name_of(self.flow)}")
 
+    def starting_state(self) -> Any:
+        return self.flow.starting_state()
+
     def domain(self) -> dict[str, Any]:
         return self.flow.domain()
 

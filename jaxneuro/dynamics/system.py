@@ -67,6 +67,12 @@ class System(Model):
     bound: ClassVar[float] = 1e12
     time_unit: ClassVar[str] = ""
 
+    def starting_state(self) -> Any:
+        """Where an orbit starts, for a model that works that out from `initial` and its other parameters."""
+        if not hasattr(self, "initial"):
+            raise InputError(f"{name_of(self)} needs a field `initial` that holds its starting state")
+        return self.initial
+
     def spike(self) -> Threshold | None:
         """What counts as a spike, if it is the crossing of a level."""
         return None
@@ -100,9 +106,7 @@ class Space:
 
     def __init__(self, model: System) -> None:
         self.model = model
-        if not hasattr(model, "initial"):
-            raise InputError(f"{name_of(model)} needs a field `initial` that holds its starting state")
-        named, self._tree = jax.tree.flatten_with_path(model.initial)
+        named, self._tree = jax.tree.flatten_with_path(model.starting_state())
         self.names = [jax.tree_util.keystr(path, simple=True, separator=".") or "state" for path, _ in named]
         self.initial: Vector = tuple(real(value) for _, value in named)
         if not named:
@@ -120,7 +124,7 @@ class Space:
         """What the model's function `source` returned, checked against the state."""
         parts, tree = jax.tree.flatten(state)
         shapes, expected = [np.shape(part) for part in parts], [x.shape for x in self.initial]
-        plain = type(state) in (tuple, list) and isinstance(self.model.initial, tuple | list)  # type: ignore[attr-defined]
+        plain = type(state) in (tuple, list) and isinstance(self.pack(self.initial), tuple | list)
         alike = (
             str(tree) == str(self._tree)
             or (plain and len(state) == len(parts))

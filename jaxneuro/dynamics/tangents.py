@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.precision import is_double
+from .linear import stack, unstack
 from .vectors import Vector, choose, dot, length, moved, real, scaled, when
 
 #: A vector that a step wipes out counts as shrunk by this much, and starts again.
 _COLLAPSE = 1e-300
+_MOST_UNROLLED = 8
 
 
 class Tangent(NamedTuple):
@@ -45,17 +47,32 @@ def renormalise(frame: Frame) -> Frame:
 
     That is exact and needs no logarithm or square root, which `Tangent.stretch` takes when asked.
     """
+    spares = directions(frame[0].vector, len(frame)) if frame else []
+    if len(frame) > _MOST_UNROLLED:
+        return tuple(map(_rescaled, _orthogonal(frame), spares))
     done: list[Tangent] = []
     squares: list[Array] = []
-    for (vector, rate, doublings), fresh in zip(
-        frame, directions(frame[0].vector, len(frame)) if frame else (), strict=True
-    ):
+    for (vector, rate, doublings), fresh in zip(frame, spares, strict=True):
         for earlier, square in zip(done, squares, strict=True):
             overlap = -dot(vector, earlier.vector) / square
             vector, rate = moved(vector, overlap, earlier.vector), moved(rate, overlap, earlier.rate)
         done.append(_rescaled(Tangent(vector, rate, doublings), fresh))
         squares.append(dot(done[-1].vector, done[-1].vector))
     return tuple(done)
+
+
+def _orthogonal(frame: Frame) -> Frame:
+    """Gram–Schmidt as a loop over the rows of one array, whose program does not grow with the square of the count."""
+    like, size = (*frame[0].vector, *frame[0].rate), sum(x.size for x in frame[0].vector)
+
+    def project(i: Array, rows: Array) -> Array:
+        overlaps = rows[:, :size] @ rows[i, :size]
+        shares = jnp.where((jnp.arange(len(frame)) > i) & (overlaps[i] > 0), overlaps, 0)
+        return rows - jnp.outer(shares / jnp.where(overlaps[i] > 0, overlaps[i], 1), rows[i])
+
+    rows = lax.fori_loop(0, len(frame) - 1, project, jnp.stack([stack((*t.vector, *t.rate)) for t in frame]))
+    parts, count = [unstack(row, like) for row in rows], len(frame[0].vector)
+    return tuple(Tangent(x[:count], x[count:], t.doublings) for x, t in zip(parts, frame, strict=True))
 
 
 def _rescaled(tangent: Tangent, fresh: Vector) -> Tangent:

@@ -20,7 +20,7 @@ from ..dynamics.vectors import choose, real
 from .cycles import Cycle, CycleFinder
 from .measure import BLOCKS, Block, Measure, Orbit, Sight, Window
 from .period import Period
-from .runs import plan_run, threshold_from
+from .runs import plan_run, step_domain, threshold_from
 
 #: Tangents join for this last part of the transient, to turn towards the directions they will keep.
 _ALIGNING = 0.25
@@ -82,6 +82,9 @@ class Observe(Analysis):
             if count > 1:
                 raise InputError(f"two measures both give {name}; keep one of them")
         return dict(described)
+
+    def domain(self, model: Any) -> dict[str, Any]:
+        return step_domain(model, self.solving)
 
     def settings(self, model: Any) -> dict[str, Any]:
         orbit, transient, duration = self._orbit(model)

@@ -4,9 +4,13 @@ import math
 from numbers import Real
 from typing import Any
 
+import jax.numpy as jnp
+
 from ..core.compilation import explained
 from ..core.errors import InputError
-from ..core.parameters import name_of
+from ..core.parameters import assign, name_of, numbers
+from ..dynamics.control import Control
+from ..dynamics.flows import Flow
 from ..dynamics.maps import Map
 from ..dynamics.stepping import Stepper
 from ..dynamics.system import Solving, System, Threshold
@@ -25,8 +29,14 @@ def plan_run(
     for name, time in (("transient", transient), ("duration", duration)):
         if isinstance(model, Map) and not time.is_integer():
             raise InputError(f"{name_of(model)} is a map, so its {name} is a whole number of steps, not {time:g}")
+    # A table that the equations index must be JAX's array, as it is in a scan.
+    model = assign(model, {path: jnp.asarray(value) for path, value in numbers(model).items() if value.ndim})
     with explained():
         return model.stepper(solving, transient + duration), transient, duration
+
+
+def step_domain(model: Any, solving: Solving) -> dict[str, Any]:
+    return Control.settle(solving, model.defaults, 1).domain(model) if isinstance(model, Flow) else {}
 
 
 def threshold_from(spike: Any) -> Threshold | None:

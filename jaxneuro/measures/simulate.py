@@ -19,10 +19,11 @@ from ..core.precision import using
 from ..core.status import Status
 from ..dynamics.clock import Clock
 from ..dynamics.maps import Map
+from ..dynamics.media import Medium
 from ..dynamics.stepping import Point
 from ..dynamics.system import Solving, System
 from ..dynamics.vectors import real
-from .runs import plan_run
+from .runs import plan_run, step_domain
 
 _log = logging.getLogger("jaxneuro")
 _MOST_VALUES = 2**28
@@ -47,7 +48,7 @@ def simulate(
         duration: the time, or number of steps, that is recorded. By default, the model's own.
         transient: the time that is skipped first.
         every: the time between rows. By default one step of a map or of a fixed-step solver, and
-            otherwise a round number that gives 10 000 rows or more.
+            otherwise a round number that gives 10 000 rows or more. A cable or other medium gets 200 or more.
 
     The other arguments are those of `Observe` and `scan`. A row at the time of a kick shows the state
     before it. If the orbit fails, its rows are NaN from there on, and the attribute `status` says why.
@@ -58,8 +59,10 @@ def simulate(
     solving = Solving(solver, dt, rtol, atol, max_steps)
     with using(precision):
         stepper, transient, duration = plan_run(model, transient, duration, solving)
-        check_domain(model)
+        check_domain(model, more=lambda model: step_domain(model, solving))
         fixed = 1 if isinstance(model, Map) else None if "rtol" in stepper.settings() else stepper.settings()["dt"]
+        if isinstance(model, Medium) and not isinstance(model, Map):
+            every = every or 10.0 ** math.floor(math.log10(duration / 200))
         spacing = float(every or fixed or 10.0 ** math.floor(math.log10(duration / 1e4)))
         rows = math.floor(duration / spacing * (1 + 1e-12)) + 1
         if rows * stepper.space.dimension > _MOST_VALUES:
@@ -91,24 +94,20 @@ def simulate(
     if status:
         _log.warning("the orbit failed by t = %g (%s); its later values are NaN", times[statuses != 0][0], status.words)
     unit = f" ({model.time_unit})" if model.time_unit else ""
+    coords = {"t": ("t", times.astype(int), {"label": "step"})}
+    if not isinstance(model, Map):
+        coords = {"t": ("t", times, {"label": f"$t${unit}"})}
+    if isinstance(model, Medium):
+        coords["x"] = ("x", (np.arange(model.sites) + 0.5) * float(model.spacing()), {"label": label_for(model, "x")})
+
+    def dims(name: str) -> tuple[str, ...]:
+        if isinstance(model, Medium) and columns[name].shape[1:] == (model.sites,):
+            return "t", "x"
+        return "t", *(f"{name}_{i}" for i in range(columns[name].ndim - 1))
+
+    names = stepper.space.names
     return xr.Dataset(
-        {
-            name: (
-                ("t", *(f"{name}_{i}" for i in range(columns[name].ndim - 1))),
-                columns[name],
-                {"label": label_for(model, name)},
-            )
-            for name in dict.fromkeys([*stepper.space.names, *columns])
-        },
-        {
-            "t": ("t", times.astype(int), {"label": "step"})
-            if isinstance(model, Map)
-            else ("t", times, {"label": f"$t${unit}"})
-        },
-        {
-            "model": parameters.name_of(model),
-            "title": title_for(model),
-            "status": int(status),
-            "states": stepper.space.names,
-        },
+        {n: (dims(n), columns[n], {"label": label_for(model, n)}) for n in dict.fromkeys([*names, *columns])},
+        coords,
+        {"model": parameters.name_of(model), "title": title_for(model), "status": int(status), "states": names},
     )

@@ -2,8 +2,9 @@
 
 from .method import Curve, Method, Trial, on_curve
 from .rosenbrock import RODAS4
-from .tableaux import DOP853, RK4, TSIT5
+from .tableaux import DOP853, EULER, HEUN, RK4, TSIT5
 
 METHODS: dict[str, Method] = {"tsit5": TSIT5, "dop853": DOP853, "rk4": RK4, "rodas4": RODAS4}
+METHODS |= {"euler": EULER, "heun": HEUN}
 
 __all__ = ["METHODS", "Curve", "Method", "Trial", "on_curve"]

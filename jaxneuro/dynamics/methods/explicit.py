@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..vectors import Vector, combination, moved, scaled
@@ -48,6 +49,13 @@ class RungeKutta(Method):
         ends = (combination(self.rows[self.last - 1], stages), stages[0], stages[self.last])
         cubic = (ends[0], combination((-1, 1), ends), combination((2, -1, -1), ends))
         return (x, *(scaled(h, term) for term in (*cubic, *(combination(row, stages) for row in self.bubbles))))
+
+    def reach(self) -> float:
+        products = np.arange(0, 20, 1e-4)
+        values = [np.ones_like(products)]
+        for row in self.rows[: self.last]:
+            values.append(1 - products * sum(weight * value for weight, value in zip(row, values, strict=True)))
+        return float(products[np.argmax(abs(values[-1]) > 1 + 1e-12) - 1])
 
     def error(self, sizes: list[Array]) -> Array:
         if len(sizes) == 1:

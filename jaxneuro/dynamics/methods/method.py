@@ -1,6 +1,7 @@
 """What a method must do: try a step, estimate its error, and give the path inside it."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -44,6 +45,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: Any) -> Curve:
         """The path of a step, with an error of at most the order h^order."""
+
+    def reach(self) -> float:
+        """The largest product of the step and a rate of decay for which the method is stable."""
+        return math.inf
 
     def error(self, sizes: list[Array]) -> Array:
         """One measure of the error from the sizes of `Trial.errors`."""

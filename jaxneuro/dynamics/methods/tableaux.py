@@ -4,6 +4,10 @@ from .explicit import RungeKutta
 
 # fmt: off
 
+#: Euler's and Heun's methods, for repeating what other programs did with them.
+EULER = RungeKutta(order=1, error_order=2, rows=((1,),), last=1, errors=((-1 / 2, 1 / 2),))
+HEUN = RungeKutta(order=2, error_order=2, rows=((1,), (1 / 2, 1 / 2)), last=2, errors=((-1 / 2, 1 / 2),))
+
 #: The classical method. Its error estimate is Zonneveld's (1964), and costs one more stage.
 RK4 = RungeKutta(
     order=4,
