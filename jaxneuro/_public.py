@@ -16,10 +16,13 @@ from .core.model import Model
 from .core.status import Status
 from .dynamics.flows import Flow, Kick, Reset, exprel
 from .dynamics.maps import Map
+from .dynamics.media import Medium
 from .dynamics.sections import Poincare, Stroboscopic
 from .dynamics.switches import switch
 from .dynamics.system import Defaults, Threshold
+from .files.responses import read_response
 from .measures.attractors import attractors
+from .measures.conduction import Conduction
 from .measures.extrema import Extrema
 from .measures.lyapunov import Lyapunov, Spectrum
 from .measures.measure import Measure
@@ -30,12 +33,24 @@ from .measures.regime import Regime
 from .measures.samples import Samples
 from .measures.simulate import simulate
 from .measures.spikes import Spikes
+from .models.ions import nernst_planck_flux, nernst_potential
+from .phase.isochrons import AsymptoticPhase, isochrons
+from .phase.measured import MeasuredResponse
+from .phase.network import Network
+from .phase.response import PhaseResponse
+from .phase.ring import ring
+from .phase.synapses import AlphaSynapse, Synapse
+from .phase.synchrony import CriticalSpeed
 from .phase.waves import Waves
 from .plotting import plot
 from .scanning import scan
 
 __all__ = [
+    "AlphaSynapse",
+    "AsymptoticPhase",
     "Bifurcation",
+    "Conduction",
+    "CriticalSpeed",
     "Defaults",
     "Equilibrium",
     "Extrema",
@@ -46,10 +61,14 @@ __all__ = [
     "Lyapunov",
     "Map",
     "Measure",
+    "MeasuredResponse",
+    "Medium",
     "Model",
+    "Network",
     "Observe",
     "Period",
     "PeriodicOrbit",
+    "PhaseResponse",
     "Poincare",
     "Regime",
     "Reset",
@@ -60,6 +79,7 @@ __all__ = [
     "Spikes",
     "Status",
     "Stroboscopic",
+    "Synapse",
     "Threshold",
     "Variable",
     "Waves",
@@ -71,10 +91,15 @@ __all__ = [
     "curves",
     "equilibria",
     "exprel",
+    "isochrons",
     "models",
+    "nernst_planck_flux",
+    "nernst_potential",
     "plot",
     "portrait",
+    "read_response",
     "relaxation_period",
+    "ring",
     "scan",
     "sharkovsky",
     "simulate",

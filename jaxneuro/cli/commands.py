@@ -31,7 +31,7 @@ def run(sweep: Path, out: Path | None = None, **arguments: Any) -> None:
 
 def scan_model(model: str, out: Path | None = None, **arguments: Any) -> None:
     request = Request(model_named(model))
-    _scan(request, parameters.name_of(request.model), out, **arguments)
+    _scan(request, parameters.name_of(request.model).replace(" ", "-"), out, **arguments)
 
 
 def _scan(
@@ -60,10 +60,12 @@ def _scan(
     request.settings |= settings
     analysis = request.analysis()
     with using(64):
-        names = [*analysis.variables(request.model), "status"]
+        described = analysis.variables(request.model)
+    names = [*described, "status"]
     variable = resolve("variable", request.picture.get("variable", names[0]), names)
     check_limits(request.picture.get("limits"))
-    if out is None and not request.over:
+    drawn = bool(request.over or (variable in described and described[variable].ticks))
+    if out is None and not drawn:
         _print_point(scan(request.model, analysis, {}, **request.pick(SCANNING)))
         return
     out = (out or Path(f"{name}.zarr")).expanduser()
@@ -71,20 +73,21 @@ def _scan(
         raise InputError(f"--out names a store, such as {out.stem}.zarr; the picture is written beside it")
     picture = Path(f"{stem(out)}.png")
     check_destination(out, overwrite)
-    if request.over:
+    if drawn:
         check_new_file(picture, overwrite)
     result = scan(request.model, analysis, request.over, out=out, overwrite=overwrite, **request.pick(SCANNING))
     points, seconds = math.prod(result["status"].shape), time.perf_counter() - began
     print(f"{out}: {points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine")
-    if request.over:
+    if drawn:
         save(plot(result, variable, limits=request.picture.get("limits")), picture)
-    else:
+    if not request.over:
         _print_point(result)
 
 
 def _print_point(result: xr.Dataset) -> None:
     for name, value in result.data_vars.items():
-        print(f"{name} = {_in_words(value)}")
+        if not any(value[dim].attrs.get("continuous") for dim in value.dims):
+            print(f"{name} = {_in_words(value)}")
 
 
 def _in_words(value: xr.DataArray) -> str:

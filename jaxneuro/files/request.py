@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from ..bifurcation.periodic import PeriodicOrbit
 from ..core import parameters
 from ..core.errors import InputError, check_number, unknown
 from ..core.model import Model
+from ..dynamics.flows import Flow
+from ..dynamics.media import Medium
+from ..measures.conduction import Conduction
 from ..measures.extrema import Extrema
 from ..measures.lyapunov import Lyapunov, Spectrum
 from ..measures.observe import Observe
@@ -23,19 +27,27 @@ from ..measures.regime import Regime
 from ..measures.samples import Samples
 from ..measures.spikes import Spikes
 from ..models import BUILT_IN
+from ..phase.isochrons import AsymptoticPhase
+from ..phase.network import Network
+from ..phase.response import PhaseResponse
+from ..phase.synchrony import CriticalSpeed
 from ..phase.waves import WaveModel, Waves
+from .responses import read_response
 from .text import spelled_out, tidy
 
 #: Measures share one orbit. The others are analyses of their own.
 MEASURES: dict[str, Any] = {
     kind.__name__.lower(): kind
-    for kind in (Lyapunov, Spectrum, Period, Spikes, Regime, Extrema, Rotation, Locking, Signature, Samples)
+    for kind in (Lyapunov, Spectrum, Period, Spikes, Regime, Extrema, Rotation, Locking, Signature, Samples, Conduction)
 }
 ANALYSES: dict[str, Any] = {
     "equilibrium": Equilibrium,
     "periodic-orbit": PeriodicOrbit,
     "bifurcation": Bifurcation,
+    "phase-response": PhaseResponse,
+    "asymptotic-phase": AsymptoticPhase,
     "waves": Waves,
+    "critical-speed": CriticalSpeed,
 }
 #: The settings that go to `Observe`, and those that go to `scan`.
 OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps")
@@ -56,7 +68,13 @@ def resolve(kind: str, name: Any, choices: Iterable[str], where: str = "") -> st
     return alike[0]
 
 
-def model_named(name: Any) -> Model:
+def model_named(name: Any, folder: Path = Path()) -> Model:
+    """A built-in, the network of a measured response, or `network:` and a neuron. Files are sought in `folder`."""
+    name = str(name).strip()
+    if name.lower().startswith("network:"):
+        return Network(model_named(name.partition(":")[2], folder))  # type: ignore[arg-type]
+    if name.lower().endswith((".csv", ".tsv", ".txt")):
+        return Network(read_response(folder / Path(name).expanduser(), period=0.0))
     return BUILT_IN[resolve("model", name, BUILT_IN)]()
 
 
@@ -153,11 +171,18 @@ class Request:
         owner = resolve("measure", owner, MEASURES | ANALYSES)
         if owner not in self._measures():
             raise InputError(f"the option {path} is for {owner}, which is not among the measures")
-        names = [known for known in _arguments((MEASURES | ANALYSES)[owner]) if known != "box"]
+        names = [
+            known
+            for known in _arguments((MEASURES | ANALYSES)[owner])
+            if known != "box" and (owner, known) != ("asymptotic-phase", "start")
+        ]
         self.options.setdefault(owner, {})[resolve("option", name, names, f" of {owner}")] = value
 
     def _measures(self) -> list[str]:
-        return self.measures or ["waves" if isinstance(self.model, WaveModel) else "lyapunov"]
+        conducts = isinstance(self.model, Medium) and isinstance(self.model, Flow)
+        return self.measures or [
+            "waves" if isinstance(self.model, WaveModel) else "conduction" if conducts else "lyapunov"
+        ]
 
     def pick(self, names: Iterable[str]) -> dict[str, Any]:
         chosen = {name: self.settings[name] for name in names if name in self.settings}

@@ -16,7 +16,7 @@ _RANGE = ("from", "to", "count", "scale")
 def read_sweep(path: Path) -> Request:
     text = read_text(path)
     try:
-        return _request(tomllib.loads(text))
+        return _request(tomllib.loads(text), path.parent)
     except (tomllib.TOMLDecodeError, InputError) as error:
         raise InputError(f"{path}: {error}") from None
     except RecursionError:
@@ -41,14 +41,16 @@ def _dotted(table: dict[str, Any], ends: Iterable[str] = ()) -> list[tuple[str, 
     return found
 
 
-def _request(document: dict[str, Any]) -> Request:
+def _request(document: dict[str, Any], folder: Path) -> Request:
     top = _keyed(document, ("model", "measure", *_TABLES, *OBSERVING, *SCANNING))
     if "model" not in top:
         raise InputError('it names no model; add a line such as model = "isochronal-map"')
     for name in _TABLES:
         if not isinstance(top.setdefault(name, {}), dict):
             raise InputError(f"{name} must be a table, under the heading [{name}]")
-    request = Request(model_named(top["model"]), settings={k: top[k] for k in (*OBSERVING, *SCANNING) if k in top})
+    request = Request(
+        model_named(top["model"], folder), settings={k: top[k] for k in (*OBSERVING, *SCANNING) if k in top}
+    )
     if "measure" in top:
         request.measure(top["measure"])
     fixed, varied, seen = _dotted(top["set"]), _dotted(top["over"], _RANGE), set()

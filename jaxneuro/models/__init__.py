@@ -6,10 +6,12 @@ from .circle_maps import CircleMap, RadialClock
 from .classic_maps import FitzHughNagumoMap, Henon, Logistic
 from .fitzhugh_nagumo import BonhoefferVanDerPol, Cortical, FitzHughNagumo, FitzHughNagumoGeneral, VanDerPol
 from .hodgkin_huxley import HodgkinHuxley, HodgkinHuxley1952, ReducedHodgkinHuxley
+from .hodgkin_huxley_waves import HodgkinHuxleyWaves
 from .integrate_and_fire import ForcedIntegrateAndFire, IntegrateAndFire, Izhikevich
 from .isochronal import IsochronalMap
 from .mckean import KickedMcKean, McKean
 from .mckean_waves import McKeanWaves
+from .media import CoupledMapLattice, FitzHughNagumoMedium, HodgkinHuxleyCable
 from .morris_lecar import MorrisLecar
 from .normal_forms import HopfNormalForm, RadialIsochrons, SaddleNodeNormalForm, SpiralIsochrons
 from .subthreshold import RescaledSubthresholdFHN, SubthresholdFHN
@@ -21,14 +23,18 @@ __all__ = [
     "BonhoefferVanDerPol",
     "CircleMap",
     "Cortical",
+    "CoupledMapLattice",
     "FitzHughNagumo",
     "FitzHughNagumoGeneral",
     "FitzHughNagumoMap",
+    "FitzHughNagumoMedium",
     "ForcedIntegrateAndFire",
     "Henon",
     "HindmarshRose",
     "HodgkinHuxley",
     "HodgkinHuxley1952",
+    "HodgkinHuxleyCable",
+    "HodgkinHuxleyWaves",
     "HopfNormalForm",
     "IntegrateAndFire",
     "IsochronalMap",

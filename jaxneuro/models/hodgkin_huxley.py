@@ -12,7 +12,7 @@ from ..dynamics.system import Defaults, Threshold
 _CURRENT = r"$I$ ($\mu$A/cm$^2$)"
 
 
-class _Membrane(Flow):
+class Membrane(Flow):
     I: float = 10.0
     C: float = 1.0
     g_Na: float = 120.0
@@ -48,7 +48,7 @@ class _Membrane(Flow):
         return Threshold("V", -30.0)
 
 
-class HodgkinHuxley(_Membrane):
+class HodgkinHuxley(Membrane):
     """The Hodgkin–Huxley neuron at 6.3 °C (mV, ms, µA/cm², mS/cm², µF/cm²), started at its rest for I = 0.
 
         C V' = I − g_L(V − V_L) − g_K n⁴(V − V_K) − g_Na m³h(V − V_Na),   x' = α_x(1 − x) − β_x x
@@ -76,7 +76,7 @@ class HodgkinHuxley(_Membrane):
         return self.State((self.I - self.ionic(*s)) / self.C, **gates)
 
 
-class ReducedHodgkinHuxley(_Membrane):
+class ReducedHodgkinHuxley(Membrane):
     """Hodgkin–Huxley in two variables (mV, ms): m = m∞(V), h = h∞(U), n = n∞(U).
 
     U moves so that the ionic current changes as it would with the true h and n:
@@ -138,10 +138,10 @@ class HodgkinHuxley1952(Flow):
     name: ClassVar[str] = "hodgkin-huxley-1952"
     box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-115, 25), "m": (0, 1), "h": (0, 1), "n": (0, 1)}
     time_unit: ClassVar[str] = "ms"
-    defaults: ClassVar[Defaults] = _Membrane.defaults
-    labels: ClassVar[dict[str, str]] = {**_Membrane.labels, "v": "$v$ (mV)"}
+    defaults: ClassVar[Defaults] = Membrane.defaults
+    labels: ClassVar[dict[str, str]] = {**Membrane.labels, "v": "$v$ (mV)"}
     shown: ClassVar[tuple[str, ...]] = ("I",)
-    domain, spike = _Membrane.domain, _Membrane.spike
+    domain, spike = Membrane.domain, Membrane.spike
 
     def field(self, t: Array, s: State) -> State:
         v, m, h, n = s

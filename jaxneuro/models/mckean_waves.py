@@ -7,11 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.errors import unknown
+from ..dynamics.system import Threshold
 from ..dynamics.vectors import real
+from ..phase.fourier import check_modes, interaction_of
+from ..phase.interaction import Interaction
 from ..phase.relaxation import RelaxationInteraction
+from ..phase.synapses import AlphaSynapse
 from ..phase.waves import WaveModel
+from .mckean import McKean
 
-VARIANTS = ("exact", "smooth")
+VARIANTS = ("exact", "smooth", "finite")
 
 
 class McKeanWaves(WaveModel):
@@ -19,12 +24,14 @@ class McKeanWaves(WaveModel):
 
         μ v' = f(v) − w − w0 + I,   w' = v − γw − v0,   f = −v, v − a or 1 − v on its three branches
 
-    `variant` chooses the phase response, in the limit μ → 0:
+    `variant` chooses the phase response:
 
-    - "exact" is the true limit. The response has a delta function at each jump, and synapses fire at
+    - "exact" is the true limit μ → 0. The response has a delta function at each jump, and synapses fire at
       the upstroke. At α = 20 only a sliver along β = 1/c is stable.
     - "smooth" drops the deltas and fires at the downstroke. It gives the picture that the paper
       describes, but is not the oscillator's response: its mean has the wrong sign.
+    - "finite" is the adjoint of the equation itself, at μ = `mu`, with as many Fourier `modes`. Synapses fire
+      as v rises through a/2. It is the one to compare with other neurons. A smaller μ needs more modes.
 
     Source: Denman-Johnson and Coombes (2003), with these corrections: the footprint's transform is
     1/(2(1 − ip)); the deltas carry a factor Ω; and the response is shifted to the moment of firing.
@@ -39,10 +46,13 @@ class McKeanWaves(WaveModel):
     v0: float = 0.0
     w0: float = 0.0
     variant: str = eqx.field(static=True, default="exact")
+    mu: float = 0.1
+    modes: int = eqx.field(static=True, default=64)
 
     name: ClassVar[str] = "mckean-waves"
 
     def __check_init__(self) -> None:
+        check_modes(self.modes)
         if self.variant not in VARIANTS:
             raise unknown("variant", self.variant, VARIANTS)
 
@@ -53,14 +63,23 @@ class McKeanWaves(WaveModel):
         return A - b * high, A - b * low, A + 1 - b * low, A + 1 - b * high
 
     def domain(self) -> dict[str, Any]:
+        if self.truncated():
+            return super().domain() | {"alpha > 0": self.alpha > 0, "mu > 0": self.mu > 0}
         _, left_end, _, right_end = self.speeds()
         return super().domain() | {
+            "the variant finite, if mu is to matter": self.mu == 0.1,
             "alpha > 0": self.alpha > 0,
             "gamma > -1": self.gamma > -1,
             "a neuron that oscillates, which depends on I, a, gamma, v0 and w0": (left_end < 0) & (right_end > 0),
         }
 
-    def interaction(self) -> RelaxationInteraction:
+    def truncated(self) -> bool:
+        return self.variant == "finite"
+
+    def interaction(self) -> Interaction:
+        if self.truncated():
+            neuron = McKean(self.I, self.mu, self.a, self.gamma, self.v0, self.w0)
+            return interaction_of(neuron, AlphaSynapse(self.alpha), self.modes, "I", Threshold("v", self.a / 2))
         b, (left_start, left_end, right_start, right_end) = real(1 + self.gamma), self.speeds()
         left, right = jnp.log(left_start / left_end) / b, jnp.log(right_start / right_end) / b
         period = left + right

@@ -1,12 +1,15 @@
 """The interaction function H(φ) = Σ H_k exp(2πikφ) of two weakly coupled oscillators, as waves need it."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
+from ..core.status import ok
 from ..dynamics.pairs import Pair
 
 
@@ -29,6 +32,25 @@ class Side(NamedTuple):
 class Interaction(eqx.Module):
     #: The frequency Ω of one uncoupled oscillator.
     frequency: eqx.AbstractVar[Array]
+
+    @property
+    def modes(self) -> int:
+        """How many modes give H itself."""
+        return 2048
+
+    def __call__(self, phase: Any) -> Array:
+        """H at phase differences, in cycles."""
+        k, phase = jnp.arange(self.modes + 1), jnp.asarray(phase)
+        waves = jnp.exp(2j * math.pi * jnp.outer(phase.ravel(), k))
+        return (waves @ (jnp.where(k > 0, 2, 1) * self.coefficient(k))).real.reshape(phase.shape)
+
+    def failure(self) -> Array:
+        """The status of the neuron's phase response."""
+        return ok()
+
+    def truncation(self) -> Array:
+        """The strongest of the last modes of H', over the strongest of all."""
+        return jnp.zeros(())
 
     @abc.abstractmethod
     def coefficient(self, k: Any) -> Array:

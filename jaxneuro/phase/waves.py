@@ -21,6 +21,8 @@ from .interaction import Interaction, Side
 #: Resonances are about 1 wide in p. Steps are this share of that, or of the distance to the nearest.
 _STEP = 0.25
 _MOST_STEPS = 100_000
+#: The largest `truncation` that needs no warning.
+CONVERGED = 0.02
 
 
 class WaveModel(Model):
@@ -40,6 +42,10 @@ class WaveModel(Model):
     def domain(self) -> dict[str, Any]:
         return {"c > 0": self.c > 0}
 
+    def truncated(self) -> bool:
+        """Whether its interaction is a finite series."""
+        return False
+
     def slopes(self) -> tuple[Array, Array]:
         """The phase difference per unit length to the right and to the left, delay included."""
         return real(self.beta - 1 / self.c), real(-self.beta - 1 / self.c)
@@ -47,8 +53,23 @@ class WaveModel(Model):
     def dispersion(self, p: Any) -> Array:
         """λ(p): the complex growth rate, per unit coupling, of a perturbation with the wavenumber p."""
         right, left = map(self.interaction().side, self.slopes())
-        both = right.change(real(p)) + left.change(-real(p))
-        return lax.complex(both.real, both.imag) / 2
+        both = jax.vmap(lambda p: right.change(p) + left.change(-p))(real(p).ravel())
+        return lax.complex(both.real, both.imag).reshape(real(p).shape) / 2
+
+
+def need_network(model: Any) -> None:
+    if not isinstance(model, WaveModel):
+        raise InputError(
+            f"waves need a network such as mckean-waves, and {parameters.name_of(model)} is not one; "
+            "make one of a neuron with jn.Network(neuron), or network:NAME on the command line"
+        )
+
+
+def truncation_variables(model: Any) -> dict[str, Variable]:
+    need_network(model)
+    warning = "the Fourier series has not converged (see `truncation`), so verdicts may be wrong: raise `modes`"
+    described = Variable("last modes of $H'$ over the strongest", alarm=(CONVERGED, warning))
+    return {"truncation": described} if model.truncated() else {}
 
 
 class Waves(Analysis):
@@ -58,36 +79,48 @@ class Waves(Analysis):
     0 ≤ p ≤ ∞, and the wave is stable where that is negative. `frequency` is Ω̃ at unit coupling:
     Ω̃ − Ω is the shift per unit strength, so Ω̃ itself may be negative.
 
-    S is sampled across its resonances at p = 2πk·|±β − 1/c|, and its maxima are refined.
+    S is sampled across its resonances at p = 2πk·|±β − 1/c|, and its maxima are refined. Where H is a
+    finite series, `truncation` is the strongest of the last modes of H' over the strongest of all, and there is a
+    warning if it exceeds 0.02.
     """
 
     def variables(self, model: Any) -> dict[str, Variable]:
-        if not isinstance(model, WaveModel):
-            raise InputError(f"waves needs a network such as mckean-waves, and {parameters.name_of(model)} is not one")
         return {
             "stable": Variable("stability of the wave", flags=("unstable", "stable")),
             "growth": Variable("largest scaled growth rate", r"\max_p S(p)", style="signed"),
             "frequency": Variable("frequency of the wave", r"\tilde\Omega"),
+            **truncation_variables(model),
         }
 
     def evaluate(self, model: WaveModel) -> dict[str, Array]:
         self.variables(model)
-        interaction, status = model.interaction(), domain_status(model)
-        right, left = map(interaction.side, model.slopes())
-        scaled = _scaled_growth(right, left)
-        spacings = [2 * math.pi * abs(slope) for slope in model.slopes()]
-        # At a maximum, S does not depend on p to first order. So derivatives need not follow the search.
-        frozen, constants = jax.closure_convert(scaled, real(0))
-        constants, spacings, count = lax.stop_gradient((constants, spacings, interaction.resonances()))
-        p, finished = _highest(lambda p: frozen(p, *constants), spacings, count, status == 0)
-        growth = jnp.maximum(scaled(p), -(right.level + left.level) / 2)
-        frequency = interaction.frequency + (right.mean + left.mean) / 2
-        status = fail(fail(status, ~jnp.isfinite(growth + frequency), Status.UNDEFINED), ~finished, Status.STEP_LIMIT)
-        return conclude({"stable": real(growth < 0), "growth": growth, "frequency": frequency}, status)
+        interaction, slopes = model.interaction(), model.slopes()
+        status = fail(domain_status(model), interaction.failure() != 0, interaction.failure())
+        growth, _, status = highest_growth(interaction, slopes, status)
+        frequency = interaction.frequency + sum(interaction.side(slope).mean for slope in slopes) / 2
+        values = {"stable": real(growth < 0), "growth": growth, "frequency": frequency}
+        values |= {"truncation": interaction.truncation()} if model.truncated() else {}
+        return conclude(values, fail(status, ~jnp.isfinite(frequency), Status.UNDEFINED))
 
 
 def _scaled_growth(right: Side, left: Side) -> Callable[[Array], Array]:
     return lambda p: (right.bend(p) + left.bend(p)) * (1 + p * p) / 2
+
+
+def growth_curve(interaction: Interaction, slopes: tuple[Array, Array], p: Array) -> Array:
+    """The larger of S(p) and S(∞)."""
+    right, left = map(interaction.side, slopes)
+    return jnp.maximum(_scaled_growth(right, left)(p), -(right.level + left.level) / 2)
+
+
+def highest_growth(interaction: Interaction, slopes: tuple[Array, Array], status: Array) -> tuple[Array, Array, Array]:
+    """The largest S, the finite p at which S is largest, and the status."""
+    # At a maximum, S does not depend on p to first order. So derivatives need not follow the search.
+    frozen, fixed = lax.stop_gradient((interaction, slopes))
+    spacings = [2 * math.pi * abs(slope) for slope in fixed]
+    p, finished = _highest(_scaled_growth(*map(frozen.side, fixed)), spacings, frozen.resonances(), status == 0)
+    growth = growth_curve(interaction, slopes, p)
+    return growth, p, fail(fail(status, ~jnp.isfinite(growth), Status.UNDEFINED), ~finished, Status.STEP_LIMIT)
 
 
 class _Sample(NamedTuple):

@@ -21,6 +21,7 @@ FAILED = {
     Status.NOT_COMPUTED: "#8c8c8c",
     Status.STALLED: "#00ffff",
     Status.CHATTER: "#00ff00",
+    Status.NO_CYCLE: "#8a6d3b",
 }
 _DISTINCT = [
     "#4477aa",
@@ -69,6 +70,8 @@ def scale_for(values: xr.DataArray, limits: tuple[float, float] | None) -> Scale
         other = [] if not rest.size else [f"≥ {rest[0]:g}" if rest[0] > own[-1] else "other"]
         index = np.where(np.isin(data, own), np.searchsorted(own, data), np.where(np.isfinite(data), len(own), np.nan))
         return _discrete(index, [*(f"{v:g}" for v in own), *other], [*_DISTINCT[: len(own)], *[_BEYOND] * len(other)])
+    if attrs.get("style") == "cyclic" and limits is None:
+        return Scale(data, mpl.colormaps["twilight"], colors.Normalize(0, 1))
     if attrs.get("style") == "signed":
         low, high = limits or _signed_limits(known)
         centred = low < 0 < high

@@ -8,8 +8,10 @@ import xarray as xr
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
+from ..phase.isochrons import isochrons
 from .colours import NO_VALUE, failure, scale_for
 from .selection import Selection, label
 
@@ -86,6 +88,9 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
         ax.imshow(pixels.swapaxes(0, 1), origin="lower", extent=extent, aspect="auto", interpolation="nearest")
     else:
         ax.pcolormesh(across, up, pixels.swapaxes(0, 1), rasterized=True)
+    if values.attrs.get("style") == "cyclic" and min(values.shape) > 1:
+        lines = [line for level in isochrons(values).values() for line in level]
+        ax.add_collection(LineCollection(lines, colors="#ffd24d", linewidths=0.7), autolim=False)
     bar = ax.figure.colorbar(
         ScalarMappable(scale.norm, scale.cmap), ax=ax, extend=scale.extend, label=label(values), pad=0.025
     )
@@ -141,10 +146,12 @@ def draw_orbit(ax: Axes, values: xr.DataArray, limits: Limits) -> None:
     if values.ndim > 1:  # space and time
         scale = scale_for(values, limits)
         field = values.values.reshape(len(t), -1).T
-        extent = (float(t[0]), float(t[-1]), -0.5, len(field) - 0.5)
+        placed = "x" in values.dims
+        low, high = _edges(values["x"].values)[[0, -1]] if placed else (-0.5, len(field) - 0.5)
+        extent = (float(t[0]), float(t[-1]), low, high)
         image = ax.imshow(field, cmap=scale.cmap, norm=scale.norm, origin="lower", aspect="auto", extent=extent)
         ax.figure.colorbar(image, ax=ax, label=label(values), extend=scale.extend, pad=0.025)
-        ax.set_ylabel("site")
+        ax.set_ylabel(label(values["x"]) if placed else "site")
         return
     dots = t.dtype.kind == "i"
     ax.plot(t, values, "." if dots else "-", color=INK, linewidth=0.9, markersize=float(np.clip(600 / len(t), 1, 5)))

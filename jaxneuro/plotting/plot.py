@@ -64,11 +64,11 @@ def plot(
             title = records.draw_record(ax, result)
             ax.set_ylim(limits)
         elif "status" in result.attrs and "t" in result.dims:
-            names = [str(name) for name in result.data_vars]
+            names = [str(name) for name in result.data_vars if "t" in result[name].dims]
             if variable is not None and variable not in names:
                 raise unknown("variable", variable, names)
             names = [variable] if variable else names[: 1 if ax else 6]
-            size = (6.4, 1.2 + 1.5 * len(names))
+            size = (6.4, max(1.2 + 1.5 * len(names), 2 * result[names[0]].ndim))
             axes = (
                 [ax]
                 if ax

@@ -40,6 +40,9 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> S
         raise unknown("variable", variable, names)
     values = result[variable]
     status = result["status"] if "status" in result else xr.zeros_like(values, np.int8)
+    own = [dim for dim in values.dims if dim not in status.dims and values[dim].attrs.get("continuous")]
+    if own and sum(size > 1 for dim, size in status.sizes.items() if dim not in at) < 2:  # drawn like a scanned axis
+        status = status.expand_dims({own[0]: values[own[0]].values})
     cuts = {name: _nearest(values, name, value) for name, value in at.items()}
     cloud = values.attrs.get("style") == "cloud"
     free = [str(dim) for dim in status.dims if dim not in cuts]

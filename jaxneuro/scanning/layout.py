@@ -45,7 +45,7 @@ class Layout:
 
 def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
     described = {**function.described, "status": _STATUS}
-    coords = {name: (values, {"label": label_for(model, name)}) for name, values in grid.axes.items()}
+    coords: dict[str, Any] = {name: (values, {"label": label_for(model, name)}) for name, values in grid.axes.items()}
     arrays = {}
     for name, spec in function.outputs.items():
         variable = described.get(name, Variable(name))
@@ -55,7 +55,9 @@ def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
                 raise InputError(f"{taken} is both a scanned parameter and a name in the result; rename one")
             if not taken or "/" in taken or "\\" in taken or taken.startswith((".", "__", "zarr.json")):
                 raise InputError(f"{taken!r} cannot name a variable: use letters, digits and underscores")
-        coords |= {dim: (np.arange(length), {}) for dim, length in zip(dims, spec.shape, strict=True)}
+        coords |= {dim: (np.arange(n), {}) for dim, n in zip(dims, spec.shape, strict=True) if dim not in coords}
+        if variable.ticks:
+            coords[dims[0]] = np.array(variable.ticks), {"label": variable.ticks_label or dims[0], "continuous": 1}
         fill = int(Status.NOT_COMPUTED) if name == "status" else np.nan if spec.dtype.kind == "f" else 0
         arrays[name] = ArrayLayout((*grid.axes, *dims), grid.shape + spec.shape, spec.dtype, fill, _attrs(variable))
     return Layout(coords, arrays)

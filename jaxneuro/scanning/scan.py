@@ -14,6 +14,7 @@ import xarray as xr
 from tqdm import tqdm
 
 from ..core import parameters
+from ..core.analysis import Analysis, alarms
 from ..core.errors import InputError, check_number
 from ..core.model import check_domain
 from ..core.precision import using
@@ -61,7 +62,7 @@ def scan(
     path = None if out is None else Path(out).expanduser()
     with using(precision):
         grid = Grid.over(model, over)
-        check_domain(model, grid.axes)
+        check_domain(model, grid.axes, analysis.domain if isinstance(analysis, Analysis) else lambda model: {})
         if path:
             check_destination(path, overwrite)
         function = points.trace(model, analysis, grid)
@@ -75,7 +76,7 @@ def scan(
         attrs = record(model, analysis, grid, function, program)
         sink = Store(path, layout, attrs, shape) if path else Memory(layout, attrs)
 
-        statuses: Counter[int] = Counter()
+        statuses, warnings = Counter[int](), Counter[str]()
         quiet = None if progress is None else not progress
         bar = tqdm(total=grid.size, unit=" points", unit_scale=True, disable=quiet, dynamic_ncols=True, smoothing=0)
         with bar, ThreadPoolExecutor(1) as writer:  # one chunk is written while the next is computed
@@ -87,10 +88,13 @@ def scan(
                     name: x.reshape(lengths + x.shape[1:]) for name, x in zip(function.outputs, outputs, strict=True)
                 }
                 statuses.update(dict(enumerate(np.bincount(outputs[-1].view(np.uint8)).tolist())))
+                warnings.update(alarms(function.described, values))
                 writing.result()
                 writing = writer.submit(sink.write, region, values)
             writing.result()
     _report(statuses, grid.size)
+    for warning, count in warnings.items():
+        _log.warning("at %s of %s points, %s", f"{count:,}", f"{grid.size:,}", warning)
     return sink.dataset()
 
 

@@ -20,7 +20,9 @@ def test_it_is_documented(name):
 
 def test_its_defaults_give_a_verdict_on_fused(name):
     model = BUILT_IN[name]()
-    if isinstance(model, jn.Map | jn.Flow):
+    if isinstance(model, jn.Flow) and isinstance(model, jn.Medium):
+        assert jn.scan(model, jn.Observe(jn.Conduction()), {}, engine="fused").conduction == jn.Conduction.CONDUCTED
+    elif isinstance(model, jn.Map | jn.Flow):
         got = jn.scan(model, jn.Observe(jn.Lyapunov(), jn.Spikes(), jn.Period(), jn.Regime()), {}, engine="fused")
         assert got.regime != jn.Regime.UNDECIDED
     else:
@@ -30,6 +32,7 @@ def test_its_defaults_give_a_verdict_on_fused(name):
 def test_both_engines_agree(name):
     """On a run that is too short for chaos to part them, and with enough points to fill the widest vectors."""
     model, analysis = BUILT_IN[name](), jn.Waves()
+    model = model.replace(sites=20) if isinstance(model, jn.Medium) else model
     first, value = next(iter(model.parameters().items()))
     if isinstance(model, jn.Map | jn.Flow):
         duration = 16 if isinstance(model, jn.Map) else model.defaults.duration / 50
