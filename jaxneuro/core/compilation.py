@@ -1,5 +1,6 @@
 """Compiling outside a scan, and keeping what was compiled."""
 
+import gc
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -19,18 +20,31 @@ T = TypeVar("T")
 _MOST_LINES_TO_FUSE = 3000
 
 
+@contextmanager
+def _no_collecting() -> Iterator[None]:
+    """Compiling makes millions of objects that stay alive. Searching them for garbage takes a quarter of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Cache(OrderedDict[Hashable, Any]):
     """The few most recently used results."""
 
     def fetch(self, key: Hashable, make: Callable[[], T]) -> T:
-        self[key] = value = self.pop(key) if key in self else make()
+        with _no_collecting():
+            self[key] = value = self.pop(key) if key in self else make()
         while len(self) > 32:
             self.popitem(last=False)
         return value
 
     def fetch_traced(self, key: Callable[[], Hashable], make: Callable[[], T]) -> T:
         """For a result that runs the user's code, which may keep count: the key is taken again afterwards."""
-        with explained():
+        with explained(), _no_collecting():
             value = self.pop(key(), None) or make()
         return self.fetch(key(), lambda: value)
 
@@ -59,6 +73,7 @@ def with_xla(lowered: Any) -> Callable[..., Any]:
     return lowered.compile({"xla_disable_hlo_passes": "fusion"} if large else None)
 
 
+@_no_collecting()
 def compiled(function: Callable[..., T], *args: Any) -> Callable[..., T]:
     """A function of one point, compiled for arguments like these."""
     with explained():

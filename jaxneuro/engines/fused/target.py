@@ -52,7 +52,7 @@ class Target:
         """The optimised module, with the entry point `@kernel`, and the machine that can emit it."""
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
-        machine = llvm.Target.from_triple(self.triple).create_target_machine(self.cpu, self.features, opt=2, jit=True)
+        machine = llvm.Target.from_triple(self.triple).create_target_machine(self.cpu, self.features, opt=1, jit=True)
         architecture = self.triple.split("-")[0].replace("arm64", "aarch64")
         declarations, enter, leave = _FLUSH.get(architecture, ("", "", ""))
         width = 8 * self.vector_bytes
@@ -69,11 +69,13 @@ class Target:
         """)
         module.triple, module.data_layout = self.triple, str(machine.target_data)
         module.verify()
-        # The code is vector code already. Unrolling it only costs compile time.
-        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
-        passes = llvm.create_pass_builder(machine, tuning)
-        passes.getModulePassManager().run(module, passes)
+        # The code is vector code already. LLVM's usual pipeline makes it no faster, and takes five times as long.
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_aggressive_dce_pass()
+        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1)))
         return module, machine
 
     def load(self, text: str) -> tuple[int, Any]:
