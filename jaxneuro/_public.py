@@ -11,9 +11,11 @@ from .bifurcation.locate import Bifurcation
 from .bifurcation.periodic import PeriodicOrbit
 from .bifurcation.plane import curves
 from .core.analysis import Variable
+from .core.derivatives import Doubt
 from .core.errors import InputError
 from .core.model import Model
 from .core.status import Status
+from .core.tuning import tune
 from .dynamics.flows import Flow, Kick, Reset, exprel
 from .dynamics.maps import Map
 from .dynamics.media import Medium
@@ -52,6 +54,7 @@ __all__ = [
     "Conduction",
     "CriticalSpeed",
     "Defaults",
+    "Doubt",
     "Equilibrium",
     "Extrema",
     "Flow",
@@ -105,4 +108,5 @@ __all__ = [
     "simulate",
     "switch",
     "theta_reduction",
+    "tune",
 ]

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.analysis import Analysis, Variable
-from ..core.derivatives import by_forward_mode
+from ..core.analysis import Search, Variable
+from ..core.derivatives import Doubt, Qualified, doubt_if
 from ..core.errors import InputError, check_number, unknown
 from ..core.labels import label_for
 from ..core.model import domain_status
 from ..core.status import Status, conclude, fail
+from ..dynamics.eigen import eigenvalues, repeated
 from ..dynamics.linear import jacobian, solver_for, unstack
 from ..dynamics.pairs import Pair
 from ..dynamics.vectors import Vector, choose, every, moved, real, some
 from . import newton
-from .eigen import eigenvalues
 from .orbits import Bounds, Box, Orbits
 from .stability import TYPES, rates, type_of
 
@@ -52,7 +52,7 @@ class _Found(NamedTuple):
     tries: Array
 
 
-class Equilibrium(Analysis):
+class Equilibrium(Search):
     """One equilibrium of a flow, or fixed point of a map: `stable`, `growth`, `type` and its state.
 
     Args:
@@ -91,10 +91,6 @@ class Equilibrium(Analysis):
             "equilibria": Variable("equilibria found", style="count"),
         }
         return own | state_variables(orbits, own, f"at {whose}")
-
-    def evaluate(self, model: Any) -> dict[str, Array]:
-        self.variables(model)
-        return by_forward_mode(self._evaluate, model)
 
     def _search(self, orbits: Orbits, bounds: Bounds) -> _Found:
         space, scale = orbits.space, bounds.widths
@@ -136,7 +132,7 @@ class Equilibrium(Analysis):
             going, attempt, lax.stop_gradient(_Found((space.initial,) * _MOST_FOUND, real(0), real(0)))
         )
 
-    def _evaluate(self, model: Any) -> dict[str, Array]:
+    def qualified(self, model: Any) -> Qualified:
         orbits = Orbits(model)
         bounds = orbits.bounds(dict(self.box))
         found = self._search(orbits, bounds)
@@ -165,11 +161,15 @@ class Equilibrium(Analysis):
         status = fail(domain_status(model), (found.number == 0) | jnp.isnan(growth), Status.NOT_CONVERGED)
         stable = real((kind == 1) | (kind == 2))
         own = {"stable": stable, "growth": growth, "type": kind, "equilibria": found.number}
-        return conclude(own | dict(zip(orbits.space.names, x, strict=True)), status)
+        doubt = doubt_if(newton.is_singular(orbits.residual, x, bounds.widths), Doubt.BIFURCATION)
+        leading = jnp.argmax(rates(values, orbits.discrete))
+        doubts = dict.fromkeys(orbits.space.names, doubt)
+        doubts["growth"] = doubt_if(repeated(values)[leading], Doubt.BIFURCATION, doubt)
+        return conclude(own | dict(zip(orbits.space.names, x, strict=True)), status), doubts
 
 
-def state_variables(orbits: Orbits, taken: dict[str, Variable], where: str) -> dict[str, Variable]:
+def state_variables(orbits: Orbits, taken: dict[str, Variable], where: str, smooth: bool = True) -> dict[str, Variable]:
     for name in orbits.space.names:
         if name in (*taken, "status"):
             raise InputError(f"the state variable {name} has the name of a result; rename it")
-    return {name: Variable(f"{label_for(orbits.model, name)} {where}") for name in orbits.space.names}
+    return {name: Variable(f"{label_for(orbits.model, name)} {where}", smooth=smooth) for name in orbits.space.names}

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core import parameters
-from ..core.analysis import Analysis, Variable
-from ..core.derivatives import by_forward_mode
+from ..core.analysis import Search, Variable
+from ..core.derivatives import Doubt, Qualified, doubt_if
 from ..core.errors import InputError, check_number, unknown
 from ..core.labels import label_for
 from ..core.model import domain_status
 from ..core.status import Status, conclude, fail
-from ..dynamics.linear import jacobian
+from ..dynamics.eigen import eigenvalues
+from ..dynamics.linear import Looping, jacobian
 from ..dynamics.vectors import Vector, real
 from . import newton
-from .eigen import eigenvalues
 from .equilibrium import state_variables
 from .orbits import Orbits
 
@@ -26,7 +26,7 @@ _OF_FLOWS: dict[str, float | None] = {"fold": 0, "hopf": None}
 _OF_MAPS: dict[str, float | None] = {"fold": 1, "doubling": -1, "torus": None, "superstable": 0}
 
 
-class Bifurcation(Analysis):
+class Bifurcation(Search):
     """The `value` of a parameter at a bifurcation, and the state there. Scan it to follow the point.
 
     Args:
@@ -57,11 +57,7 @@ class Bifurcation(Analysis):
         own |= {"frequency": Variable("angular frequency", r"\omega")} if self.kind == "hopf" else {}
         return own | state_variables(orbits, own, f"at the {self.kind} point")
 
-    def evaluate(self, model: Any) -> dict[str, Array]:
-        self.variables(model)
-        return by_forward_mode(self._evaluate, model)
-
-    def _evaluate(self, model: Any) -> dict[str, Array]:
+    def qualified(self, model: Any) -> Qualified:
         orbits, period = Orbits(model), int(self.period)
         mark, scale = (_OF_MAPS if orbits.discrete else _OF_FLOWS)[self.kind], orbits.bounds().widths
 
@@ -81,14 +77,15 @@ class Bifurcation(Analysis):
             nearest = jnp.argmin(jnp.where(values.imag > 0, abs(excess), jnp.inf))
             return jnp.where(values.imag[nearest] > 0, excess[nearest], jnp.nan), values.imag[nearest]
 
-        @jax.jit
+        @Looping
         def residual(u: Vector) -> Vector:
             return (*at(u[-1]).residual(u[:-1], period), critical(u)[0])
 
         guess, start = real(parameters.find(model, self.parameter).value), orbits.space.initial
         x, found = newton.solve(lambda x: orbits.residual(x, period), start, scale)
         x = jax.tree.map(lambda a, b: jnp.where(found, a, b), x, start)  # beyond a fold there is none
-        root, converged = newton.solve(residual, (*x, guess), (*scale, lax.stop_gradient(jnp.maximum(abs(guess), 1))))
+        widths = (*scale, lax.stop_gradient(jnp.maximum(abs(guess), 1)))
+        root, converged = newton.solve(residual, (*x, guess), widths)
         root = newton.polish(residual, root)
         there, x = at(root[-1]), root[:-1]
         for shorter in (q for q in range(1, period) if period % q == 0):
@@ -96,7 +93,8 @@ class Bifurcation(Analysis):
         converged &= there.reachable(x) & (domain_status(there.model) == 0)
         own = {"value": root[-1]} | ({"frequency": critical(root)[1]} if self.kind == "hopf" else {})
         state = dict(zip(orbits.space.names, orbits.space.wrap(x)[0], strict=True))
-        return conclude(own | state, fail(domain_status(model), ~converged, Status.NOT_CONVERGED))
+        doubts = dict.fromkeys(own | state, doubt_if(newton.is_singular(residual, root, widths), Doubt.BIFURCATION))
+        return conclude(own | state, fail(domain_status(model), ~converged, Status.NOT_CONVERGED)), doubts
 
 
 def need_number(model: Any, name: str) -> None:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.derivatives import only_derivative
 from ..core.precision import is_double
 from ..dynamics.linear import jacobian, solver_for
 from ..dynamics.vectors import Vector, choose, dot, largest, moved, real
@@ -78,4 +78,19 @@ def polish(function: Function, root: Vector) -> Vector:
     """The root, with the derivative that the implicit function theorem gives it."""
     root = lax.stop_gradient(root)
     step = solver_for(lax.stop_gradient(jacobian(function, root)), root)(function(root))
-    return jax.tree.map(lambda x, s: x - jnp.where(jnp.isfinite(s), s - lax.stop_gradient(s), 0), root, step)
+    return tuple(x - only_derivative(s) for x, s in zip(root, step, strict=True))
+
+
+def is_singular(function: Function, root: Vector, scale: Vector) -> Array:
+    """Whether the root's error, in its softest direction, would change the inverse Jacobian by more than 1e-4."""
+    root, scale = lax.stop_gradient((root, scale))
+
+    probe = tuple(s / (1 + 0.618 * i) for i, s in enumerate(scale))
+
+    def soften(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], Array]:
+        x, last = carry
+        soft = lax.stop_gradient(solver_for(jacobian(function, x), x)(probe))
+        size = distance(soft, scale)
+        return (moved(x, tolerance() / size, soft), soft), distance(moved(soft, -1, last), scale) / size
+
+    return ~(lax.scan(soften, (root, root), length=2)[1][1] < tolerance() ** 0.45)

@@ -74,7 +74,7 @@ class Orbits:
 
     def rate(self, t: Any, x: Vector) -> Vector:
         assert self.flow
-        return self.flow.equations.evaluate(real(t), x, None)[0]
+        return self.flow.velocity(real(t), x)
 
     def step(self, x: Vector) -> Vector:
         return self.space.unpack(self.model.step(self.space.pack(x)), "step")  # type: ignore[union-attr]

@@ -3,17 +3,17 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.analysis import Analysis, Variable
-from ..core.derivatives import by_forward_mode
+from ..core.analysis import Search, Variable
+from ..core.derivatives import Doubt, Qualified, doubt_if, frozen
 from ..core.errors import InputError, check_number
 from ..core.model import domain_status
 from ..core.parameters import name_of
 from ..core.status import Status, conclude, fail
-from ..dynamics.linear import jacobian, stack, unstack
+from ..dynamics.eigen import eigenvalues, repeated
+from ..dynamics.linear import Looping, as_rows, jacobian, stack, unstack
 from ..dynamics.pairs import Pair
 from ..dynamics.system import Solving
 from ..dynamics.vectors import Vector, dot, minus, real
@@ -21,7 +21,6 @@ from ..measures.measure import Measure, Orbit, Window
 from ..measures.observe import Observe
 from ..measures.period import Period
 from . import newton
-from .eigen import eigenvalues
 from .equilibrium import state_variables
 from .orbits import Orbits
 from .stability import descending, rates
@@ -42,7 +41,7 @@ def settling(solving: Solving, transient: float | None = None, duration: float |
     return Observe(Period(tolerance=1e-4), Ending(), transient=transient, duration=duration, solver=solving.solver)
 
 
-class PeriodicOrbit(Analysis):
+class PeriodicOrbit(Search):
     """A periodic orbit, refined by shooting: its `period`, multipliers, `growth`, `stable`, and a state on it.
 
     Args:
@@ -89,18 +88,14 @@ class PeriodicOrbit(Analysis):
             "multiplier_real": Variable("multiplier, real part", dims=("multiplier",), style="signed"),
             "multiplier_imag": Variable("multiplier, imaginary part", dims=("multiplier",), style="signed"),
         }
-        return own | state_variables(orbits, own, "on the orbit")
+        return own | state_variables(orbits, own, "on the orbit", smooth=False)
 
-    def evaluate(self, model: Any) -> dict[str, Array]:
-        self.variables(model)
-        return by_forward_mode(self._evaluate, model)
-
-    def _evaluate(self, model: Any) -> dict[str, Array]:
+    def qualified(self, model: Any) -> Qualified:
         orbits = Orbits(model, self.solving)
         space, scale, status = orbits.space, orbits.bounds().widths, domain_status(model)
         x, t, period = space.initial, real(0), real(self.period or 1)
         if self.period is None:
-            run = lax.stop_gradient(settling(self.solving, self.transient, self.duration).evaluate(model))
+            run = settling(self.solving, self.transient, self.duration).values(frozen(model))
             x, t, period, status = unstack(run["where"], x), run["when"], run["period"], run["status"].astype(int)
         beats = None if orbits.drive is None else lax.stop_gradient(jnp.maximum(jnp.round(period / orbits.drive), 1))
         phase = real(0) if orbits.drive is None else lax.stop_gradient(t / orbits.drive % 1)
@@ -133,9 +128,9 @@ class PeriodicOrbit(Analysis):
                 return space.difference(advance(u, period, phase), u)
 
             guess, widths, longest = x, scale, real(0.5)
-        residual = jax.jit(residual)
-        root, converged = newton.solve(residual, guess, lax.stop_gradient(widths), most=30, longest=longest)
-        root = newton.polish(residual, root)
+        shot = Looping(residual)
+        root, converged = newton.solve(shot, guess, lax.stop_gradient(widths), most=30, longest=longest)
+        root = newton.polish(shot, root)
         x, period = (root[:-1], root[-1]) if orbits.autonomous else (root, period)
 
         def returns_early(i: Array, early: Array) -> Array:
@@ -146,19 +141,23 @@ class PeriodicOrbit(Analysis):
 
         most_parts = 7 if orbits.autonomous else jnp.nan_to_num(period if beats is None else beats).astype(int)
         converged &= ~lax.fori_loop(0, most_parts - 1, returns_early, jnp.array(False))
-        matrix: Any = jnp.array(jacobian(lambda x: advance(x, period, phase), x))
+        matrix: Any = jnp.array(jacobian(Looping(lambda x: advance(x, period, phase)), x))
         if orbits.autonomous:  # taking the flow's own direction out leaves a zero in place of the trivial 1
             rate, weights = stack(orbits.rate(0, x)), stack(scale) ** -2
             matrix -= jnp.outer(rate, (rate * weights) @ matrix) / (rate @ (rate * weights))
-        small = space.dimension <= 8
-        values = descending(eigenvalues([list(row) for row in matrix] if small else matrix), discrete=True)
-        count = space.dimension - (orbits.autonomous or orbits.redundant)
+        values = descending(eigenvalues(as_rows(matrix)), discrete=True)
+        count, twins = space.dimension - (orbits.autonomous or orbits.redundant), repeated(values)
         values = Pair(values.real[:count], values.imag[:count])
         growth = rates(values, discrete=True).max(initial=-jnp.inf) / period
         own = {"period": period, "stable": real(growth < 0), "growth": growth}
         own |= {"multiplier_real": values.real, "multiplier_imag": values.imag}
         state = dict(zip(space.names, space.wrap(x)[0], strict=True))
-        return conclude(own | state, fail(status, ~converged | jnp.isnan(growth), Status.NOT_CONVERGED))
+        doubt = doubt_if((abs(values - 1) < newton.tolerance() ** 0.5 / 3).any(), Doubt.BIFURCATION)
+        blurred = abs(values) < (newton.tolerance() * abs(matrix).max() if space.dimension > 1 else 1e-30)
+        each = doubt_if(twins[:count], Doubt.BIFURCATION, doubt_if(blurred, Doubt.NOT_CONVERGED, doubt))
+        small = jnp.where(blurred, doubt, each)  # a multiplier that is lost in rounding barely moves
+        doubts = {"period": doubt, "growth": each[:1].sum(), "multiplier_real": small, "multiplier_imag": small}
+        return conclude(own | state, fail(status, ~converged | jnp.isnan(growth), Status.NOT_CONVERGED)), doubts
 
 
 def need_cycles(orbits: Orbits) -> None:

@@ -27,6 +27,7 @@ Measure = Annotated[list[str] | None, Option(metavar="A,B", help="What to measur
 Options = Annotated[
     list[str] | None, Option(metavar="M.NAME=VALUE", help="An option of a measure, as in samples.count=200.")
 ]
+Derivative = Annotated[list[str] | None, Option(metavar="NAME", help="Add the derivatives by this parameter.")]
 Transient = Annotated[float | None, Option(metavar="T", help="The time, or steps, discarded first.")]
 Duration = Annotated[float | None, Option(metavar="T", help="The time, or steps, measured.")]
 Spike = Annotated[str | None, Option(metavar="NAME=LEVEL", help="The variable and level that make a spike.")]
@@ -67,7 +68,7 @@ def run(
     option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
-    overwrite: Overwrite = False,
+    derivative: Derivative = None, overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Run a sweep file into a store and a picture. Values and options override the file's."""
     given = _given(locals())
@@ -82,7 +83,7 @@ def scan(
     option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
-    overwrite: Overwrite = False,
+    derivative: Derivative = None, overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Scan a model over a grid, into a store and a picture.
 

@@ -20,6 +20,7 @@ from ..files.sweep import read_sweep
 from ..measures.simulate import simulate
 from ..plotting.plot import check_limits, plot
 from ..scanning import scan
+from ..scanning.gradients import FLAG
 from ..scanning.store import check_destination, open_store
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -49,6 +50,8 @@ def _scan(
     if measure:
         request.measure(measure)
         request.picture = {}
+    if "derivative" in settings:
+        request.picture = {}
     for word in option:
         path, equals, text = word.partition("=")
         if not equals:
@@ -62,7 +65,11 @@ def _scan(
     with using(64):
         described = analysis.variables(request.model)
     names = [*described, "status"]
-    variable = resolve("variable", request.picture.get("variable", names[0]), names)
+    by = request.pick(SCANNING).get("derivatives", [])
+    slopes = {f"d_{name}_d_{path}": own for name, own in described.items() if own.is_smooth for path in by}
+    first = next(iter(slopes), names[0])
+    described, names = described | slopes, [*names, *slopes, *[FLAG] * bool(by)]
+    variable = resolve("variable", request.picture.get("variable", first), names)
     check_limits(request.picture.get("limits"))
     drawn = bool(request.over or (variable in described and described[variable].ticks))
     if out is None and not drawn:

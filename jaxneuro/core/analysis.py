@@ -13,6 +13,7 @@ from jax import Array
 
 from . import parameters
 from .compilation import compiled, is_traced, kept
+from .derivatives import Qualified, by_forward_mode
 from .precision import warn_if_float32_by_accident
 
 
@@ -36,6 +37,12 @@ class Variable:
     ticks_label: str = ""
     #: A level, and the warning that is logged if any value exceeds it.
     alarm: tuple[float, str] | None = None
+    #: False for one that has no meaningful derivative, such as an error estimate.
+    smooth: bool = True
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.smooth and not (self.flags or self.alarm or self.style == "count")
 
 
 class Analysis(eqx.Module):
@@ -48,6 +55,10 @@ class Analysis(eqx.Module):
     @abc.abstractmethod
     def variables(self, model: Any) -> dict[str, Variable]:
         """A description of each output but `status`."""
+
+    def qualified(self, model: Any) -> Qualified:
+        """The same result, for forward derivatives, with the doubts about them."""
+        return self.evaluate(model), {}
 
     def domain(self, model: Any) -> dict[str, Any]:
         """Conditions that it adds to the model's own `domain`."""
@@ -73,6 +84,20 @@ class Analysis(eqx.Module):
         for warning in alarms(described, result):
             logging.getLogger("jaxneuro").warning(warning)
         return jax.device_put(result)
+
+
+class Search(Analysis):
+    """An analysis that has open-ended loops. It writes `qualified`, and gets derivatives in both modes."""
+
+    @abc.abstractmethod
+    def qualified(self, model: Any) -> Qualified: ...
+
+    def values(self, model: Any) -> dict[str, Array]:
+        return self.qualified(model)[0]
+
+    def evaluate(self, model: Any) -> dict[str, Array]:
+        self.variables(model)
+        return by_forward_mode(self.values, model, self.qualified)
 
 
 def alarms(described: dict[str, Variable], values: dict[str, Any]) -> dict[str, int]:

@@ -87,6 +87,14 @@ def find(model: Any, path: str) -> Leaf:
     return known[path]
 
 
+def single_number(model: Any, path: str) -> Any:
+    """The value of a parameter that is to be varied smoothly."""
+    leaf = find(model, path)
+    if not leaf.is_number or np.ndim(leaf.value):
+        raise InputError(f"{path} is not a single real number, so it cannot be varied or differentiated by")
+    return leaf.value
+
+
 def assign(model: T, values: Mapping[str, Any]) -> T:
     """A copy with the given leaves replaced, unchecked."""
     known = leaves(model)

@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.precision import epsilon
-from ..dynamics.linear import Matrix
-from ..dynamics.pairs import Pair
-from ..dynamics.vectors import choose, largest, real, total
+from .linear import Matrix, invert
+from .pairs import Pair
+from .vectors import choose, largest, real, total
 
 Rows = list[list[Pair]]
 
@@ -21,22 +22,52 @@ def eigenvalues(matrix: Matrix) -> Pair:
     if not isinstance(matrix, list):
         values = jnp.linalg.eigvals(jnp.nan_to_num(matrix)) + 0 * matrix.sum()
         return Pair(values.real, values.imag)
-    n, size = len(matrix), lax.stop_gradient(largest(abs(a) for row in matrix for a in row))
+    return Pair(matrix[0][0][None], jnp.zeros(1)) if len(matrix) == 1 else _by_qr(matrix)
+
+
+def repeated(values: Pair) -> Array:
+    """For each eigenvalue, whether another is so close that neither has a derivative of its own."""
+    gaps = abs(Pair(values.real[:, None] - values.real[None], values.imag[:, None] - values.imag[None]))
+    return (gaps <= 30 * epsilon() ** 0.5 * abs(values)[:, None]).sum(axis=1) > 1
+
+
+@jax.custom_jvp
+def _by_qr(matrix: list[list[Array]]) -> Pair:
+    n, size = len(matrix), largest(abs(a) for row in matrix for a in row)
     size = jnp.where(size > 0, size, 1)
     rows = _hessenberg([[Pair(a / size, real(0)) for a in row] for row in matrix])
-    if n > 1:
-        rows, _ = lax.while_loop(
-            lambda state: (_unfinished(state[0]) > 0) & (state[1] < 40 * n),
-            lambda state: (_sweep(*state), state[1] + 1),
-            (_deflated(rows), 0),
-        )
-        size = jnp.where(_unfinished(rows) == 0, size, jnp.nan)
+    rows, _ = lax.while_loop(
+        lambda state: (_unfinished(state[0]) > 0) & (state[1] < 40 * n),
+        lambda state: (_sweep(*state), state[1] + 1),
+        (_deflated(rows), 0),
+    )
+    size = jnp.where(_unfinished(rows) == 0, size, jnp.nan)
     reals, imaginaries = (
         jnp.stack(parts) for parts in zip(*((rows[i][i].real, rows[i][i].imag) for i in range(n)), strict=True)
     )
     # Complex arithmetic leaves rounding in the imaginary part of a real eigenvalue.
     noise = 100 * epsilon() + 10 * epsilon() ** 0.5 * abs(reals)
     return Pair(reals * size, jnp.where(abs(imaginaries) > noise, imaginaries, 0) * size)
+
+
+@_by_qr.defjvp
+def _implicitly(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Pair, Pair]:
+    """dλ = tr(P dA), with the projector P found by inverse iteration. The QR steps stop too early for a derivative."""
+    values, (matrix, change) = _by_qr(*primals), (jnp.array(rows) for rows in (*primals, *tangents))
+    n, size = len(matrix), jnp.maximum(abs(matrix).max(), jnp.finfo(matrix.dtype).tiny)
+
+    def projector(value: Pair) -> Pair:
+        diagonal = (matrix - value.real * jnp.eye(n)) / size - 30 * epsilon() * jnp.eye(n)
+        off = value.imag / size * jnp.eye(n)
+        inverse = invert(jnp.block([[diagonal, off], [-off, diagonal]])) * epsilon()
+        # Rounding spoils the complex structure of so singular a matrix, and this restores it.
+        real, imag = inverse[:n, :n] + inverse[n:, n:], inverse[n:, :n] - inverse[:n, n:]
+        square = Pair(real @ real - imag @ imag, real @ imag + imag @ real)
+        return square / Pair(jnp.trace(square.real), jnp.trace(square.imag))
+
+    projectors = lax.map(projector, values)
+    moves = Pair(*((part * change.T[None]).sum(axis=(1, 2)) for part in (projectors.real, projectors.imag)))
+    return values, Pair(moves.real, jnp.where(values.imag == 0, 0, moves.imag))
 
 
 def _size(z: Pair) -> Array:
@@ -96,7 +127,7 @@ def _sweep(rows: Rows, count: Any) -> Rows:
     root = (half * half + b * c).root()
     divisor = choose(_size(half + root) > _size(half - root), half + root, half - root)
     shift = choose(_size(divisor) > epsilon() ** 2, d - b * c / divisor, d)
-    shift = lax.stop_gradient(choose(count % 10 == 9, shift + Pair(_size(c), 0.7 * _size(c)), shift))  # out of a rut
+    shift = choose(count % 10 == 9, shift + Pair(_size(c), 0.7 * _size(c)), shift)  # out of a rut
 
     rows, rotations = [[z - shift if i == j else z for j, z in enumerate(row)] for i, row in enumerate(rows)], []
     for i in range(n - 1):

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.derivatives import only_derivative
 from ..core.model import domain_status
 from ..core.parameters import name_of
 from ..core.precision import epsilon, is_double
@@ -90,7 +91,6 @@ class FlowStepper(Stepper):
         return excursion + self.noise(value) / self.tolerance
 
     def with_longest_step(self, longest: Any) -> "FlowStepper":
-        """A copy whose adaptive steps are bounded by a traced value."""
         bounded = copy.copy(self)
         bounded.longest_step = longest
         return bounded
@@ -111,6 +111,13 @@ class FlowStepper(Stepper):
         rate, recent = equations.field(now.t, state, modes.sides), Recent(now, real(-1), real(0))
         memory = Memory(rate, self.control.start(), modes, tuple(timers), jnp.zeros((), int), recent, jnp.array(False))
         return Point(now, state, laps, (), status, memory)
+
+    def moved(self, point: Point, state: Vector) -> Point:
+        t = point.clock.t
+        return self.start(state, t if self.drive is None else t + only_derivative(self.drive) * (t / self.drive))
+
+    def velocity(self, t: Array, state: Vector) -> Vector:
+        return self.equations.evaluate(t, state, None)[0]
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
         field = functools.partial(self.equations.field, point.clock.t, sides=point.memory.modes.sides)

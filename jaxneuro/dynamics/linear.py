@@ -24,9 +24,25 @@ def unstack(flat: Array, like: Vector) -> Vector:
     return tuple(flat[end - part.size : end].reshape(part.shape) for end, part in zip(ends, like, strict=True))
 
 
+def as_rows(matrix: Array) -> Matrix:
+    return [list(row) for row in matrix] if len(matrix) <= _MOST_UNROLLED else matrix
+
+
+class Looping:
+    """A function that holds loops. Its Jacobian's columns are taken together, so that each loop is compiled once."""
+
+    def __init__(self, function: Callable[[Vector], Vector]) -> None:
+        self.function = jax.jit(function)
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.function(x)
+
+
 def jacobian(function: Callable[[Vector], Vector], x: Vector) -> Matrix:
-    if len(x) > _MOST_UNROLLED or any(part.ndim for part in x):
-        return jax.jacfwd(lambda flat: stack(function(unstack(flat, x))))(stack(x))
+    large = len(x) > _MOST_UNROLLED or any(part.ndim for part in x)
+    if large or isinstance(function, Looping):
+        matrix = jax.jacfwd(lambda flat: stack(function(unstack(flat, x))))(stack(x))
+        return matrix if large else as_rows(matrix)
 
     def column(j: int) -> Vector:
         return jax.jvp(lambda value: function((*x[:j], value, *x[j + 1 :])), (x[j],), (jnp.ones_like(x[j]),))[1]
@@ -37,7 +53,7 @@ def jacobian(function: Callable[[Vector], Vector], x: Vector) -> Matrix:
 def solver_for(matrix: Matrix, like: Vector, shift: Any = 0, factor: Any = 1) -> Callable[[Vector], Vector]:
     """The function b ↦ (shift + factor·matrix)⁻¹ b, by elimination with partial pivoting."""
     if not isinstance(matrix, list):
-        inverse = _inverse(shift * jnp.eye(len(matrix)) + factor * matrix)
+        inverse = invert(shift * jnp.eye(len(matrix)) + factor * matrix)
         return lambda b: unstack(inverse @ stack(b), like)
     n = len(matrix)
     rows = [[factor * a + shift if i == j else factor * a for j, a in enumerate(row)] for i, row in enumerate(matrix)]
@@ -65,7 +81,7 @@ def solver_for(matrix: Matrix, like: Vector, shift: Any = 0, factor: Any = 1) ->
     return jax.jit(solve)  # traced once, however often it is used
 
 
-def _inverse(matrix: Array) -> Array:
+def invert(matrix: Array) -> Array:
     """Gauss–Jordan elimination."""
     n = len(matrix)
 

@@ -51,7 +51,7 @@ ANALYSES: dict[str, Any] = {
 }
 #: The settings that go to `Observe`, and those that go to `scan`.
 OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps")
-SCANNING = ("engine", "precision", "chunk")
+SCANNING = ("derivative", "engine", "precision", "chunk")
 _LONGEST_AXIS = 10**9
 
 
@@ -159,8 +159,7 @@ class Request:
                 self.fix(name, value_of(text))
 
     def measure(self, names: Any) -> None:
-        words = [word for part in (names if isinstance(names, list) else [names]) for word in str(part).split(",")]
-        self.measures = list(dict.fromkeys(resolve("measure", w, MEASURES | ANALYSES) for w in words if w.strip()))
+        self.measures = list(dict.fromkeys(resolve("measure", word, MEASURES | ANALYSES) for word in _words(names)))
         if not self.measures:
             raise InputError(f"no measure is given; choose from {', '.join(MEASURES | ANALYSES)}")
         self.options = {name: options for name, options in self.options.items() if name in self.measures}
@@ -186,6 +185,8 @@ class Request:
 
     def pick(self, names: Iterable[str]) -> dict[str, Any]:
         chosen = {name: self.settings[name] for name in names if name in self.settings}
+        if "derivative" in chosen:
+            chosen["derivatives"] = [self.path(word) for word in _words(chosen.pop("derivative"))]
         return chosen | ({"spike": spike_from(chosen["spike"])} if "spike" in chosen else {})
 
     def analysis(self) -> Any:
@@ -202,6 +203,11 @@ class Request:
             if name not in given and arguments[name].default is inspect.Parameter.empty:
                 raise InputError(f"{alone} needs the option {alone}.{name}")
         return ANALYSES[alone](**given)
+
+
+def _words(names: Any) -> list[str]:
+    parts = names if isinstance(names, list) else [names]
+    return [word for part in parts for word in str(part).split(",") if word.strip()]
 
 
 def _arguments(kind: Any) -> dict[str, inspect.Parameter]:

@@ -42,6 +42,7 @@ class Conduction(Measure):
     start_at: float = eqx.field(static=True)
     stop_at: float = eqx.field(static=True)
 
+    passing: ClassVar[bool] = True
     UNDECIDED: ClassVar[int] = 0
     FAILED: ClassVar[int] = 1
     CONDUCTED: ClassVar[int] = 2
@@ -109,6 +110,6 @@ class Conduction(Measure):
         unit = f"{length} {orbit.rate_unit}".strip() if length else ""
         return {
             "speed": Variable("conduction speed", units=unit),
-            "speed_error": Variable("change of the speed along the way", units=unit),
+            "speed_error": Variable("change of the speed along the way", units=unit, smooth=False),
             "conduction": Variable("conduction", flags=("undecided", "failed", "conducted")),
         }

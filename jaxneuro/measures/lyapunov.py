@@ -72,7 +72,7 @@ class Lyapunov(Measure):
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         return {
             "lyapunov": Variable("Lyapunov exponent", r"\lambda", orbit.rate_unit, style="signed"),
-            "lyapunov_error": Variable("standard error of the Lyapunov exponent", units=orbit.rate_unit),
+            "lyapunov_error": Variable("standard error of the Lyapunov exponent", units=orbit.rate_unit, smooth=False),
         }
 
 
@@ -112,5 +112,5 @@ class Spectrum(Measure):
         unit, dims = orbit.rate_unit, ("exponent",)
         return {
             "spectrum": Variable("Lyapunov exponent", r"\lambda", unit, dims, "signed"),
-            "spectrum_error": Variable("standard error of the Lyapunov exponent", "", unit, dims),
+            "spectrum_error": Variable("standard error of the Lyapunov exponent", "", unit, dims, smooth=False),
         }

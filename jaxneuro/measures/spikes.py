@@ -131,6 +131,6 @@ class Spikes(Measure):
             "isi_cv": Variable("coefficient of variation of the intervals"),
             "isi_min": Variable("shortest interspike interval", units=time),
             "isi_max": Variable("longest interspike interval", units=time),
-            "spikes_per_burst": Variable("spikes per burst"),
+            "spikes_per_burst": Variable("spikes per burst", smooth=False),
             "duty_cycle": Variable("duty cycle"),
         }

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ..bifurcation.orbits import Orbits
 from ..bifurcation.periodic import settling
+from ..core.derivatives import frozen
 from ..core.errors import InputError
 from ..core.parameters import name_of
 from ..core.precision import is_double
@@ -39,6 +40,8 @@ class Cycle(NamedTuple):
     means: Array
     #: The state at phase 0, before any reset.
     origin: Vector
+    #: A phase that is clear of events, the state there, and the gradient of the phase there.
+    anchor: tuple[Array, Array, Array]
     status: Array
 
 
@@ -121,7 +124,7 @@ class Oscillator:
         like, size, lead = self.space.initial, self.space.dimension, int(0.37 * points)
         x, period, status = stack(like), real(guess or 1), self.stepper.start().status
         if guess is None:
-            run = settling(self.solving, transient, duration).evaluate(jax.tree.map(_frozen, self.model))
+            run = settling(self.solving, transient, duration).values(frozen(self.model))
             x, period, status = run["where"], run["period"], run["status"].astype(int)
             status = fail(status, jnp.isnan(period), Status.NO_CYCLE)
 
@@ -165,7 +168,8 @@ class Oscillator:
 
         response, means = lax.scan(back, end.adjoint, (end.states, end.jacobians), reverse=True)[1]
         states, response, means = (jnp.roll(table, lead, axis=0) for table in (end.states, response, means))
-        return Cycle(end.period, states, response, means, end.origin, status)
+        anchor = real(lead / points + self.slack), end.states[0], end.adjoint
+        return Cycle(end.period, states, response, means, end.origin, anchor, status)
 
     def phase_of(self, x: Vector, cycle: Cycle, most: int = 2000) -> Array:
         """The asymptotic phase of a state, in [0, 1). NaN if it has not reached the cycle in `most` periods."""
@@ -174,7 +178,7 @@ class Oscillator:
 
         def watch(seen: tuple[Any, Array, Array], step: Step) -> tuple[Any, Array, Array]:
             (mark, memory), now = self.tracker.update(seen[0], step), step.before.clock.t
-            arrived = mark.happened & (self.distance(mark.state, cycle.origin) < self.slack / 10)
+            arrived = mark.happened & (self.distance(mark.state, cycle.origin) < 10 * self.slack)
             return memory, jnp.where(arrived, now + mark.offset, seen[1]), jnp.where(mark.happened, now, seen[2])
 
         def lap(carry: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -185,9 +189,10 @@ class Oscillator:
             waiting = (point.clock.t < most * cycle.period) & (point.clock.t - latest < most / 20 * cycle.period)
             return jnp.isnan(arrival) & waiting & (stepper.status(point) == 0) & (cycle.status == 0)
 
-        arrival = lax.while_loop(going, lap, (start, (self.tracker.start(start), real(jnp.nan), real(0))))[1][1]
-        return -arrival / cycle.period + jnp.ceil(arrival / cycle.period - self.slack / 10)
-
-
-def _frozen(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
+        point, seen = lax.while_loop(going, lap, (start, (self.tracker.start(start), real(jnp.nan), real(0))))
+        # What is left of the distance to the cycle is put right by the adjoint, and so is the derivative.
+        (phase, anchor, adjoint), arrival = cycle.anchor, seen[1]
+        due = arrival + (phase + jnp.ceil((point.clock.t - arrival) / cycle.period - phase)) * cycle.period
+        point = stepper.run_to(point, start.clock.after(lax.stop_gradient(due)))
+        phase += adjoint @ stack(self.space.difference(point.state, unstack(anchor, x))) - point.clock.t / cycle.period
+        return jnp.where(jnp.isnan(arrival), jnp.nan, phase - jnp.floor(phase + self.slack))

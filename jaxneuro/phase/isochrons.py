@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax import Array
+from jax import Array, lax
 
 from ..core import parameters
 from ..core.analysis import Analysis, Variable
@@ -73,7 +73,7 @@ class AsymptoticPhase(Analysis):
         def phase(both: tuple[Any, Cycle]) -> dict[str, Array]:
             oscillator = Oscillator(both[0], self.origin, self.solving)
             found = oscillator.phase_of(oscillator.space.initial, both[1])
-            return conclude({"phase": jnp.where(found < 0, 0, found)}, both[1].status.astype(int))
+            return conclude({"phase": found - lax.stop_gradient(jnp.minimum(found, 0))}, both[1].status.astype(int))
 
         return by_forward_mode(phase, (model, by_forward_mode(find, self._started(model))))
 

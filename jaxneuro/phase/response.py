@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.analysis import Analysis, Variable
-from ..core.derivatives import by_forward_mode
+from ..core.analysis import Search, Variable
+from ..core.derivatives import Qualified
 from ..core.errors import InputError, check_number
 from ..core.labels import label_for
 from ..core.status import conclude
@@ -20,7 +20,7 @@ from .cycle import Cycle, Oscillator
 from .inputs import Origin, input_of, origin_from
 
 
-class PhaseResponse(Analysis):
+class PhaseResponse(Search):
     """The phase response curve of a limit cycle: `response` along `phase`, with its `type` and the `period`.
 
     The phase θ is in cycles, and a weak input X(t) gives θ' = 1/period + response(θ)·X, so an advance is positive.
@@ -91,11 +91,7 @@ class PhaseResponse(Analysis):
             "period": Variable("period", "T", model.time_unit),
         }
 
-    def evaluate(self, model: Any) -> dict[str, Array]:
-        self.variables(model)
-        return by_forward_mode(self._evaluate, model)
-
-    def _evaluate(self, model: Any) -> dict[str, Array]:
+    def qualified(self, model: Any) -> Qualified:
         oscillator, name = Oscillator(model, self.origin, self.solving), input_of(model, self.input)
         cycle = oscillator.cycle(name, self.points, self.period, self.transient, self.duration)
         values, means = {"response": cycle.response}, cycle.means
@@ -106,7 +102,7 @@ class PhaseResponse(Analysis):
         lobes = jnp.minimum(up, down) / jnp.maximum(up, down)
         kind = jnp.where(jnp.isnan(lobes), 0, 1 + (lobes > 100 * oscillator.slack)).astype(jnp.int8)
         values |= {"response_mean": means.mean(), "type": kind, "lobes": lobes, "period": cycle.period}
-        return conclude(values, cycle.status)
+        return conclude(values, cycle.status), {}
 
     def _shifts(self, oscillator: Oscillator, cycle: Cycle, place: int) -> Array:
         def kicked(state: Array) -> Array:

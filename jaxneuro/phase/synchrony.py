@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.analysis import Analysis, Variable
+from ..core.derivatives import only_derivative
 from ..core.errors import InputError, check_number
 from ..core.model import domain_status
 from ..core.precision import epsilon
@@ -72,7 +73,7 @@ class CriticalSpeed(Analysis):
         c = jnp.where(kind == 2, stable, 1)
         slope = jax.jvp(lambda c: growth_curve(frozen, (-1 / c, -1 / c), p), (c,), (real(1),))[1]
         growth = growth_curve(interaction, (-1 / c, -1 / c), p)
-        c -= (growth - lax.stop_gradient(growth)) / jnp.where(slope < 0, slope, -math.inf)
+        c -= only_derivative(growth) / jnp.where(slope < 0, slope, -math.inf)
         values = {"critical_speed": jnp.where(kind == 2, c, jnp.nan), "synchrony": kind.astype(jnp.int8)}
         values |= {"truncation": interaction.truncation()} if model.truncated() else {}
         return conclude(values, fail(status, ~jnp.isfinite(growth), Status.UNDEFINED))

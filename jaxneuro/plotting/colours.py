@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import colors
 
+from ..core.derivatives import Doubt
 from ..core.status import Status
 
 #: Where a point went well and has no value, as for the period of chaos.
@@ -22,6 +23,14 @@ FAILED = {
     Status.STALLED: "#00ffff",
     Status.CHATTER: "#00ff00",
     Status.NO_CYCLE: "#8a6d3b",
+}
+#: The colour and the name of each reason for a missing value.
+DOUBTS = {
+    Doubt.OK: (NO_VALUE, "none"),
+    Doubt.APERIODIC: ("#a6a6a6", "aperiodic"),
+    Doubt.BIFURCATION: ("#1b9e77", "bifurcation"),
+    Doubt.NOT_CONVERGED: ("#e6c229", "not converged"),
+    Doubt.UNDEFINED: ("#7570b3", "no derivative"),
 }
 _DISTINCT = [
     "#4477aa",

@@ -12,7 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
 from ..phase.isochrons import isochrons
-from .colours import NO_VALUE, failure, scale_for
+from .colours import DOUBTS, failure, scale_for
 from .selection import Selection, label
 
 INK = "#1f3b63"
@@ -47,8 +47,13 @@ def _dress(axis: Any, set_scale: Any, coordinate: xr.DataArray) -> None:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
 
 
-def _failures(status: np.ndarray) -> dict[int, tuple[str, str]]:
-    return {int(code): failure(int(code)) for code in np.unique(status) if code}
+def _gaps(chosen: Selection, missing: np.ndarray, plain: bool = True) -> list[tuple[np.ndarray, tuple[str, str]]]:
+    """Where there is no value, with a colour and a name for each reason. `plain` adds those that have none."""
+    status = chosen.status.values
+    doubts = np.zeros(status.shape) if chosen.doubts is None else chosen.doubts.transpose(*chosen.status.dims).values
+    gaps = [(missing & (status == 0) & (doubts == code), entry) for code, entry in DOUBTS.items() if code or plain]
+    gaps += [(status == code, failure(int(code))) for code in np.unique(status) if code]
+    return [(where, entry) for where, entry in gaps if where.any()]
 
 
 def key(ax: Axes, entries: list[tuple[str, str]], more: list[Any] | None = None) -> None:
@@ -73,10 +78,7 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
     # Colours are worked out here, as bytes: that takes far less memory than a mesh of floats.
     pixels = scale.cmap(scale.norm(np.nan_to_num(scale.shown)), bytes=True)
     entries = []
-    missing = (status == 0) & np.isnan(scale.shown)
-    layers = [(missing, (NO_VALUE, "none"))] * bool(missing.any()) + [
-        (status == c, e) for c, e in _failures(status).items()
-    ]
+    layers = _gaps(chosen, np.isnan(scale.shown))
     for where, entry in layers:
         pixels[where] = np.round(255 * np.array(colors.to_rgba(entry[0])))
         entries.append(entry)
@@ -105,7 +107,7 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
 
 
 def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> None:
-    status, [dim] = chosen.status.values, chosen.status.dims
+    [dim] = chosen.status.dims
     values = chosen.values.transpose(dim, ...)
     x, y = (
         values[dim].values,
@@ -133,12 +135,13 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
             limits = (low - span / 2, max(high, 0) + span / 10) if lowest < low - 2 * span < low else None
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
     edges = _edges(x)
-    for code, (colour, _) in _failures(status).items():
-        spans = list(zip(edges[:-1][status == code], np.diff(edges)[status == code], strict=True))
+    gaps = _gaps(chosen, np.isnan(y.reshape(len(x), -1)).all(axis=1), plain=False)
+    for where, (colour, _) in gaps:
+        spans = list(zip(edges[:-1][where], np.diff(edges)[where], strict=True))
         ax.broken_barh(spans, (0, 0.025), color=colour, linewidth=0.3, transform=ax.get_xaxis_transform())
     _dress(ax.xaxis, ax.set_xscale, values[dim])
     ax.set(xlim=(edges[0], edges[-1]), ylabel=label(values), ylim=limits)
-    key(ax, list(_failures(status).values()), (lines if 1 < len(lines) <= 10 else []) + overlay())
+    key(ax, [entry for _, entry in gaps], (lines if 1 < len(lines) <= 10 else []) + overlay())
 
 
 def draw_orbit(ax: Axes, values: xr.DataArray, limits: Limits) -> None:

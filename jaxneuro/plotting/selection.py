@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..core.errors import InputError, unknown
 from ..core.labels import plain
+from ..scanning.gradients import FLAG
 
 #: Longer axes are thinned to this, by the number of axes drawn.
 _MOST_POINTS = {1: 20_000, 2: 1200}
@@ -20,6 +21,8 @@ class Selection(NamedTuple):
     #: Its axes are the scanned ones that remain.
     status: xr.DataArray
     title: str
+    #: For a derivative, why it is missing.
+    doubts: xr.DataArray | None = None
 
 
 def label(array: xr.DataArray) -> str:
@@ -56,9 +59,14 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> S
     else:
         cuts |= dict.fromkeys([str(dim) for dim in values.dims if dim not in status.dims and dim not in cuts][1:], 0)
     thinned = {dim: slice(None, None, math.ceil(status.sizes[dim] / _MOST_POINTS[len(drawn)])) for dim in drawn}
-    values, status = (x.isel(cuts | thinned, missing_dims="ignore").load().sortby(drawn) for x in (values, status))
+
+    def cut(array: xr.DataArray) -> xr.DataArray:
+        return array.isel(cuts | thinned, missing_dims="ignore").load().sortby([d for d in drawn if d in array.dims])
+
+    values, status = cut(values), cut(status)
+    doubts = cut(result[FLAG]).broadcast_like(status) if FLAG in result and variable.startswith("d_") else None
     fixed = [f"{label(values[n])} = {float(values[n]):.6g}" for n in values.coords if not values[n].ndim]
-    return Selection(values, status, ",  ".join(filter(None, [result.attrs.get("title"), *fixed])))
+    return Selection(values, status, ",  ".join(filter(None, [result.attrs.get("title"), *fixed])), doubts)
 
 
 def _nearest(values: xr.DataArray, name: str, wanted: Any) -> int:

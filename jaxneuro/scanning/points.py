@@ -11,12 +11,14 @@ import numpy as np
 from ..core import parameters
 from ..core.analysis import Analysis, Variable
 from ..core.compilation import Cache
+from ..core.derivatives import Qualified
 from ..core.errors import InputError
 from ..core.model import domain_status
 from ..core.precision import is_double
 from ..core.snapshot import snapshot
 from ..core.status import Status, conclude, fail
 from ..engines import Program, compile_points
+from .gradients import differentiated
 from .grid import Grid, in_precision
 
 _traces = Cache()
@@ -41,7 +43,7 @@ class PointFunction:
         return self.programs.fetch((engine, most), lambda: compile_points(self.traced, len(self.fixed), engine, most))
 
 
-def trace(model: Any, analysis: Any, grid: Grid) -> PointFunction:
+def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = ()) -> PointFunction:
     if isinstance(analysis, type) or not callable(analysis):
         raise InputError(
             f"the analysis must be a function of the model, not {analysis!r}; "
@@ -53,15 +55,22 @@ def trace(model: Any, analysis: Any, grid: Grid) -> PointFunction:
     skeleton = parameters.assign(model, dict.fromkeys(inputs))
 
     def key() -> Any:
-        return snapshot(skeleton, analysis), tuple(specs.items()), len(fixed), is_double()
+        return snapshot(skeleton, analysis), tuple(specs.items()), len(fixed), derivatives, is_double()
 
     def make() -> PointFunction:
         known, names = isinstance(analysis, Analysis), list[str]()
         described, settings = (analysis.variables(model), analysis.settings(model)) if known else ({}, {})
 
+        def qualified(model: Any) -> Qualified:
+            values, doubts = analysis.qualified(model) if known else (analysis(model), {})
+            return _as_data(values, domain_status(model), described), doubts
+
         def point(*values: Any) -> list[Any]:
             here = parameters.assign(skeleton, dict(zip(specs, values, strict=True)))
-            result = _as_data(analysis(here), domain_status(here), described)
+            if derivatives:
+                result, more = differentiated(qualified, here, derivatives, described)
+                described.update(more)
+            result = _as_data(result if derivatives else analysis(here), domain_status(here), described)
             names[:] = result
             return list(result.values())
 

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from ..core.model import check_domain
 from ..core.precision import using
 from ..core.status import Status
 from . import points
+from .gradients import checked_names
 from .grid import Grid
 from .layout import lay_out, record
 from .store import Memory, Store, check_destination
@@ -33,6 +34,7 @@ def scan(
     analysis: Callable[[Any], Mapping[str, Any]],
     over: Mapping[str, Any],
     *,
+    derivatives: Sequence[str] = (),
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     engine: str = "auto",
@@ -46,6 +48,8 @@ def scan(
         model: holds the values of the parameters that are not scanned.
         analysis: any pure JAX function from a model to a dict of arrays, such as `Observe(...)`.
         over: the values along each axis, by the parameter's dotted path.
+        derivatives: parameters, scanned or fixed, by which each smooth variable is differentiated. The results are
+            `d_<variable>_d_<name>`. Where one cannot be trusted it is NaN, and `derivative_flag` says why.
         out: a zarr store to stream the result into. Without it the result is kept in memory.
         overwrite: whether an earlier store at `out` may be replaced. Nothing else ever is.
         engine: "fused", "xla", or "auto" for fused on a CPU where it can compile the analysis.
@@ -65,7 +69,7 @@ def scan(
         check_domain(model, grid.axes, analysis.domain if isinstance(analysis, Analysis) else lambda model: {})
         if path:
             check_destination(path, overwrite)
-        function = points.trace(model, analysis, grid)
+        function = points.trace(model, analysis, grid, checked_names(model, derivatives))
         layout = lay_out(model, grid, function)
         if not path:
             _check_memory(grid.size * function.bytes_per_point)

@@ -10,7 +10,7 @@ from toys import Toy
 
 import jaxneuro as jn
 from jaxneuro import models
-from jaxneuro.bifurcation.eigen import eigenvalues
+from jaxneuro.dynamics.eigen import eigenvalues
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 5])
