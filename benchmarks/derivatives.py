@@ -12,16 +12,29 @@ from jaxneuro import models
 #: name: the model, the analysis, the two ranges, the points along each, and the parameter
 MAPS: dict[str, Any] = {
     "isochronal exponent": (
-        models.IsochronalMap(), jn.Observe(jn.Lyapunov(), transient=300, duration=400),
-        {"delta": (0.01, 3), "kappa": (0.25, 0.99)}, 500, "kappa",
+        models.IsochronalMap(),
+        jn.Observe(jn.Lyapunov(), transient=300, duration=400),
+        {"delta": (0.01, 3), "kappa": (0.25, 0.99)},
+        500,
+        "kappa",
     ),
     "Hodgkin–Huxley rate": (models.HodgkinHuxley(), jn.Observe(jn.Spikes()), {"I": (0, 40), "g_K": (20, 40)}, 40, "I"),
     "Izhikevich exponent and rate": (
-        models.Izhikevich(), jn.Observe(jn.Lyapunov(), jn.Spikes()), {"I": (0, 20), "d": (2, 8)}, 48, "I",
+        models.Izhikevich(),
+        jn.Observe(jn.Lyapunov(), jn.Spikes()),
+        {"I": (0, 20), "d": (2, 8)},
+        48,
+        "I",
     ),
-    "Morris–Lecar equilibrium": (models.MorrisLecar(), jn.Equilibrium(), {"I": (-0.3, 0.2), "g_Ca": (0.5, 1.6)}, 500, "I"),
+    "Morris–Lecar equilibrium": (
+        models.MorrisLecar(),
+        jn.Equilibrium(),
+        {"I": (-0.3, 0.2), "g_Ca": (0.5, 1.6)},
+        500,
+        "I",
+    ),
     "Hodgkin–Huxley waves": (models.HodgkinHuxleyWaves(), jn.Waves(), {"beta": (0, 1), "c": (0.1, 12)}, 400, "alpha"),
-}  # fmt: skip
+}
 
 
 def ratio(name: str, rounds: int) -> tuple[float, float]:

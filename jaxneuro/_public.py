@@ -45,7 +45,7 @@ from .phase.synapses import AlphaSynapse, Synapse
 from .phase.synchrony import CriticalSpeed
 from .phase.waves import Waves
 from .plotting import plot
-from .scanning import scan
+from .scanning import estimate, scan
 
 __all__ = [
     "AlphaSynapse",
@@ -93,6 +93,7 @@ __all__ = [
     "cobweb",
     "curves",
     "equilibria",
+    "estimate",
     "exprel",
     "isochrons",
     "models",

@@ -1,3 +1,5 @@
+import logging
+
 import jax
 import matplotlib
 import pytest
@@ -15,3 +17,14 @@ def float64():
 @pytest.fixture(params=["fused", "xla"])
 def engine(request):
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def quiet():
+    """The command line turns on the informative messages."""
+    logging.getLogger("jaxneuro").setLevel(logging.WARNING)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
+        pytest.skip("JAX sees no GPU")

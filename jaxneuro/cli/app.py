@@ -40,6 +40,8 @@ Engine = Annotated[str | None, Option(metavar="auto|fused|xla", help="By default
 Precision = Annotated[int | None, Option(metavar="64|32", help="The bits of a float. By default 64.")]
 Chunk = Annotated[int | None, Option(metavar="N", help="The most points computed and written at a time.")]
 Store = Annotated[Path | None, Option(metavar="DIR.zarr", help="The store. By default it is named after the request.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, whose workers do the scan.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Print the points, the size and an estimated time, and stop.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 
 
@@ -68,7 +70,7 @@ def run(
     option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
-    derivative: Derivative = None, overwrite: Overwrite = False,
+    derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False, overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Run a sweep file into a store and a picture. Values and options override the file's."""
     given = _given(locals())
@@ -83,7 +85,7 @@ def scan(
     option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
-    derivative: Derivative = None, overwrite: Overwrite = False,
+    derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False, overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Scan a model over a grid, into a store and a picture.
 
@@ -179,10 +181,19 @@ def models(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> No
     print(catalogue.describe(name) if name else catalogue.overview())
 
 
+@app.command()
+def doctor() -> None:
+    """Report versions and devices, and try each engine and precision."""
+    from . import checkup
+
+    raise typer.Exit(0 if checkup.report() else 1)
+
+
 def main(args: list[str] | None = None) -> None:
     """Exits with 0, or with one line on standard error: 2 for bad input, 1 for a system error, 130 for Ctrl-C."""
     args = sys.argv[1:] if args is None else args
     logging.basicConfig(format="%(message)s")
+    logging.getLogger("jaxneuro").setLevel(logging.INFO)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
@@ -194,6 +205,8 @@ def main(args: list[str] | None = None) -> None:
         code, problem = 2, error.format_message()
     except OSError as error:
         code, problem = 1, ": ".join(str(part) for part in (error.filename, error.strerror or error) if part)
+    except MemoryError as error:
+        code, problem = 1, f"out of memory: {error}; try a smaller --chunk"
     if problem:
         print(f"jaxneuro: {' '.join(problem.split())}", file=sys.stderr)
     sys.exit(code or 0)

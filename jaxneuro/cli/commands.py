@@ -13,17 +13,21 @@ import xarray as xr
 
 from ..core import parameters
 from ..core.errors import InputError
-from ..core.outputs import check_new_file
+from ..core.outputs import check_new_file, whole_file
 from ..core.precision import using
 from ..files.request import SCANNING, Request, model_named, resolve, value_of
 from ..files.sweep import read_sweep
 from ..measures.simulate import simulate
 from ..plotting.plot import check_limits, plot
-from ..scanning import scan
+from ..scanning import estimate, scan
+from ..scanning.cluster import connected
 from ..scanning.gradients import FLAG
-from ..scanning.store import check_destination, open_store
+from ..scanning.limits import check_disk
+from ..scanning.ownership import check_destination
+from ..scanning.store import open_store
 
 _PICTURES = (".png", ".pdf", ".svg")
+_SIGNATURE = "jaxneuro scan"
 
 
 def run(sweep: Path, out: Path | None = None, **arguments: Any) -> None:
@@ -40,6 +44,8 @@ def _scan(
     name: str,
     out: Path | None,
     overwrite: bool,
+    dry_run: bool,
+    scheduler: str | None = None,
     values: Any = (),
     measure: Any = None,
     option: Any = (),
@@ -72,6 +78,11 @@ def _scan(
     variable = resolve("variable", request.picture.get("variable", first), names)
     check_limits(request.picture.get("limits"))
     drawn = bool(request.over or (variable in described and described[variable].ticks))
+    if dry_run:
+        needs = estimate(request.model, analysis, request.over, **request.pick(SCANNING))
+        print(needs)
+        check_disk((out or Path(f"{name}.zarr")).expanduser(), needs.bytes)
+        return
     if out is None and not drawn:
         _print_point(scan(request.model, analysis, {}, **request.pick(SCANNING)))
         return
@@ -81,14 +92,30 @@ def _scan(
     picture = Path(f"{stem(out)}.png")
     check_destination(out, overwrite)
     if drawn:
-        check_new_file(picture, overwrite)
-    result = scan(request.model, analysis, request.over, out=out, overwrite=overwrite, **request.pick(SCANNING))
+        check_new_file(picture, overwrite or (out.exists() and _is_our_picture(picture)))
+    try:
+        with connected(scheduler) as client:
+            options = {"out": out, "overwrite": overwrite, "client": client, **request.pick(SCANNING)}
+            result = scan(request.model, analysis, request.over, **options)
+    except (KeyboardInterrupt, OSError):
+        if (out / "status").exists():
+            again = "the same command without --overwrite" if overwrite else "the same command"
+            print(f"{out} keeps the chunks that were finished, and {again} carries on", file=sys.stderr)
+        raise
     points, seconds = math.prod(result["status"].shape), time.perf_counter() - began
     print(f"{out}: {points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine")
     if drawn:
-        save(plot(result, variable, limits=request.picture.get("limits")), picture)
+        save(plot(result, variable, limits=request.picture.get("limits")), picture, {"Software": _SIGNATURE})
     if not request.over:
         _print_point(result)
+
+
+def _is_our_picture(path: Path) -> bool:
+    """Whether a scan drew it, and nothing has saved it since."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return f"Software\0{_SIGNATURE}".encode() in file.read(512)
 
 
 def _print_point(result: xr.Dataset) -> None:
@@ -114,11 +141,11 @@ def check_picture(path: Path, overwrite: bool) -> None:
     check_new_file(path, overwrite)
 
 
-def save(figure: Any, path: Path) -> None:
+def save(figure: Any, path: Path, metadata: dict[str, str] | None = None) -> None:
     import matplotlib.pyplot as plt
 
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path)
+    with whole_file(path) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), metadata=metadata)
     plt.close(figure)
     print(path)
 

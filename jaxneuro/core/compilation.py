@@ -68,8 +68,8 @@ def explained() -> Iterator[None]:
         raise InputError("the model hands a number that JAX traces to NumPy, math or float; use jax.numpy") from error
 
 
-def with_xla(lowered: Any) -> Callable[..., Any]:
-    large = jax.default_backend() == "cpu" and lowered.as_text().count("\n") > _MOST_LINES_TO_FUSE
+def with_xla(lowered: Any, platform: str | None = None) -> Callable[..., Any]:
+    large = (platform or jax.default_backend()) == "cpu" and lowered.as_text().count("\n") > _MOST_LINES_TO_FUSE
     return lowered.compile({"xla_disable_hlo_passes": "fusion"} if large else None)
 
 

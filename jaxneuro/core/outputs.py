@@ -1,6 +1,8 @@
 """Checks on a file or folder that is about to be written."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from .errors import InputError
@@ -21,3 +23,15 @@ def check_new_file(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} is a folder, so it is never replaced; choose another name")
     if os.path.lexists(path) and not overwrite:
         raise InputError(f"{path} exists; to replace it, pass --overwrite")
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """Gives another name to write to. The file gets its own only once it is complete."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

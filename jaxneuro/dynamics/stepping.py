@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..core.loops import repeat
 from ..core.status import Status, fail
 from .clock import Clock
 from .system import Reader, Space
@@ -116,6 +117,18 @@ class Stepper(abc.ABC):
     def yardstick(self, value: Array, excursion: Array) -> Array:
         """The length by which a return to `value` is judged, after the variable has been `excursion` away."""
 
+    def with_longest_step(self, longest: Any) -> "Stepper":
+        """A copy whose adaptive steps are bounded by a traced value."""
+        return self
+
+    def moved(self, point: Point, state: Vector) -> Point:
+        """The point with another state and no tangents. A change of the drive's period leaves it at the same phase."""
+        return point._replace(state=state, frame=())
+
+    def velocity(self, t: Array, state: Vector) -> Vector | None:
+        """The field of a flow. A map has none."""
+        return None
+
     def hides_turns(self, place: int) -> bool:
         """Whether the model reduces this angle itself, so that its turns cannot be counted."""
         return False
@@ -154,7 +167,7 @@ class Stepper(abc.ABC):
             step = self.advance(carry[0], until)
             return step.after, watch(carry[1], step)
 
-        return lax.while_loop(going, go, (point, seen))
+        return repeat(going, go, (point, seen))
 
     def run_to(self, point: Point, until: Clock) -> Point:
         return self.follow(point, until, lambda nothing, step: None, None)[0]

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +13,34 @@ import numpy as np
 from ..core.compilation import Cache, compiled
 from ..core.errors import InputError, unknown
 from . import fused, staging
+from .machine import Machine
 from .subgrids import Remembering, Run
 from .xla import Batched
 
 ENGINES = ("auto", "fused", "xla")
+#: The steps between two questions whether to go on, for XLA on an accelerator.
+_BURST = 16
 _log = logging.getLogger("jaxneuro")
 _kernels = Cache()
+Kernel = fused.Kernel | fused.CudaKernel | Batched
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A program with its shared inputs. It can be pickled, and needs none of the user's Python code."""
+
+    kernels: list[Kernel]
+    chosen: list[int]
+    shared: list[np.ndarray]
+
+    def runner(self) -> Run:
+        """`run(scanned values, count, progress)`, which several threads may call at once."""
+
+        def bound(kernel: Kernel) -> Run:
+            return lambda scanned, count, progress: kernel([*self.shared, *scanned], count, progress)
+
+        runs = [bound(kernel) for kernel in self.kernels]
+        return Remembering(runs[0], runs[1], self.chosen) if self.chosen else runs[0]
 
 
 @dataclass(frozen=True)
@@ -25,25 +48,39 @@ class Program:
     """A compiled function of a chunk of points."""
 
     engine: str
-    device: str
+    machine: Machine
     once: Callable[..., Sequence[Any]]
     #: One kernel, or two if the first needs only the scanned inputs `chosen`.
-    kernels: list[fused.Kernel | Batched]
+    kernels: list[Kernel]
     chosen: list[int]
+    #: A digest of everything that it computes.
+    fingerprint: str
 
-    def bind(self, fixed: Sequence[Any]) -> Run:
-        """Does the work that all points share. Returns `run(scanned values, count, progress)`."""
-        shared = [*fixed, *self.once(*fixed)]
-        shared = [np.asarray(x) for x in shared] if self.engine == "fused" else jax.device_put(shared)
+    @property
+    def batch(self) -> int:
+        """The fewest points that keep the whole machine busy."""
+        kernel, machine = self.kernels[-1], self.machine
+        if isinstance(kernel, Batched):
+            return kernel.size * machine.devices
+        return kernel.lanes * machine.cores if isinstance(kernel, fused.Kernel) else 2**16 * machine.devices
 
-        def bound(kernel: fused.Kernel | Batched) -> Run:
-            return lambda scanned, count, progress: kernel([*shared, *scanned], count, progress)
+    def bind(self, fixed: Sequence[Any]) -> Bound:
+        """Does the work that all points share."""
+        return Bound(self.kernels, self.chosen, [np.asarray(x) for x in (*fixed, *self.once(*fixed))])
 
-        runs = [bound(kernel) for kernel in self.kernels]
-        return Remembering(runs[0], runs[1], self.chosen) if self.chosen else runs[0]
+    def prepare(self) -> None:
+        """Finishes compiling, for this process's own devices."""
+        for kernel in self.kernels:
+            if isinstance(kernel, Batched):
+                kernel.prepare()
 
 
-def compile_points(traced: Any, fixed: int, engine: str, most: int) -> Program:
+def burst_for(engine: str, machine: Machine) -> int:
+    """The form in which loops should be traced: see `in_bursts`."""
+    return _BURST if machine.platform != "cpu" and engine != "fused" else 1
+
+
+def compile_points(traced: Any, fixed: int, engine: str, most: int, machine: Machine) -> Program:
     """Compile a traced function whose first `fixed` inputs are shared, for chunks of at most `most` points."""
     if engine not in ENGINES:
         raise unknown("engine", engine, ENGINES)
@@ -54,25 +91,34 @@ def compile_points(traced: Any, fixed: int, engine: str, most: int) -> Program:
     if chosen and (both := staging.split(rest, [*range(shared), *chosen])).early.out_avals:
         stages = list(both)
     chosen = [i - shared for i in chosen] if len(stages) == 2 else []
-    if engine == "fused" or (engine == "auto" and jax.default_backend() == "cpu"):
+    lowered = [jax.jit(staging.as_function(s), keep_unused=True).lower(*staging.specs_of(s)) for s in (*stages, first)]
+    texts = [one.as_text() for one in lowered]
+    # A callback is known to the text only by a number, which differs from one process to the next.
+    fingerprint = hashlib.sha256(re.sub(r"(?m)^.*custom_call.*callback.*$", "", "".join(texts)).encode()).hexdigest()
+
+    def program(engine: str) -> Program:
+        kernels = [_kernel(*own, shared, engine, most, machine) for own in zip(stages, lowered, texts, strict=False)]
+        return Program(engine, machine, once, kernels, chosen, fingerprint)
+
+    if engine == "fused" or (engine == "auto" and machine.platform == "cpu"):
         try:
-            return Program("fused", "cpu", once, [_kernel(stage, shared, "fused", most) for stage in stages], chosen)
+            return program("fused")
         except fused.Unsupported as reason:
             if engine == "fused":
                 raise InputError(f"the fused engine cannot compile {reason}; use the engine xla") from None
             _log.warning("using the xla engine, since fused cannot compile %s", reason)
-    kernels = [_kernel(stage, shared, "xla", most) for stage in stages]
-    return Program("xla", jax.devices()[0].device_kind, once, kernels, chosen)
+    return program("xla")
 
 
-def _kernel(stage: Any, shared: int, engine: str, most: int) -> fused.Kernel | Batched:
-    function, specs = staging.as_function(stage), staging.specs_of(stage)
+def _kernel(stage: Any, lowered: Any, text: str, shared: int, engine: str, most: int, machine: Machine) -> Kernel:
+    specs = staging.specs_of(stage)
     varying = tuple(i >= shared for i in range(len(specs)))
-    lowered = jax.jit(function, keep_unused=True).lower(*specs)
-    text = lowered.as_text()
-    # A callback is known to the text only by its number, so such a program is never shared.
-    identity = (engine, object() if "callback" in text else hashlib.sha256(text.encode()).digest(), varying)
+    identity = (engine, machine, object() if "callback" in text else hashlib.sha256(text.encode()).digest(), varying)
     if engine == "xla":
-        return _kernels.fetch((identity, most), lambda: Batched(function, specs, varying, most))
-    module, size = lowered.compiler_ir("stablehlo"), min(most, 64 * fused.cores())
+        return _kernels.fetch(
+            (identity, most), lambda: Batched(staging.as_function(stage), specs, varying, most, machine)
+        )
+    module, size = lowered.compiler_ir("stablehlo"), min(most, 64 * machine.cores)
+    if machine.platform == "cuda":
+        return _kernels.fetch(identity, lambda: fused.CudaKernel(module, varying, machine.devices))
     return _kernels.fetch((identity, size), lambda: fused.Kernel(module, varying, most=size))

@@ -69,6 +69,16 @@ def subgrid(closed: Any, shared: int) -> list[int]:
     return sorted(chosen)
 
 
+def working_bytes(closed: Any) -> int:
+    """About how much memory one point needs while it is computed: a few times its largest operation's."""
+
+    def largest(eqns: Sequence[Any]) -> int:
+        sizes = [sum(math.prod(a.aval.shape) * 8 for a in (*eqn.invars, *eqn.outvars)) for eqn in eqns]
+        return max([8, *sizes, *(largest(_inner(eqn)) for eqn in eqns)])
+
+    return 4 * largest(closed.jaxpr.eqns)
+
+
 def _variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, core.Literal)]
 

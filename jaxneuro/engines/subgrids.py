@@ -1,5 +1,6 @@
 """Runs a program whose first stage depends on only some of the scanned inputs, once for each distinct set of them."""
 
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 
@@ -16,13 +17,14 @@ class Remembering:
         """`early` takes the `chosen` inputs. `late` takes those, then what `early` gave, then the others."""
         self.early, self.late, self.chosen = early, late, chosen
         self.known: OrderedDict[bytes, list[np.ndarray]] = OrderedDict()
+        self.lock = threading.Lock()
 
-    def _tables(self, rows: np.ndarray) -> list[np.ndarray]:
+    def _tables(self, rows: np.ndarray, progress: Callable[[int], object]) -> list[np.ndarray]:
         keys = [row.tobytes() for row in rows]
         new = [i for i, key in enumerate(keys) if key not in self.known]
         if new:
             columns = [np.ascontiguousarray(rows[name][new]) for name in rows.dtype.names or ()]
-            outputs = self.early(columns, len(new), lambda n: None)
+            outputs = self.early(columns, len(new), lambda n: progress(0))
             self.known.update((keys[i], [np.array(x[j]) for x in outputs]) for j, i in enumerate(new))
         tables = [np.stack(parts) for parts in zip(*(self.known[key] for key in keys), strict=True)]
         while len(self.known) * (500 + sum(table[0].nbytes for table in tables)) > _MEMORY_BYTES:
@@ -38,7 +40,8 @@ class Remembering:
             _, first, codes = np.unique(
                 codes * count + np.unique(column, return_inverse=True)[1], return_index=True, return_inverse=True
             )
-        tables = self._tables(np.rec.fromarrays([column[first] for column in chosen]))
+        with self.lock:
+            tables = self._tables(np.rec.fromarrays([column[first] for column in chosen]), progress)
         size, parts = max(_BATCH_BYTES // sum(table[0].nbytes + 1 for table in tables), 256), []
         for start in range(0, count, size):
             cut = slice(start, start + size)

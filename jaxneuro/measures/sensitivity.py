@@ -41,7 +41,7 @@ def on_attractor(run: Run, orbit: Orbit) -> Qualified:
 
     again, described = _measured_again(run, orbit, settled, point, seen, window)
     doubts: dict[str, Any] = {}
-    for name in again.keys() & described.keys():
+    for name in sorted(again.keys() & described.keys()):
         value, other = values[name], again[name]
         if described[name].style == "cloud":  # samples come in another order
             nearest = jnp.argmin(jnp.nan_to_num(abs(value[:, None] - other[None]), nan=jnp.inf), axis=1)
@@ -52,7 +52,7 @@ def on_attractor(run: Run, orbit: Orbit) -> Qualified:
     counts = [m.tangents(orbit) for m in run.measures if isinstance(m, Lyapunov | Spectrum)]
     if counts:
         rates, unsure = settled.exponents(max(counts))
-        for name in {"lyapunov", "spectrum"} & values.keys():
+        for name in sorted({"lyapunov", "spectrum"} & values.keys()):
             value = jnp.atleast_1d(values[name])
             own, doubt = rates[: len(value)], unsure[: len(value)]
             allowed = 5 * jnp.atleast_1d(values[f"{name}_error"]) + _AGREEMENT * abs(value) + 10 / window.elapsed

@@ -108,9 +108,12 @@ class _Response:
         (neuron, origin), points = both, max(1024, 8 * self.modes)
         cycle = Oscillator(neuron, origin, Solving()).cycle(input_of(neuron, self.input), points)
 
-        def mode(k: Array) -> Pair:
-            angle = 2 * math.pi * k * (jnp.arange(points) + 0.5) / points
-            sums = Pair((cycle.means * jnp.cos(angle)).sum(), -(cycle.means * jnp.sin(angle)).sum())
-            return sums * (1 / (points * jnp.sinc(k / points)))
+        def transform(k: Array, means: Array) -> Pair:
+            angle = 2 * math.pi * k * (jnp.arange(len(means)) + 0.5) / len(means)
+            sums = Pair((means * jnp.cos(angle)).sum(), -(means * jnp.sin(angle)).sum())
+            return sums * (1 / (len(means) * jnp.sinc(k / len(means))))
+
+        def mode(k: Array) -> Pair:  # a jump at the origin leaves an error of the order 1/points², which this removes
+            return (transform(k, cycle.means) * 4 - transform(k, cycle.means.reshape(-1, 2).mean(axis=1))) * (1 / 3)
 
         return cycle.period, lax.map(mode, jnp.arange(self.modes + 1.0)), cycle.status

@@ -55,6 +55,13 @@ class Grid:
         parts = [in_precision(values[cut]) for values, cut in zip(self.axes.values(), region, strict=True)]
         return [mesh.ravel() for mesh in np.meshgrid(*parts, indexing="ij")]
 
+    def sample(self, count: int, seed: int = 0, run: int = 16) -> list[np.ndarray]:
+        """Like `points`, for random runs of neighbouring points. Neighbours share a vector, as they do in a scan."""
+        random, runs = np.random.default_rng(seed), math.ceil(count / run)
+        places = [np.repeat(random.integers(length, size=runs), run)[:count] for length in self.shape]
+        places[-1:] = [(place + np.arange(count) % run) % self.shape[-1] for place in places[-1:]]
+        return [in_precision(values[place]) for values, place in zip(self.axes.values(), places, strict=True)]
+
 
 def in_precision(values: np.ndarray) -> np.ndarray:
     return values.astype(jnp.result_type(float if values.dtype.kind == "f" else int))

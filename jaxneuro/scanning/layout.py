@@ -3,6 +3,7 @@
 import functools
 import json
 import platform
+import re
 from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
@@ -71,7 +72,9 @@ def _attrs(variable: Variable) -> dict[str, Any]:
     return attrs
 
 
-def record(model: Any, analysis: Any, grid: Grid, function: PointFunction, program: Program) -> dict[str, Any]:
+def record(
+    model: Any, analysis: Any, grid: Grid, function: PointFunction, program: Program, derivatives: tuple[str, ...]
+) -> dict[str, Any]:
     """The attributes of a result: what was asked for, and what ran it."""
     precision = 64 if is_double() else 32
     request = {
@@ -82,6 +85,7 @@ def record(model: Any, analysis: Any, grid: Grid, function: PointFunction, progr
         "analysis": getattr(analysis, "__qualname__", type(analysis).__name__),
         "settings": function.settings,
         "precision": precision,
+        **({"derivatives": list(derivatives)} if derivatives else {}),
     }
     return {
         FORMAT_KEY: FORMAT,
@@ -90,7 +94,7 @@ def record(model: Any, analysis: Any, grid: Grid, function: PointFunction, progr
         "request": json.dumps(request, default=_plain),
         "versions": _versions(),
         "engine": program.engine,
-        "device": program.device,
+        "device": program.machine.kind,
         "precision": precision,
     }
 
@@ -104,4 +108,4 @@ def _versions() -> str:
 def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist() if value.size <= _LONGEST_RECORDED else f"an array of shape {value.shape}"
-    return getattr(value, "__qualname__", None) or repr(value)
+    return getattr(value, "__qualname__", None) or re.sub(r" at 0x[0-9a-f]+", "", repr(value))

@@ -13,11 +13,12 @@ from ..core.analysis import Analysis, Variable
 from ..core.compilation import Cache
 from ..core.derivatives import Qualified
 from ..core.errors import InputError
+from ..core.loops import in_bursts
 from ..core.model import domain_status
 from ..core.precision import is_double
 from ..core.snapshot import snapshot
 from ..core.status import Status, conclude, fail
-from ..engines import Program, compile_points
+from ..engines import Machine, Program, compile_points
 from .gradients import differentiated
 from .grid import Grid, in_precision
 
@@ -39,11 +40,12 @@ class PointFunction:
     def bytes_per_point(self) -> int:
         return sum(spec.size * spec.dtype.itemsize for spec in self.outputs.values())
 
-    def compile(self, engine: str, most: int) -> Program:
-        return self.programs.fetch((engine, most), lambda: compile_points(self.traced, len(self.fixed), engine, most))
+    def compile(self, engine: str, most: int, machine: Machine) -> Program:
+        options = engine, most, machine
+        return self.programs.fetch(options, lambda: compile_points(self.traced, len(self.fixed), *options))
 
 
-def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = ()) -> PointFunction:
+def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = (), burst: int = 1) -> PointFunction:
     if isinstance(analysis, type) or not callable(analysis):
         raise InputError(
             f"the analysis must be a function of the model, not {analysis!r}; "
@@ -55,7 +57,7 @@ def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = 
     skeleton = parameters.assign(model, dict.fromkeys(inputs))
 
     def key() -> Any:
-        return snapshot(skeleton, analysis), tuple(specs.items()), len(fixed), derivatives, is_double()
+        return snapshot(skeleton, analysis), tuple(specs.items()), len(fixed), derivatives, burst, is_double()
 
     def make() -> PointFunction:
         known, names = isinstance(analysis, Analysis), list[str]()
@@ -74,7 +76,8 @@ def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = 
             names[:] = result
             return list(result.values())
 
-        traced, shapes = jax.make_jaxpr(point, return_shape=True)(*specs.values())
+        with in_bursts(burst):
+            traced, shapes = jax.make_jaxpr(point, return_shape=True)(*specs.values())
         return PointFunction(traced, list(fixed), dict(zip(names, shapes, strict=True)), described, settings, Cache())
 
     return _traces.fetch_traced(key, make)

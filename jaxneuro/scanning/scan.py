@@ -1,32 +1,28 @@
 """`scan`: the loop over chunks."""
 
 import logging
-import math
 import os
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
-from ..core import parameters
-from ..core.analysis import Analysis, alarms
-from ..core.errors import InputError, check_number
-from ..core.model import check_domain
 from ..core.precision import using
 from ..core.status import Status
-from . import points
-from .gradients import checked_names
-from .grid import Grid
-from .layout import lay_out, record
-from .store import Memory, Store, check_destination
+from ..engines import Machine
+from . import cluster
+from .grid import Region
+from .limits import check_disk, check_memory
+from .ownership import check_destination, locked
+from .plan import Plan
+from .resuming import finished_chunks, is_resumable
+from .store import Memory, Store
+from .workers import Tally, compute, locally
 
 _log = logging.getLogger("jaxneuro")
-_CHUNK_POINTS, _CHUNK_BYTES = 2**17, 2**24
 
 
 def scan(
@@ -40,6 +36,7 @@ def scan(
     engine: str = "auto",
     precision: int = 64,
     chunk: int | None = None,
+    client: Any = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """The analysis at every point of a grid, as a Dataset with one dimension for each scanned name.
@@ -50,65 +47,80 @@ def scan(
         over: the values along each axis, by the parameter's dotted path.
         derivatives: parameters, scanned or fixed, by which each smooth variable is differentiated. The results are
             `d_<variable>_d_<name>`. Where one cannot be trusted it is NaN, and `derivative_flag` says why.
-        out: a zarr store to stream the result into. Without it the result is kept in memory.
-        overwrite: whether an earlier store at `out` may be replaced. Nothing else ever is.
+        out: a zarr store to stream the result into. Without it the result is kept in memory. If it holds the
+            same request, only what is missing is computed. If it holds another, that is an error.
+        overwrite: whether an earlier store at `out` is replaced instead. Nothing else ever is.
         engine: "fused", "xla", or "auto" for fused on a CPU where it can compile the analysis.
         precision: 64 or 32 bits.
         chunk: the most points that are computed and written at a time.
+        client: a `distributed.Client`, whose workers then compute the chunks and write them to `out`.
         progress: whether to show a progress bar. By default, only on a terminal.
 
     A point that fails has NaN values and a non-zero `status`. Bad input raises `InputError` before
     anything is written.
     """
-    if isinstance(model, type | str) or not parameters.is_branch(model):
-        raise InputError(f"scan needs a model, such as jn.models.Henon(), not {model!r}")
-    check_number("chunk", chunk, whole=True)
     path = None if out is None else Path(out).expanduser()
-    with using(precision):
-        grid = Grid.over(model, over)
-        check_domain(model, grid.axes, analysis.domain if isinstance(analysis, Analysis) else lambda model: {})
+    with using(precision), ExitStack() as stack:
         if path:
             check_destination(path, overwrite)
-        function = points.trace(model, analysis, grid, checked_names(model, derivatives))
-        layout = lay_out(model, grid, function)
-        if not path:
-            _check_memory(grid.size * function.bytes_per_point)
-        shape = grid.chunk_shape(int(chunk or np.clip(_CHUNK_BYTES // function.bytes_per_point, 1, _CHUNK_POINTS)))
-        program = function.compile(engine, math.prod(shape))
-        numbers = parameters.numbers(model)
-        run = program.bind([numbers[name] for name in function.fixed])
-        attrs = record(model, analysis, grid, function, program)
-        sink = Store(path, layout, attrs, shape) if path else Memory(layout, attrs)
+        machine = Machine.local() if client is None else cluster.machine_of(client)
+        plan = Plan(model, analysis, over, derivatives, engine, chunk, machine)
+        grid, described = plan.grid, plan.function.described
+        check_disk(path, plan.bytes) if path else check_memory(plan.bytes)
+        program = plan.compile()
+        attrs, bound = plan.attributes(program), program.bind(plan.fixed)
+        run, threads = (bound.runner(), 1) if client is None else (None, cluster.threads_of(client))
+        place = str(machine) if client is None else f"a cluster of {threads} threads, each on {machine}"
+        _log.info("%s point%s on the %s engine, on %s", f"{grid.size:,}", "s" * (grid.size > 1), program.engine, place)
+        if client is None:
+            program.prepare()
+        if program.engine == "fused" and machine.platform == "cuda":
+            plan.verify(program, lambda f, *args: client.submit(f, *args, pure=False).result() if client else f(*args))
 
-        statuses, warnings = Counter[int](), Counter[str]()
-        quiet = None if progress is None else not progress
-        bar = tqdm(total=grid.size, unit=" points", unit_scale=True, disable=quiet, dynamic_ncols=True, smoothing=0)
-        with bar, ThreadPoolExecutor(1) as writer:  # one chunk is written while the next is computed
-            writing: Future[None] = writer.submit(lambda: None)
-            for region in grid.regions(shape):
-                lengths = tuple(cut.stop - cut.start for cut in region)
-                outputs = run(grid.points(region), math.prod(lengths), bar.update)
-                values = {
-                    name: x.reshape(lengths + x.shape[1:]) for name, x in zip(function.outputs, outputs, strict=True)
-                }
-                statuses.update(dict(enumerate(np.bincount(outputs[-1].view(np.uint8)).tolist())))
-                warnings.update(alarms(function.described, values))
-                writing.result()
-                writing = writer.submit(sink.write, region, values)
-            writing.result()
-    _report(statuses, grid.size)
-    for warning, count in warnings.items():
-        _log.warning("at %s of %s points, %s", f"{count:,}", f"{grid.size:,}", warning)
+        tally, done = Tally(), set[tuple[int, ...]]()
+        if path is None:
+            sink: Memory | Store = Memory(plan.layout, attrs, plan.chunk_shape(program, workers=threads))
+        else:
+            stack.enter_context(locked(path))
+            if not overwrite and is_resumable(path, plan.layout, attrs):
+                sink = Store.join(path)
+                done = finished_chunks(sink, grid, described, tally)
+                _log.info("%s of them are in %s already", f"{tally.statuses.total():,}", path)
+            else:
+                sink = Store.create(path, plan.layout, attrs, plan.chunk_shape(program, run, threads))
+
+        def job(region: Region, report: Callable[[int], object]) -> Tally:
+            assert run
+            with using(precision):
+                values = compute(run, grid, plan.function.outputs, region, report)
+            sink.write(region, values)
+            return Tally.of(values, described)
+
+        regions = (r for r in grid.regions(sink.chunk_shape) if tuple(cut.start for cut in r) not in done)
+        bar = stack.enter_context(_bar(grid.size, tally.statuses.total(), program.machine, progress))
+        if client is None:
+            tallies = locally(job, regions, bar.update)
+        else:
+            shared = (sink.path.absolute(), sink.mark) if isinstance(sink, Store) else None
+            remote = cluster.Job(bound, grid, list(plan.function.outputs), described, precision, machine, shared)
+            tallies = cluster.remotely(client, remote, sink, regions, bar.update)
+        for one in stack.enter_context(closing(tallies)):  # type: ignore[type-var]
+            tally.add(one)
+    _report(tally, grid.size)
     return sink.dataset()
 
 
-def _check_memory(needed: int) -> None:
-    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
-        raise InputError(f"the result needs {needed / 1e9:,.0f} GB, more than the memory; give out= to write a store")
+def _bar(total: int, done: int, machine: Machine, shown: bool | None) -> tqdm:
+    return tqdm(
+        desc=machine.kind, total=total, initial=done, unit=" points", unit_scale=True,
+        disable=None if shown is None else not shown, dynamic_ncols=True, smoothing=0,
+    )  # fmt: skip
 
 
-def _report(statuses: Counter[int], total: int) -> None:
-    words = {int(status): status.words for status in Status}
+def _report(tally: Tally, total: int) -> None:
+    words, statuses = {int(status): status.words for status in Status}, tally.statuses
     failures = [f"{n:,} {words.get(code, f'with status {code}')}" for code, n in statuses.most_common() if code and n]
     if failures:
         _log.warning("%s of %s points failed: %s", f"{total - statuses[0]:,}", f"{total:,}", ", ".join(failures))
+    for warning, count in tally.warnings.items():
+        _log.warning("at %s of %s points, %s", f"{count:,}", f"{total:,}", warning)

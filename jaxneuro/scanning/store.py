@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import uuid
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,18 +13,15 @@ import xarray as xr
 import zarr
 
 from ..core.errors import InputError
-from ..core.outputs import check_writable
 from .grid import Region
 from .layout import FORMAT, FORMAT_KEY, Layout
-
-#: What zarr, or a Mac's file browser, puts in the folder of an array.
-_OURS = ("zarr.json", "c", ".DS_Store")
+from .ownership import LOCK, read_root
 
 
 class Memory:
-    def __init__(self, layout: Layout, attrs: dict[str, Any]) -> None:
-        self.layout, self.attrs = layout, attrs
-        self.arrays = {name: np.full(a.shape, a.fill, a.dtype) for name, a in layout.arrays.items()}
+    def __init__(self, layout: Layout, attrs: dict[str, Any], chunk_shape: tuple[int, ...]) -> None:
+        self.layout, self.attrs, self.chunk_shape = layout, attrs, chunk_shape
+        self.arrays = {name: np.empty(a.shape, a.dtype) for name, a in layout.arrays.items()}
 
     def write(self, region: Region, values: dict[str, np.ndarray]) -> None:
         for name, value in values.items():
@@ -40,18 +38,20 @@ class Memory:
 class Store:
     """A zarr store with one file for each chunk of each variable. It is complete in form from the start."""
 
-    def __init__(self, path: Path, layout: Layout, attrs: dict[str, Any], chunk_shape: tuple[int, ...]) -> None:
-        self.path = path
-        if path.is_dir():
-            # The root's own file goes last, so that a folder left half empty is still known as ours.
-            for entry in sorted(path.iterdir(), key=lambda entry: entry.name == "zarr.json"):
-                shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
-        group = zarr.create_group(path, zarr_format=3, attributes={**attrs, "arrays": [*layout.coords, *layout.arrays]})
+    def __init__(self, path: Path, arrays: dict[str, zarr.Array], mark: str, guarded: bool = False) -> None:
+        self.path, self.arrays, self.mark, self.guarded = path, arrays, mark, guarded
+        self.chunk_shape: tuple[int, ...] = arrays["status"].chunks
+
+    @classmethod
+    def create(cls, path: Path, layout: Layout, attrs: dict[str, Any], chunk_shape: tuple[int, ...]) -> "Store":
+        _empty(path)
+        attrs = {**attrs, "arrays": [*layout.coords, *layout.arrays], "mark": uuid.uuid4().hex}
+        group = zarr.create_group(path, zarr_format=3, attributes=attrs)
         for name, (values, own) in layout.coords.items():
             group.create_array(
                 name, data=values, chunks=(min(len(values), 2**20),), dimension_names=[name], attributes=own
             )
-        self.arrays = {
+        arrays = {
             name: group.create_array(
                 name,
                 shape=a.shape,
@@ -60,55 +60,73 @@ class Store:
                 fill_value=a.fill,
                 dimension_names=a.dims,
                 attributes=a.attrs,
+                config={"write_empty_chunks": True},
             )
             for name, a in layout.arrays.items()
         }
         with warnings.catch_warnings():  # zarr 3 warns that this is an extension; xarray warns without it
-            warnings.filterwarnings("ignore", "Consolidated metadata")
+            warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
             zarr.consolidate_metadata(path)
+        return cls(path, arrays, attrs["mark"])
+
+    @classmethod
+    def join(cls, path: Path, mark: str | None = None) -> "Store":
+        """An existing store. A worker gives the `mark` that it must have, now and at each write."""
+        attrs = read_root(path)["attributes"]
+        if mark and attrs.get("mark") != mark:
+            raise InputError(f"a worker cannot see the store {path}; put it on a file system that all of them share")
+        names = [name for name in attrs["arrays"] if (path / name / "zarr.json").exists()]
+        arrays = {name: zarr.open_array(path / name, mode="r+") for name in names}
+        if len(names) < len(attrs["arrays"]):
+            raise InputError(f"{path} has lost some of its arrays; to replace it, pass --overwrite")
+        return cls(path, arrays, attrs["mark"], guarded=bool(mark))
+
+    def file(self, name: str, region: Region) -> Path:
+        place = [cut.start // length for cut, length in zip(region, self.chunk_shape, strict=True)]
+        array = self.arrays[name]
+        return self.path / name / array.metadata.encode_chunk_key((*place, *[0] * (array.ndim - len(place))))
 
     def write(self, region: Region, values: dict[str, np.ndarray]) -> None:
-        # The status goes last: a point is not computed until all its values are there.
+        """The status goes last, once the values are on the disk: it is what marks the chunk as done.
+
+        zarr writes each file under another name and then renames it, so none is ever seen half written.
+        """
+        if self.guarded and read_root(self.path)["attributes"].get("mark") != self.mark:
+            raise InputError(f"{self.path} was replaced by another run")
         for name in sorted(values, key=lambda name: name == "status"):
+            file = self.file(name, region)
+            if file.exists() and not self.guarded:
+                file.unlink()  # zarr would read it first if the chunk is at an edge, and it may be damaged
             self.arrays[name][region] = values[name]
+            if name != "status" and file.exists():
+                with file.open("r+b") as written:
+                    os.fsync(written.fileno())
 
     def dataset(self) -> xr.Dataset:
         return open_store(self.path)
 
 
-def _root(path: Path) -> dict[str, Any]:
-    """The attributes of a zarr group, if the path is one."""
-    try:
-        return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return {}
+def _empty(path: Path) -> None:
+    """At every moment, what is left is known as ours, and claims no point that it has lost."""
+    root = read_root(path)
+    if root.pop("consolidated_metadata", None):
+        (path / "zarr.new.partial").write_text(json.dumps(root))
+        (path / "zarr.new.partial").replace(path / "zarr.json")
+    for entry in sorted(path.iterdir(), key=lambda entry: (entry.name == "zarr.json", entry.name != "status")):
+        if entry.name != LOCK:
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
 
 
 def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
     """A stored result, read lazily, with its variables in their original order."""
     path = Path(path).expanduser()
-    version = _root(path).get(FORMAT_KEY)
+    version = read_root(path)["attributes"].get(FORMAT_KEY)
     if version is None:
         raise InputError(f"{path} {'is not a jaxneuro store' if path.exists() else 'does not exist'}")
     if not isinstance(version, int) or version > FORMAT:
         raise InputError(f"{path} has format {version}, and this jaxneuro reads up to {FORMAT}: upgrade jaxneuro")
+    if not read_root(path).get("consolidated_metadata") and not (path / "status" / "c").exists():
+        raise InputError(f"{path} holds no points yet")
     result = xr.open_zarr(path.resolve(), chunks=None, decode_timedelta=False)
-    order = result.attrs.pop("arrays", [])
+    order, _ = result.attrs.pop("arrays", []), result.attrs.pop("mark", None)
     return result[sorted(result.data_vars, key=lambda name: order.index(name) if name in order else len(order))]
-
-
-def check_destination(path: Path, overwrite: bool) -> None:
-    """Refuse a destination that would lose something."""
-    check_writable(path)
-    if not os.path.lexists(path) or (path.is_dir() and not any(path.iterdir())):
-        return
-    if _root(path).get(FORMAT_KEY) is None:
-        raise InputError(f"{path} exists and is not a jaxneuro store, so it is never replaced; choose another name")
-    if not overwrite:
-        raise InputError(f"{path} exists; to replace it, pass --overwrite (in Python, overwrite=True)")
-    ours = _root(path).get("arrays", [])
-    for entry in path.iterdir():
-        strangers = [inner for inner in entry.iterdir() if inner.name not in _OURS] if entry.name in ours else [entry]
-        if strangers and entry.name not in ("zarr.json", ".DS_Store"):
-            name = strangers[0].relative_to(path)
-            raise InputError(f"{path} holds {name}, which jaxneuro did not write; move it out first")

@@ -45,7 +45,28 @@ def test_scan_protects_its_store_and_its_picture(command):
     assert not Path("m.zarr").exists()
     command(line, "--overwrite")
     close(xr.open_zarr("m.zarr").lyapunov, np.log([[0.5, 0.5], [0.8, 0.8]]), 1e-12)
-    assert "m.zarr exists" in command(line, code=2)
+    assert "4 points" in command(line)  # the same request again
+    assert "duration was 1000.0 and is now 50.0" in command(line, "--duration", 50, code=2)
+
+
+def test_a_dry_run_writes_nothing(command):
+    assert "1,000,000 points, up to 17 MB, about " in command(
+        "scan logistic r=3:4:1000 initial.x=0.1:0.9:1000 --dry-run"
+    )
+    assert "up to 1.7 PB" in command("scan logistic r=3:4:1e7 initial.x=0.1:0.9:1e7 --out a.zarr", code=2)
+    assert not list(Path().iterdir())
+
+
+def test_derivatives_are_stored_and_drawn(command):
+    command("scan logistic r=2.5,2.8,3.9 --derivative R")
+    close(xr.open_zarr("logistic.zarr").d_lyapunov_d_r, [2, 1.25, np.nan], 1e-10)
+    assert "logistic-derivative_flag.png" in command("plot logistic.zarr derivative_flag")
+
+
+def test_doctor(command):
+    report = command("doctor")
+    assert report.count("  ok") == 4
+    assert "JAX runs on " in report
 
 
 def test_a_single_point_is_printed(command):

@@ -14,9 +14,19 @@ TIGHT = {"rtol": 1e-11}
 BURSTLESS = models.Izhikevich(a=0.1, d=2.0)
 #: name: the model, the analysis, the parameter, the step of the differences, and the variables
 CASES = {
-    "cycle of a map": (models.Henon(a=0.4), Observe(jn.Spectrum(), jn.Extrema("x")), "a", 1e-5, "spectrum x_max x_mean"),
+    "cycle of a map": (
+        models.Henon(a=0.4),
+        Observe(jn.Spectrum(), jn.Extrema("x")),
+        "a",
+        1e-5,
+        "spectrum x_max x_mean",
+    ),
     "adaptive steps": (
-        models.VanDerPol(), Observe(jn.Period(), jn.Spikes(), jn.Extrema("u"), **TIGHT), "zeta", 1e-3, "period rate u_max",
+        models.VanDerPol(),
+        Observe(jn.Period(), jn.Spikes(), jn.Extrema("u"), **TIGHT),
+        "zeta",
+        1e-3,
+        "period rate u_max",
     ),
     "a reset, with a tiny multiplier": (models.Izhikevich(), Observe(jn.Spectrum(), **TIGHT), "I", 1e-3, "spectrum"),
     "equilibrium": (models.HodgkinHuxley(I=8.0), jn.Equilibrium(), "g_K", 1e-3, "growth V n"),
@@ -24,9 +34,15 @@ CASES = {
     "Hopf current": (models.HodgkinHuxley(I=9.0), jn.Bifurcation("hopf", "I"), "g_K", 1e-3, "value frequency"),
     "phase response": (BURSTLESS, jn.PhaseResponse(points=8), "I", 1e-3, "response response_mean"),
     "waves": (models.HodgkinHuxleyWaves(beta=0.3, c=2.0), jn.Waves(), "I", 1e-3, "growth frequency"),
-    "critical speed": (jn.Network(models.VanDerPol(), jn.AlphaSynapse(1.0), origin="v", modes=16), jn.CriticalSpeed(), "alpha", 1e-3, "critical_speed"),
-    "conduction": (models.FitzHughNagumoMedium(sites=50, length=50.0), Observe(jn.Conduction(), duration=80, rtol=1e-9), "theta", 1e-4, "speed"),
-}  # fmt: skip
+    "critical speed": (models.HodgkinHuxleyWaves(alpha=2.0), jn.CriticalSpeed(), "alpha", 1e-3, "critical_speed"),
+    "conduction": (
+        models.FitzHughNagumoMedium(sites=50, length=50.0),
+        Observe(jn.Conduction(), duration=80, rtol=1e-9),
+        "theta",
+        1e-4,
+        "speed",
+    ),
+}
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -1,4 +1,6 @@
 import json
+import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ def run(out, b=1.0, **options):
 
 
 def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
 
 
 def test_plain_xarray_reads_it(tmp_path):
@@ -59,12 +61,14 @@ def test_what_is_not_ours_is_never_replaced(kind, tmp_path):
 
 
 def test_an_interrupted_store_says_which_points_are_missing(tmp_path, monkeypatch):
-    write = Store.write
+    write, first = Store.write, threading.Event()
 
     def fail_later(self, region, values):
         if region[0].start >= 2:
+            first.wait(30)
             raise OSError("no space left")
         write(self, region, values)
+        first.set()
 
     monkeypatch.setattr(Store, "write", fail_later)
     with pytest.raises(OSError, match="no space"):
@@ -72,6 +76,17 @@ def test_an_interrupted_store_says_which_points_are_missing(tmp_path, monkeypatc
     stored = xr.open_zarr(tmp_path / "a.zarr")
     close(stored["sum"], [1, 2, *[np.nan] * 4], 0)
     close(stored.status, [0, 0, *[jn.Status.NOT_COMPUTED] * 4], 0)
+
+
+def test_a_store_of_format_1_opens_whole():
+    """It was written by the first release, and must never be made again."""
+    stored = open_store(Path(__file__).parent / "format-1.zarr")
+    assert list(stored.data_vars) == ["spectrum", "spectrum_error", "period", "regime", "status"]
+    close(stored.spectrum[:2, :, 0], np.log([[0.5, 0.5], [0.8, 0.8]]), 1e-12)
+    close(stored.period, [[1, 1], [1, 1], [2, 2], [np.nan] * 2], 0)
+    close(stored.status[3], jn.Status.DIVERGED, 0)
+    assert json.loads(stored.request)["settings"]["duration"] == 1000
+    assert jn.plot(stored, "regime").axes[0].get_xlabel() == "$r$"
 
 
 def test_a_later_format_is_refused(tmp_path):

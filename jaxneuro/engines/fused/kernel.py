@@ -28,45 +28,69 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Kernel:
-    """A StableHLO function of one point, compiled to run on up to about `most`. Each SIMD lane is a point."""
+class Lowered:
+    """A StableHLO function of one point, as LLVM source for up to about `most` points. Each SIMD lane is a point."""
 
-    def __init__(
-        self,
-        module: Any,
-        varying: Sequence[bool],
-        target: Target | None = None,
-        lanes: int | None = None,
-        most: int = 2**20,
-    ) -> None:
-        main, target = program.read(module), target or Target.host()
-        once, per_point = passes.prepare(main, list(varying))
+    def __init__(self, module: Any, varying: Sequence[bool], lanes: int | None = None, most: int = 2**20) -> None:
+        """`module` may be its own text."""
+        self.module, self.varying = program.parse(module) if isinstance(module, str) else module, list(varying)
+        main = program.read(self.module)
+        once, per_point = passes.prepare(main, self.varying)
         self.inputs, self.outputs = main.args, per_point.results
         self.lanes = lanes or _choose_lanes(per_point, most)
         self.source = lower(main.args, once, per_point, self.lanes)
-        address, self._code = target.load(self.source.text)
-        self._entry = _ENTRY(address)
 
-    def __call__(
-        self, args: Sequence[np.ndarray], count: int, progress: Callable[[int], object] = lambda n: None
-    ) -> list[np.ndarray]:
-        """The outputs at `count` points. Varying arguments and all outputs have the point as first axis."""
+    @property
+    def text(self) -> str:
+        return str(self.module)
+
+    def arrays(self, args: Sequence[np.ndarray], count: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The inputs, and room for the outputs, as the kernel lays them out."""
         lanes, groups = self.lanes, math.ceil(count / self.lanes)
         inputs = []
         for var, arg in zip(self.inputs, args, strict=True):
             if np.shape(arg) != ((count, *var.shape) if var.varying else var.shape):
                 raise ValueError(f"the kernel was not compiled for an argument of shape {np.shape(arg)}")
-            if var.varying:  # spare lanes repeat the last point
-                arg = np.concatenate([arg, np.repeat(arg[-1:], groups * lanes - count, axis=0)])
+            if var.varying:
+                if count % lanes:  # spare lanes repeat the last point
+                    arg = np.concatenate([arg, np.repeat(arg[-1:], groups * lanes - count, axis=0)])
                 arg = arg.reshape(groups, lanes, var.size).swapaxes(1, 2)
-            inputs.append(np.ascontiguousarray(arg, var.dtype))
-        outputs = [np.empty((groups, var.size, lanes), var.dtype) for var in self.outputs]
-        pointers = np.array([array.ctypes.data for array in (*inputs, *outputs, *self.source.tables)], np.uintp)
-        self._share_out(pointers, count, progress)
+            inputs.append(np.require(arg, var.dtype, ["C", "A"]))
+        return inputs, [np.empty((groups, var.size, lanes), var.dtype) for var in self.outputs]
+
+    def results(self, outputs: list[np.ndarray], count: int) -> list[np.ndarray]:
         return [
-            output.swapaxes(1, 2).reshape(groups * lanes, *var.shape)[:count]
+            output.swapaxes(1, 2).reshape(len(output) * self.lanes, *var.shape)[:count]
             for var, output in zip(self.outputs, outputs, strict=True)
         ]
+
+
+class Kernel(Lowered):
+    """The program compiled for a CPU."""
+
+    #: How many threads share a call. By default, one for each core.
+    threads: int | None = None
+
+    def __init__(
+        self, module: Any, varying: Sequence[bool], target: Target | None = None, lanes: int | None = None,
+        most: int = 2**20,
+    ) -> None:  # fmt: skip
+        super().__init__(module, varying, lanes, most)
+        address, self._code = (target or Target.host()).load(self.source.text)
+        self._entry = _ENTRY(address)
+
+    def __reduce__(self) -> Any:
+        """It is compiled again where it arrives, for the processor there."""
+        return Kernel, (self.text, self.varying, None, self.lanes)
+
+    def __call__(
+        self, args: Sequence[np.ndarray], count: int, progress: Callable[[int], object] = lambda n: None
+    ) -> list[np.ndarray]:
+        """The outputs at `count` points. Varying arguments and all outputs have the point as first axis."""
+        inputs, outputs = self.arrays(args, count)
+        pointers = np.array([array.ctypes.data for array in (*inputs, *outputs, *self.source.tables)], np.uintp)
+        self._share_out(pointers, count, progress)
+        return self.results(outputs, count)
 
     def _share_out(self, pointers: np.ndarray, count: int, progress: Callable[[int], object]) -> None:
         lock, taken = threading.Lock(), 0
@@ -90,7 +114,7 @@ class Kernel:
                 with lock:
                     progress(stop - start)
 
-        workers = min(cores(), math.ceil(count / self.lanes))
+        workers = min(self.threads or cores(), math.ceil(count / self.lanes))
         if workers == 1:
             return work()
         with ThreadPoolExecutor(workers) as pool:

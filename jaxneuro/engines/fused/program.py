@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import mlir
 
 #: Arrays of up to this many elements are kept in registers, larger ones in memory.
 SMALL = 16
@@ -66,6 +67,10 @@ class Block:
             for block in op.blocks:
                 block.substitute(replacements)
         self.results = [replacements.get(var, var) for var in self.results]
+
+
+def parse(text: str) -> Any:
+    return ir.Module.parse(text, mlir.make_ir_context())
 
 
 def read(module: Any) -> Block:

@@ -69,13 +69,7 @@ class Target:
         """)
         module.triple, module.data_layout = self.triple, str(machine.target_data)
         module.verify()
-        # The code is vector code already. LLVM's usual pipeline makes it no faster, and takes five times as long.
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
-        passes.add_simplify_cfg_pass()
-        passes.add_aggressive_dce_pass()
-        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1)))
+        tidy(module, machine)
         return module, machine
 
     def load(self, text: str) -> tuple[int, Any]:
@@ -83,3 +77,16 @@ class Target:
         engine = llvm.create_mcjit_compiler(*self.build(text))
         engine.finalize_object()
         return engine.get_function_address("kernel"), engine
+
+
+def tidy(module: Any, machine: Any, whole: bool = False) -> None:
+    """The code is vector code already. LLVM's usual pipeline makes it no faster, and takes five times as long."""
+    passes = llvm.create_new_module_pass_manager()
+    if whole:
+        passes.add_always_inliner_pass()
+        passes.add_global_dead_code_eliminate_pass()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_aggressive_dce_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1)))

@@ -91,9 +91,9 @@ class Buffer:
         if scattered:
             function, mask = f"{kind} {self._masked('gather')}", b.type(BOOL, True)
             b.declarations[function] = f"declare {function}(<{b.lanes} x ptr>, i32, {mask}, {kind})"
-            instruction = f"call {function}({address}, i32 1, {mask} splat (i1 1), {kind} poison)"
+            instruction = f"call {function}({address}, i32 {dtype.itemsize}, {mask} splat (i1 1), {kind} poison)"
         else:
-            instruction = f"load {kind}, {address}, align 1"
+            instruction = f"load {kind}, {address}, align {dtype.itemsize}"
         value = b.emit(instruction, dtype, self.varying or scattered)
         return value.ne(0) if self.dtype == BOOL else value
 
@@ -106,9 +106,9 @@ class Buffer:
         if scattered:
             function, mask = f"void {self._masked('scatter')}", b.type(BOOL, True)
             b.declarations[function] = f"declare {function}({value.type}, <{b.lanes} x ptr>, i32, {mask})"
-            b.lines.append(f"call {function}({value}, {address}, i32 1, {mask} splat (i1 1))")
+            b.lines.append(f"call {function}({value}, {address}, i32 {self._stored.itemsize}, {mask} splat (i1 1))")
         else:
-            b.lines.append(f"store {value}, {address}, align 1")
+            b.lines.append(f"store {value}, {address}, align {self._stored.itemsize}")
 
     def fill(self, element: Callable[[Place], Value], where: Value | bool = True) -> "Buffer":
         for place in places(self.builder, self.shape):

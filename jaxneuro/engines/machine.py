@@ -1,0 +1,71 @@
+"""The devices that a program will run on."""
+
+import functools
+import logging
+import os
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+import jax
+
+from .fused import cores
+
+_NVIDIA, _DISPLAY = "0x10de", "0x03"
+
+
+@dataclass(frozen=True)
+class Machine:
+    #: "cpu", "cuda", or another of JAX's platforms.
+    platform: str
+    kind: str
+    devices: int
+    cores: int
+    #: The bytes that one device offers, if it says.
+    memory: int | None
+    versions: tuple[str, ...]
+
+    @classmethod
+    def local(cls) -> "Machine":
+        devices = jax.local_devices()
+        platform = jax.export.default_export_platform()
+        limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in devices]
+        if platform == "cpu":
+            _warn_of_idle_card()
+        return cls(platform, devices[0].device_kind, len(devices), cores(), min(limits) or None, _versions())
+
+    def __str__(self) -> str:
+        if self.platform == "cpu" and self.devices == 1:
+            return f"the CPU, with {self.cores} core{'s' * (self.cores > 1)}"
+        return f"{self.devices} × {self.kind}"
+
+
+@functools.cache
+def _versions() -> tuple[str, ...]:
+    return tuple(f"{name} {metadata.version(name)}" for name in ("jaxneuro", "jax", "jaxlib", "llvmlite"))
+
+
+def has_nvidia_card(root: Path = Path("/")) -> bool:
+    """On Linux, also under Windows, and whether or not a driver is loaded."""
+    if (root / "dev/nvidia0").exists() or (root / "usr/lib/wsl/lib/libcuda.so.1").exists():
+        return True
+    try:
+        return any(
+            (card / "vendor").read_text().strip() == _NVIDIA and (card / "class").read_text().startswith(_DISPLAY)
+            for card in (root / "sys/bus/pci/devices").glob("*")
+        )
+    except OSError:
+        return False
+
+
+def _cpu_on_purpose() -> bool:
+    return jax.config.values["jax_platforms"] == "cpu" or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+
+
+@functools.cache
+def _warn_of_idle_card() -> None:
+    if not _cpu_on_purpose() and has_nvidia_card():
+        logging.getLogger("jaxneuro").warning(
+            'there is an NVIDIA card, but JAX runs on the CPU. Install the extra with pip install ".[cuda]", and '
+            "check the driver with nvidia-smi. To use the CPU on purpose, set JAX_PLATFORMS=cpu"
+        )

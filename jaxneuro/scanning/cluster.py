@@ -1,0 +1,127 @@
+"""Computes and writes chunks on a Dask cluster.
+
+Workers are sent the compiled program's source, not the model. So a model reaches them however it was defined, and
+they all run the same equations.
+"""
+
+import functools
+import pickle
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from ..core.analysis import Variable
+from ..core.errors import InputError
+from ..core.precision import using
+from ..engines import Bound, Machine, Run, fused
+from .grid import Grid, Region
+from .store import Memory, Store
+from .workers import Tally, Values, compute
+
+#: The scheduler holds this many chunks for each thread of the cluster, however many there are in all.
+_AHEAD = 2
+_opening = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    bound: Bound
+    grid: Grid
+    names: list[str]
+    described: dict[str, Variable]
+    precision: int
+    machine: Machine
+    #: The store and the mark of its request, unless the values are to be sent back.
+    store: tuple[Path, str] | None
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('a scheduler needs Dask: pip install ".[cluster]"') from None
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def machine_of(client: Any) -> Machine:
+    """That of a worker, for which this waits if there is none yet. Each of its threads takes one chunk."""
+    if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
+        raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
+    machine = client.submit(Machine.local, pure=False).result()
+    _check_alike(machine, replace(machine, versions=Machine.local().versions), "this process")
+    return replace(machine, cores=1)
+
+
+def _check_alike(own: Machine, other: Machine, name: str) -> None:
+    differences = [
+        f"{a}, not {b}"
+        for a, b in zip((own.platform, *own.versions), (other.platform, *other.versions), strict=True)
+        if a != b
+    ]
+    if differences:
+        raise InputError(f"a worker has {differences[0]} as {name} has; give them all the same environment")
+
+
+def threads_of(client: Any) -> int:
+    return max(sum(client.nthreads().values()), 1)
+
+
+@functools.lru_cache(maxsize=2)
+def _open(packed: bytes) -> tuple[Job, Run, Store | None]:
+    job = pickle.loads(packed)
+    _check_alike(Machine.local(), job.machine, "the first worker")
+    for kernel in job.bound.kernels:
+        if isinstance(kernel, fused.Kernel):
+            kernel.threads = 1
+    return job, job.bound.runner(), job.store and Store.join(*job.store)
+
+
+def _work(packed: bytes, region: Region) -> tuple[Region, Tally, Values | None]:
+    with _opening:
+        job, run, store = _open(packed)
+    with using(job.precision):
+        values = compute(run, job.grid, job.names, region, lambda count: None)
+    if store:
+        store.write(region, values)
+    return region, Tally.of(values, job.described), None if store else values
+
+
+def remotely(
+    client: Any, job: Job, sink: Memory | Store, regions: Iterable[Region], progress: Callable[[int], object]
+) -> Iterator[Tally]:
+    from distributed import as_completed
+
+    # As a task's result, and not as scattered data, the job outlives any worker.
+    packed = client.submit(bytes, pickle.dumps(job), key=f"jaxneuro-job-{uuid.uuid4().hex}")
+    waiting, finished, running = iter(regions), as_completed(loop=client.loop), set[Any]()
+    try:
+        while True:
+            for region in islice(waiting, max(_AHEAD * threads_of(client) - len(running), 0)):
+                running.add(future := client.submit(_work, packed, region, key=f"jaxneuro-{uuid.uuid4().hex}"))
+                finished.add(future)
+            if not running:
+                return
+            for future in finished.next_batch():
+                running.remove(future)
+                region, tally, values = future.result()
+                future.release()
+                if values:
+                    sink.write(region, values)
+                progress(tally.statuses.total())
+                yield tally
+    finally:
+        client.cancel([*running, packed])

@@ -1,0 +1,67 @@
+"""Computes and writes chunks in this process."""
+
+import math
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+
+from ..core.analysis import Variable, alarms
+from ..engines import Run
+from .grid import Grid, Region
+
+Values = dict[str, np.ndarray]
+#: While one chunk is copied or written, the other is computed.
+_IN_FLIGHT = 2
+
+
+@dataclass
+class Tally:
+    statuses: Counter[int] = field(default_factory=Counter)
+    warnings: Counter[str] = field(default_factory=Counter)
+
+    @classmethod
+    def of(cls, values: Values, described: dict[str, Variable]) -> "Tally":
+        status = values["status"].ravel().view(np.uint8)
+        counts = enumerate(np.bincount(status).tolist()) if status.any() else [(0, status.size)]
+        return cls(Counter(dict(counts)), Counter(alarms(described, values)))
+
+    def add(self, other: "Tally") -> None:
+        self.statuses.update(other.statuses)
+        self.warnings.update(other.warnings)
+
+
+def compute(run: Run, grid: Grid, names: Iterable[str], region: Region, progress: Callable[[int], object]) -> Values:
+    lengths = tuple(cut.stop - cut.start for cut in region)
+    outputs = run(grid.points(region), math.prod(lengths), progress)
+    return {name: x.reshape(lengths + x.shape[1:]) for name, x in zip(names, outputs, strict=True)}
+
+
+def locally(
+    job: Callable[[Region, Callable[[int], object]], Tally],
+    regions: Iterable[Region],
+    progress: Callable[[int], object],
+) -> Iterator[Tally]:
+    """After an error or Ctrl-C, a chunk being written is finished, and one being computed is dropped."""
+    stop, lock, waiting = threading.Event(), threading.Lock(), iter(regions)
+
+    def report(count: int) -> None:
+        if stop.is_set():
+            raise InterruptedError
+        with lock:
+            progress(count)
+
+    with ThreadPoolExecutor(_IN_FLIGHT) as pool:
+        try:
+            running: set[Future[Tally]] = set()
+            while running := running | {
+                pool.submit(job, r, report) for r in islice(waiting, _IN_FLIGHT - len(running))
+            }:
+                done, running = wait(running, timeout=0.5, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+        finally:
+            stop.set()

@@ -1,0 +1,138 @@
+import errno
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxneuro as jn
+from jaxneuro.models import Henon
+from jaxneuro.scanning import ownership
+from jaxneuro.scanning.store import Store
+
+
+def analysis(m):
+    return {"sum": m.a + m.b, "product": m.a * m.b}
+
+
+def run(out, model=None, analysis=analysis, over=None, **options):
+    return jn.scan(model or Henon(), analysis, over or {"a": range(9)}, out=out, **{"chunk": 2} | options)
+
+
+@pytest.fixture
+def written(monkeypatch):
+    starts, write = [], Store.write
+    monkeypatch.setattr(Store, "write", lambda self, r, v: (write(self, r, v), starts.append(r[0].start)))
+    return starts
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
+def test_killed_at_20_moments_it_ends_with_the_same_bits(tmp_path):
+    script = Path(__file__).with_name("killer.py")
+    done = subprocess.run([sys.executable, script, tmp_path], capture_output=True, text=True, timeout=300)
+    assert done.stdout.strip() == "20 kills", done.stderr
+
+
+@pytest.mark.parametrize("problem", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
+def test_a_chunk_with_only_some_variables_is_not_done(problem, tmp_path, monkeypatch, written):
+    sync, calls = os.fsync, []
+
+    def fail(descriptor):
+        calls.append(descriptor)
+        if len(calls) > 5:
+            raise problem
+        sync(descriptor)
+
+    with monkeypatch.context() as patch, pytest.raises(type(problem)):
+        patch.setattr(os, "fsync", fail)
+        run(tmp_path)
+    before = len(written)
+    assert 0 < before < 3
+    assert (xr.open_zarr(tmp_path).status == 0).sum() == 2 * before
+    assert jn.plot(tmp_path).axes[0].get_legend().get_texts()[0].get_text() == "not computed"
+    xr.testing.assert_equal(run(tmp_path, chunk=5), run(None))
+    assert sorted(written) == [0, 2, 4, 6, 8]
+
+
+def test_a_damaged_chunk_is_computed_again(tmp_path, written):
+    run(tmp_path)
+    for name in ("status", "sum"):
+        (tmp_path / name / "c" / "4").write_bytes(b"")
+    xr.testing.assert_equal(run(tmp_path), run(None))
+    assert written[5:] == [8]
+
+
+class Tabulated(jn.Model):
+    table: np.ndarray
+    a: float = 0.0
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        ({}, {"model": Henon(b=0.2)}, "b was 0.3 and is now 0.2"),
+        ({}, {"over": {"a": range(10)}}, "axis a was 9 points from 0 to 8 and is now 10 points"),
+        ({}, {"over": {"a": [0, 1, 2, 3, 4, 5, 6, 7.5, 8]}}, "spaced otherwise"),
+        ({}, {"precision": 32}, "precision was 64 and is now 32"),
+        ({}, {"engine": "xla"}, "engine was fused and is now xla"),
+        ({"analysis": lambda m: {"x": m.a + 1}}, {"analysis": lambda m: {"x": m.a + 2}}, "the equations have changed"),
+        (
+            {"analysis": jn.Observe(jn.Period())},
+            {"analysis": jn.Observe(jn.Period(longest=5))},
+            "measures was Period and is now Period{'longest': 5}",
+        ),
+        (
+            {"model": Tabulated(np.zeros(20000)), "analysis": lambda m: {"x": m.table[7] + m.a}},
+            {"model": Tabulated(np.ones(20000))},
+            "an array among the parameters",
+        ),
+    ],
+)
+def test_a_changed_request_is_refused_by_name(first, second, message, tmp_path):
+    run(tmp_path, **first)
+    with pytest.raises(jn.InputError, match=message):
+        run(tmp_path, **first | second)
+
+
+def test_another_process_with_other_hashes_sees_the_same_request(tmp_path):
+    line = ["scan", "logistic", "r=2.5,2.8", "--measure", "lyapunov,extrema", "--derivative", "r"]
+    for seed in ("1", "2"):
+        environment = os.environ | {"PYTHONHASHSEED": seed}
+        done = subprocess.run(
+            [sys.executable, "-m", "jaxneuro", *line], cwd=tmp_path, env=environment, capture_output=True
+        )
+        assert done.returncode == 0, done.stderr
+    assert b"2 of them are in logistic.zarr already" in done.stderr
+
+
+def test_a_store_without_a_fingerprint_is_not_continued(tmp_path):
+    shutil.copytree(Path(__file__).with_name("format-1.zarr"), tmp_path / "a.zarr")
+    analysis, over = (
+        jn.Observe(jn.Spectrum(), jn.Period(), jn.Regime()),
+        {"r": [2.5, 2.8, 3.2, 5], "initial.x": [0.1, 0.2]},
+    )
+    with pytest.raises(jn.InputError, match="no record of its equations"):
+        jn.scan(jn.models.Logistic(), analysis, over, out=tmp_path / "a.zarr")
+
+
+def test_a_second_run_and_a_worker_of_an_earlier_one_are_kept_out(tmp_path):
+    run(tmp_path)
+    with ownership.locked(tmp_path), pytest.raises(jn.InputError, match="another run is writing"):
+        run(tmp_path, overwrite=True)
+    worker = Store.join(tmp_path, Store.join(tmp_path).mark)
+    run(tmp_path, Henon(b=1.0), overwrite=True)
+    with pytest.raises(jn.InputError, match="replaced by another run"):
+        worker.write((slice(0, 2),), {"sum": np.zeros(2)})
+
+
+def test_what_cannot_fit_is_refused_with_its_size(tmp_path):
+    over = {"a": np.arange(1e5), "b": np.arange(1e5), "initial.x": np.arange(1e4)}
+    with pytest.raises(jn.InputError, match="needs 1.7 PB, more than the memory"):
+        run(None, over=over)
+    with pytest.raises(jn.InputError, match="needs up to 1.7 PB, and the disk"):
+        run(tmp_path / "a.zarr", over=over)
+    assert not list(tmp_path.iterdir())
