@@ -22,6 +22,8 @@ from .dynamics.media import Medium
 from .dynamics.sections import Poincare, Stroboscopic
 from .dynamics.switches import switch
 from .dynamics.system import Defaults, Threshold
+from .files.export import export
+from .files.loading import load
 from .files.responses import read_response
 from .measures.attractors import attractors
 from .measures.conduction import Conduction
@@ -94,8 +96,10 @@ __all__ = [
     "curves",
     "equilibria",
     "estimate",
+    "export",
     "exprel",
     "isochrons",
+    "load",
     "models",
     "nernst_planck_flux",
     "nernst_potential",

@@ -1,5 +1,6 @@
 """The `Equilibrium` analysis."""
 
+from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from ..core.analysis import Search, Variable
 from ..core.derivatives import Doubt, Qualified, doubt_if
-from ..core.errors import InputError, check_number, unknown
+from ..core.errors import check_number, unknown
 from ..core.labels import label_for
 from ..core.model import domain_status
 from ..core.status import Status, conclude, fail
@@ -163,13 +164,16 @@ class Equilibrium(Search):
         own = {"stable": stable, "growth": growth, "type": kind, "equilibria": found.number}
         doubt = doubt_if(newton.is_singular(orbits.residual, x, bounds.widths), Doubt.BIFURCATION)
         leading = jnp.argmax(rates(values, orbits.discrete))
-        doubts = dict.fromkeys(orbits.space.names, doubt)
+        doubts = dict.fromkeys(state := named_state(orbits, x, own), doubt)
         doubts["growth"] = doubt_if(repeated(values)[leading], Doubt.BIFURCATION, doubt)
-        return conclude(own | dict(zip(orbits.space.names, x, strict=True)), status), doubts
+        return conclude(own | state, status), doubts
+
+
+def named_state(orbits: Orbits, parts: Iterable[Any], taken: Container[str]) -> dict[str, Any]:
+    """A variable that has the name of a result, such as `type`, gets `_state` added."""
+    return {n + "_state" * (n in taken or n == "status"): x for n, x in zip(orbits.space.names, parts, strict=True)}
 
 
 def state_variables(orbits: Orbits, taken: dict[str, Variable], where: str, smooth: bool = True) -> dict[str, Variable]:
-    for name in orbits.space.names:
-        if name in (*taken, "status"):
-            raise InputError(f"the state variable {name} has the name of a result; rename it")
-    return {name: Variable(f"{label_for(orbits.model, name)} {where}", smooth=smooth) for name in orbits.space.names}
+    described = (Variable(f"{label_for(orbits.model, name)} {where}", smooth=smooth) for name in orbits.space.names)
+    return named_state(orbits, described, taken)

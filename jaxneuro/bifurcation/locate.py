@@ -18,7 +18,7 @@ from ..dynamics.eigen import eigenvalues
 from ..dynamics.linear import Looping, jacobian
 from ..dynamics.vectors import Vector, real
 from . import newton
-from .equilibrium import state_variables
+from .equilibrium import named_state, state_variables
 from .orbits import Orbits
 
 #: The real eigenvalue that marks each kind, or None for a complex pair.
@@ -92,7 +92,7 @@ class Bifurcation(Search):
             converged &= newton.distance(there.residual(x, shorter), scale) > newton.tolerance() ** 0.5
         converged &= there.reachable(x) & (domain_status(there.model) == 0)
         own = {"value": root[-1]} | ({"frequency": critical(root)[1]} if self.kind == "hopf" else {})
-        state = dict(zip(orbits.space.names, orbits.space.wrap(x)[0], strict=True))
+        state = named_state(orbits, orbits.space.wrap(x)[0], own)
         doubts = dict.fromkeys(own | state, doubt_if(newton.is_singular(residual, root, widths), Doubt.BIFURCATION))
         return conclude(own | state, fail(domain_status(model), ~converged, Status.NOT_CONVERGED)), doubts
 

@@ -21,7 +21,7 @@ from ..measures.measure import Measure, Orbit, Window
 from ..measures.observe import Observe
 from ..measures.period import Period
 from . import newton
-from .equilibrium import state_variables
+from .equilibrium import named_state, state_variables
 from .orbits import Orbits
 from .stability import descending, rates
 
@@ -151,7 +151,7 @@ class PeriodicOrbit(Search):
         growth = rates(values, discrete=True).max(initial=-jnp.inf) / period
         own = {"period": period, "stable": real(growth < 0), "growth": growth}
         own |= {"multiplier_real": values.real, "multiplier_imag": values.imag}
-        state = dict(zip(space.names, space.wrap(x)[0], strict=True))
+        state = named_state(orbits, space.wrap(x)[0], own)
         doubt = doubt_if((abs(values - 1) < newton.tolerance() ** 0.5 / 3).any(), Doubt.BIFURCATION)
         blurred = abs(values) < (newton.tolerance() * abs(matrix).max() if space.dimension > 1 else 1e-30)
         each = doubt_if(twins[:count], Doubt.BIFURCATION, doubt_if(blurred, Doubt.NOT_CONVERGED, doubt))

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from ..core.errors import InputError
+from ..core.errors import InputError, in_users_code
 
 app = typer.Typer(
     help="Scan the parameter space of a neuron model.",
@@ -18,7 +18,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-ModelName = Annotated[str, Argument(metavar="MODEL", help="A name from `jaxneuro models`.")]
+ModelName = Annotated[str, Argument(metavar="MODEL", help="A name from `jaxneuro models`, cell.ode or cells.py:Class.")]
 Values = Annotated[
     list[str] | None,
     Argument(metavar="[NAME=VALUE]...", help="name=a fixes a value, name=a,b,c is a list, name=a:b:n has n points."),
@@ -66,7 +66,8 @@ def _given(arguments: dict[str, Any]) -> dict[str, Any]:
 
 @app.command()
 def run(
-    sweep: Annotated[Path, Argument(metavar="SWEEP.toml")], values: Values = None, measure: Measure = None,
+    sweep: Annotated[Path, Argument(metavar="SWEEP", help="A .toml file, or a store to repeat.")],
+    values: Values = None, measure: Measure = None,
     option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
@@ -174,11 +175,24 @@ def curves(
 
 
 @app.command()
-def models(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> None:
-    """List the built-in models, or describe one."""
+def models(name: Annotated[str | None, Argument(metavar="[MODEL]")] = None) -> None:
+    """List the built-in models, or describe one of them or a file's."""
     from . import catalogue
 
     print(catalogue.describe(name) if name else catalogue.overview())
+
+
+@app.command()
+def export(
+    store: Annotated[Path, Argument(metavar="DIR.zarr")],
+    out: Annotated[Path, Argument(metavar="FILE", help="A .csv or .nc file.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a store as CSV or NetCDF."""
+    from ..files.export import export
+
+    export(store, out, overwrite=overwrite)
+    print(out)
 
 
 @app.command()
@@ -197,7 +211,8 @@ def main(args: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
-        code = app(args or ["--help"], prog_name="jaxneuro", standalone_mode=False)
+        with in_users_code():
+            code = app(args or ["--help"], prog_name="jaxneuro", standalone_mode=False)
         problem = "interrupted" if code == 130 else None
     except InputError as error:
         code, problem = 2, str(error)

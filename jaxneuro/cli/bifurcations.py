@@ -10,7 +10,10 @@ from ..bifurcation.plane import KINDS, curves
 from ..core import parameters
 from ..core.errors import InputError
 from ..core.outputs import check_new_file
-from ..files.request import Request, model_named, resolve, value_of
+from ..files.loading import model_named
+from ..files.recorded import model_of
+from ..files.request import Request
+from ..files.text import resolve, value_of
 from ..plotting import plot
 from ..scanning.store import open_store
 from .commands import check_picture, save, stem
@@ -64,12 +67,12 @@ def curves_on_store(
     out: Path | None = None, **options: Any,
 ) -> None:  # fmt: skip
     result = open_store(store)
-    if not json.loads(result.attrs["request"])["class"].startswith("jaxneuro.models."):
-        raise InputError(f"{store} is not of a built-in model; in Python, call jn.curves(model, result)")
     variable = variable and resolve("variable", variable, map(str, result.data_vars))
     chosen = [resolve("kind of curve", word, KINDS) for word in kinds.split(",")] if kinds else KINDS
     picture, table = _outputs(out or Path(f"{stem(store)}-curves.png"), overwrite)
-    found = curves(model_named(result.attrs["model"]), result, chosen, periods=_periods(periods), **options)
+    found = curves(
+        model_of(json.loads(result.attrs["request"]), store), result, chosen, periods=_periods(periods), **options
+    )
     print(found)
     save(plot(result, variable, overlay=found), picture)
     points = [

@@ -2,10 +2,15 @@
 
 import inspect
 
+import jax
 import numpy as np
 
-from ..dynamics.system import System
-from ..files.request import ANALYSES, MEASURES, model_named
+from ..core.precision import using
+from ..dynamics.flows import Flow
+from ..dynamics.system import Space, System, Threshold
+from ..files.loading import model_named
+from ..files.request import ANALYSES, MEASURES
+from ..measures.observe import Observe
 from ..models import BUILT_IN
 
 
@@ -19,12 +24,37 @@ def describe(name: str) -> str:
     model = model_named(name)
     values = {path: f"array of shape {np.shape(v)}" if np.ndim(v) else v for path, v in model.parameters().items()}
     width = max(map(len, values))
-    lines = [inspect.getdoc(model) or "", "", "Parameters:", *(f"  {path:{width}} = {v}" for path, v in values.items())]
+    lines = [
+        inspect.cleandoc(type(model).__doc__ or name),
+        "",
+        "Parameters:",
+        *(f"  {path:{width}} = {v}" for path, v in values.items()),
+    ]
     if model.domain():
         lines += ["", "Needs:", *(f"  {condition}" for condition in model.domain())]
     if isinstance(model, System):
+        with using(64):
+            space = Space(model)
+            extra = list(jax.eval_shape(space.auxiliary, 0.0, space.initial))
+            spike = _spike_in_words(model, model.spike())
         chosen = [f"{key} {value}" for key, value in vars(model.defaults).items() if value is not None]
-        lines += ["", f"Unless told otherwise: {', '.join(chosen)}"]
-        if spike := model.spike():
-            lines.append(f"A spike is {spike.variable} rising through {float(spike.level):g}")
+        lines += ["", f"States: {', '.join(space.names)}", *[f"Auxiliary: {', '.join(extra)}"] * bool(extra)]
+        lines += [f"Unless told otherwise: {', '.join(chosen)}", *[f"A spike is {spike}"] * bool(spike)]
     return "\n".join(lines)
+
+
+def _spike_in_words(model: System, threshold: Threshold | None) -> str:
+    if threshold:
+        return f"{threshold.variable} rising through {float(threshold.level):g}"
+    return "a reset" if isinstance(model, Flow) and any(getattr(e, "spike", False) for e in model.events()) else ""
+
+
+def run_in_words(model: System, analysis: Observe) -> str:
+    """What a scan settles for itself, unless told."""
+    settings = analysis.settings(model)
+    words = [f"{key} {settings[key]:g}" for key in ("transient", "duration", "dt", "rtol") if key in settings]
+    words[2:2] = [settings["solver"]] if "solver" in settings else []
+    if any(measure.counts_spikes for measure in analysis.measures):
+        spike = _spike_in_words(model, analysis.spike or model.spike())
+        words[-1] += spike and f"; a spike is {spike}" + " (change it with --spike)" * (analysis.spike is None)
+    return ", ".join(words)

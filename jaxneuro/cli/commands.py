@@ -1,6 +1,7 @@
 """What the commands do."""
 
 import csv
+import logging
 import math
 import sys
 import time
@@ -15,8 +16,12 @@ from ..core import parameters
 from ..core.errors import InputError
 from ..core.outputs import check_new_file, whole_file
 from ..core.precision import using
-from ..files.request import SCANNING, Request, model_named, resolve, value_of
+from ..files.loading import model_named
+from ..files.recorded import read_recorded
+from ..files.request import SCANNING, Request
 from ..files.sweep import read_sweep
+from ..files.text import resolve, value_of
+from ..measures.observe import Observe
 from ..measures.simulate import simulate
 from ..plotting.plot import check_limits, plot
 from ..scanning import estimate, scan
@@ -25,13 +30,18 @@ from ..scanning.gradients import FLAG
 from ..scanning.limits import check_disk
 from ..scanning.ownership import check_destination
 from ..scanning.store import open_store
+from . import catalogue
 
+_log = logging.getLogger("jaxneuro")
 _PICTURES = (".png", ".pdf", ".svg")
 _SIGNATURE = "jaxneuro scan"
 
 
 def run(sweep: Path, out: Path | None = None, **arguments: Any) -> None:
-    _scan(read_sweep(sweep), sweep.stem, out, **arguments)
+    if sweep.is_dir():
+        _scan(read_recorded(sweep), stem(sweep).name, out or sweep, **arguments)
+    else:
+        _scan(read_sweep(sweep), sweep.stem, out, **arguments)
 
 
 def scan_model(model: str, out: Path | None = None, **arguments: Any) -> None:
@@ -70,6 +80,8 @@ def _scan(
     analysis = request.analysis()
     with using(64):
         described = analysis.variables(request.model)
+        if isinstance(analysis, Observe):
+            _log.info("%s", catalogue.run_in_words(request.model, analysis))
     names = [*described, "status"]
     by = request.pick(SCANNING).get("derivatives", [])
     slopes = {f"d_{name}_d_{path}": own for name, own in described.items() if own.is_smooth for path in by}

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .errors import InputError
+from .errors import InputError, users_line
 from .precision import is_double
 from .snapshot import snapshot
 
@@ -61,11 +61,13 @@ def explained() -> Iterator[None]:
         yield
     except jax.errors.TracerBoolConversionError as error:
         raise InputError(
-            "the model uses `if`, `and`, `or`, min or max on a number that JAX traces; "
+            f"{users_line(error)}the model uses `if`, `and`, `or`, min or max on a number that JAX traces; "
             "use jnp.where, &, |, jnp.minimum, or in a flow jn.switch"
         ) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise InputError("the model hands a number that JAX traces to NumPy, math or float; use jax.numpy") from error
+        raise InputError(
+            f"{users_line(error)}the model hands a number that JAX traces to NumPy, math or float; use jax.numpy"
+        ) from error
 
 
 def with_xla(lowered: Any, platform: str | None = None) -> Callable[..., Any]:

@@ -59,7 +59,7 @@ def slopes_of(function: Callable[[Any], Any], model: Any, paths: Sequence[str]) 
     The derivatives have a first axis over the numbers at `paths`, in sorted order. They are NaN where the value is
     not finite, or is in doubt.
     """
-    values = parameters.numbers(model)
+    values, paths = parameters.numbers(model), [parameters.spelled(model, path) for path in paths]
     flat, unravel = ravel_pytree({path: jnp.asarray(values[path]) for path in paths})
 
     def column(direction: Array) -> Any:

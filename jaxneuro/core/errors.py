@@ -2,9 +2,14 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
+
+#: A global of each module that was loaded as a model's file.
+MODEL_FILE = "__jaxneuro_model_file__"
 
 
 class InputError(ValueError):
@@ -18,7 +23,8 @@ def unknown(kind: str, name: object, choices: Iterable[str], where: str = "") ->
     wanted = str(name).lower()
     near = [choice for choice in folded if choice == wanted or choice.endswith(f".{wanted}")]
     near = near or difflib.get_close_matches(wanted, folded, n=1) or [c for c in folded if wanted and wanted in c]
-    hint = f"did you mean {folded[near[0]]!r}?" if near else f"choose from {', '.join(known) or 'nothing'}"
+    listed = ", ".join(known[:60]) + ", ..." * (len(known) > 60)
+    hint = f"did you mean {folded[near[0]]!r}?" if near else f"choose from {listed or 'nothing'}"
     return InputError(f"unknown {kind} {name!r}{where}; {hint}")
 
 
@@ -32,3 +38,26 @@ def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = Fal
     if not fine or value < 0 or (value == 0 and not zero) or (whole and value != int(value)):
         wanted = f"{'a whole' if whole else 'a finite'} number {'of at least 0' if zero else 'above 0'}"
         raise InputError(f"{name} must be {wanted}, not {value!r}")
+
+
+def users_line(error: BaseException) -> str:
+    """The file and number of the last line of a loaded model's own code that the error passed through, if any."""
+    if isinstance(error, SyntaxError):
+        return f"{error.filename}, line {error.lineno}: "
+    frames = list(traceback.walk_tb(error.__traceback__))
+    places = [f"{f.f_code.co_filename}, line {line}: " for f, line in frames if f.f_globals.get(MODEL_FILE)]
+    return places[-1] if places else ""
+
+
+@contextmanager
+def in_users_code() -> Iterator[None]:
+    """Turns an error in a model's own file into bad input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if not (place := users_line(error)):
+            raise
+        words = error.msg if isinstance(error, SyntaxError) else str(error).partition("\n")[0]
+        raise InputError(f"{place}{type(error).__name__}: {words}") from error

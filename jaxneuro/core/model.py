@@ -1,5 +1,6 @@
 """The base of every model."""
 
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import parameters
-from .errors import InputError
+from .errors import MODEL_FILE, InputError
 from .status import Status, fail, ok
 
 
@@ -37,6 +38,14 @@ class Model(eqx.Module):
     def domain(self) -> dict[str, Any]:
         """The conditions under which the equations make sense, as `{"kappa > 0": self.kappa > 0}`."""
         return {}
+
+
+def source_of(model: Any) -> dict[str, str] | None:
+    """What is needed to load a model again, if it came from a file."""
+    kind, module = type(model), sys.modules.get(type(model).__module__)
+    if getattr(module, MODEL_FILE, False):
+        return {"path": str(module and module.__file__), "member": kind.__qualname__}
+    return getattr(model, "loaded_from", None)
 
 
 def conditions(model: Any) -> dict[str, Any]:

@@ -76,8 +76,13 @@ def numbers(model: Any) -> dict[str, Any]:
     return {path: convert(leaf.value) for path, leaf in leaves(model).items() if leaf.is_number}
 
 
+def spelled(model: Any, name: Any) -> Any:
+    """A name as the model writes it: in lower case, if it ignores case."""
+    return name.lower() if getattr(model, "ignores_case", False) and isinstance(name, str) else name
+
+
 def find(model: Any, path: str) -> Leaf:
-    known = leaves(model)
+    known, path = leaves(model), spelled(model, path)
     if path not in known and _is_numeric(getattr(type(model), str(path), None)) and path != "bound":
         raise InputError(
             f"{path} is no parameter of {name_of(model)}, since it has no annotation; write `{path}: float = ...`"
@@ -98,7 +103,8 @@ def single_number(model: Any, path: str) -> Any:
 def assign(model: T, values: Mapping[str, Any]) -> T:
     """A copy with the given leaves replaced, unchecked."""
     known = leaves(model)
-    for path, value in values.items():
+    for name, value in values.items():
+        path = spelled(model, name)
         model = _put(model, known[path].keys if path in known else (path,), value)
     return model
 
@@ -121,8 +127,9 @@ def _put(node: Any, keys: tuple[Any, ...], value: Any) -> Any:
 def replace(model: T, values: Mapping[str, Any]) -> T:
     """A copy with the given leaves, or whole fields, replaced by values of the same kind."""
     branches = {key: value for key, value, *_ in _children(model) if is_branch(value)}
+    known = leaves(model)
     for path, value in values.items():
-        if path not in branches:
+        if path not in branches or path in known:
             value = _like(path, find(model, path), value)
         elif hasattr(branches[path], "_fields") and not isinstance(value, type(branches[path])):
             names = branches[path]._fields

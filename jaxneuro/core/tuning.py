@@ -67,7 +67,7 @@ def tune(
     finite = isinstance(targets, Mapping) and all(isinstance(x, Real) and math.isfinite(x) for x in targets.values())
     if not finite or not targets or not adjust:
         raise InputError("tune needs finite targets, such as {'rate': 0.08}, and parameters to adjust")
-    names = sorted({adjust} if isinstance(adjust, str) else set(adjust))
+    names = sorted({adjust} if isinstance(adjust, str) else set(adjust), key=lambda n: parameters.spelled(model, n))
     with using(64):
         start, low, high = np.array([_range(model, name, adjust) for name in names]).T
         check_domain(model)

@@ -41,7 +41,7 @@ class Control:
 
     @classmethod
     def settle(cls, asked: Solving, defaults: Defaults, horizon: float) -> "Control":
-        solver = asked.solver or defaults.solver or "tsit5"
+        solver = asked.solver or (defaults.adaptive_solver if asked.rtol else defaults.solver) or "tsit5"
         if solver not in METHODS:
             raise unknown("solver", solver, METHODS)
         source = defaults if asked.dt is None and asked.rtol is None else asked
@@ -56,7 +56,8 @@ class Control:
             raise InputError(f"rtol must lie between {least:.1e}, for this precision, and 1, not {asked.rtol:g}")
         rtol = asked.rtol or max(source.rtol or 1e-8, 0 if is_double() else 1e-5)
         most = asked.max_steps or _MOST_STEPS * max(1, horizon / (defaults.transient + defaults.duration))
-        return cls(solver, source.dt, rtol, asked.atol or 1e-3 * rtol, _count(most), horizon)
+        atol = asked.atol or (source.atol if is_double() else None) or 1e-3 * rtol
+        return cls(solver, source.dt, rtol, atol, _count(most), horizon)
 
     @property
     def method(self) -> Method:

@@ -70,9 +70,9 @@ class Events:
     def start(self, t: Array, x: Vector, instant: float) -> tuple[Vector, Modes]:
         """A state that begins clearly beyond a threshold is reset at once, if that brings it back."""
         equations, armed = self.equations, []
-        for i, (reset, gauge) in enumerate(zip(equations.resets, equations.gauges(()), strict=True)):
+        for reset, gauge in zip(equations.resets, equations.gauges(()), strict=True):
             level, slope = value_and_slope(gauge, t, x, equations.evaluate(t, x, None)[0])
-            if i == 0 and equations.section:  # an orbit that starts on the section is leaving it
+            if not reset.at_start:  # an orbit that starts on the surface is leaving it
                 armed.append(level + slope * instant < 0)
                 continue
             beyond, jumped = level > abs(slope) * instant, equations.jump(reset, t, x)
@@ -89,7 +89,9 @@ class Events:
         return some(armed & ((arc.ends(gauge)[2] >= 0) | arc.has_hump(gauge)) for gauge, armed in self._watched(modes))
 
     def rearmed(self, t: Array, x: Vector, rate: Vector, modes: Modes, usual_step: Array) -> Modes:
-        levels = (value_and_slope(gauge, t, x, rate) for gauge in self.equations.gauges(()))
+        levels = (
+            value_and_slope(gauge, t, x, rate) for gauge in self.equations.gauges(modes.sides)[: len(modes.armed)]
+        )
         clear = (level < -_blur(slope, usual_step) for level, slope in levels)
         return modes._replace(armed=tuple(old | new for old, new in zip(modes.armed, clear, strict=True)))
 
@@ -127,13 +129,26 @@ class Events:
         slope = equations.field(t, end, modes.sides)
         before = [value_and_slope(gauge, t, end, slope) for gauge in gauges]
 
+        def is_displaced(i: int, level: Array) -> Array:
+            return abs(level - before[i][0]) > _blur(before[i][1], usual_step) + 8 * epsilon() * abs(level)
+
+        def settle(i: int, level: Array) -> Array:
+            """A switch's new side. Its level may have jumped with the state, or with a switch before it."""
+            side = modes.sides[i]
+            return jnp.where(
+                is_displaced(count + i, jnp.where(side, -level, level)), level > 0, side ^ found[count + i]
+            )
+
+        # A switch can lift a reset past its threshold, as a kick can.
+        lifted = equations.gauges(equations.settled(t, end, settle)) if equations.holding else gauges
+
         def jump(t: Array, x: Vector) -> tuple[Vector, list[Array]]:
             causes = (*found[:count], *(due & ~cut for due in kicks_due))
             for event, happens in zip(list[Any]([*equations.resets, *equations.kicks]), causes, strict=True):
                 x = choose(happens, equations.jump(event, t, x), x)
             fired = []
             for reset, gauge, armed, first, (old, speed) in zip(
-                equations.resets, gauges, modes.armed, found, before, strict=False
+                equations.resets, lifted, modes.armed, found, before, strict=False
             ):
                 pushed = armed & ~first & (gauge(t, x) >= 0) & (gauge(t, x) - old > _blur(speed, usual_step))
                 x = choose(pushed, equations.jump(reset, t, x), x)
@@ -141,13 +156,10 @@ class Events:
             return x, fired
 
         state, fired = jump(t, end)
-        levels = [gauge(t, state) for gauge in gauges]
-        displaced = [
-            abs(new - old) > _blur(speed, usual_step) for new, (old, speed) in zip(levels, before, strict=True)
-        ]
-        sides = tuple(
-            side ^ jnp.where(displaced[i], levels[i] > 0, found[i]) for i, side in enumerate(modes.sides, start=count)
-        )
+        levels = [gauge(t, state) for gauge in lifted[:count]]
+
+        displaced = [is_displaced(i, level) for i, level in enumerate(levels)]
+        sides = equations.settled(t, state, settle) if modes.sides else ()
         rate = equations.field(t, state, sides)
         armed = []
         for i, was_armed in enumerate(modes.armed):

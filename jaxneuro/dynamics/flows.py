@@ -15,12 +15,14 @@ from .system import Defaults, Solving, System
 class Reset(NamedTuple):
     """When `when(t, s)` rises through zero, or a kick lifts it past zero, the state becomes `to(t, s)`.
 
-    It counts as a spike, unless `spike` is False or the model has a spike threshold.
+    It counts as a spike, unless `spike` is False or the model has a spike threshold. An orbit that starts beyond
+    the threshold is reset at once, unless `at_start` is False.
     """
 
     when: Callable[[Array, Any], Any]
     to: Callable[[Array, Any], Any]
     spike: bool = True
+    at_start: bool = True
 
 
 class Kick(NamedTuple):

@@ -37,6 +37,8 @@ class SectionMap(Map):
     initial = property(lambda self: self.flow.initial)
     angles = property(lambda self: self.flow.angles)
     box = property(lambda self: self.flow.box)
+    passive = property(lambda self: self.flow.passive)
+    ignores_case = property(lambda self: getattr(self.flow, "ignores_case", False))
     bound = property(lambda self: self.flow.bound)
     labels = property(lambda self: self.flow.labels)
     name = property(lambda self: f"{type(self).__name__.lower()} map of {name_of(self.flow)}")
@@ -128,7 +130,9 @@ class SectionStepper(MapStepper):
     def __init__(self, model: SectionMap, solving: Solving, horizon: float) -> None:
         super().__init__(model, horizon)
         flow, self.within = model.flow, model.within if isinstance(model, Poincare) else None
-        section = Reset(model.level, lambda t, s: s, spike=False) if isinstance(model, Poincare) else None
+        section = (
+            Reset(model.level, lambda t, s: s, spike=False, at_start=False) if isinstance(model, Poincare) else None
+        )
         self.inner = FlowStepper(flow, solving, self.within or flow.defaults.duration, section)
         if section is None and self.inner.drive is None:
             raise InputError(f"{name_of(flow)} has no drive_period and no Kick, so it has no stroboscopic map")
@@ -143,7 +147,7 @@ class SectionStepper(MapStepper):
 
     @property
     def dimension(self) -> int:
-        return self.space.dimension - (self.within is not None)
+        return super().dimension - (self.within is not None)
 
     def settings(self) -> dict[str, Any]:
         return self.inner.settings()

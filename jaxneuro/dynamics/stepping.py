@@ -97,7 +97,7 @@ class Stepper(abc.ABC):
     @property
     def dimension(self) -> int:
         """The number of Lyapunov exponents."""
-        return self.space.dimension
+        return self.space.dimension - sum(self.space.passive)
 
     @abc.abstractmethod
     def start(self) -> Point: ...

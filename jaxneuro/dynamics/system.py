@@ -12,7 +12,7 @@ from jax import Array
 
 from ..core.errors import InputError, check_number, unknown
 from ..core.model import Model
-from ..core.parameters import name_of
+from ..core.parameters import name_of, spelled
 from .vectors import Vector, real
 
 if TYPE_CHECKING:
@@ -28,6 +28,12 @@ class Defaults:
     solver: str | None = None
     dt: float | None = None
     rtol: float | None = None
+    atol: float | None = None
+
+    @property
+    def adaptive_solver(self) -> str:
+        """Its own, unless that is of too low an order to meet a tolerance."""
+        return self.solver if self.solver and self.solver not in ("euler", "heun") else "tsit5"
 
 
 @dataclass(frozen=True)
@@ -58,12 +64,14 @@ class System(Model):
 
     Class attributes: `angles` maps each variable that lives on a circle to the length of a full turn;
     an orbit has diverged once a variable exceeds `bound`; `time_unit` labels rates and periods;
-    `box` gives the range of each variable in which equilibria are sought.
+    `box` gives the range of each variable in which equilibria are sought; `passive` names variables that only
+    keep a count or a setting, and so have no Lyapunov exponent.
     """
 
     defaults: ClassVar[Defaults] = Defaults()
     angles: ClassVar[Mapping[str, float]] = {}
     box: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    passive: ClassVar[tuple[str, ...]] = ()
     bound: ClassVar[float] = 1e12
     time_unit: ClassVar[str] = ""
 
@@ -115,6 +123,7 @@ class Space:
             if name not in self.names:
                 raise unknown("angle", name, self.names, f" of {name_of(model)}")
         self.turns = [model.angles.get(name) for name in self.names]
+        self.passive = [name in model.passive for name in self.names]
         self.dimension = sum(x.size for x in self.initial)
 
     def pack(self, x: Vector) -> Any:
@@ -147,7 +156,7 @@ class Space:
 
     def reader(self, name: str | None = None) -> Reader:
         """A variable by name, by default the first. `v[3]` is an element of an array, and `v` its first."""
-        name = self.names[0] if name is None else name
+        name = self.names[0] if name is None else spelled(self.model, name)
         base, _, rest = str(name).partition("[")
         index = rest.removesuffix("]") or "0"
         extra = jax.eval_shape(self.auxiliary, real(0), self.initial) if base not in self.names else {}

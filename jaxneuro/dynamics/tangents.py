@@ -1,6 +1,7 @@
 """Tangent vectors that stay orthogonal and of moderate size, and remember how much they have grown."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,10 +32,12 @@ class Tangent(NamedTuple):
 Frame = tuple[Tangent, ...]
 
 
-def directions(like: Vector, count: int) -> list[Vector]:
+def directions(like: Vector, count: int, passive: Sequence[bool] = ()) -> list[Vector]:
     """Orthonormal vectors in general position, so that none starts inside an invariant subspace."""
     sizes = [x.size for x in like]
     columns = np.sin(1 + np.outer(np.arange(count) + math.e, np.arange(1, sum(sizes) + 1) ** 1.5))
+    if any(passive):
+        columns[:, np.repeat(passive, sizes)] = 0
     rows = np.linalg.qr(columns.T)[0].T
     return [
         tuple(real(part.reshape(x.shape)) for part, x in zip(np.split(row, np.cumsum(sizes)[:-1]), like, strict=True))

@@ -4,7 +4,6 @@ import inspect
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,10 @@ from ..bifurcation.equilibrium import Equilibrium
 from ..bifurcation.locate import Bifurcation
 from ..bifurcation.periodic import PeriodicOrbit
 from ..core import parameters
-from ..core.errors import InputError, check_number, unknown
-from ..core.model import Model
+from ..core.errors import InputError, check_number
 from ..dynamics.flows import Flow
 from ..dynamics.media import Medium
+from ..dynamics.methods import METHODS
 from ..measures.conduction import Conduction
 from ..measures.extrema import Extrema
 from ..measures.lyapunov import Lyapunov, Spectrum
@@ -26,14 +25,11 @@ from ..measures.period import Period, Rotation
 from ..measures.regime import Regime
 from ..measures.samples import Samples
 from ..measures.spikes import Spikes
-from ..models import BUILT_IN
 from ..phase.isochrons import AsymptoticPhase
-from ..phase.network import Network
 from ..phase.response import PhaseResponse
 from ..phase.synchrony import CriticalSpeed
 from ..phase.waves import WaveModel, Waves
-from .responses import read_response
-from .text import spelled_out, tidy
+from .text import resolve, spelled_out, value_of
 
 #: Measures share one orbit. The others are analyses of their own.
 MEASURES: dict[str, Any] = {
@@ -55,29 +51,6 @@ SCANNING = ("derivative", "engine", "precision", "chunk")
 _LONGEST_AXIS = 10**9
 
 
-def resolve(kind: str, name: Any, choices: Iterable[str], where: str = "") -> str:
-    """The one choice that a typed name means, whatever its case, and with Greek letters as words."""
-    known, typed = list(choices), spelled_out(str(name))
-    alike = (
-        [typed]
-        if typed in known
-        else [c for c in known if c.lower().replace("-", "_") == typed.lower().replace("-", "_")]
-    )
-    if len(alike) != 1:
-        raise unknown(kind, name, known, where)
-    return alike[0]
-
-
-def model_named(name: Any, folder: Path = Path()) -> Model:
-    """A built-in, the network of a measured response, or `network:` and a neuron. Files are sought in `folder`."""
-    name = str(name).strip()
-    if name.lower().startswith("network:"):
-        return Network(model_named(name.partition(":")[2], folder))  # type: ignore[arg-type]
-    if name.lower().endswith((".csv", ".tsv", ".txt")):
-        return Network(read_response(folder / Path(name).expanduser(), period=0.0))
-    return BUILT_IN[resolve("model", name, BUILT_IN)]()
-
-
 def axis(name: str, start: Any, stop: Any, count: Any, scale: Any = "linear") -> np.ndarray:
     """`count` points from `start` to `stop`, both included."""
     for end in (start, stop):
@@ -97,19 +70,10 @@ def axis(name: str, start: Any, stop: Any, count: Any, scale: Any = "linear") ->
     return np.geomspace(start, stop, int(count))
 
 
-def value_of(text: str) -> Any:
-    """A typed word as a number or flag, if it is one."""
-    text = tidy(text).strip()
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            pass
-    return {"true": True, "false": False}.get(text.lower(), text)
-
-
 def spike_from(text: Any) -> tuple[Any, ...]:
     """`v=-20`, or `v=-20,-40` with the level that rearms it."""
+    if isinstance(text, tuple):
+        return text
     name, equals, levels = str(text).partition("=")
     if not equals:
         raise InputError(f"spike must be a variable and a level, as in v=-20, not {text!r}")
@@ -131,7 +95,10 @@ class Request:
         return resolve("parameter", name, self.model.parameters(), f" of {parameters.name_of(self.model)}")
 
     def fix(self, name: str, value: Any) -> None:
-        self.model = self.model.replace({self.path(name): value.strip() if isinstance(value, str) else value})
+        if isinstance(value, str):
+            old, value = self.model.parameters()[self.path(name)], value.strip()
+            value = value.lower() if isinstance(old, str) and old.islower() else value
+        self.model = self.model.replace({self.path(name): value})
         self.over.pop(self.path(name), None)
 
     def vary(self, name: str, values: Any) -> None:
@@ -185,6 +152,10 @@ class Request:
 
     def pick(self, names: Iterable[str]) -> dict[str, Any]:
         chosen = {name: self.settings[name] for name in names if name in self.settings}
+        if isinstance(chosen.get("solver"), str):
+            chosen["solver"] = resolve("solver", chosen["solver"], METHODS)
+        if isinstance(chosen.get("engine"), str):
+            chosen["engine"] = chosen["engine"].strip().lower()
         if "derivative" in chosen:
             chosen["derivatives"] = [self.path(word) for word in _words(chosen.pop("derivative"))]
         return chosen | ({"spike": spike_from(chosen["spike"])} if "spike" in chosen else {})

@@ -1,13 +1,15 @@
 """Sweep files: a request in TOML."""
 
+import re
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
-from .request import OBSERVING, SCANNING, Request, axis, model_named, resolve
-from .text import read_text
+from .loading import model_named
+from .request import OBSERVING, SCANNING, Request, axis
+from .text import read_text, resolve, spelled_out
 
 _TABLES = ("set", "over", "options", "plot")
 _RANGE = ("from", "to", "count", "scale")
@@ -16,11 +18,16 @@ _RANGE = ("from", "to", "count", "scale")
 def read_sweep(path: Path) -> Request:
     text = read_text(path)
     try:
-        return _request(tomllib.loads(text), path.parent)
+        return _request(tomllib.loads(_bare_greek(text)), path.parent)
     except (tomllib.TOMLDecodeError, InputError) as error:
         raise InputError(f"{path}: {error}") from None
     except RecursionError:
         raise InputError(f"{path}: its tables or lists are nested too deeply") from None
+
+
+def _bare_greek(text: str) -> str:
+    """TOML allows a Greek letter in a key only inside quotes."""
+    return re.sub(r"(?m)^[ \t]*[\w.-]+(?=[ \t]*=)", lambda key: spelled_out(key[0]), text)
 
 
 def _keyed(table: dict[str, Any], keys: Iterable[str], where: str = "") -> dict[str, Any]:

@@ -2,9 +2,11 @@
 
 import codecs
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
-from ..core.errors import InputError
+from ..core.errors import InputError, unknown
 
 _MOST_BYTES = 2**22
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig")]
@@ -12,8 +14,8 @@ _MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
 _TYPESET = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None})
 
 
-def read_text(path: Path) -> str:
-    """A file's text, with plain spaces, minus signs and line ends.
+def read_text(path: Path, typeset: bool = True) -> str:
+    """A file's text, with plain line ends and, if it may be `typeset`, plain spaces and minus signs.
 
     Without a byte-order mark it is UTF-8, UTF-16 if half its bytes are zero, and otherwise Windows-1252.
     """
@@ -33,7 +35,8 @@ def read_text(path: Path) -> str:
         text = "\0" if encoding else data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
-    return tidy(text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a"))
+    text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    return tidy(text) if typeset else text
 
 
 def tidy(text: str) -> str:
@@ -49,3 +52,27 @@ def spelled_out(name: str) -> str:
         return {"epsilon": "eps", "lamda": "lambda"}.get(word, word)
 
     return "".join(map(spell, unicodedata.normalize("NFKC", name).strip()))
+
+
+def resolve(kind: str, name: Any, choices: Iterable[str], where: str = "") -> str:
+    """The one choice that a typed name means, whatever its case, and with Greek letters as words."""
+    known, typed = list(choices), spelled_out(str(name))
+    alike = (
+        [typed]
+        if typed in known
+        else [c for c in known if c.lower().replace("-", "_") == typed.lower().replace("-", "_")]
+    )
+    if len(alike) != 1:
+        raise unknown(kind, name, known, where)
+    return alike[0]
+
+
+def value_of(text: str) -> Any:
+    """A typed word as a number or flag, if it is one."""
+    text = tidy(text).strip()
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return {"true": True, "false": False}.get(text.lower(), text)

@@ -30,7 +30,7 @@ class Conduction(Measure):
     """`speed`, `speed_error` and the verdict `conduction` of the first pulse or front along a medium.
 
     Args:
-        start, stop: the stretch that is timed, as shares of the medium's length. The pulse must pass `start` first.
+        begin, end: the stretch that is timed, as shares of the medium's length. The pulse must pass `begin` first.
 
     The pulse arrives where the spike variable rises through its threshold. `conduction` is 0 undecided, 1 failed
     or 2 conducted. It has failed if it never arrived and no cell is still above the threshold. It is undecided
@@ -39,18 +39,22 @@ class Conduction(Measure):
     it says nothing of the error of the grid, which shows when `sites` is doubled.
     """
 
-    start_at: float = eqx.field(static=True)
-    stop_at: float = eqx.field(static=True)
+    begin: float = eqx.field(static=True, default=0.4)
+    end: float = eqx.field(static=True, default=0.8)
 
     passing: ClassVar[bool] = True
     UNDECIDED: ClassVar[int] = 0
     FAILED: ClassVar[int] = 1
     CONDUCTED: ClassVar[int] = 2
 
-    def __init__(self, start: float = 0.4, stop: float = 0.8) -> None:
-        if not all(isinstance(x, int | float) and 0 <= x <= 1 for x in (start, stop)) or start == stop:
-            raise InputError(f"start and stop must be two different shares from 0 to 1, not {start!r} and {stop!r}")
-        self.start_at, self.stop_at = start, stop
+    def __check_init__(self) -> None:
+        if (
+            not all(isinstance(x, int | float) and 0 <= x <= 1 for x in (self.begin, self.end))
+            or self.begin == self.end
+        ):
+            raise InputError(
+                f"begin and end must be two different shares from 0 to 1, not {self.begin!r} and {self.end!r}"
+            )
 
     def _medium(self, orbit: Orbit) -> tuple[Medium, list[int]]:
         """The model, and the three cells that are watched."""
@@ -60,9 +64,9 @@ class Conduction(Measure):
                 f"conduction needs a medium, such as hodgkin-huxley-cable, with a spike threshold on one of its "
                 f"states, and {name_of(model)} is not one"
             )
-        first, last = (min(int(share * model.sites), model.sites - 1) for share in (self.start_at, self.stop_at))
+        first, last = (min(int(share * model.sites), model.sites - 1) for share in (self.begin, self.end))
         if abs(last - first) < 2:
-            raise InputError("conduction needs start and stop at least two cells apart")
+            raise InputError("conduction needs begin and end at least two cells apart")
         return model, [first, (first + last) // 2, last]
 
     def _probes(self, orbit: Orbit) -> list[Crossings]:

@@ -66,7 +66,7 @@ class Run:
         if self.transient:
             point = stepper.run_to(point, self.zero.after(self._whole((1 - _ALIGNING) * self.transient)))
         count = max(measure.tangents(orbit) for measure in self.measures)
-        point = stepper.with_tangents(point, directions(point.state, count) if count else [])
+        point = stepper.with_tangents(point, directions(point.state, count, stepper.space.passive) if count else [])
         seen = Seen(
             self.returns.start(point),
             self.spikes.start(point) if self.spikes else None,

@@ -73,7 +73,7 @@ class Oscillator:
         if not isinstance(model, Flow):
             raise InputError(f"a phase needs a differential equation with a limit cycle, and {name_of(model)} is none")
         self.model, self.origin, self.rtol = model, origin, solving.rtol or (1e-11 if is_double() else 1e-6)
-        self.solving = Solving(solving.solver or model.defaults.solver or "tsit5", None, self.rtol, None, 10**6)
+        self.solving = Solving(solving.solver or model.defaults.adaptive_solver, None, self.rtol, None, 10**6)
         self.orbits = Orbits(model, self.solving)
         if not self.orbits.autonomous:
             raise InputError(f"{name_of(model)} depends on the time, so it has no free phase of its own")

@@ -48,7 +48,7 @@ def input_of(model: Flow, name: str | None) -> str:
     numbers = [n for n, x in parameters.numbers(model).items() if not x.ndim and not n.startswith("initial")]
     if name is None:
         name = threshold.variable if threshold and threshold.variable in scalars else space.names[0]
-    if name not in (*scalars, *numbers):
+    if (name := parameters.spelled(model, name)) not in (*scalars, *numbers):
         raise unknown("input", name, [*scalars, *numbers], f" of {parameters.name_of(model)}")
     return name
 

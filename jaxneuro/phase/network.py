@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 
 from ..core.errors import InputError
+from ..core.model import source_of
 from ..core.parameters import INLINE, name_of
 from ..dynamics.flows import Flow
 from .fourier import FourierInteraction, check_modes, interaction_of
@@ -37,6 +38,8 @@ class Network(WaveModel):
     origin: Origin = eqx.field(static=True)
 
     name = property(lambda self: f"network of {name_of(self.neuron)}")
+    ignores_case = property(lambda self: getattr(self.neuron, "ignores_case", False))
+    loaded_from = property(lambda self: source_of(self.neuron))
     labels = property(lambda self: {k: v for k, v in self.neuron.labels.items() if k not in ("beta", "c", "alpha")})
 
     def __init__(

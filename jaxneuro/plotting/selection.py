@@ -1,6 +1,7 @@
 """Chooses what to draw from a result, and reads no more of it than a picture can show."""
 
 import math
+import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ def label(array: xr.DataArray) -> str:
     if "label" in attrs:
         return attrs["label"]
     name = attrs.get("long_name", str(array.name))
-    name = plain(name) if name == array.name else name
+    name = plain(name) if re.sub(r"[/\\]", "_", name) == array.name else name
     symbol, units = attrs.get("symbol"), attrs.get("units")
     return name + (f" ${symbol}$" if symbol else "") + (f" ({plain(units)})" if units else "")
 

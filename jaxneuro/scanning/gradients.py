@@ -17,7 +17,7 @@ FLAG = "derivative_flag"
 
 
 def checked_names(model: Any, names: str | Sequence[str]) -> tuple[str, ...]:
-    names = tuple(dict.fromkeys([names] if isinstance(names, str) else names))
+    names = tuple(dict.fromkeys(parameters.spelled(model, n) for n in ([names] if isinstance(names, str) else names)))
     for name in names:
         parameters.single_number(model, name)
     return names

@@ -24,7 +24,12 @@ class Grid:
     def over(cls, model: Any, over: Mapping[str, Any]) -> "Grid":
         if not isinstance(over, Mapping):
             raise InputError(f"over must map names to values, as in {{'kappa': [0.4, 0.5]}}, not {type(over).__name__}")
-        return cls({name: _axis(name, parameters.find(model, name), values) for name, values in over.items()})
+        return cls(
+            {
+                parameters.spelled(model, name): _axis(name, parameters.find(model, name), values)
+                for name, values in over.items()
+            }
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -4,6 +4,7 @@ import functools
 import json
 import platform
 import re
+from collections import Counter
 from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
@@ -14,6 +15,7 @@ from ..core import parameters
 from ..core.analysis import Variable
 from ..core.errors import InputError
 from ..core.labels import label_for, title_for
+from ..core.model import source_of
 from ..core.precision import is_double
 from ..core.status import Status
 from ..engines import Program
@@ -44,23 +46,35 @@ class Layout:
     arrays: dict[str, ArrayLayout]
 
 
+def _storable(name: str) -> str:
+    name = re.sub(r"[/\\]", "_", name)
+    return f"x{name}" if not name or name.startswith((".", "__", "zarr.json")) else name
+
+
 def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
+    """A slash in a name becomes an underscore. An axis that has the name of a variable gets `_axis` added."""
     described = {**function.described, "status": _STATUS}
-    coords: dict[str, Any] = {name: (values, {"label": label_for(model, name)}) for name, values in grid.axes.items()}
-    arrays = {}
+    names, arrays = {name: _storable(name) for name in function.outputs}, {}
+    variables = {name: described.get(name, Variable(name)) for name in names}
+    own = {
+        n: tuple(map(_storable, variables[n].dims or [f"{n}_{i}" for i in range(spec.ndim)]))
+        for n, spec in function.outputs.items()
+    }
+    taken = {*names.values(), *(dim for dims in own.values() for dim in dims)}
+    axes = [_storable(name) + "_axis" * (_storable(name) in taken) for name in grid.axes]
+    for name, count in Counter([*axes, *names.values()]).items():
+        if count > 1:
+            raise InputError(f"two names in the result would both be stored as {name}; rename one")
+    coords: dict[str, Any] = {
+        a: (x, {"label": label_for(model, n)}) for a, (n, x) in zip(axes, grid.axes.items(), strict=True)
+    }
     for name, spec in function.outputs.items():
-        variable = described.get(name, Variable(name))
-        dims = variable.dims or tuple(f"{name}_{i}" for i in range(spec.ndim))
-        for taken in (name, *dims):
-            if taken in grid.axes:
-                raise InputError(f"{taken} is both a scanned parameter and a name in the result; rename one")
-            if not taken or "/" in taken or "\\" in taken or taken.startswith((".", "__", "zarr.json")):
-                raise InputError(f"{taken!r} cannot name a variable: use letters, digits and underscores")
+        variable, dims = variables[name], own[name]
         coords |= {dim: (np.arange(n), {}) for dim, n in zip(dims, spec.shape, strict=True) if dim not in coords}
         if variable.ticks:
             coords[dims[0]] = np.array(variable.ticks), {"label": variable.ticks_label or dims[0], "continuous": 1}
         fill = int(Status.NOT_COMPUTED) if name == "status" else np.nan if spec.dtype.kind == "f" else 0
-        arrays[name] = ArrayLayout((*grid.axes, *dims), grid.shape + spec.shape, spec.dtype, fill, _attrs(variable))
+        arrays[names[name]] = ArrayLayout((*axes, *dims), grid.shape + spec.shape, spec.dtype, fill, _attrs(variable))
     return Layout(coords, arrays)
 
 
@@ -85,6 +99,7 @@ def record(
         "analysis": getattr(analysis, "__qualname__", type(analysis).__name__),
         "settings": function.settings,
         "precision": precision,
+        **({"source": source} if (source := source_of(model)) else {}),
         **({"derivatives": list(derivatives)} if derivatives else {}),
     }
     return {

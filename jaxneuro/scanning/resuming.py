@@ -54,14 +54,14 @@ def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict
     changed = [
         key
         for key in {**old, **new}
-        if json.dumps(old.get(key)) != json.dumps(new.get(key)) and key not in ("class", "source")
+        if json.dumps(old.get(key)) != json.dumps(new.get(key)) and key.split(".")[0] not in ("class", "source")
     ]
     found = [
         f"{key} was {_brief(old.get(key))} and is now {_brief(new.get(key))}"
         for key in (["model"] if "model" in changed else changed)
     ]
     if "over" not in changed:
-        for name in new["over"]:
+        for name in layout.arrays["status"].dims:
             was, now = np.asarray(zarr.open_array(path / name, mode="r")[...]), layout.coords[name][0]
             if not np.array_equal(was, now):
                 spans = [f"{len(x)} points from {x[0]:.10g} to {x[-1]:.10g}" for x in (was, now)]

@@ -92,7 +92,7 @@ def scan(
         def job(region: Region, report: Callable[[int], object]) -> Tally:
             assert run
             with using(precision):
-                values = compute(run, grid, plan.function.outputs, region, report)
+                values = compute(run, grid, plan.layout.arrays, region, report)
             sink.write(region, values)
             return Tally.of(values, described)
 
@@ -102,7 +102,7 @@ def scan(
             tallies = locally(job, regions, bar.update)
         else:
             shared = (sink.path.absolute(), sink.mark) if isinstance(sink, Store) else None
-            remote = cluster.Job(bound, grid, list(plan.function.outputs), described, precision, machine, shared)
+            remote = cluster.Job(bound, grid, list(plan.layout.arrays), described, precision, machine, shared)
             tallies = cluster.remotely(client, remote, sink, regions, bar.update)
         for one in stack.enter_context(closing(tallies)):  # type: ignore[type-var]
             tally.add(one)

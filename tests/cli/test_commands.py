@@ -7,23 +7,7 @@ import pytest
 import xarray as xr
 from scans import close
 
-from jaxneuro.cli import main
-
 SWEEPS = Path(__file__).parents[2] / "sweeps"
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, *more, code=0):
-        with pytest.raises(SystemExit) as stop:
-            main([*line.split(), *map(str, more)])
-        out, err = capsys.readouterr()
-        assert stop.value.code == code, err
-        return err if code else out
-
-    return run
 
 
 def test_run_with_overrides_then_plot(command):

@@ -1,0 +1,79 @@
+"""Results as CSV and NetCDF, written a block at a time."""
+
+import csv
+import itertools
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.errors import InputError
+from ..core.outputs import check_new_file, whole_file
+from ..scanning.grid import Grid, Region
+from ..scanning.store import open_store
+
+_BLOCK_VALUES = 2**20
+
+
+def export(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Writes a result, or the store at a path, to a .csv or a .nc file. A large store is never loaded whole.
+
+    The CSV has a row for each point: its axes, then its variables, with an array as columns such as `spectrum[0]`.
+    A NaN is an empty cell. NetCDF-4 keeps the dimensions, the attributes and the recorded request.
+    """
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in (".csv", ".nc"):
+        raise InputError(f"the file must end in .csv or .nc, not {path.name!r}")
+    check_new_file(path, overwrite)
+    result = open_store(result) if isinstance(result, str | os.PathLike) else result
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"export needs a result of scan or simulate, or a store's path, not {type(result).__name__}")
+    with whole_file(path) as partial:
+        (_write_csv if path.suffix.lower() == ".csv" else _write_netcdf)(result, partial)
+
+
+def _blocks(array: xr.DataArray, values_per_point: int = 1) -> Iterator[Region]:
+    grid = Grid({str(dim): array[dim].values for dim in array.dims})
+    return grid.regions(grid.chunk_shape(max(_BLOCK_VALUES // values_per_point, 1)))
+
+
+def _write_csv(result: xr.Dataset, path: Path) -> None:
+    points = result["status"] if "status" in result else result[next(iter(result.dims))]
+    shapes = {name: [n for dim, n in x.sizes.items() if dim not in points.dims] for name, x in result.data_vars.items()}
+    header = [
+        f"{name}{''.join(f'[{i}]' for i in index)}" for name, shape in shapes.items() for index in np.ndindex(*shape)
+    ]
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow([*points.dims, *header])
+        for region in _blocks(points, len(header)):
+            block = result.isel(dict(zip(points.dims, region, strict=True)))
+            places = list(itertools.product(*(block[dim].values.tolist() for dim in points.dims)))
+            columns = []
+            for name, shape in shapes.items():
+                values = block[name].broadcast_like(block[points.name]).transpose(*points.dims, ...).values
+                cells = np.where(np.isnan(values), "", values.astype(str))
+                columns += cells.reshape(len(places), math.prod(shape)).T.tolist()
+            writer.writerows((*place, *cells) for place, *cells in zip(places, *columns, strict=True))
+
+
+def _write_netcdf(result: xr.Dataset, path: Path) -> None:
+    import h5netcdf
+
+    def attributes(given: dict[Any, Any]) -> dict[str, Any]:
+        return {key: " ".join(v) if isinstance(v, list) and isinstance(v[0], str) else v for key, v in given.items()}
+
+    with h5netcdf.File(path, "w") as file:
+        file.attrs.update(attributes(result.attrs))
+        file.dimensions = {str(dim): length for dim, length in result.sizes.items()}
+        for name in (*result.coords, *result.data_vars):
+            array = result[name]
+            fill = np.nan if array.dtype.kind == "f" and name not in result.coords else None
+            stored = file.create_variable(str(name), array.dims, array.dtype, fillvalue=fill)
+            stored.attrs.update(attributes(array.attrs))
+            for region in _blocks(array):
+                stored[region] = array.variable[region].values

@@ -1,0 +1,9 @@
+"""Reads XPPAUT's .ode files. Nothing in them reaches `eval` or `exec`.
+
+Read it in this order: `lines`, `expressions`, `statements` (the syntax); `graph`, `options`, `meaning`;
+then `limits`, `functions`, `evaluation` and `model`.
+"""
+
+from .model import read_ode
+
+__all__ = ["read_ode"]

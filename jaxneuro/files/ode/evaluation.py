@@ -1,0 +1,144 @@
+"""Evaluates the graph with JAX."""
+
+import functools
+import math
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy import special
+
+from ...core.precision import epsilon
+from ...dynamics.flows import exprel
+from ...dynamics.switches import switch
+from ...dynamics.vectors import real
+from . import functions
+from .expressions import COMPARISONS
+from .functions import power, sigmoid, whole_power
+from .graph import STATE, TIME, Graph
+from .limits import Quotient, cancelled, may_vanish_with_its_numerator
+
+_PLAIN: dict[str, Any] = {"+": operator.add, "-": operator.sub, "*": operator.mul, "neg": operator.neg}
+_SAME = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt atan2"
+_PLAIN |= {name: getattr(jnp, name) for name in _SAME.split()}
+_PLAIN |= {"ln": jnp.log, "abs": jnp.abs, "max": jnp.maximum, "min": jnp.minimum}
+_PLAIN |= {"erf": special.erf, "erfc": special.erfc, "lgamma": special.gammaln}
+_PLAIN |= {"==": lambda a, b: real(a == b), "!=": lambda a, b: real(a != b), "not": lambda a: real(a == 0)}
+_PLAIN |= {"&": lambda a, b: real((a != 0) & (b != 0)), "|": lambda a, b: real((a != 0) | (b != 0))}
+#: What XPPAUT divides by in place of zero.
+_INSTEAD_OF_ZERO = 2.23e-15
+
+
+class Evaluation:
+    """The values of nodes at one time and state. With `locate`, each jump in the time or the state is a switch."""
+
+    def __init__(
+        self, graph: Graph, leaves: Mapping[tuple[Any, ...], Any], locate: bool, usual: Mapping[str, float]
+    ) -> None:
+        """`usual` holds the file's own values of the parameters."""
+        self.graph, self.leaves, self.locate, self.usual = graph, leaves, locate, usual
+        self.values: dict[int, Array] = {}
+        self.nudged: Evaluation | None = None
+        self.guarded = True
+
+    def __call__(self, places: list[int]) -> list[Array]:
+        for place in self.graph.below([i for i in places if i not in self.values]):
+            if place not in self.values:
+                self.values[place] = self._node(place)
+        return [self.values[place] for place in places]
+
+    def _node(self, place: int) -> Array:
+        node = self.graph.nodes[place]
+        if node[0] == "number" or node in self.leaves:
+            return real(node[1] if node[0] == "number" else self.leaves[node])
+        operation, x = node[0], [self.values[i] for i in node[1:]]
+        if operation in ("*", "/") and (found := cancelled(self.graph, place)):
+            sign, above, below, exponent = found
+            top, bottom = (
+                functools.reduce(operator.mul, self(own), first) for own, first in ((above, sign), (below, 1.0))
+            )
+            return top / (bottom * exprel(self.values[exponent]))
+        if operation in _PLAIN:
+            return _PLAIN[operation](*x)
+        if operation == "/":
+            return self._divide(node[1], node[2])
+        if operation == "^":
+            return self._power(x[0], node[2])
+        if operation == "if":
+            # A step holds its branch a little beyond the switch, where that may be undefined.
+            chosen, other = jnp.where(x[0] != 0, x[1], x[2]), jnp.where(x[0] != 0, x[2], x[1])
+            return jnp.where(jnp.isnan(chosen), other, chosen) if self._moves(node[1]) else chosen
+        return self._jump(operation, self._moves(place), *x)
+
+    def _moves(self, place: int) -> bool:
+        return self.locate and bool(self.graph.needs[place] & (TIME | STATE))
+
+    def _jump(self, operation: str, moves: bool, x: Array, y: Any = None) -> Array:
+        def positive(level: Array) -> Array:
+            return switch(level, real(1), real(0)) if moves else real(level > 0)
+
+        def floor(x: Array) -> Array:
+            if not moves:
+                return jnp.floor(x)
+            # The switch holds whether the floor is odd, which fixes it for half a unit beyond either end.
+            wave = -jnp.sin(math.pi * (x - 2 * functions.floor(x / 2)))
+            odd = positive(wave + epsilon() * (x - 2 * functions.floor(x / 2) == 1))
+            return 2 * functions.floor((x + 0.5 - odd) / 2) + odd
+
+        if operation in COMPARISONS:
+            level = x - y if operation in (">", "<=") else y - x
+            return 1 - positive(level) if "=" in operation else positive(level)
+        if operation == "mod":
+            return functions.remainder(x, y, floor(x / y))
+        formulas = {
+            "heav": lambda: 1 - positive(-x),
+            "sign": lambda: positive(x) - positive(-x),
+            "flr": lambda: floor(x),
+            "ceil": lambda: -floor(-x),
+            "cell": lambda: functions.floor(x),
+        }
+        return formulas[operation]()
+
+    def _divide(self, top: int, bottom: int) -> Array:
+        graph, x, y = self.graph, self.values[top], self.values[bottom]
+        operation, *operands = graph.nodes[bottom]
+        sure = operation == "+" and {graph.nodes[i][0] for i in operands} == {"number", "exp"}
+        if sure and all(graph.nodes[i][0] != "exp" for i in Quotient(graph, top).above):
+            constant, term = sorted(operands, key=lambda i: graph.nodes[i][0] == "exp")
+            return x * sigmoid(self.values[graph.nodes[term][1]], graph.nodes[constant][1])
+        if sure or (operation == "number" and operands[0]) or operation in ("exp", "cosh"):
+            return x / y
+        quotient = x / jnp.where(y == 0, _INSTEAD_OF_ZERO, y)
+        if not self.guarded or not graph.needs[bottom] or not may_vanish_with_its_numerator(graph, bottom):
+            return quotient
+        # At 0/0 the quotient is taken a little way off, which gives its limit to about six digits.
+        if self.nudged is None:
+            moving = (
+                [key for key in self.leaves if key[0] == "state"] if graph.needs[bottom] & STATE else list(self.leaves)
+            )
+            shifts = {key: epsilon() ** 0.4 * (1 + 0.618 * i % 1) for i, key in enumerate(moving)}
+            leaves = {key: value + shifts.get(key, 0) * (abs(value) + 0.01) for key, value in self.leaves.items()}
+            self.nudged = Evaluation(graph, leaves, False, self.usual)
+            self.nudged.guarded = False
+        near_x, near_y = self.nudged([top, bottom])
+        both = functions.is_small(x / near_x, 1e-2) & functions.is_small(y / near_y, 1e-2)
+        return jnp.where(both, near_x / near_y, quotient)
+
+    def _power(self, x: Array, exponent: int) -> Array:
+        kind, *details = self.graph.nodes[exponent]
+        usual = (
+            details[0]
+            if kind == "number"
+            else self.usual.get(details[0], math.nan)
+            if kind == "parameter"
+            else math.nan
+        )
+        y = self.values[exponent]
+        if not (usual.is_integer() and abs(usual) <= 32):
+            return power(x, y)
+        if kind == "number":
+            return x ** int(usual)
+        # An exponent that is a parameter seldom leaves its whole value, and products are far cheaper than a power.
+        return lax.cond(y == usual, lambda: whole_power(x, y, int(usual)), lambda: power(x, y))

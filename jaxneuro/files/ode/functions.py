@@ -1,0 +1,94 @@
+"""Functions whose plain derivatives fail in real files, and roundings that need no switch of their own.
+
+The name `_smooth` tells the inspection of a field that a rounding makes no hidden jump.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+
+@jax.jit
+def _smooth_floor(x: Array) -> Array:
+    return jnp.floor(x)
+
+
+@jax.jit
+def _smooth_is_small(x: Array, limit: float) -> Array:
+    return abs(x) < limit
+
+
+@jax.jit
+def _smooth_remainder(x: Array, y: Array, floor: Array) -> Array:
+    """For a negative divisor, XPPAUT's mod is C's, plus the divisor if that is negative."""
+    rest = lax.rem(x, y)
+    return jnp.where(y > 0, x - y * floor, jnp.where(rest < 0, rest + y, rest))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def sigmoid(u: Array, constant: float) -> Array:
+    """1/(constant + exp u). A steep one overflows harmlessly, but its plain derivative is then ∞/∞."""
+    return 1 / (constant + jnp.exp(u))
+
+
+@sigmoid.defjvp
+def _sigmoid_slope(constant: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = sigmoid(primals[0], constant)
+    return value, value * (constant * value - 1) * tangents[0]
+
+
+@jax.custom_jvp
+def _ratio(x: Array, y: Array) -> Array:
+    """x/y, with derivatives that never square y."""
+    return x / y
+
+
+@_ratio.defjvp
+def _ratio_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = _ratio(*primals)
+    return value, _ratio(tangents[0] - value * tangents[1], primals[1])
+
+
+@jax.custom_jvp
+def power(x: Array, y: Array) -> Array:
+    """x^y, with derivatives that stay finite for a base that is about to underflow, and are zero once it has."""
+    return x**y
+
+
+def _power_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, y), (dx, dy), value = primals, tangents, power(*primals)
+    base, slope = jnp.where(x == 0, 1, x), jnp.zeros_like(value)
+    if not isinstance(dx, SymbolicZero):
+        slope += y * value * _ratio(dx, base)
+    if not isinstance(dy, SymbolicZero):
+        slope += value * jnp.log(abs(base)) * dy
+    return value, slope
+
+
+power.defjvp(_power_slope, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def whole_power(x: Array, y: Array, usual: int) -> Array:
+    """x^y where y equals `usual`, with its derivative by y too."""
+    return x**usual
+
+
+def _whole_power_slope(usual: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    value, slope = whole_power(x, y, usual), jnp.zeros_like(x)
+    if usual and not isinstance(dx, SymbolicZero):
+        slope += usual * whole_power(x, y - 1, usual - 1) * dx
+    if not isinstance(dy, SymbolicZero):
+        slope += value * jnp.log(jnp.where(x == 0, 1, abs(x))) * dy
+    return value, slope
+
+
+whole_power.defjvp(_whole_power_slope, symbolic_zeros=True)
+
+
+floor, is_small, remainder = _smooth_floor, _smooth_is_small, _smooth_remainder

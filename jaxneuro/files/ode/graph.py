@@ -1,0 +1,197 @@
+"""All formulas of a file as one graph, with names resolved, functions written out and repeats shared."""
+
+import graphlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from ...core.errors import unknown
+from .expressions import Postfix
+from .lines import Problem
+from .statements import Definition, Source
+
+MOST_NODES = 300_000
+#: What a node can depend on.
+PARAMETER, TIME, STATE = 1, 2, 4
+_ONE = "sin cos tan asin acos atan sinh cosh tanh exp ln log log10 sqrt abs heav sign flr ceil not erf erfc lgamma"
+FUNCTIONS = dict.fromkeys(_ONE.split(), 1) | dict.fromkeys(("atan2", "max", "min", "mod", "shift"), 2)
+_REFUSED = dict.fromkeys(("ran", "normal", "poisson"), "noise") | dict.fromkeys(("delay", "del_shft"), "a delay")
+_REFUSED |= dict.fromkeys(("besselj", "bessely", "besseli", "hom_bcs", "ishift"), "this function")
+_FOLDED: dict[str, Any] = {"+": float.__add__, "-": float.__sub__, "*": float.__mul__, "neg": float.__neg__}
+
+
+class Graph:
+    """A node is ("number", value), ("time",), ("parameter", name), ("state", name) or ("start", name); or an
+    operation followed by the places of earlier nodes."""
+
+    def __init__(self, source: Source, held: list[str]) -> None:
+        """`held` are the parameters that events set, which are therefore part of the state."""
+        self.source, self.held, self.work = source, held, 0
+        self.nodes: list[tuple[Any, ...]] = []
+        self.needs: list[int] = []
+        self._known: dict[Any, int] = {}
+        self._order = {kind: source.named(kind) for kind in ("state", "parameter", "fixed")}
+        self._place = {name: i for names in self._order.values() for i, name in enumerate(names)}
+        for name in self._by_dependency():
+            if source.kinds[name] in ("fixed", "derived"):
+                self.name(name, source.definitions[name].line)
+
+    def add(self, operation: str, *operands: Any) -> int:
+        if operation in _FOLDED and all(self.nodes[i][0] == "number" for i in operands):
+            return self.add("number", _FOLDED[operation](*(self.nodes[i][1] for i in operands)))
+        if (node := (operation, *operands)) not in self._known:
+            leaves = {"number": 0, "time": TIME, "parameter": PARAMETER, "start": PARAMETER, "state": STATE}
+            needs = leaves.get(operation, 0)
+            for i in () if operation in leaves else operands:
+                needs |= self.needs[i]
+            self._known[node] = len(self.nodes)
+            self.nodes.append(node)
+            self.needs.append(needs)
+        return self._known[node]
+
+    def operands(self, place: int) -> tuple[int, ...]:
+        return () if self.nodes[place][0] in ("number", "parameter", "start", "state") else self.nodes[place][1:]
+
+    def below(self, places: list[int]) -> list[int]:
+        """These nodes and all that they use, in an order in which they can be evaluated."""
+        found, waiting = set(places), list(places)
+        while waiting:
+            new = set(self.operands(waiting.pop())) - found
+            found |= new
+            waiting += new
+        return sorted(found)
+
+    def _mentions(self, formula: Postfix) -> Iterator[str]:
+        for item in formula:
+            yield from self._mentions(item[1]) if item[0] == "sum" else item[1:2] if item[0] in ("name", "call") else ()
+
+    def _by_dependency(self) -> list[str]:
+        kinds, definitions = self.source.kinds, self.source.definitions
+        formulas = {name for name, kind in kinds.items() if kind not in ("state", "parameter")}
+        uses = {
+            name: [n for n in dict.fromkeys(self._mentions(own.formula)) if n in formulas and n not in own.arguments]
+            for name, own in definitions.items()
+            if name in formulas
+        }
+        try:
+            order = list(graphlib.TopologicalSorter(uses).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1][::-1]
+            raise Problem(
+                definitions[cycle[0]].line, f"{cycle[0]} depends on itself: {' uses '.join(cycle[:8])}"
+            ) from None
+        latest: dict[str, str | None] = {}  # the last fixed variable that each reads, also through functions
+        for name in order:
+            read = [n if kinds[n] == "fixed" else latest[n] for n in uses[name]]
+            last = latest[name] = max(filter(None, read), key=self._place.__getitem__, default=None)
+            if last and kinds[name] == "fixed" and self._place[last] > self._place[name]:
+                self.source.notes.add(
+                    definitions[name].line,
+                    f"{name} uses the present value of {last}, which is defined later; XPPAUT uses the one before",
+                )
+        return order
+
+    def name(self, name: str, line: int, start: bool = False) -> int:
+        """With `start`, as it is before the run."""
+        kind = self.source.kinds.get(name)
+        if kind == "state" or name in self.held:
+            return self.add("state" if not start else "start" if kind == "state" else "parameter", name)
+        if kind == "parameter":
+            return self.add("parameter", name)
+        if kind in ("fixed", "derived"):
+            if (key := (name, start, "value")) not in self._known:
+                self._known[key] = self.formula(self.source.definitions[name], start=start or kind == "derived")
+            return self._known[key]
+        if name in ("t", "pi"):
+            return (
+                self.add("number", math.pi) if name == "pi" else self.add("number", 0.0) if start else self.add("time")
+            )
+        if kind or name in FUNCTIONS:
+            raise Problem(line, f"{name} is a function, so it needs its arguments")
+        if name in self.source.auxiliary:
+            raise Problem(line, f"{name} is an aux, which is only an output; define it as a fixed variable too")
+        raise Problem(line, str(unknown("name", name[:40], list(self.source.kinds)[:200])))
+
+    def formula(self, definition: Definition, scope: dict[str, int] | None = None, start: bool = False) -> int:
+        return self._stack(definition.formula, definition.line, scope or {}, start)[-1]
+
+    def _stack(self, formula: Postfix, line: int, scope: dict[str, int], start: bool) -> list[int]:
+        stack: list[int] = []
+        self.work += len(formula)
+        if self.work > 4 * MOST_NODES or len(self.nodes) > MOST_NODES:
+            raise Problem(
+                line,
+                f"with its functions and sums written out, the model passes the limit of {MOST_NODES:,} operations",
+            )
+        for kind, *details in formula:
+            count = details[1] if kind == "call" else {"number": 0, "name": 0, "neg": 1, "if": 3}.get(kind, 2)
+            operands = [stack.pop() for _ in range(count)][::-1]
+            if kind == "number":
+                stack.append(self.add("number", details[0]))
+            elif kind == "name":
+                stack.append(scope[details[0]] if details[0] in scope else self.name(details[0], line, start))
+            elif kind == "call":
+                stack.append(self._call(details[0], operands, line, start))
+            elif kind == "sum":
+                total, (low, high) = (
+                    self.add("number", 0.0),
+                    (self._whole(i, line, "the ends of a sum") for i in operands),
+                )
+                for i in range(low, high + 1):
+                    term = self._stack(details[0], line, scope | {"i'": self.add("number", float(i))}, start)[-1]
+                    total = self.add("+", total, term)
+                stack.append(total)
+            else:
+                stack.append(self.add(kind, *operands))
+        return stack
+
+    def _whole(self, place: int, line: int, what: str) -> int:
+        if self.nodes[place][0] != "number" or not self.nodes[place][1].is_integer():
+            raise Problem(line, f"{what} must be written as whole numbers, not as parameters or variables")
+        return int(self.nodes[place][1])
+
+    def _call(self, name: str, operands: list[int], line: int, start: bool) -> int:
+        kind, own = self.source.kinds.get(name), self.source.definitions.get(name)
+        defined = own is not None and kind in ("function", "table")
+        if not defined and name in _REFUSED:
+            raise Problem(line, f"{_REFUSED[name]} ({name}) is not supported")
+        if not defined and name not in FUNCTIONS:
+            if kind:
+                raise Problem(line, f"{name} is no function; a product is written {name}*(...)")
+            raise Problem(line, str(unknown("function", name[:40], [*self.source.named("function"), *FUNCTIONS])))
+        wanted = len(own.arguments) if own and defined else FUNCTIONS[name]
+        if len(operands) != wanted:
+            raise Problem(line, f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(operands)}")
+        if not own or not defined:
+            return self._shift(*operands, line=line, start=start) if name == "shift" else self.add(name, *operands)
+        if (key := (name, start, tuple(operands))) not in self._known:
+            if kind == "table":
+                self._known[key] = self._table(own, operands[0], start)
+            else:
+                self._known[key] = self.formula(own, dict(zip(own.arguments, operands, strict=True)), start)
+        return self._known[key]
+
+    def _shift(self, first: int, offset: int, *, line: int, start: bool) -> int:
+        """The variable that is declared so many places after another."""
+        node = self.nodes[first]
+        fixed = (n for n in self._order["fixed"] if self._known.get((n, start, "value")) == first)
+        name = node[1] if node[0] in ("state", "start", "parameter") else next(fixed, None)
+        if name is None:
+            raise Problem(line, "shift needs the name of a variable or a parameter")
+        names, place = self._order[self.source.kinds[name]], self._place[name] + self._whole(offset, line, "shifts")
+        if not 0 <= place < len(names):
+            raise Problem(line, f"a shift from {name} runs past the variables")
+        return self.name(names[place], line, start)
+
+    def _table(self, table: Definition, x: int, start: bool) -> int:
+        """The formula at the two nearest of the table's points, joined by a straight line."""
+
+        def at(t: int) -> list[int]:
+            return self._stack(table.formula, table.line, {"t": t}, True)
+
+        add, one, (size, low, high, _) = self.add, self.add("number", 1.0), at(x)
+        width = add("/", add("-", high, low), add("-", size, one))
+        place = add("/", add("-", x, low), width)
+        cell = add("max", add("number", 0.0), add("min", add("cell", place), add("-", size, add("number", 2.0))))
+        first, second = (at(add("+", low, add("*", width, i)))[-1] for i in (cell, add("+", cell, one)))
+        return add("+", first, add("*", add("-", place, cell), add("-", second, first)))

@@ -1,0 +1,132 @@
+"""What a file's declarations mean: its equations, its events, and its values."""
+
+import math
+from typing import NamedTuple
+
+import jax
+
+from ...core.errors import unknown
+from ...dynamics.system import Threshold
+from .evaluation import Evaluation
+from .expressions import COMPARISONS
+from .graph import STATE, TIME, Graph
+from .lines import Problem
+from .options import read_options
+from .statements import Definition, Event, Source
+
+MOST_STATES = 2000
+
+
+class Rule(NamedTuple):
+    """When `condition` rises through zero, each variable in turn takes its new value."""
+
+    condition: int
+    assignments: list[tuple[str, int]]
+    spike: bool
+
+
+class Meaning:
+    def __init__(self, source: Source, last_line: int) -> None:
+        self.source, self.states = source, source.named("state")
+        if not self.states:
+            raise Problem(last_line, "the file has no equation, such as x'=-x or x(t+1)=r*x")
+        if len(self.states) > MOST_STATES:
+            raise Problem(source.definitions[self.states[MOST_STATES]].line, f"the limit is {MOST_STATES:,} equations")
+        #: The parameters that events set. They are part of the state.
+        self.held = list(dict.fromkeys(self._targets("parameter")))
+        graph = self.graph = Graph(source, self.held)
+        self.rates = [graph.formula(source.definitions[name]) for name in self.states]
+        taken = {"t", *self.states, *self.held}
+        self.auxiliary = {f"aux_{n}" if n in taken else n: graph.formula(own) for n, own in source.auxiliary.items()}
+        #: The events that happen during the run, and those that happen at its start if their condition is zero.
+        self.rules: list[Rule] = []
+        self.openings: list[Rule] = []
+        for event in source.events:
+            self._add(event)
+        self.timed = any(graph.needs[i] & TIME for i in (*self.rates, *(rule.condition for rule in self.rules)))
+        self.options = read_options(source, self.timed)
+        if self.options.discrete and self.rules:
+            raise Problem(source.events[-1].line, "an event (global) in a map is not supported; write it with if")
+        self.parameters, self.initial = self._values()
+
+    def _targets(self, kind: str) -> list[str]:
+        kinds = self.source.kinds
+        for event in self.source.events:
+            for name, _ in event.assignments:
+                if kinds.get(name) not in ("state", "parameter") and name not in ("out_put", "arret", "no_interp"):
+                    known = [*self.states, *self.source.named("parameter")]
+                    raise Problem(
+                        event.line, f"an event cannot set this: {unknown('state or parameter', name[:40], known)}"
+                    )
+        return [name for event in self.source.events for name, _ in event.assignments if kinds.get(name) == kind]
+
+    def _add(self, event: Event) -> None:
+        graph, line, notes = self.graph, event.line, self.source.notes
+        condition = graph.formula(Definition(line, event.condition))
+        assignments = [(n, graph.formula(Definition(line, f))) for n, f in event.assignments if n in self.source.kinds]
+        if len(assignments) < len(event.assignments):
+            notes.add(line, "out_put, arret and no_interp are ignored, so the run goes on")
+        watched = {graph.nodes[i][1] for i in graph.below([condition]) if graph.nodes[i][0] == "state"}
+        spike = any(name in watched and name in self.states for name, _ in assignments)
+        if graph.nodes[condition][0] in (*COMPARISONS, "&", "|"):
+            raise Problem(
+                line, "a condition must cross zero, so write x-1 for x>1; as written, it never fires in XPPAUT"
+            )
+        if event.sign == 0:
+            self.openings.append(Rule(condition, assignments, False))
+            if graph.needs[condition] & STATE:
+                notes.add(
+                    line,
+                    "with the sign 0 this fires only if its condition is zero at the start, "
+                    "as in XPPAUT; for crossings, use 1 or -1",
+                )
+            if graph.needs[condition] & STATE or graph.nodes[condition] == ("time",):
+                return
+            notes.add(line, "this fires when its condition crosses zero; in XPPAUT, only if a step lands exactly there")
+        elif graph.nodes[condition] == ("time",):
+            notes.add(
+                line, "this never fires, as in XPPAUT, since t starts at 0; to set values at the start, use the sign 0"
+            )
+            return
+        for sign in (event.sign,) if event.sign else (1, -1):
+            self.rules.append(Rule(condition if sign > 0 else graph.add("neg", condition), assignments, spike))
+
+    def _values(self) -> tuple[dict[str, float], dict[str, float]]:
+        source, graph = self.source, self.graph
+        known: dict[tuple[str, str], float] = {}
+
+        def value(name: str, definition: Definition) -> float:
+            place = graph.formula(definition, start=True)
+            if graph.nodes[place][0] == "number":
+                number = graph.nodes[place][1]
+            else:
+                for node in (graph.nodes[i] for i in graph.below([place])):
+                    if node[0] in ("parameter", "start") and node not in known:
+                        raise Problem(definition.line, f"the value of {name} uses {node[1]}, which has none yet")
+                with jax.enable_x64(True):
+                    number = float(Evaluation(graph, dict(known), False, {})([place])[0])
+            if not math.isfinite(number):
+                raise Problem(definition.line, f"the value of {name} is {number}")
+            return number
+
+        for name in source.named("parameter"):
+            known["parameter", name] = value(name, source.definitions[name])
+        for name, definition in source.initial.items():
+            if name in self.states:
+                known["start", name] = value(name, definition)
+            else:
+                source.notes.add(definition.line, f"{name} has no equation, so its initial value is ignored")
+        parameters = {name: known["parameter", name] for name in source.named("parameter")}
+        return parameters, {name: known.get(("start", name), 0.0) for name in self.states}
+
+    def threshold(self) -> Threshold | None:
+        """A guess of what a spike is, unless an event resets the variable that it watches."""
+        if any(rule.spike for rule in self.rules):
+            return None
+        name = next((name for name in self.states if name.startswith("v")), self.states[0])
+        start, potentials = self.initial[name], [x for n, x in self.parameters.items() if n.startswith(("e", "v"))]
+        if start <= -20 or (name.startswith("v") and min(potentials, default=0) <= -40):
+            return Threshold(name, -20.0)
+        if name.startswith("v") and max(potentials, default=0) >= 90:  # millivolts from rest
+            return Threshold(name, 45.0)
+        return Threshold(name, 0.0 if min(start, *potentials, 0) < 0 else 0.5)

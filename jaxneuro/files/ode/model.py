@@ -1,0 +1,150 @@
+"""A file as an ordinary map or flow."""
+
+import functools
+import logging
+import operator
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jax import Array
+
+from ...core.errors import InputError
+from ...core.parameters import INLINE
+from ...dynamics.flows import Flow, Reset
+from ...dynamics.maps import Map
+from ...dynamics.system import System, Threshold
+from ...dynamics.vectors import choose, real
+from .evaluation import Evaluation
+from .lines import Notes, Problem, logical_lines
+from .meaning import Meaning, Rule
+from .statements import read_statements
+
+#: The step count of a map that mentions t. No name in a file can be this.
+_CLOCK = "step count"
+_MOST_WARNINGS = 10
+
+
+def _record(names: Sequence[str]) -> Any:
+    """Like a NamedTuple class, but its fields may be Python keywords or begin with a digit."""
+
+    def replace(self: Any, **values: Any) -> Any:
+        return type(self)(*(values.get(name, old) for name, old in zip(names, self, strict=True)))
+
+    members: dict[str, Any] = {name: property(operator.itemgetter(i)) for i, name in enumerate(names)}
+    members |= {
+        "__new__": lambda cls, *values: tuple.__new__(cls, values),
+        "_fields": tuple(names),
+        "_replace": replace,
+    }
+    members["__repr__"] = lambda self: f"({', '.join(f'{n}={x}' for n, x in zip(names, self, strict=True))})"
+    members["__getnewargs__"] = lambda self: tuple(self)
+    return type("Values", (tuple,), members)
+
+
+class _FromFile(System):
+    from_the_file: Any = eqx.field(metadata=INLINE)
+    initial: Any
+
+    meaning: ClassVar[Meaning]
+    State: ClassVar[Any]
+    ignores_case: ClassVar[bool] = True
+
+    def __getattr__(self, name: str) -> Any:
+        if name.lower() not in self.meaning.parameters:
+            raise AttributeError(name)
+        return getattr(self.from_the_file, name.lower())
+
+    def _evaluation(self, t: Any, s: Any, locate: bool = False) -> Evaluation:
+        meaning = self.meaning
+        leaves: dict[Any, Any] = {("time",): (s[-1] if _CLOCK in s._fields else t) + meaning.options.start}
+        for kind, values in (("parameter", self.from_the_file), ("start", self.initial), ("state", s)):
+            leaves |= {(kind, name): value for name, value in zip(values._fields, values, strict=True)}
+        return Evaluation(meaning.graph, leaves, locate, meaning.parameters)
+
+    def _after(self, rule: Rule, t: Any, s: Any) -> Any:
+        """As in XPPAUT, states change one after another, and parameters only at the end."""
+        deferred: dict[str, Array] = {}
+        for name, place in rule.assignments:
+            [value] = self._evaluation(t, s)([place])
+            s, deferred = (
+                (s, deferred | {name: value}) if name in self.meaning.held else (s._replace(**{name: value}), deferred)
+            )
+        return s._replace(**deferred)
+
+    def starting_state(self) -> Any:
+        held = [getattr(self.from_the_file, name) for name in self.meaning.held]
+        s = self.State(*self.initial, *held, *[0.0] * (_CLOCK in self.State._fields))
+        for rule in self.meaning.openings:
+            s = choose(self._evaluation(0.0, s)([rule.condition])[0] == 0, self._after(rule, 0.0, s), s)
+        return s
+
+    def auxiliary(self, t: Array, s: Any) -> dict[str, Any]:
+        named = self.meaning.auxiliary
+        return dict(zip(named, self._evaluation(t, s)(list(named.values())), strict=True))
+
+    def spike(self) -> Threshold | None:
+        return self.meaning.threshold()
+
+
+class _FlowFromFile(_FromFile, Flow):
+    #: Whether each jump of heav, if, a comparison, flr or mod is located, rather than stepped over.
+    locate_jumps: bool = eqx.field(static=True, default=True)
+
+    def field(self, t: Array, s: Any) -> Any:
+        rates = self._evaluation(t, s, self.locate_jumps)(self.meaning.rates)
+        return self.State(*rates, *[real(0)] * len(self.meaning.held))
+
+    def events(self) -> list[Reset]:
+        def when(rule: Rule, t: Array, s: Any) -> Array:
+            return self._evaluation(t, s, self.locate_jumps)([rule.condition])[0]
+
+        return [
+            Reset(functools.partial(when, rule), functools.partial(self._after, rule), rule.spike, at_start=False)
+            for rule in self.meaning.rules
+        ]
+
+
+class _MapFromFile(_FromFile, Map):
+    def step(self, s: Any) -> Any:
+        new = self._evaluation(0.0, s)(self.meaning.rates)
+        return self.State(
+            *new, *(x + 1 if name == _CLOCK else x for name, x in list(zip(s._fields, s, strict=True))[len(new) :])
+        )
+
+
+@functools.lru_cache(maxsize=16)
+def _read(text: str, path: Path) -> tuple[System, Notes]:
+    notes, last = Notes(), text.rstrip().count("\n") + 1
+    try:
+        meaning = Meaning(read_statements(logical_lines(text, notes), notes), last)
+    except Problem as problem:
+        raise InputError(f"{path}, line {problem.line}: {problem.message}") from None
+    except RecursionError:
+        raise InputError(f"{path}, line {last}: its functions call one another too deeply") from None
+    discrete = meaning.options.discrete
+    passive = (*meaning.held, *[_CLOCK] * (discrete and meaning.timed))
+    members = {
+        "__module__": __name__,
+        "__doc__": f"The {'map' if discrete else 'differential equation'} in {path}.",
+        "name": path.stem,
+        "meaning": meaning,
+        "State": _record([*meaning.states, *passive]),
+        "passive": passive,
+        "defaults": meaning.options.defaults,
+        "loaded_from": {"path": str(path.absolute()), "text": text},
+    }
+    base: Any = _MapFromFile if discrete else _FlowFromFile
+    values = (_record(list(table))(*table.values()) for table in (meaning.parameters, meaning.initial))
+    return type(base)("OdeModel", (base,), members)(*values), notes
+
+
+def read_ode(text: str, path: Path) -> System:
+    model, notes = _read(text, path)
+    log = logging.getLogger("jaxneuro")
+    for line, message in sorted(notes)[:_MOST_WARNINGS]:
+        log.warning("%s, line %s: %s", path, line, message)
+    if more := sorted({line for line, _ in sorted(notes)[_MOST_WARNINGS:]}):
+        log.warning("%s: there are more such warnings, for the lines %s", path, ", ".join(map(str, more[:200])))
+    return model

@@ -1,0 +1,85 @@
+"""The @ options that bear on the answer."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from ...dynamics.system import Defaults
+from .expressions import NUMBER
+from .lines import Problem
+from .statements import Source
+
+#: XPPAUT knows an option by its first letters. The longer come first.
+_NAMES = ("dtmax", "dtmin", "dt", "total", "trans", "t0", "atol", "tol", "meth")
+#: The solver for each of XPPAUT's methods, and whether its step is fixed.
+_METHODS = {
+    "discrete": ("", True),
+    "euler": ("euler", True),
+    "modeuler": ("heun", True),
+    "rungekutta": ("rk4", True),
+    "adams": ("rk4", True),
+    "qualrk": ("tsit5", False),
+    "5dp": ("tsit5", False),
+    "83dp": ("dop853", False),
+    "ymp": ("tsit5", False),
+    "volterra": ("tsit5", False),
+    **dict.fromkeys(("gear", "backeul", "stiff", "cvode", "2rb"), ("rodas4", False)),
+}
+#: Names that say one method plainly, and whose first letter gives XPPAUT another.
+_MEANT = {"dop": "5dp", "dor": "5dp", "dp": "5dp", "ros": "2rb", "rb": "2rb", "sym": "ymp"}
+#: A looser tolerance would hide cycles, so it is not used.
+_LOOSEST = 1e-6
+
+
+@dataclass(frozen=True)
+class Options:
+    discrete: bool
+    start: float
+    defaults: Defaults
+
+
+def read_options(source: Source, timed: bool) -> Options:
+    numbers, method = dict[str, float](), "rungekutta"
+    for name, value, line, dropped in source.options:
+        if (key := next((known for known in _NAMES if name.startswith(known)), "dtmin")) in ("dtmin", "dtmax"):
+            continue
+        if dropped:
+            source.notes.add(line, f"the option {name} is used, but because of its spaces XPPAUT overlooks it")
+        if key == "meth":
+            method = _method(source, value, line)
+            continue
+        if not (lead := re.match(rf"[-+]?{NUMBER}", value)) or not math.isfinite(number := float(lead[0])):
+            raise Problem(line, f"the option {name} must be a number, not {value[:20]!r}")
+        if lead[0] != value:
+            source.notes.add(line, f"{name}={value[:20]} is taken as {lead[0]}, as in XPPAUT")
+        if key in ("dt", "total", "tol", "atol") and number <= 0:
+            raise Problem(line, f"the option {name} must be above 0; running backwards is not supported")
+        numbers[key] = number
+    start = numbers.get("t0", 0.0)
+    total, skipped = numbers.get("total"), max(numbers.get("trans", start) - start, 0)
+    discrete = source.discrete or method == "discrete"
+    usual = Defaults() if discrete else Defaults(500, 1000)
+    if timed:  # a protocol is measured over the stretch for which it was written
+        total = total or 20
+        transient, duration = (skipped, total - skipped) if skipped < total else (0, total)
+    else:
+        transient, duration = skipped or total or usual.transient, total or usual.duration
+    if discrete:
+        return Options(True, start, Defaults(math.ceil(transient), math.ceil(duration)))
+    solver, fixed = _METHODS[method]
+    if fixed:
+        return Options(False, start, Defaults(transient, duration, solver, dt=numbers.get("dt", 0.05)))
+    rtol = min(max(numbers.get("tol", _LOOSEST), 1e-13), _LOOSEST)
+    return Options(
+        False, start, Defaults(transient, duration, solver, rtol=rtol, atol=min(numbers.get("atol", 1), 1e-3 * rtol))
+    )
+
+
+def _method(source: Source, value: str, line: int) -> str:
+    first = next((known for known in _METHODS if known[0] == value[:1]), None)
+    meant = next((method for start, method in _MEANT.items() if value.startswith(start)), first)
+    if meant is None:
+        raise Problem(line, f"unknown method {value[:20]!r}; choose from {', '.join(_METHODS)}")
+    if meant != first:
+        source.notes.add(line, f"the method {value} is read as {meant}, but XPPAUT goes by its first letter: {first}")
+    return meant
