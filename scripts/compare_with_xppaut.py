@@ -64,6 +64,8 @@ def error(model: Any, text: str, finer: int) -> float:
     if rows < min(steps, 50):
         return np.nan
     ours, theirs = ours[:rows], theirs[:rows]
+    turns = np.array([model.angles.get(name, 1e300) for name in meaning.states])
+    ours = ours + turns * np.round((theirs - ours) / turns)  # in batch mode, XPPAUT does not fold its output
     scale = np.ptp(theirs, axis=0) + 1e-3 * abs(theirs).max(axis=0) + 1e-30  # its output has only seven digits
     # A row that falls on an event may show either side of the jump.
     jumps = np.pad(abs(np.diff(theirs, axis=0)) > 0.3 * scale, ((1, 1), (0, 0))) & bool(meaning.rules)

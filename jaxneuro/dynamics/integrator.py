@@ -22,6 +22,7 @@ from .equations import Equations
 from .events import Events, Modes, Outcome
 from .flow_step import FlowStep
 from .flows import Flow, Reset
+from .forcing import has_period
 from .methods import Curve, Trial
 from .stepping import Point, Step, Stepper
 from .switches import Sides
@@ -118,6 +119,9 @@ class FlowStepper(Stepper):
 
     def velocity(self, t: Array, state: Vector) -> Vector:
         return self.equations.evaluate(t, state, None)[0]
+
+    def repeats(self, point: Point, period: Array, start: Any, stop: Any) -> Any:
+        return has_period(self.equations, point.state, period, start, stop)
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
         field = functools.partial(self.equations.field, point.clock.t, sides=point.memory.modes.sides)

@@ -129,6 +129,10 @@ class Stepper(abc.ABC):
         """The field of a flow. A map has none."""
         return None
 
+    def repeats(self, point: Point, period: Array, start: Any, stop: Any) -> Any:
+        """Whether the equations themselves have this period, from one time to another."""
+        return True
+
     def hides_turns(self, place: int) -> bool:
         """Whether the model reduces this angle itself, so that its turns cannot be counted."""
         return False

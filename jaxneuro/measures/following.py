@@ -9,7 +9,7 @@ from ..core.status import Status, conclude, fail
 from ..dynamics.stepping import Point, Step
 from ..dynamics.tangents import directions
 from ..dynamics.trackers import Returns, spike_tracker
-from ..dynamics.vectors import choose, real
+from ..dynamics.vectors import choose, real, when
 from .cycles import Cycle, CycleFinder
 from .measure import BLOCKS, Block, Measure, Orbit, Sight, Window
 from .period import Period
@@ -18,6 +18,8 @@ from .period import Period
 _ALIGNING = 0.25
 #: A cycle that is found late is still measured over this many blocks.
 _FEWEST_BLOCKS = 4
+#: A run that stops early asks so many times during the transient whether it has found a cycle.
+_SEARCHES = 8
 
 
 class Seen(NamedTuple):
@@ -34,7 +36,7 @@ class Progress(NamedTuple):
 
     point: Point
     seen: Seen
-    #: Where the measures last started, and the blocks since then. The block for aligning is number -1.
+    #: Where the measures last started, and the blocks since then. Those of the transient are negative.
     origin: Point
     number: Array
     #: Once a cycle has been found, the blocks that were left of the duration; before that, 0.
@@ -43,9 +45,16 @@ class Progress(NamedTuple):
 
 class Run:
     def __init__(
-        self, measures: tuple[Measure, ...], orbit: Orbit, transient: float, duration: float, like: "Run | None" = None
+        self,
+        measures: tuple[Measure, ...],
+        orbit: Orbit,
+        transient: float,
+        duration: float,
+        like: "Run | None" = None,
+        early: bool = False,
     ) -> None:
-        """It looks for cycles as the run `like` does, if that is given."""
+        """It looks for cycles as the run `like` does, if that is given. With `early` it stops soon after one."""
+        self.early = early
         self.measures, self.orbit, self.transient, self.duration = measures, orbit, transient, duration
         stepper = self.stepper = orbit.stepper
         watched = orbit.reader if orbit.reader.place is not None else stepper.space.reader()
@@ -63,7 +72,7 @@ class Run:
         stepper, orbit = self.stepper, self.orbit
         point = stepper.start()
         self.zero = point.clock
-        if self.transient:
+        if self.transient and not self.early:
             point = stepper.run_to(point, self.zero.after(self._whole((1 - _ALIGNING) * self.transient)))
         count = max(measure.tangents(orbit) for measure in self.measures)
         point = stepper.with_tangents(point, directions(point.state, count, stepper.space.passive) if count else [])
@@ -73,7 +82,9 @@ class Run:
             self.finder.start(point),
             tuple(measure.start(orbit, point) for measure in self.measures),
         )
-        end = lax.while_loop(self._unfinished, self._block, Progress(point, seen, point, real(-1), real(0)))
+        end = lax.while_loop(
+            self._unfinished, self._block, Progress(point, seen, point, real(-_SEARCHES if self.early else -1), real(0))
+        )
         return Window(end.origin, end.point, end.seen.cycle.periodic(end.point.clock), end.seen.cycle.period), end.seen
 
     def values(self, window: Window, seen: Seen) -> dict[str, Array]:
@@ -99,13 +110,15 @@ class Run:
     def _block(self, progress: Progress) -> Progress:
         first, seen, origin, number, left = progress
         span, period = (number + 1) * (self.duration / BLOCKS), seen.cycle.period
-        cycles = jnp.ceil(lax.stop_gradient(span / jnp.where(left > 0, period, 1)) - 1e-6)
+        cycles = jnp.ceil(lax.stop_gradient(span / jnp.where(left > 0, period, 1)) / (4 if self.early else 1) - 1e-6)
         cycles = jnp.maximum(cycles, jnp.where(number + 1 >= left, 2, 1))
         span = jnp.where((left > 0) & seen.cycle.periodic(first.clock), cycles * period, self._whole(span))
-        until = choose(number < 0, self.zero.after(real(self.transient)), origin.clock.after(span))
+        settled = self._whole(self.transient * (1 + (number + 1) / _SEARCHES)) if self.early else real(self.transient)
+        until = choose(number < 0, self.zero.after(settled), origin.clock.after(span))
         first = first._replace(frame=tuple(tangent._replace(doublings=real(0)) for tangent in first.frame))
         last, seen = self.stepper.follow(first, until, self.watch, seen)
 
+        seen = seen._replace(cycle=self._confirmed(seen.cycle, last))
         kept, fresh = self.end_block(seen, Block(number, first, last))
         found = (left == 0) & seen.cycle.periodic(last.clock)
         restart = (number < 0) | found
@@ -113,9 +126,21 @@ class Run:
             last,
             seen._replace(memories=choose(restart, fresh, kept)),
             choose(restart, last, origin),
-            jnp.where(restart, 0, number + 1),
-            jnp.where(found, jnp.maximum(BLOCKS - number - 1, _FEWEST_BLOCKS), left),
+            jnp.where(found, 0, number + 1),
+            jnp.where(found, jnp.maximum((BLOCKS - number - 1) * (not self.early), _FEWEST_BLOCKS), left),
         )
+
+    def _confirmed(self, cycle: Cycle, point: Point) -> Cycle:
+        """A cycle counts only if the forcing, if any, repeats with it for as long as the run could go on."""
+        start, stop = (
+            jnp.minimum(point.clock.t, self.transient),
+            self.transient + 1.25 * self.duration + 3 * cycle.period,
+        )
+
+        def check() -> Array:
+            return jnp.where(self.stepper.repeats(point, cycle.period, start, stop), cycle.streak, 0)
+
+        return cycle._replace(streak=when(cycle.streak >= 2, check, cycle.streak))
 
     def end_block(self, seen: Seen, block: Block) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """The measures' memories after the block, and what they would be if they started again."""

@@ -81,8 +81,10 @@ class Oscillator:
         self.stepper: FlowStepper = self.orbits.flow
         self.space, self.tracker = self.orbits.space, origin_tracker(self.stepper, origin)
         self.scale = stack(self.orbits.bounds().widths)
-        #: An orbit has closed within this share of the box. Samples lie this share of a cycle after their phase.
+        #: An orbit has closed within this share of the box.
         self.slack = min(1e3 * self.rtol, 1e-3)
+        #: Samples lie this share of a cycle after their phase, so that none falls on an event at the origin.
+        self.lag = min(self.slack, 1e-4) if self.stepper.surfaces else 0.0
 
     def distance(self, x: Vector, y: Vector) -> Array:
         return (abs(stack(self.space.difference(x, y))) / self.scale).max()
@@ -131,7 +133,7 @@ class Oscillator:
         def sweep(last: _Sweep) -> _Sweep:
             # The hops start well after the origin, since Newton's method must not be cut by a reset.
             origin = self._locate(unstack(last.x, like), last.period)
-            first = (lead / points + self.slack) * last.period - origin.lag
+            first = (lead / points + self.lag) * last.period - origin.lag
             spans = jnp.where(jnp.arange(points + 1) == 0, first, last.period / points)
             states, jacobians = self._hops(origin.after, spans, name, last.period / 32)
             start, end = unstack(states[0], like), unstack(states[-1], like)
@@ -168,8 +170,16 @@ class Oscillator:
 
         response, means = lax.scan(back, end.adjoint, (end.states, end.jacobians), reverse=True)[1]
         states, response, means = (jnp.roll(table, lead, axis=0) for table in (end.states, response, means))
-        anchor = real(lead / points + self.slack), end.states[0], end.adjoint
+        anchor = real(lead / points + self.lag), end.states[0], end.adjoint
         return Cycle(end.period, states, response, means, end.origin, anchor, status)
+
+    def kicked(self, x: Vector, place: int, size: Any) -> Vector:
+        """The state after a jump of one variable, and after any reset that this lifts it past."""
+        after, equations = tuple(a + size if i == place else a for i, a in enumerate(x)), self.stepper.equations
+        for reset, gauge in zip(equations.resets, equations.gauges(()), strict=True):
+            fires = (gauge(real(0), x) < 0) & (gauge(real(0), after) >= 0)
+            after = choose(fires, equations.jump(reset, real(0), after), after)
+        return after
 
     def phase_of(self, x: Vector, cycle: Cycle, most: int = 2000) -> Array:
         """The asymptotic phase of a state, in [0, 1). NaN if it has not reached the cycle in `most` periods."""
@@ -195,4 +205,4 @@ class Oscillator:
         due = arrival + (phase + jnp.ceil((point.clock.t - arrival) / cycle.period - phase)) * cycle.period
         point = stepper.run_to(point, start.clock.after(lax.stop_gradient(due)))
         phase += adjoint @ stack(self.space.difference(point.state, unstack(anchor, x))) - point.clock.t / cycle.period
-        return jnp.where(jnp.isnan(arrival), jnp.nan, phase - jnp.floor(phase + self.slack))
+        return jnp.where(jnp.isnan(arrival), jnp.nan, phase - jnp.floor(phase + self.slack / 10))

@@ -106,10 +106,11 @@ class _Response:
 
     def __call__(self, both: tuple[Any, Origin]) -> tuple[Array, Pair, Array]:
         (neuron, origin), points = both, max(1024, 8 * self.modes)
-        cycle = Oscillator(neuron, origin, Solving()).cycle(input_of(neuron, self.input), points)
+        oscillator = Oscillator(neuron, origin, Solving())
+        cycle = oscillator.cycle(input_of(neuron, self.input), points)
 
         def transform(k: Array, means: Array) -> Pair:
-            angle = 2 * math.pi * k * (jnp.arange(len(means)) + 0.5) / len(means)
+            angle = 2 * math.pi * k * ((jnp.arange(len(means)) + 0.5) / len(means) + oscillator.lag)
             sums = Pair((means * jnp.cos(angle)).sum(), -(means * jnp.sin(angle)).sum())
             return sums * (1 / (len(means) * jnp.sinc(k / len(means))))
 

@@ -107,7 +107,7 @@ class PhaseResponse(Search):
     def _shifts(self, oscillator: Oscillator, cycle: Cycle, place: int) -> Array:
         def kicked(state: Array) -> Array:
             x = unstack(state, oscillator.space.initial)
-            return oscillator.phase_of(tuple(a + (self.kick or 0) if i == place else a for i, a in enumerate(x)), cycle)
+            return oscillator.phase_of(oscillator.kicked(x, place, self.kick), cycle)
 
-        shift = lax.map(kicked, cycle.states) - (jnp.arange(self.points) / self.points + oscillator.slack)
+        shift = lax.map(kicked, cycle.states) - (jnp.arange(self.points) / self.points + oscillator.lag)
         return shift - jnp.round(shift)

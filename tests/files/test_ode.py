@@ -86,6 +86,7 @@ def test_however_it_was_saved(data, load, caplog):
         ("@ meth=dopri5\na=1", 1, "first letter: discrete"),
         ("global 0 x-1 {x=0}\na=1", 1, "for crossings, use 1 or -1"),
         ("global 1 t {x=1}\na=1", 1, "never fires"),
+        ("y[1..2]=[j*2-1]+t\na=y2", 3, "XPPAUT knows only"),
         ("init y=1\na=1", 1, "y has no equation"),
         ("what is this\na=1", 1, "this line is ignored"),
     ],
@@ -219,3 +220,20 @@ def test_names_stay_plain_text(load, tmp_path):
     figure.savefig(tmp_path / "a.png")
     assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("status", "a/b")
     close(jn.scan(model, jn.Equilibrium(), {"$c$": [1]}).type_state, 1, 1e-12)
+
+
+def test_a_folded_variable_is_an_angle(load):
+    model = load("th'=1-cos(th)+(1+cos(th))*i\npar i=.25\n@ total=100,dt=.01,fold=th")
+    close(jn.scan(model, jn.Observe(jn.Spikes()), {}).rate, 1 / (2 * math.pi), 1e-7)
+
+
+def test_euler_may_overshoot_a_threshold_into_a_field_that_explodes(load):
+    """The time from 0 to infinity is 1, and the last few steps are too short of it."""
+    model = load("v'=exp(v)\nglobal 1 v-30 {v=0}\n@ meth=euler,dt=.0001,total=10")
+    near(jn.scan(model, jn.Observe(jn.Spikes()), {}).isi_mean, 1, 2e-3)
+
+
+def test_phases_of_a_model_from_a_file(load):
+    model, period = load("v'=1.5-v\nglobal 1 v-1 {v=0}\n@ total=20"), math.log(3)
+    close(jn.scan(model, jn.PhaseResponse(kick=0.2, points=8), {})["shift"][-1], 1 / 8, 1e-7)  # it fires at once
+    close(jn.scan(model, jn.AsymptoticPhase(), {"initial.v": [0.75]}).phase, math.log(2) / period, 1e-7)

@@ -117,3 +117,29 @@ def test_a_map_of_an_interval_is_never_quasiperiodic():
     # Only at the very end of a cascade, where the exponent is zero and no cycle is short, can it seem so.
     assert (got.regime == R.QUASIPERIODIC).sum() <= 10
     assert not (got.regime.sel(r=slice(None, 3.569)) == R.QUASIPERIODIC).any()
+
+
+def test_an_orbit_that_closes_between_pulses_is_not_periodic():
+    """v' = 1 or 3 fires that often. The first stimulus is a step, the second a slow square wave, the third is over."""
+
+    def rate(t, s, p):
+        levels = (
+            jn.switch(t - jnp.where(p == 0, 150.0, 5.0), 1.0, 0.0),
+            jn.switch(jnp.sin(jnp.where(p == 1, np.pi / 50, 0) * t) - 1e-9, 1.0, 0.0),
+        )
+        return (1 + 2 * jnp.where(p == 1, levels[1], levels[0]),)
+
+    model = Toy(rate, (0.5,), happenings=lambda p: [jn.Reset(lambda t, s: s[0] - 1, lambda t, s: (0.0,))])
+    got = jn.scan(model, jn.Observe(jn.Spikes(), jn.Period(), transient=100, duration=100), {"p": [0, 1, 2]})
+    close(got.rate, [2, 2, 3], 1e-6)
+    close(got.period, [np.nan, np.nan, 1 / 3], 1e-6)
+
+
+def test_nor_is_one_that_closes_between_slow_kicks():
+    def kicks(p):
+        return [jn.Kick(1.0, lambda t, s: (s[0] + 1,)), jn.Kick(p, lambda t, s: (s[0] + 100,), first=50.5)]
+
+    got = jn.scan(
+        Toy(lambda t, s, p: (-s[0],), (0.0,), 1000.0, kicks), jn.Observe(jn.Extrema(), transient=40, duration=100), {}
+    )
+    close(got["0_mean"], 2, 1e-6)

@@ -90,6 +90,10 @@ def test_critical_speeds(model, expected, caplog):
     assert not caplog.text
 
 
+def test_the_critical_speed_in_float32():
+    near(jn.scan(HodgkinHuxleyWaves(alpha=1), jn.CriticalSpeed(), {}, precision=32).critical_speed, 6.7276, 1e-3)
+
+
 def test_any_neuron_with_its_own_parameters_scanned():
     got = jn.scan(jn.Network(IntegrateAndFire(), jn.AlphaSynapse(2.0)), jn.Waves(), {"c": [2, 9], "I": [0.5, 1.5, 3]})
     assert (got.status.sel(I=0.5) == jn.Status.NO_CYCLE).all()

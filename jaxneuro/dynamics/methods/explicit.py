@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..vectors import Vector, combination, moved, scaled
+from ..vectors import Vector, choose, combination, length, moved, scaled
 from .method import Curve, Field, Method, Trial
 
 Row = tuple[float, ...]
@@ -41,7 +41,12 @@ class RungeKutta(Method):
         stages.append(field(t + h, end))
         self._extend(field, t, x, h, stages, max(map(len, errors), default=1))
         estimates = tuple(scaled(h, combination(row, stages)) for row in errors)
-        return Trial(end, stages[self.last], (rate, stages[self.last]), estimates, stages)
+        onward = stages[self.last]
+        if self.order < 3:
+            # A step may overshoot a threshold into a field that explodes. Its path is then taken as straight.
+            secant = combination(self.rows[self.last - 1], stages)
+            stages[self.last] = choose(length(onward) < 1e3 * length(secant), onward, secant)
+        return Trial(end, onward, (rate, stages[self.last]), estimates, stages)
 
     def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: Any) -> Curve:
         stages = list(stages)

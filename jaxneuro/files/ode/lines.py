@@ -10,6 +10,7 @@ from ..text import spelled_out
 MOST_LINES, MOST_CHARACTERS = 50_000, 4_000_000
 _RANGE = re.compile(r"\[\s*(\d{1,9})\s*\.\.\s*(\d{1,9})\s*\]")
 _INDEX = re.compile(r"\[([^\[\]]*)\]")
+_SIMPLE = re.compile(r"j([-+*][0-9]+)?|[0-9]+")
 _TERM = re.compile(r"([+-]?)((?:j|[0-9]{1,9})(?:\*(?:j|[0-9]{1,9})){0,3})")
 
 
@@ -102,6 +103,8 @@ def _span(match: re.Match[str], number: int) -> range:
 def _expanded(lines: Iterator[Line], notes: Notes) -> Iterator[Line]:
     def at(line: Line, j: int | None) -> Line:
         text = line.text if j is None else _RANGE.sub("[j]", line.text)
+        if j is not None and not all(_SIMPLE.fullmatch(index.replace(" ", "")) for index in _INDEX.findall(text)):
+            notes.add(line.number, "the index is worked out as written, but XPPAUT knows only [j+n], [j-n] and [j*n]")
         return line._replace(text=_INDEX.sub(lambda match: _index(match, j, line.number), text))
 
     for line in lines:

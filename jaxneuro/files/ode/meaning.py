@@ -124,6 +124,8 @@ class Meaning:
         if any(rule.spike for rule in self.rules):
             return None
         name = next((name for name in self.states if name.startswith("v")), self.states[0])
+        if name in self.options.angles:
+            return Threshold(name, self.options.angles[name] / 2)
         start, potentials = self.initial[name], [x for n, x in self.parameters.items() if n.startswith(("e", "v"))]
         if start <= -20 or (name.startswith("v") and min(potentials, default=0) <= -40):
             return Threshold(name, -20.0)

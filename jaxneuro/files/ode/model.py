@@ -136,8 +136,9 @@ def _read(text: str, path: Path) -> tuple[System, Notes]:
         "loaded_from": {"path": str(path.absolute()), "text": text},
     }
     base: Any = _MapFromFile if discrete else _FlowFromFile
-    values = (_record(list(table))(*table.values()) for table in (meaning.parameters, meaning.initial))
-    return type(base)("OdeModel", (base,), members)(*values), notes
+    values, initial = (_record(list(table))(*table.values()) for table in (meaning.parameters, meaning.initial))
+    members |= {"__annotations__": {"initial": Any}, "initial": initial, "angles": meaning.options.angles}
+    return type(base)("OdeModel", (base,), members)(values), notes
 
 
 def read_ode(text: str, path: Path) -> System:

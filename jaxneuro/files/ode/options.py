@@ -10,7 +10,7 @@ from .lines import Problem
 from .statements import Source
 
 #: XPPAUT knows an option by its first letters. The longer come first.
-_NAMES = ("dtmax", "dtmin", "dt", "total", "trans", "t0", "atol", "tol", "meth")
+_NAMES = ("dtmax", "dtmin", "dt", "total", "trans", "t0", "atol", "tol", "meth", "fold", "tor_per")
 #: The solver for each of XPPAUT's methods, and whether its step is fixed.
 _METHODS = {
     "discrete": ("", True),
@@ -36,15 +36,22 @@ class Options:
     discrete: bool
     start: float
     defaults: Defaults
+    angles: dict[str, float]
 
 
 def read_options(source: Source, timed: bool) -> Options:
     numbers, method = dict[str, float](), "rungekutta"
+    folded: list[str] = []
     for name, value, line, dropped in source.options:
         if (key := next((known for known in _NAMES if name.startswith(known)), "dtmin")) in ("dtmin", "dtmax"):
             continue
         if dropped:
             source.notes.add(line, f"the option {name} is used, but because of its spaces XPPAUT overlooks it")
+        if key == "fold":
+            if source.kinds.get(value) != "state":
+                raise Problem(line, f"fold needs the name of a state, not {value[:20]!r}")
+            folded.append(value)
+            continue
         if key == "meth":
             method = _method(source, value, line)
             continue
@@ -52,7 +59,7 @@ def read_options(source: Source, timed: bool) -> Options:
             raise Problem(line, f"the option {name} must be a number, not {value[:20]!r}")
         if lead[0] != value:
             source.notes.add(line, f"{name}={value[:20]} is taken as {lead[0]}, as in XPPAUT")
-        if key in ("dt", "total", "tol", "atol") and number <= 0:
+        if key in ("dt", "total", "tol", "atol", "tor_per") and number <= 0:
             raise Problem(line, f"the option {name} must be above 0; running backwards is not supported")
         numbers[key] = number
     start = numbers.get("t0", 0.0)
@@ -64,15 +71,15 @@ def read_options(source: Source, timed: bool) -> Options:
         transient, duration = (skipped, total - skipped) if skipped < total else (0, total)
     else:
         transient, duration = skipped or total or usual.transient, total or usual.duration
-    if discrete:
-        return Options(True, start, Defaults(math.ceil(transient), math.ceil(duration)))
     solver, fixed = _METHODS[method]
-    if fixed:
-        return Options(False, start, Defaults(transient, duration, solver, dt=numbers.get("dt", 0.05)))
-    rtol = min(max(numbers.get("tol", _LOOSEST), 1e-13), _LOOSEST)
-    return Options(
-        False, start, Defaults(transient, duration, solver, rtol=rtol, atol=min(numbers.get("atol", 1), 1e-3 * rtol))
-    )
+    if discrete:
+        defaults = Defaults(math.ceil(transient), math.ceil(duration))
+    elif fixed:
+        defaults = Defaults(transient, duration, solver, dt=numbers.get("dt", 0.05))
+    else:
+        rtol = min(max(numbers.get("tol", _LOOSEST), 1e-13), _LOOSEST)
+        defaults = Defaults(transient, duration, solver, rtol=rtol, atol=min(numbers.get("atol", 1), 1e-3 * rtol))
+    return Options(discrete, start, defaults, dict.fromkeys(folded, numbers.get("tor_per", 2 * math.pi)))
 
 
 def _method(source: Source, value: str, line: int) -> str:
