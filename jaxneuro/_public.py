@@ -22,12 +22,14 @@ from .dynamics.media import Medium
 from .dynamics.sections import Poincare, Stroboscopic
 from .dynamics.switches import switch
 from .dynamics.system import Defaults, Threshold
+from .explorer import explore
 from .files.export import export
 from .files.loading import load
 from .files.responses import read_response
 from .measures.attractors import attractors
 from .measures.conduction import Conduction
 from .measures.extrema import Extrema
+from .measures.final import FinalState
 from .measures.lyapunov import Lyapunov, Spectrum
 from .measures.measure import Measure
 from .measures.observe import Observe
@@ -59,6 +61,7 @@ __all__ = [
     "Doubt",
     "Equilibrium",
     "Extrema",
+    "FinalState",
     "Flow",
     "InputError",
     "Kick",
@@ -96,6 +99,7 @@ __all__ = [
     "curves",
     "equilibria",
     "estimate",
+    "explore",
     "export",
     "exprel",
     "isochrons",

@@ -1,4 +1,5 @@
 import logging
+import sys
 
 import jax
 import matplotlib
@@ -28,3 +29,10 @@ def quiet():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
         pytest.skip("JAX sees no GPU")
+
+
+@pytest.fixture(autouse=True)
+def no_open_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -1,9 +1,12 @@
 """The examples in the README and the manual run."""
 
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import nbclient
+import nbformat
 import pytest
 
 import jaxneuro as jn
@@ -31,3 +34,17 @@ def test_every_public_name_and_model_is_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert [name for name in jn.__all__ if not getattr(jn, name).__doc__] == []
     assert [name for name in jn.models.BUILT_IN if f"`{name}`" not in manual] == []
+
+
+def test_the_gallery_shows_every_sweep_as_it_is_now():
+    assert runpy.run_path(str(ROOT / "scripts" / "gallery.py"))["page"]() == (ROOT / "docs" / "gallery.md").read_text(
+        "utf-8"
+    )
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_draw(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    assert any("image/png" in out.get("data", ()) for cell in notebook.cells for out in cell.get("outputs", ()))

@@ -1,20 +1,18 @@
-"""The Lyapunov map of the kicked McKean neuron: `scan` against the loops one would write by hand.
+"""The Lyapunov map of the kicked McKean neuron: 300 kicks discarded without a tangent, and 400 kept.
 
-All sides discard 300 kicks without a tangent, keep 400, work in float64 and may use every core. The
-hand-written sides know the map's slope in closed form; jaxneuro gets it by differentiation, and also
-looks for a period and estimates its error.
+The peers know the map's slope in closed form. jaxneuro differentiates, looks for a period and estimates its error.
 """
 
-import argparse
+import functools
 import math
-import os
 from typing import Any
 
-import harness
 import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
+import peers
+from contest import Contest, Side, flat, has, ours, scanned, stored
 
 import jaxneuro as jn
 
@@ -46,70 +44,64 @@ def jax_exponent(delta: Any, kappa: Any) -> Any:
     return jax.lax.scan(keep, (tau, 0.0), length=DURATION)[0][1] / DURATION
 
 
+@numba.njit(error_model="numpy")
+def numba_step(tau: float, delta: float, kappa: float) -> tuple[float, float]:
+    x = tau + delta
+    u = PHI * math.exp(-BETA * x)
+    kc = KAPPA_REST + 2 * u / BETA
+    if kappa <= kc / 2:
+        return x - EPS * math.log(kappa), 1.0
+    if kappa < kc:
+        return x - EPS * math.log(kc**2 / (4 * (kc - kappa))), 1 + 2 * EPS * u * (2 / kc - 1 / (kc - kappa))
+    tau, slope = math.log((1 - PHI) / (1 - u)) / BETA, -u / (1 - u)
+    if kappa < (1 + kc) / 2:
+        slope += 2 * EPS * u * (1 / (kappa - kc) - 2 / (1 - kc))
+        return tau - EPS * math.log((1 - kc) ** 2 / (4 * (kappa - kc))), slope
+    return tau - EPS * math.log(abs(1 - kappa)), slope
+
+
 @numba.njit(parallel=True, error_model="numpy")
 def numba_exponent(deltas: Any, kappas: Any) -> Any:
     exponents = np.empty(deltas.size)
     for i in numba.prange(deltas.size):
-        delta, kappa, tau, total = deltas[i], kappas[i], 0.1, 0.0
-        for n in range(TRANSIENT + DURATION):
-            x = tau + delta
-            u = PHI * math.exp(-BETA * x)
-            kc = KAPPA_REST + 2 * u / BETA
-            if kappa <= kc / 2:
-                tau, slope = x - EPS * math.log(kappa), 1.0
-            elif kappa < kc:
-                tau = x - EPS * math.log(kc**2 / (4 * (kc - kappa)))
-                slope = 1 + 2 * EPS * u * (2 / kc - 1 / (kc - kappa))
-            else:
-                tau, slope = math.log((1 - PHI) / (1 - u)) / BETA, -u / (1 - u)
-                if kappa < (1 + kc) / 2:
-                    tau -= EPS * math.log((1 - kc) ** 2 / (4 * (kappa - kc)))
-                    slope += 2 * EPS * u * (1 / (kappa - kc) - 2 / (1 - kc))
-                else:
-                    tau -= EPS * math.log(abs(1 - kappa))
-            if n >= TRANSIENT:
-                total += math.log(max(abs(slope), 1e-300))
+        tau, total = 0.1, 0.0
+        for _ in range(TRANSIENT):
+            tau = numba_step(tau, deltas[i], kappas[i])[0]
+        for _ in range(DURATION):
+            tau, slope = numba_step(tau, deltas[i], kappas[i])
+            total += math.log(max(abs(slope), 1e-300))
         exponents[i] = total / DURATION
     return exponents
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=1000, help="points along each axis")
-    parser.add_argument("--rounds", type=int, default=3)
-    args = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    over = {"delta": np.linspace(0.01, 3, args.side), "kappa": np.linspace(0.25, 0.99, args.side)}
-    deltas, kappas = (mesh.ravel() for mesh in np.meshgrid(*over.values(), indexing="ij"))
-    model = jn.models.IsochronalMap(eps=EPS)
+@functools.cache
+def _system() -> Any:
+    from pynamicalsys import DiscreteDynamicalSystem
 
-    def scan(engine: str = "fused", *more: jn.Measure) -> Any:
-        analysis = jn.Observe(jn.Lyapunov(), *more, transient=TRANSIENT, duration=DURATION)
-        return jn.scan(model, analysis, over, engine=engine, progress=False)["lyapunov"].values.ravel()
-
-    def scan_on_one_core() -> Any:
-        with harness.one_core():
-            return scan()
-
-    reference = numba_exponent(deltas, kappas)
-
-    def check(name: str, exponents: Any) -> None:
-        # Chaotic orbits part ways, and jaxneuro ends on whole cycles, so single points differ a little.
-        difference = abs(np.asarray(exponents) - reference)
-        assert np.median(difference) < 1e-9, name
-        assert np.quantile(difference, 0.99) < 0.1, name
-
-    sides = {
-        "fused": scan,
-        "fused, with period and spikes": lambda: scan("fused", jn.Period(), jn.Spikes()),
-        **({"fused, one core": scan_on_one_core} if hasattr(os, "sched_setaffinity") else {}),
-        "xla": lambda: scan("xla"),
-        "jit(vmap(scan))": lambda: jax_exponent(deltas, kappas).block_until_ready(),
-        "parallel Numba": lambda: numba_exponent(deltas, kappas),
-    }
-    print(harness.machine("numba"), f"{deltas.size:,} points", sep="\n", end="\n\n")
-    harness.report(harness.race(sides, check, args.rounds), deltas.size * (TRANSIENT + DURATION))
+    mapping = numba.njit(lambda u, p: np.array([numba_step(u[0], p[0], p[1])[0]]))
+    jacobian = numba.njit(lambda u, p, *rest: np.array([[numba_step(u[0], p[0], p[1])[1]]]))
+    return DiscreteDynamicalSystem(mapping=mapping, jacobian=jacobian, system_dimension=1, number_of_parameters=2)
 
 
-if __name__ == "__main__":
-    main()
+def with_pynamicalsys(deltas: Any, kappas: Any) -> Any:
+    run = functools.partial(_system().lyapunov, [0.1], TRANSIENT + DURATION, transient_time=TRANSIENT)
+    return np.ravel([run(parameters=[delta, kappa]) for delta, kappa in zip(deltas, kappas, strict=True)])
+
+
+def contests(scale: float) -> list[Contest]:
+    model, times = jn.models.IsochronalMap(eps=EPS), {"transient": TRANSIENT, "duration": DURATION}
+    analysis, side = jn.Observe(jn.Lyapunov(), **times), round(1000 * scale**0.5)
+    # Where the period does not divide 400, the peers' mean is off by a part of a cycle, which jaxneuro's is not.
+    sides = [
+        *ours(model, analysis, "lyapunov"),
+        Side("plain JAX", flat(jax_exponent), thin=4),
+        Side("Numba", flat(numba_exponent), thin=4),
+        *[Side("pynamicalsys", flat(peers.in_processes(with_pynamicalsys)), thin=side // 20)] * has("pynamicalsys"),
+        Side("jaxneuro, float32", scanned(model, analysis, "lyapunov", precision=32)),
+        Side("jaxneuro, into a store", stored(model, analysis, "lyapunov")),
+        Side(
+            "jaxneuro, stopping early", scanned(model, jn.Observe(jn.Lyapunov(), **times, stop_early=True), "lyapunov")
+        ),
+    ]
+    axes = {"delta": np.linspace(0.01, 3, side), "kappa": np.linspace(0.25, 0.99, side)}
+    return [Contest("Isochronal Lyapunov map", axes, flat(numba_exponent), sides, allowed=0.01, quantile=0.9)]

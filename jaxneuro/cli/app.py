@@ -42,6 +42,7 @@ Chunk = Annotated[int | None, Option(metavar="N", help="The most points computed
 Store = Annotated[Path | None, Option(metavar="DIR.zarr", help="The store. By default it is named after the request.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, whose workers do the scan.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the points, the size and an estimated time, and stop.")]
+StopEarly = Annotated[bool | None, Option("--stop-early", help="End each run soon after it has found a cycle.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 
 
@@ -66,18 +67,19 @@ def _given(arguments: dict[str, Any]) -> dict[str, Any]:
 
 @app.command()
 def run(
-    sweep: Annotated[Path, Argument(metavar="SWEEP", help="A .toml file, or a store to repeat.")],
+    sweep: Annotated[Path, Argument(metavar="SWEEP", help="A .toml file, a name from `jaxneuro sweeps`, or a store.")],
     values: Values = None, measure: Measure = None,
     option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
-    derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False, overwrite: Overwrite = False,
+    derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False,
+    stop_early: StopEarly = None, overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Run a sweep file into a store and a picture. Values and options override the file's."""
     given = _given(locals())
-    from . import commands
+    from . import scans
 
-    commands.run(**given)
+    scans.run(**given)
 
 
 @app.command()
@@ -86,7 +88,8 @@ def scan(
     option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
-    derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False, overwrite: Overwrite = False,
+    derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False,
+    stop_early: StopEarly = None, overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Scan a model over a grid, into a store and a picture.
 
@@ -94,9 +97,9 @@ def scan(
     jaxneuro scan isochronal-map delta=0.01:3:500 kappa=0.25:0.99:500 --measure lyapunov,period
     """
     given = _given(locals())
-    from . import commands
+    from . import scans
 
-    commands.scan_model(**given)
+    scans.scan_model(**given)
 
 
 @app.command()
@@ -180,6 +183,25 @@ def models(name: Annotated[str | None, Argument(metavar="[MODEL]")] = None) -> N
     from . import catalogue
 
     print(catalogue.describe(name) if name else catalogue.overview())
+
+
+@app.command()
+def sweeps(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> None:
+    """List the sweeps that come with jaxneuro, or print one to start your own from."""
+    from . import catalogue
+
+    print(catalogue.sweeps(name))
+
+
+@app.command()
+def explore(
+    store: Annotated[Path, Argument(metavar="DIR.zarr")],
+    variable: Annotated[str | None, Argument(metavar="[VARIABLE]")] = None,
+) -> None:
+    """Open a store in a window: click a point to see its orbit, and drag to scan a part again."""
+    from . import commands
+
+    commands.explore_store(store, variable)
 
 
 @app.command()

@@ -16,7 +16,7 @@ from ..files.request import Request
 from ..files.text import resolve, value_of
 from ..plotting import plot
 from ..scanning.store import open_store
-from .commands import check_picture, save, stem
+from .pictures import check_picture, save, stem
 
 
 def _outputs(picture: Path, overwrite: bool) -> tuple[Path, Path]:

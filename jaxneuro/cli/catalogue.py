@@ -1,6 +1,7 @@
 """The text of `jaxneuro models`."""
 
 import inspect
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +11,8 @@ from ..dynamics.flows import Flow
 from ..dynamics.system import Space, System, Threshold
 from ..files.loading import model_named
 from ..files.request import ANALYSES, MEASURES
+from ..files.sweep import find_sweep, shipped, summary
+from ..files.text import read_text
 from ..measures.observe import Observe
 from ..models import BUILT_IN
 
@@ -18,6 +21,15 @@ def overview() -> str:
     width = max(map(len, BUILT_IN))
     lines = [f"{name:{width}}  {(kind.__doc__ or '').splitlines()[0]}" for name, kind in sorted(BUILT_IN.items())]
     return "\n".join([*lines, "", f"Measures: {', '.join(MEASURES | ANALYSES)}"])
+
+
+def sweeps(name: str | None) -> str:
+    if name:
+        return read_text(find_sweep(Path(name))).rstrip()
+    width = max(map(len, shipped()))
+    return "\n".join(
+        f"{own:{width}}  {summary(path).split('. ')[0].removesuffix('.')}." for own, path in shipped().items()
+    )
 
 
 def describe(name: str) -> str:

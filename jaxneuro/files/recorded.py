@@ -7,25 +7,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ..core import parameters
 from ..core.errors import InputError
 from ..models import BUILT_IN
 from ..phase.measured import MeasuredResponse
 from ..phase.network import Network
-from ..scanning.store import open_store
 from .loading import from_python
 from .ode import read_ode
 from .request import ANALYSES, MEASURES, OBSERVING, Request
 from .text import value_of
 
 
-def model_of(record: dict[str, Any], store: Path) -> Any:
+def model_of(record: dict[str, Any], store: Path | str, model: Any = None) -> Any:
     """The model of a recorded request, with its fixed values."""
     name, source, values = record["model"], record.get("source", {}), record["set"]
     neuron = name.removeprefix("network of ")
-    if "text" in source:
-        model: Any = read_ode(source["text"], Path(source["path"]))
+    if model is not None:
+        neuron = name
+    elif "text" in source:
+        model = read_ode(source["text"], Path(source["path"]))
     elif "member" in source:
         model = from_python(Path(source["path"]), source["member"])
     elif neuron == MeasuredResponse.name and isinstance(values["phases"], list):
@@ -50,11 +52,11 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def read_recorded(store: Path) -> Request:
-    result = open_store(store)
+def read_recorded(result: xr.Dataset, store: Path | str = "the result", model: Any = None) -> Request:
+    """`model` stands in for one that cannot be made again."""
     record = json.loads(result.attrs["request"])
     over = {name: result[dim].values for name, dim in zip(record["over"], result["status"].dims, strict=True)}
-    request = Request(model_of(record, store), over)
+    request = Request(model_of(record, store, model), over)
     settings, names = record["settings"], {kind.__name__: name for name, kind in (MEASURES | ANALYSES).items()}
     parts = settings.pop("measures", None) or {record["analysis"]: settings}
     if foreign := [kind for kind in parts if kind not in names]:

@@ -18,6 +18,7 @@ from ..dynamics.media import Medium
 from ..dynamics.methods import METHODS
 from ..measures.conduction import Conduction
 from ..measures.extrema import Extrema
+from ..measures.final import FinalState
 from ..measures.lyapunov import Lyapunov, Spectrum
 from ..measures.observe import Observe
 from ..measures.patterns import Locking, Signature
@@ -37,6 +38,7 @@ MEASURES: dict[str, Any] = {
     for kind in (Lyapunov, Spectrum, Period, Spikes, Regime, Extrema, Rotation, Locking, Signature, Samples, Conduction)
 }
 ANALYSES: dict[str, Any] = {
+    "final-state": FinalState,
     "equilibrium": Equilibrium,
     "periodic-orbit": PeriodicOrbit,
     "bifurcation": Bifurcation,
@@ -46,7 +48,7 @@ ANALYSES: dict[str, Any] = {
     "critical-speed": CriticalSpeed,
 }
 #: The settings that go to `Observe`, and those that go to `scan`.
-OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps")
+OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps", "stop_early")
 SCANNING = ("derivative", "engine", "precision", "chunk")
 _LONGEST_AXIS = 10**9
 

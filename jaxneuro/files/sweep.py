@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,30 @@ from .loading import model_named
 from .request import OBSERVING, SCANNING, Request, axis
 from .text import read_text, resolve, spelled_out
 
-_TABLES = ("set", "over", "options", "plot")
+_TABLES = ("set", "over", "options", "plot", "curves", "branch")
+_OVERLAYS = {"curves": ("kinds", "periods", "cycles"), "branch": ("variable", "periods", "cycles", "doublings")}
 _RANGE = ("from", "to", "count", "scale")
+
+
+def shipped() -> dict[str, Path]:
+    """The sweeps that come with the package, by name. In a clone they lie beside it."""
+    package = Path(__file__).parents[1]
+    folder = package / "sweeps" if (package / "sweeps").is_dir() else package.parent / "sweeps"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
+
+
+def find_sweep(path: Path) -> Path:
+    """A file, or else the shipped sweep of that name."""
+    if path.is_file() or path.suffix == ".toml" or len(path.parts) > 1:
+        return path
+    return shipped()[resolve("sweep", path.name, shipped())]
+
+
+def summary(path: Path) -> str:
+    """The comment at the top."""
+    return " ".join(
+        line.lstrip("# ") for line in takewhile(lambda line: line.startswith("#"), read_text(path).split("\n"))
+    )
 
 
 def read_sweep(path: Path) -> Request:
@@ -52,6 +75,7 @@ def _request(document: dict[str, Any], folder: Path) -> Request:
     top = _keyed(document, ("model", "measure", *_TABLES, *OBSERVING, *SCANNING))
     if "model" not in top:
         raise InputError('it names no model; add a line such as model = "isochronal-map"')
+    overlays = [name for name in _OVERLAYS if name in top]
     for name in _TABLES:
         if not isinstance(top.setdefault(name, {}), dict):
             raise InputError(f"{name} must be a table, under the heading [{name}]")
@@ -74,6 +98,9 @@ def _request(document: dict[str, Any], folder: Path) -> Request:
     for name, value in _dotted(top["options"]):
         request.set_option(name, value)
     request.picture = _keyed(top["plot"], ("variable", "limits"), " under [plot]")
+    if len(overlays) > 1:
+        raise InputError("[curves] is for two axes and [branch] for one, so a sweep has only one of them")
+    request.picture |= {name: _keyed(top[name], _OVERLAYS[name], f" under [{name}]") for name in overlays}
     return request
 
 

@@ -31,6 +31,8 @@ class Observe(Search):
         dt: a fixed step. Together with `rtol`, the longest adaptive step.
         rtol, atol: the tolerances of adaptive steps.
         max_steps: the steps after which a point is given up.
+        stop_early: whether to look for a cycle from the start, and end a few cycles after one is found. That is much
+            faster where most points are periodic. Exponents then have less time to converge, as their errors show.
 
     If the orbit turns out to be periodic, all that came before counts as transient, and the run ends
     on a whole number of cycles. It may therefore be somewhat longer than asked.
@@ -41,6 +43,7 @@ class Observe(Search):
     duration: float | None = eqx.field(static=True)
     spike: Threshold | None = eqx.field(static=True)
     solving: Solving = eqx.field(static=True)
+    stop_early: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,11 +56,15 @@ class Observe(Search):
         rtol: float | None = None,
         atol: float | None = None,
         max_steps: int | None = None,
+        stop_early: bool = False,
     ) -> None:
         if not measures or not all(isinstance(measure, Measure) for measure in measures):
             raise InputError(f"Observe takes one or more measures, such as jn.Lyapunov(), not {measures!r}")
         check_number("transient", transient, zero=True)
         check_number("duration", duration)
+        if not isinstance(stop_early, bool):
+            raise InputError(f"stop_early must be true or false, not {stop_early!r}")
+        self.stop_early = stop_early
         self.measures, self.transient, self.duration = measures, transient, duration
         self.spike, self.solving = threshold_from(spike), Solving(solver, dt, rtol, atol, max_steps)
 
@@ -82,11 +89,12 @@ class Observe(Search):
         measures = {
             type(m).__name__: {k: leaf.value for k, leaf in parameters.leaves(m).items()} for m in self.measures
         }
-        spike = {"spike": self.spike._asdict()} if self.spike else {}
+        spike: dict[str, Any] = {"spike": self.spike._asdict()} if self.spike else {}
+        spike |= {"stop_early": True} if self.stop_early else {}
         return {"measures": measures, "transient": transient, "duration": duration, **spike, **orbit.stepper.settings()}
 
     def values(self, model: Any) -> dict[str, Array]:
-        run = Run(self.measures, *self._orbit(model))
+        run = Run(self.measures, *self._orbit(model), early=self.stop_early)
         return run.values(*run.follow())
 
     def qualified(self, model: Any) -> Qualified:
@@ -106,4 +114,4 @@ class Observe(Search):
                 100 * settings["max_steps"],
             )
             orbit = replace(orbit, stepper=model.stepper(finer, transient + duration))
-        return on_attractor(Run(self.measures, *self._orbit(frozen(model))), orbit)
+        return on_attractor(Run(self.measures, *self._orbit(frozen(model)), early=self.stop_early), orbit)

@@ -11,7 +11,7 @@ import xarray as xr
 from jax import lax
 
 from ..core import parameters
-from ..core.compilation import compiled
+from ..core.compilation import compiled, kept
 from ..core.errors import InputError, check_number
 from ..core.labels import label_for, title_for
 from ..core.model import check_domain
@@ -87,7 +87,9 @@ def simulate(
 
         rounded = real(times)
         clocks = Clock(rounded, real(times - np.asarray(rounded)))
-        columns, statuses = jax.device_get(compiled(record, values, clocks)(values, clocks))
+        code = ("simulate", solving, transient + duration, rows)
+        function = kept(code, skeleton, values, lambda: compiled(record, values, clocks))
+        columns, statuses = jax.device_get(function(values, clocks))
     if "t" in columns:
         raise InputError("t is the time, so no variable can have that name")
     status = Status(int(statuses[-1]))

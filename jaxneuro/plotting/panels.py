@@ -70,6 +70,20 @@ def key(ax: Axes, entries: list[tuple[str, str]], more: list[Any] | None = None)
         )
 
 
+def stack(axes: list[Axes]) -> None:
+    """Panels above one another share one label below, and one key."""
+    if len(axes) < 2:
+        return
+    handles: dict[str, Any] = {}
+    for ax in axes:
+        if legend := ax.get_legend():
+            handles |= {str(handle.get_label()): handle for handle in legend.legend_handles if handle}
+            legend.remove()
+        ax.set_xlabel(ax.get_xlabel() if ax is axes[-1] else "")
+        ax.yaxis.label.set_fontsize(10.5)
+    key(axes[-1], [], list(handles.values()))
+
+
 def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> None:
     status = chosen.status.values
     values = chosen.values.transpose(*chosen.status.dims)

@@ -3,7 +3,7 @@
 import functools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -15,7 +15,7 @@ from .selection import label, select
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_STYLE: dict[Any, Any] = {
+STYLE: dict[Any, Any] = {
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
     "font.size": 12,
@@ -29,10 +29,10 @@ _TITLE_WIDTH = 4
 
 def plot(
     result: Any,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     *,
     at: Mapping[str, float] | None = None,
-    limits: tuple[float, float] | None = None,
+    limits: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None,
     overlay: Any = None,
     ax: "Axes | None" = None,
 ) -> Any:
@@ -40,11 +40,11 @@ def plot(
 
     Args:
         result: a Dataset, the path of a store, or what `branch`, `curves`, `portrait` or `cobweb` returns.
-        variable: by default the first of a scan, and all those of an orbit.
+        variable: by default the first of a scan, and all those of an orbit. Several names give one panel each.
         at: values at which to cut axes, as in `{"eps": 0.2}` or `{"exponent": 1}`. Two axes can be
             drawn; any others are cut in their middle. The title says where.
-        limits: the range of the colours, or of the vertical axis.
-        overlay: the `curves` to draw over a map, or the `branch` to draw over one axis.
+        limits: the range of the colours, or of the vertical axis; for several panels, one for each name.
+        overlay: the `curves` to draw over a map, or the `branch` to draw over one axis. It goes on the first panel.
         ax: the axes to draw in, instead of a new figure.
 
     Failed points have colours of their own, named in a key. An axis of more than 1200 points is thinned.
@@ -58,40 +58,59 @@ def plot(
     if not isinstance(result, xr.Dataset) and not records.is_record(result):
         raise InputError(f"plot needs a result of scan or simulate, or a store's path, not {type(result).__name__}")
     check_limits(limits)
-    with plt.rc_context(_STYLE if ax is None else {}):
+    names = [variable] if isinstance(variable, str) else list(variable or ())
+    if ax and len(names) > 1:
+        raise InputError("one pair of axes takes one variable")
+
+    def span(name: Any) -> Any:
+        return limits.get(name) if isinstance(limits, Mapping) else limits
+
+    def panels_of(count: int, height: float, dpi: int = 250) -> list[Any]:
+        return (
+            [ax]
+            if ax
+            else list(plt.subplots(count, sharex=True, squeeze=False, figsize=(6.4, height), dpi=dpi)[1].flat)
+        )
+
+    with plt.rc_context(STYLE if ax is None else {}):
         if records.is_record(result):
-            ax = ax or plt.subplots(figsize=(6.4, 5.2), dpi=250)[1]
-            title = records.draw_record(ax, result)
-            ax.set_ylim(limits)
+            axes = panels_of(1, 5.2)
+            title = records.draw_record(axes[0], result)
+            axes[0].set_ylim(span(None))
         elif "status" in result.attrs and "t" in result.dims:
-            names = [str(name) for name in result.data_vars if "t" in result[name].dims]
-            if variable is not None and variable not in names:
-                raise unknown("variable", variable, names)
-            names = [variable] if variable else names[: 1 if ax else 6]
-            size = (6.4, max(1.2 + 1.5 * len(names), 2 * result[names[0]].ndim))
-            axes = (
-                [ax]
-                if ax
-                else list(plt.subplots(len(names), sharex=True, squeeze=False, figsize=size, dpi=200)[1].flat)
-            )
+            known = [str(name) for name in result.data_vars if "t" in result[name].dims]
+            for name in (name for name in names if name not in known):
+                raise unknown("variable", name, known)
+            names = names or known[: 1 if ax else 6]
+            axes = panels_of(len(names), max(1.2 + 1.5 * len(names), 2 * result[names[0]].ndim), 200)
             for panel, name in zip(axes, names, strict=True):
-                panels.draw_orbit(panel, result[name], limits)
+                panels.draw_orbit(panel, result[name], span(name))
             axes[-1].set_xlabel(label(result["t"]))
-            ax, title = axes[0], result.attrs.get("title", "")
+            title = result.attrs.get("title", "")
         else:
-            chosen = select(result, variable, at or {})
-            flat = chosen.status.ndim == 1
-            ax, title = ax or plt.subplots(figsize=(6.4, 4.2 if flat else 5.2), dpi=250)[1], chosen.title
-            dims = tuple(map(str, chosen.status.dims))
-            above = list if overlay is None else functools.partial(records.draw_overlay, ax, overlay, dims)
-            (panels.draw_curves if flat else panels.draw_map)(ax, chosen, limits, above)
+            chosen = [select(result, name, at or {}) for name in names] or [select(result, None, at or {})]
+            flat, title = chosen[0].status.ndim == 1, chosen[0].title
+            axes = panels_of(
+                len(chosen), 2.1 * len(chosen) + (2.1 if len(chosen) < 2 else 1) if flat else 5.2 * len(chosen)
+            )
+            for panel, one in zip(axes, chosen, strict=True):
+                dims, bare = tuple(map(str, one.status.dims)), overlay is None or panel is not axes[0]
+                above = list if bare else functools.partial(records.draw_overlay, panel, overlay, dims)
+                (panels.draw_curves if one.status.ndim == 1 else panels.draw_map)(
+                    panel, one, span(one.values.name), above
+                )
+            panels.stack(axes)
+        ax = axes[0]
         parts = title.split(",  ")
         ax.set_title("\n".join(",  ".join(parts[i : i + _TITLE_WIDTH]) for i in range(0, len(parts), _TITLE_WIDTH)))
     return ax.figure
 
 
 def check_limits(limits: Any) -> None:
-    if limits is None:
+    if isinstance(limits, Mapping):
+        for own in limits.values():
+            check_limits(own)
+    if limits is None or isinstance(limits, Mapping):
         return
     pair = isinstance(limits, tuple | list) and len(limits) == 2 and all(isinstance(x, int | float) for x in limits)
     if not pair or not all(map(math.isfinite, limits)) or limits[0] >= limits[1]:

@@ -78,3 +78,19 @@ def _nearest(values: xr.DataArray, name: str, wanted: Any) -> int:
     if not isinstance(wanted, Real) or not axis.min() - margin <= wanted <= axis.max() + margin:
         raise InputError(f"{name} = {wanted} is not on the axis, which runs from {axis.min():g} to {axis.max():g}")
     return int(np.abs(axis - wanted).argmin())
+
+
+def point_in_words(point: xr.Dataset, digits: int = 10) -> list[str]:
+    """A line for each variable of one point, but for curves."""
+
+    def words(value: xr.DataArray) -> str:
+        if "flag_meanings" in value.attrs and np.isfinite(value):
+            return f"{int(value)} ({value.attrs['flag_meanings'].split()[int(value)]})"
+        return ", ".join(f"{x:.{digits}g}" for x in np.ravel(value))
+
+    listed = {
+        n: value
+        for n, value in point.data_vars.items()
+        if not any(value[d].attrs.get("continuous") for d in value.dims)
+    }
+    return [f"{name} = {words(value)}" for name, value in listed.items()]

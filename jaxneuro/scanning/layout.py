@@ -46,7 +46,7 @@ class Layout:
     arrays: dict[str, ArrayLayout]
 
 
-def _storable(name: str) -> str:
+def storable(name: str) -> str:
     name = re.sub(r"[/\\]", "_", name)
     return f"x{name}" if not name or name.startswith((".", "__", "zarr.json")) else name
 
@@ -54,14 +54,14 @@ def _storable(name: str) -> str:
 def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
     """A slash in a name becomes an underscore. An axis that has the name of a variable gets `_axis` added."""
     described = {**function.described, "status": _STATUS}
-    names, arrays = {name: _storable(name) for name in function.outputs}, {}
+    names, arrays = {name: storable(name) for name in function.outputs}, {}
     variables = {name: described.get(name, Variable(name)) for name in names}
     own = {
-        n: tuple(map(_storable, variables[n].dims or [f"{n}_{i}" for i in range(spec.ndim)]))
+        n: tuple(map(storable, variables[n].dims or [f"{n}_{i}" for i in range(spec.ndim)]))
         for n, spec in function.outputs.items()
     }
     taken = {*names.values(), *(dim for dims in own.values() for dim in dims)}
-    axes = [_storable(name) + "_axis" * (_storable(name) in taken) for name in grid.axes]
+    axes = [storable(name) + "_axis" * (storable(name) in taken) for name in grid.axes]
     for name, count in Counter([*axes, *names.values()]).items():
         if count > 1:
             raise InputError(f"two names in the result would both be stored as {name}; rename one")

@@ -126,3 +126,14 @@ def test_a_stability_map_and_its_curves(command):
     close(a, 0.75 * (1 - b) ** 2, 1e-8)
     assert Path("henon-curves.png").exists()
     assert "needs the option bifurcation." in command("scan henon --measure bifurcation", code=2)
+
+
+def test_shipped_sweeps_by_name_with_an_overlay(command):
+    assert "wilson-cowan-plane  " in command("sweeps")
+    assert 'model = "wilson-cowan"' in command("sweeps wilson-cowan-plane")
+    assert "did you mean 'isochronal-zoom'" in command("run isochronal-zom", code=2)
+    Path("a.toml").write_text(
+        'model="logistic"\nmeasure="samples,lyapunov"\n[over]\nr=[2.5,3.2]\n[plot]\nvariable=["samples","lyapunov"]\n[branch]'
+    )
+    assert "a.png" in command("run a.toml")
+    assert "needs a screen" in command("explore a.zarr", code=2)

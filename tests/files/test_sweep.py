@@ -85,3 +85,5 @@ def test_shipped_sweeps_run_on_fused(path):
     result = jn.scan(request.model, request.analysis(), coarse)
     assert result.engine == "fused"
     assert not result.status.any()
+    figure = jn.plot(result, request.picture.get("variable"), limits=request.picture.get("limits"))
+    assert figure.axes[0].get_title().startswith(result.model)

@@ -9,6 +9,7 @@ import pytest
 from scans import close, rows
 
 import jaxneuro as jn
+from jaxneuro.bifurcation.periodic import Ending
 from jaxneuro.core import precision
 from jaxneuro.models import CircleMap, Henon, Logistic
 
@@ -225,3 +226,18 @@ def test_the_usual_mistakes_with_jax_are_named(step, message):
     for call in (jn.simulate, lambda model: jn.scan(model, jn.Observe(jn.Period()), {"r": [1]})):
         with pytest.raises(jn.InputError, match=message):
             call(Mistaken())
+
+
+def test_stopping_early_keeps_the_answers():
+    over = {"r": [2.5, 3.2, 3.83, 4]}
+    got = jn.scan(Logistic(), jn.Observe(jn.Lyapunov(), jn.Period(), Ending(), stop_early=True), over)
+    close(got.period, [1, 2, 3, np.nan], 0)
+    close(got.lyapunov[:2], [np.log(0.5), np.log(abs(4 + 2 * 3.2 - 3.2**2)) / 2], 1e-10)
+    close(got.lyapunov[3], np.log(2), 0.01)
+    assert (got["when"][:3] < 400).all()
+    assert got["when"][3] == 2000
+
+
+def test_the_final_state_and_its_derivative():
+    got = jn.scan(Logistic(), jn.FinalState(2), {"r": [2.0, 1e9]}, derivatives="initial.x")
+    close([got.x, got["d_x_d_initial.x"]], [[2 * 0.42 * 0.58, np.nan], [4 * 0.4 * 0.16, np.nan]], 1e-15)

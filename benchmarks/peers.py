@@ -1,0 +1,68 @@
+"""What the peers' sides share."""
+
+import ctypes
+import functools
+import multiprocessing
+import os
+import subprocess
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+#: The C kernels are built for each of these numbers of points at a time, and the fastest counts.
+WIDTHS = (8, 16, 32)
+
+
+def rk4(field: Callable[[Any], Any], s: Any, dt: Any) -> Any:
+    """For JAX, on a state of separate scalars, which is its fastest form."""
+    k1 = field(s)
+    k2 = field(jax.tree.map(lambda x, k: x + dt / 2 * k, s, k1))
+    k3 = field(jax.tree.map(lambda x, k: x + dt / 2 * k, s, k2))
+    k4 = field(jax.tree.map(lambda x, k: x + dt * k, s, k3))
+    return jax.tree.map(lambda x, p, q, r, t: x + dt / 6 * (p + 2 * q + 2 * r + t), s, k1, k2, k3, k4)
+
+
+def batched(function: Callable[..., Any], shared: int = 0) -> Callable[..., Any]:
+    """`jit(vmap(function))`. The last `shared` arguments are the same at every point."""
+    return jax.jit(lambda *args: jax.vmap(function, [0] * (len(args) - shared) + [None] * shared)(*args))
+
+
+@functools.cache
+def _library(width: int) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["-O3", "-march=native", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC", f"-DWIDTH={width}"]
+        source = Path(__file__).with_name("kernels.c")
+        subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", f"{folder}/k.so", "-lm"], check=True)
+        return ctypes.CDLL(f"{folder}/k.so")
+
+
+def in_c(name: str, width: int, dt: float, steps: int, *constants: float) -> Callable[..., np.ndarray]:
+    def run(*columns: np.ndarray) -> np.ndarray:
+        count = len(columns[0])
+        padded = np.ascontiguousarray([np.resize(column, -(-count // width) * width) for column in columns])
+        answer, extra = np.empty(padded.shape[1]), np.array(constants, float)
+        arrays = [array.ctypes.data_as(ctypes.c_void_p) for array in (padded, extra, answer)]
+        getattr(_library(width), name)(ctypes.c_long(len(answer)), ctypes.c_double(dt), ctypes.c_long(steps), *arrays)
+        return answer[:count]
+
+    return run
+
+
+@functools.cache
+def _pool() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
+
+
+def in_processes(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
+    """For a library that takes one point at a time and holds Python's lock."""
+
+    def run(*columns: np.ndarray) -> np.ndarray:
+        return np.concatenate(list(_pool().map(function, *(np.array_split(c, 4 * CORES) for c in columns))))
+
+    return run

@@ -1,0 +1,153 @@
+"""The commands `run` and `scan`."""
+
+import logging
+import math
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..bifurcation.diagram import branch
+from ..bifurcation.plane import curves
+from ..core import parameters
+from ..core.errors import InputError
+from ..core.outputs import check_new_file
+from ..core.precision import using
+from ..files.loading import model_named
+from ..files.recorded import read_recorded
+from ..files.request import SCANNING, Request
+from ..files.sweep import find_sweep, read_sweep, shipped
+from ..files.text import resolve, value_of
+from ..measures.observe import Observe
+from ..plotting.plot import check_limits, plot
+from ..plotting.selection import point_in_words
+from ..scanning import estimate, scan
+from ..scanning.cluster import connected
+from ..scanning.gradients import FLAG
+from ..scanning.layout import storable
+from ..scanning.limits import check_disk
+from ..scanning.ownership import check_destination
+from ..scanning.store import open_store
+from . import catalogue
+from .pictures import PICTURES, save, stem
+
+_log = logging.getLogger("jaxneuro")
+_SIGNATURE = "jaxneuro scan"
+
+
+def run(sweep: Path, out: Path | None = None, **arguments: Any) -> None:
+    if sweep.is_dir() and (sweep.name not in shipped() or (sweep / "zarr.json").exists()):
+        _scan(read_recorded(open_store(sweep), sweep), out or sweep, True, **arguments)
+    else:
+        sweep = find_sweep(sweep)
+        _scan(read_sweep(sweep), out or Path(f"{sweep.stem}.zarr"), bool(out), **arguments)
+
+
+def scan_model(model: str, out: Path | None = None, **arguments: Any) -> None:
+    request = Request(model_named(model))
+    _scan(request, out or Path(f"{parameters.name_of(request.model).replace(' ', '-')}.zarr"), bool(out), **arguments)
+
+
+def _override(request: Request, values: Any = (), measure: Any = None, option: Any = (), **settings: Any) -> None:
+    axes = list(request.over)
+    request.assign(values)
+    if measure:
+        request.measure(measure)
+    if measure or "derivative" in settings:
+        request.picture = {}
+    if list(request.over) != axes:
+        request.picture = {key: value for key, value in request.picture.items() if key not in ("curves", "branch")}
+    for word in option:
+        path, equals, text = word.partition("=")
+        if not equals:
+            raise InputError(f"expected an option such as samples.count=200, not {word!r}")
+        request.set_option(path, value_of(text))
+    # A step asked for here replaces the file's tolerance, and the other way round.
+    if not {"dt", "rtol"}.isdisjoint(settings):
+        request.settings = {k: v for k, v in request.settings.items() if k not in ("dt", "rtol", "atol")}
+    request.settings |= settings
+
+
+def _drawn(request: Request, analysis: Any) -> list[str]:
+    """The variables of the picture, if there is one."""
+    with using(64):
+        described = analysis.variables(request.model)
+        if isinstance(analysis, Observe):
+            _log.info("%s", catalogue.run_in_words(request.model, analysis))
+    by, picture = request.pick(SCANNING).get("derivatives", []), request.picture
+    slopes = {f"d_{name}_d_{path}": own for name, own in described.items() if own.is_smooth for path in by}
+    asked = picture.get("variable", next(iter(slopes or described)))
+    described = {storable(name): own for name, own in (described | slopes).items()}
+    known = [*described, "status", *[FLAG] * bool(by)]
+    names = [
+        resolve("variable", storable(str(name)), known) for name in (asked if isinstance(asked, list) else [asked])
+    ]
+    check_limits(picture.get("limits"))
+    for kind, count in (("curves", 2), ("branch", 1)):
+        if kind in picture and len(request.over) != count:
+            raise InputError(f"[{kind}] needs a scan over {count} of the parameters")
+    return names if request.over or all(name in described and described[name].ticks for name in names) else []
+
+
+def _overlay(request: Request, result: xr.Dataset) -> Any:
+    if "curves" in request.picture:
+        return curves(request.model, result, **request.picture["curves"])
+    if "branch" in request.picture:
+        spans = {name: (float(np.min(values)), float(np.max(values))) for name, values in request.over.items()}
+        return branch(request.model, spans, **request.picture["branch"])
+    return None
+
+
+def _scan(
+    request: Request,
+    out: Path,
+    named: bool,
+    overwrite: bool,
+    dry_run: bool,
+    scheduler: str | None = None,
+    **changes: Any,
+) -> None:
+    """Unless the store was `named`, one point with no picture is only printed."""
+    began, out = time.perf_counter(), out.expanduser()
+    _override(request, **changes)
+    analysis, options = request.analysis(), request.pick(SCANNING)
+    names = _drawn(request, analysis)
+    if dry_run:
+        print(needs := estimate(request.model, analysis, request.over, **options))
+        check_disk(out, needs.bytes)
+        return
+    if not named and not names:
+        print(*point_in_words(scan(request.model, analysis, {}, **options)), sep="\n")
+        return
+    if out.suffix.lower() in (*PICTURES, ".csv"):
+        raise InputError(f"--out names a store, such as {out.stem}.zarr; the picture is written beside it")
+    picture = Path(f"{stem(out)}.png")
+    check_destination(out, overwrite)
+    if names:
+        check_new_file(picture, overwrite or (out.exists() and _is_our_picture(picture)))
+    try:
+        with connected(scheduler) as client:
+            result = scan(request.model, analysis, request.over, out=out, overwrite=overwrite, client=client, **options)
+    except (KeyboardInterrupt, OSError):
+        if (out / "status").exists():
+            again = "the same command without --overwrite" if overwrite else "the same command"
+            print(f"{out} keeps the chunks that were finished, and {again} carries on", file=sys.stderr)
+        raise
+    points, seconds = math.prod(result["status"].shape), time.perf_counter() - began
+    print(f"{out}: {points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine")
+    if names:
+        figure = plot(result, names, limits=request.picture.get("limits"), overlay=_overlay(request, result))
+        save(figure, picture, {"Software": _SIGNATURE})
+    if not request.over:
+        print(*point_in_words(result), sep="\n")
+
+
+def _is_our_picture(path: Path) -> bool:
+    """Whether a scan drew it, and nothing has saved it since."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return f"Software\0{_SIGNATURE}".encode() in file.read(512)

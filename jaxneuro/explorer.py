@@ -1,0 +1,216 @@
+"""A result in a window: click for a point's orbit, and zoom to scan a part again."""
+
+import json
+import os
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .core.errors import InputError
+from .core.labels import plain
+from .core.precision import using
+from .dynamics.maps import Map
+from .files.recorded import model_of, read_recorded
+from .measures.simulate import simulate
+from .phase.waves import WaveModel
+from .plotting.plot import STYLE, plot
+from .plotting.selection import point_in_words, select
+from .scanning import scan
+from .scanning.store import open_store
+
+#: A drag of fewer pixels than this is a click.
+_CLICK = 5
+#: A window is scanned with as many points as the result has, but no more than a screen can show.
+_MOST_POINTS = {1: 4000, 2: 1000}
+_HELP = "Click: orbit.   Drag or scroll: scan that window again.   Right click: back."
+Spans = list[tuple[float, float]]
+
+
+def explore(
+    result: Any, variable: str | None = None, *, model: Any = None, analysis: Callable[[Any], Any] | None = None,
+    at: Mapping[str, float] | None = None,
+) -> "Explorer":  # fmt: skip
+    """Opens a result, or the store at a path, in an interactive Matplotlib figure.
+
+    A click shows a point's values and its orbit, or for a network its dispersion relation. Dragging a rectangle,
+    scrolling or the toolbar's zoom scans that window again at full resolution. A right click goes back.
+
+    Args:
+        variable, at: as for `plot`.
+        model, analysis: needed only if the result's own cannot be made again, as when they were defined in a notebook.
+
+    In a notebook, first run `%matplotlib widget`. In a script, call `matplotlib.pyplot.show()` afterwards. The store is
+    never changed: the explorer's `result` holds the present window, and `orbit` the last orbit.
+    """
+    result = open_store(result) if isinstance(result, str | os.PathLike) else result
+    if not isinstance(result, xr.Dataset) or "request" not in result.attrs:
+        raise InputError("explore needs a result of scan, or a store's path")
+    return Explorer(result, variable, model, analysis, at or {})
+
+
+class Explorer:
+    def __init__(
+        self, result: xr.Dataset, variable: str | None, model: Any, analysis: Any, at: Mapping[str, float]
+    ) -> None:
+        import matplotlib.pyplot as plt
+
+        self.record = json.loads(result.attrs["request"])
+        try:
+            self.model = model_of(self.record, "the result", model)
+            self.analysis = analysis or read_recorded(result, model=self.model).analysis()
+        except InputError as error:
+            raise InputError(f"{error}; in Python, give explore the model= and the analysis=") from None
+        #: The parameter of each axis, the axes that are drawn, and where the others are cut.
+        self.paths = dict(zip(map(str, result["status"].dims), self.record["over"], strict=False))
+        chosen = select(result, variable, at)
+        self.variable, self.dims = str(chosen.values.name), [str(dim) for dim in chosen.status.dims]
+        self.cuts = {str(name): value.item() for name, value in chosen.values.coords.items() if not value.ndim}
+        self.history, self.orbit, self.pressed = [result], xr.Dataset(), None
+        with plt.rc_context(STYLE):
+            figure: Any = plt.figure(figsize=(11, 5.4))
+        self.figure: Any = figure
+        self.left, self.right = self.figure.subfigures(1, 2, width_ratios=(1.25, 1))
+        self.figure.explorer = self  # Matplotlib holds its handlers only weakly
+        for name in ("button_press", "motion_notify", "button_release", "scroll", "draw"):
+            self.figure.canvas.mpl_connect(f"{name}_event", getattr(self, f"_on_{name}"))
+        self._draw()
+
+    @property
+    def result(self) -> xr.Dataset:
+        return self.history[-1]
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        return {}  # a notebook shows the figure by itself
+
+    def _draw(self, note: str = _HELP) -> None:
+        import matplotlib.pyplot as plt
+
+        with plt.rc_context(STYLE):
+            self.left.clear()
+            self.ax = self.left.subplots()
+            plot(self.result, self.variable, at=self.cuts, ax=self.ax)
+            self.note = self.left.supxlabel(plain(note), fontsize=10, color="0.35")
+            [self.mark] = self.ax.plot([], [], "k+-", markersize=10, linewidth=0.8, scalex=False, scaley=False)
+        self.shown = self._spans()
+        if self.figure.canvas.toolbar:
+            self.figure.canvas.toolbar.update()
+        self.figure.canvas.draw_idle()
+
+    def _spans(self) -> Spans:
+        return [self.ax.get_xlim(), self.ax.get_ylim()][: len(self.dims)]
+
+    def _fixed(self, values: Mapping[str, float]) -> Any:
+        return self.model.replace({self.paths[dim]: value for dim, value in values.items() if dim in self.paths})
+
+    def zoom(self, spans: Spans) -> None:
+        """Scans a window again, with a range for each drawn axis."""
+        first, over = self.history[0], {}
+        for dim, span, axis in zip(self.dims, spans, (self.ax.xaxis, self.ax.yaxis), strict=False):
+            spaced: Any = np.geomspace if axis.get_scale() == "log" else np.linspace
+            if dim in self.paths:
+                over[self.paths[dim]] = spaced(*sorted(span), min(first.sizes[dim], _MOST_POINTS[len(self.dims)]))
+        over |= {self.paths[dim]: [value] for dim, value in self.cuts.items() if dim in self.paths}
+        self.shown = self._spans()
+        self.note.set_text("Scanning …")
+        self.figure.canvas.draw_idle()
+        self.figure.canvas.flush_events()
+        options = {"precision": self.record["precision"], "derivatives": self.record.get("derivatives", ())}
+        try:
+            self.history.append(scan(self.model, self.analysis, over, progress=False, **options))
+            self._draw()
+        except InputError as error:
+            self._draw(str(error))
+
+    def back(self) -> None:
+        del self.history[max(len(self.history) - 1, 1) :]
+        self._draw()
+
+    def inspect(self, place: tuple[float, ...]) -> None:
+        """Shows the grid point nearest to a place."""
+        import matplotlib.pyplot as plt
+
+        wanted = dict(zip(self.dims, place, strict=False)) | self.cuts
+        indices = {dim: int(abs(self.result[dim].values - wanted[dim]).argmin()) for dim in self.paths}
+        point = self.result.isel(indices).load()
+        where = {dim: point[dim].item() for dim in self.paths}
+        self.mark.set_data(*([where.get(dim, x)] for dim, x in zip([*self.dims, ""], place, strict=False)))
+        lines = [", ".join(f"{dim} = {value:.8g}" for dim, value in where.items()), *point_in_words(point, 5)]
+        with plt.rc_context(STYLE):
+            self.right.clear()
+            top, bottom = self.right.subplots(2, height_ratios=(3, 2))
+            try:
+                self._draw_orbit(top, self._fixed(where))
+            except InputError as error:
+                top.text(0, 0.5, plain(textwrap.fill(str(error), 55)))
+                top.set_axis_off()
+            lines = [
+                plain(textwrap.shorten(line.replace("-", "−"), 70 if i == 0 else 36, placeholder=" …"))
+                for i, line in enumerate(lines)
+            ]
+            bottom.text(0, 1, lines[0], va="top", weight="bold", fontsize=11)
+            for column in (0, 1):
+                bottom.text(column / 2, 0.85, "\n".join(lines[1 + 9 * column :][:9]), va="top", fontsize=10)
+            bottom.set_axis_off()
+        self.figure.canvas.draw_idle()
+
+    def _draw_orbit(self, ax: Any, model: Any) -> None:
+        if isinstance(model, WaveModel):
+            with using(64):
+                p = np.linspace(0, 20, 400)
+                self.orbit = xr.Dataset({"growth": ("p", np.real(model.dispersion(p)))}, {"p": p})
+            ax.plot(p, self.orbit["growth"], linewidth=1)
+            ax.axhline(0, color="0.5", linewidth=0.6)
+            ax.set(xlabel="wavenumber $p$", ylabel=r"Re $\lambda(p)$")
+            return
+        settings = self.record["settings"]
+        options = {key: settings[key] for key in ("transient", "solver", "dt", "rtol", "atol") if settings.get(key)}
+        if hasattr(model, "defaults"):
+            options["duration"] = duration = settings.get("duration") or model.defaults.duration
+            options |= {"duration": min(duration, 100)} if isinstance(model, Map) else {"every": duration / 10_000}
+        self.orbit = simulate(model, **options)
+        threshold = settings.get("spike", {}).get("variable") or getattr(model.spike(), "variable", "")
+        plot(self.orbit, threshold if threshold in self.orbit else None, ax=ax)
+        ax.set_title("")
+
+    def _is_free(self, event: Any) -> bool:
+        """Whether the mouse is on the map, and no tool of the toolbar has it."""
+        return event.inaxes is self.ax and not self.figure.canvas.widgetlock.locked()
+
+    def _on_button_press(self, event: Any) -> None:
+        self.pressed = event
+
+    def _on_motion_notify(self, event: Any) -> None:
+        start: Any = self.pressed
+        if start and start.button == 1 and self._is_free(start) and self._is_free(event):
+            x, y = (start.xdata, event.xdata), (start.ydata, event.ydata)
+            self.mark.set_data([x[i] for i in (0, 1, 1, 0, 0)], [y[i] for i in (0, 0, 1, 1, 0)])
+            self.figure.canvas.draw_idle()
+
+    def _on_button_release(self, event: Any) -> None:
+        start: Any = self.pressed
+        self.pressed = None
+        if not start or not self._is_free(start):
+            self.figure.canvas.draw_idle()  # the toolbar may have moved the view
+            return
+        moves = [abs(event.x - start.x), abs(event.y - start.y)][: len(self.dims)]
+        if start.button == 3:
+            self.back()
+        elif start.button == 1 and max(moves) < _CLICK:
+            self.inspect((start.xdata, start.ydata))
+        elif start.button == 1 and min(moves) >= _CLICK:
+            box = self.ax.bbox
+            end = self.ax.transData.inverted().transform(np.clip((event.x, event.y), box.min, box.max))
+            self.zoom([(start.xdata, end[0]), (start.ydata, end[1])])
+
+    def _on_scroll(self, event: Any) -> None:
+        if event.inaxes is self.ax:
+            centre, box = np.array([event.x, event.y]), self.ax.bbox
+            corners = [centre + (corner - centre) * 0.5 ** np.sign(event.step) for corner in (box.min, box.max)]
+            self.zoom([tuple(span) for span in self.ax.transData.inverted().transform(corners).T])
+
+    def _on_draw(self, event: Any) -> None:
+        if not self.pressed and self._spans() != self.shown:
+            self.zoom(self._spans())
