@@ -100,7 +100,12 @@ def _diffrax(solver: str) -> Any:
             diffrax.ODETerm(lambda t, s, _: jnp.array(rates(s, I, b))),
             diffrax.PIDController(tolerance, 1e-3 * tolerance),
         )
-        options = {"stepsize_controller": control, "max_steps": None, "adjoint": diffrax.ForwardMode()}
+        options = {
+            "stepsize_controller": control,
+            "max_steps": 30_000,
+            "throw": False,
+            "adjoint": diffrax.ForwardMode(),
+        }
         end = diffrax.diffeqsolve(term, getattr(diffrax, solver)(), 0, SHORT, None, jnp.array(START), **options).ys[0]
         return jnp.log(jnp.linalg.norm(end[3:])) / SHORT
 

@@ -88,7 +88,7 @@ def _diffrax() -> Any:
         V = diffrax.diffeqsolve(
             term, diffrax.Tsit5(), 0, t[-1], 0.01, jnp.array(START),
             saveat=diffrax.SaveAt(ts=t, fn=lambda t, s, _: s[0]),
-            stepsize_controller=diffrax.PIDController(tolerance, 1e-3 * tolerance), max_steps=None,
+            stepsize_controller=diffrax.PIDController(tolerance, 1e-3 * tolerance), max_steps=30_000,
             adjoint=diffrax.ForwardMode(), throw=False,
         ).ys  # fmt: skip
         fires, times = (V[:-1] < LEVEL) & (V[1:] >= LEVEL), t[:-1] + (LEVEL - V[:-1]) / jnp.diff(V) * jnp.diff(t)

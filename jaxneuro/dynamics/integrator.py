@@ -17,6 +17,7 @@ from ..core.precision import epsilon, is_double
 from ..core.status import Status, fail
 from .arcs import Arc
 from .clock import Clock
+from .coasting import coast
 from .control import MOST_IDLE, Control, Pace
 from .equations import Equations
 from .events import Events, Modes, Outcome
@@ -122,6 +123,10 @@ class FlowStepper(Stepper):
 
     def repeats(self, point: Point, period: Array, start: Any, stop: Any) -> Any:
         return has_period(self.equations, point.state, period, start, stop)
+
+    def coast(self, point: Point, until: Clock) -> Point:
+        plain = not (self.control.rtol or self.surfaces or self.equations.timers)
+        return coast(self, point, until) if plain else point
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
         field = functools.partial(self.equations.field, point.clock.t, sides=point.memory.modes.sides)

@@ -174,4 +174,8 @@ class Stepper(abc.ABC):
         return repeat(going, go, (point, seen))
 
     def run_to(self, point: Point, until: Clock) -> Point:
-        return self.follow(point, until, lambda nothing, step: None, None)[0]
+        return self.follow(self.coast(point, until), until, lambda nothing, step: None, None)[0]
+
+    def coast(self, point: Point, until: Clock) -> Point:
+        """Most of the way, by a shorter route that nothing can watch, if the stepper has one."""
+        return point

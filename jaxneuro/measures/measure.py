@@ -76,6 +76,8 @@ class Measure(eqx.Module):
 
     #: Whether it reads `Sight.spike`.
     counts_spikes: ClassVar[bool] = False
+    #: Whether it means nothing unless cycles are sought.
+    needs_cycles: ClassVar[bool] = False
     #: Whether it measures a passing event rather than the attractor. Its derivative is then that of the run itself.
     passing: ClassVar[bool] = False
 

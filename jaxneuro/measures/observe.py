@@ -10,10 +10,10 @@ from jax import Array
 from ..core import parameters
 from ..core.analysis import Search, Variable
 from ..core.derivatives import Doubt, Qualified, frozen
-from ..core.errors import InputError, check_number
+from ..core.errors import InputError, check_number, unknown
 from ..core.precision import is_double
 from ..dynamics.system import Solving, Threshold
-from .following import Run
+from .following import CYCLES, Run
 from .measure import Measure, Orbit
 from .runs import plan_run, step_domain, threshold_from
 from .sensitivity import on_attractor
@@ -31,11 +31,10 @@ class Observe(Search):
         dt: a fixed step. Together with `rtol`, the longest adaptive step.
         rtol, atol: the tolerances of adaptive steps.
         max_steps: the steps after which a point is given up.
-        stop_early: whether to look for a cycle from the start, and end a few cycles after one is found. That is much
-            faster where most points are periodic. Exponents then have less time to converge, as their errors show.
-
-    If the orbit turns out to be periodic, all that came before counts as transient, and the run ends
-    on a whole number of cycles. It may therefore be somewhat longer than asked.
+        cycles: what is done if the orbit turns out to be periodic. With "whole", all that came before counts as
+            transient, and the run ends on a whole number of cycles, so it may be somewhat longer than asked. With "stop",
+            cycles are sought from the start, and the run ends soon after one is found. With "ignore", none is sought,
+            and exactly the duration is measured.
     """
 
     measures: tuple[Measure, ...]
@@ -43,7 +42,7 @@ class Observe(Search):
     duration: float | None = eqx.field(static=True)
     spike: Threshold | None = eqx.field(static=True)
     solving: Solving = eqx.field(static=True)
-    stop_early: bool = eqx.field(static=True)
+    cycles: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -56,15 +55,17 @@ class Observe(Search):
         rtol: float | None = None,
         atol: float | None = None,
         max_steps: int | None = None,
-        stop_early: bool = False,
+        cycles: str = "whole",
     ) -> None:
         if not measures or not all(isinstance(measure, Measure) for measure in measures):
             raise InputError(f"Observe takes one or more measures, such as jn.Lyapunov(), not {measures!r}")
         check_number("transient", transient, zero=True)
         check_number("duration", duration)
-        if not isinstance(stop_early, bool):
-            raise InputError(f"stop_early must be true or false, not {stop_early!r}")
-        self.stop_early = stop_early
+        if cycles not in CYCLES:
+            raise unknown("choice of cycles", cycles, CYCLES)
+        if cycles == "ignore" and (needy := [type(m).__name__ for m in measures if m.needs_cycles]):
+            raise InputError(f"{needy[0]} needs to find cycles, so they cannot be ignored")
+        self.cycles = cycles
         self.measures, self.transient, self.duration = measures, transient, duration
         self.spike, self.solving = threshold_from(spike), Solving(solver, dt, rtol, atol, max_steps)
 
@@ -90,11 +91,11 @@ class Observe(Search):
             type(m).__name__: {k: leaf.value for k, leaf in parameters.leaves(m).items()} for m in self.measures
         }
         spike: dict[str, Any] = {"spike": self.spike._asdict()} if self.spike else {}
-        spike |= {"stop_early": True} if self.stop_early else {}
+        spike |= {} if self.cycles == "whole" else {"cycles": self.cycles}
         return {"measures": measures, "transient": transient, "duration": duration, **spike, **orbit.stepper.settings()}
 
     def values(self, model: Any) -> dict[str, Array]:
-        run = Run(self.measures, *self._orbit(model), early=self.stop_early)
+        run = Run(self.measures, *self._orbit(model), cycles=self.cycles)
         return run.values(*run.follow())
 
     def qualified(self, model: Any) -> Qualified:
@@ -103,6 +104,8 @@ class Observe(Search):
             return self.values(model), {
                 name: int(Doubt.APERIODIC) for name in self.variables(model) if name not in passing
             }
+        if self.cycles == "ignore":
+            raise InputError("derivatives are those of the cycle that an orbit settles on, so cycles cannot be ignored")
         settings = orbit.stepper.settings()
         if "rtol" in settings:  # no error control covers the derivatives, so they get shorter steps
             rtol = min(settings["rtol"], 1e-10 if is_double() else 1e-6)
@@ -114,4 +117,4 @@ class Observe(Search):
                 100 * settings["max_steps"],
             )
             orbit = replace(orbit, stepper=model.stepper(finer, transient + duration))
-        return on_attractor(Run(self.measures, *self._orbit(frozen(model)), early=self.stop_early), orbit)
+        return on_attractor(Run(self.measures, *self._orbit(frozen(model)), cycles=self.cycles), orbit)

@@ -74,6 +74,8 @@ class Signature(Measure):
     All are NaN unless the orbit is periodic.
     """
 
+    needs_cycles: ClassVar[bool] = True
+
     def start(self, orbit: Orbit, point: Point) -> _Word:
         empty, count = (real(0), real(0)), PerCycle.start()
         return _Word(Maxima(orbit.stepper, orbit.reader).start(point), empty, (empty,) * _GROUPS, count, count, count)

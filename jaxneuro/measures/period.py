@@ -1,6 +1,6 @@
 """The period of an orbit, and its rotation number."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +32,8 @@ class Period(Measure):
     A fixed point of a map has period 1; a flow at rest has none. Next to a bifurcation an orbit settles
     slowly, and gets NaN unless the transient is long.
     """
+
+    needs_cycles: ClassVar[bool] = True
 
     longest: int | None = eqx.field(static=True, default=None)
     tolerance: float | None = eqx.field(static=True, default=None)

@@ -61,6 +61,7 @@ class Regime(Measure):
     else is undecided, and needs a longer transient or duration.
     """
 
+    needs_cycles: ClassVar[bool] = True
     UNDECIDED: ClassVar[int] = 0
     REST: ClassVar[int] = 1
     PERIODIC: ClassVar[int] = 2

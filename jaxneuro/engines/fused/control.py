@@ -53,7 +53,7 @@ def case(scope: Scope, op: Op, chosen: Tensor) -> list[Tensor]:
     for i, branch in list(enumerate(op.blocks))[trivial:]:
         taken = index.eq(i) if i < last else (index < 0) | (index >= last)
         mask = both(scope.mask, taken) if taken.varying else scope.mask
-        with b.when(mask if taken.varying and not isinstance(mask, bool) else taken):
+        with b.when(mask if taken.varying and not isinstance(mask, bool) else taken, rare=trivial):
             results = scope.run(scope.under(mask), branch, [], False)
             for variable, tensor in zip(merged, results, strict=True):
                 variable.assign(tensor, where=taken if taken.varying and i else True)
