@@ -73,6 +73,7 @@ class Explorer:
             figure: Any = plt.figure(figsize=(11, 5.4))
         self.figure: Any = figure
         self.left, self.right = self.figure.subfigures(1, 2, width_ratios=(1.25, 1))
+        self.right.text(0.5, 0.5, "Click a point to see its orbit and values.", ha="center", color="0.5")
         self.figure.explorer = self  # Matplotlib holds its handlers only weakly
         for name in ("button_press", "motion_notify", "button_release", "scroll", "draw"):
             self.figure.canvas.mpl_connect(f"{name}_event", getattr(self, f"_on_{name}"))

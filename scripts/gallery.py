@@ -40,9 +40,13 @@ def page() -> str:
 def draw(name: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([sys.executable, "-m", "jaxneuro", "run", name], cwd=folder, check=True)
-        picture = Image.open(Path(folder, f"{name}.png")).convert("RGB")
+        shrink(Path(folder, f"{name}.png"))
+
+
+def shrink(path: Path) -> None:
+    picture = Image.open(path).convert("RGB")
     picture = picture.resize((WIDTH, WIDTH * picture.height // picture.width), Image.Resampling.LANCZOS)
-    picture.quantize(96, Image.Quantize.FASTOCTREE).save(DOCS / "gallery" / f"{name}.png", optimize=True)
+    picture.quantize(200, Image.Quantize.MAXCOVERAGE, kmeans=1).save(DOCS / "gallery" / path.name, optimize=True)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import gc
 import logging
 import sys
 
@@ -5,6 +6,7 @@ import jax
 import matplotlib
 import pytest
 
+gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -149,7 +149,8 @@ def contests(scale: float) -> list[Contest]:
         return jn.Observe(jn.Lyapunov(), transient=0, duration=duration, **solving)
 
     # On a cycle, jaxneuro drops the transient and runs on to whole cycles. pynamicalsys draws its own tangent.
-    fixed = observe(STEPS * DT, solver="rk4", dt=DT)
+    rk4 = {"solver": "rk4", "dt": DT}
+    fixed = observe(STEPS * DT, **rk4)
     equal_work = [
         *ours(model, fixed, "lyapunov"),
         *(
@@ -160,6 +161,7 @@ def contests(scale: float) -> list[Contest]:
         Side("Numba", flat(with_numba), thin=2),
         *[Side("pynamicalsys", flat(peers.in_processes(with_pynamicalsys)), side // 2, allowed=0.02)]
         * has("pynamicalsys"),
+        Side("jaxneuro, cycles ignored", scanned(model, observe(STEPS * DT, cycles="ignore", **rk4), "lyapunov")),
         Side("jaxneuro, float32", scanned(model, fixed, "lyapunov", precision=32), allowed=0.02),
     ]
     equal_error = [
@@ -171,9 +173,9 @@ def contests(scale: float) -> list[Contest]:
             run = scanned(model, observe(SHORT, solver=solver, rtol=rtol), "lyapunov")
             equal_error.append(Side(f"jaxneuro: {solver}", run, setting=f"rtol {rtol:g}"))
     for solver in ("Tsit5", "Dopri8") * has("diffrax"):
-        for tol in (1e-3, 1e-4, 1e-5, 1e-6):
+        for tol in (3e-2, 1e-2, 1e-3, 1e-4, 1e-5):
             equal_error.append(Side(f"diffrax: {solver}", flat(_diffrax(solver), tol), 8, f"rtol {tol:g}"))
-    for tol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-8) * has("heyoka"):
+    for tol in (1e-1, 1e-2, 1e-3, 1e-4, 1e-6) * has("heyoka"):
         equal_error.append(Side("heyoka", flat(with_heyoka, tol), setting=f"tol {tol:g}"))
     tight = flat(peers.in_c("hindmarsh_rose", 8, 0.002, round(SHORT / 0.002), *START))
     return [

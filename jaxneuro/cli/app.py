@@ -1,5 +1,6 @@
 """The commands and their arguments. JAX is imported only once a command runs, so that help is instant."""
 
+import gc
 import logging
 import sys
 from pathlib import Path
@@ -228,6 +229,7 @@ def doctor() -> None:
 def main(args: list[str] | None = None) -> None:
     """Exits with 0, or with one line on standard error: 2 for bad input, 1 for a system error, 130 for Ctrl-C."""
     args = sys.argv[1:] if args is None else args
+    gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     logging.basicConfig(format="%(message)s")
     logging.getLogger("jaxneuro").setLevel(logging.INFO)
     for stream in (sys.stdout, sys.stderr):

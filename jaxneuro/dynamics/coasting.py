@@ -19,14 +19,13 @@ if TYPE_CHECKING:
 _STEPS = 32
 
 
-def coast(stepper: "FlowStepper", point: Point, until: Clock) -> Point:
+def coast(stepper: "FlowStepper", point: Point, until: Clock, dt: Array) -> Point:
     """A stretch that ends badly is undone, so that the careful steps after it find the failure where it happens."""
-    dt, method = stepper.control.dt, stepper.control.method
+    method = stepper.control.method
     field = functools.partial(stepper.equations.field, sides=())
-    assert dt
 
     def step(t: Array, x: Any) -> Any:
-        return method.attempt(field, t, x, field(t, x), real(dt), False).end
+        return method.attempt(field, t, x, field(t, x), dt, False).end
 
     def stretch(carry: tuple[Point, Array]) -> tuple[Point, Array]:
         start = carry[0]
@@ -40,7 +39,7 @@ def coast(stepper: "FlowStepper", point: Point, until: Clock) -> Point:
         x, frame = lax.fori_loop(0, _STEPS, advance, (start.state, bare))
         state, laps = stepper.space.wrap(x, start.laps)
         memory = start.memory._replace(attempts=start.memory.attempts + _STEPS)
-        end = Point(start.clock.after(real(_STEPS * dt)), state, laps, renormalise(frame), start.status, memory)
+        end = Point(start.clock.after(_STEPS * dt), state, laps, renormalise(frame), start.status, memory)
         fine = stepper.status(end) == 0
         for tangent in frame:
             size = length(tangent.vector)

@@ -126,7 +126,7 @@ class FlowStepper(Stepper):
 
     def coast(self, point: Point, until: Clock) -> Point:
         plain = not (self.control.rtol or self.surfaces or self.equations.timers)
-        return coast(self, point, until) if plain else point
+        return coast(self, point, until, self._usual_step(point.memory)) if plain else point
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
         field = functools.partial(self.equations.field, point.clock.t, sides=point.memory.modes.sides)

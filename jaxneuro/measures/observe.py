@@ -32,9 +32,9 @@ class Observe(Search):
         rtol, atol: the tolerances of adaptive steps.
         max_steps: the steps after which a point is given up.
         cycles: what is done if the orbit turns out to be periodic. With "whole", all that came before counts as
-            transient, and the run ends on a whole number of cycles, so it may be somewhat longer than asked. With "stop",
-            cycles are sought from the start, and the run ends soon after one is found. With "ignore", none is sought,
-            and exactly the duration is measured.
+            transient, and the run ends on a whole number of cycles, so it may be somewhat longer than asked. With
+            "stop", cycles are sought from the start, and the run ends soon after one is found. With "ignore", none is
+            sought, and exactly the duration is measured.
     """
 
     measures: tuple[Measure, ...]

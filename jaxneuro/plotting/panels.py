@@ -101,7 +101,8 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
     _dress(ax.yaxis, ax.set_yscale, y)
     if all(np.allclose(np.diff(e), e[1] - e[0], rtol=1e-4, atol=0) for e in (across, up)):
         extent = (across[0], across[-1], up[0], up[-1])
-        ax.imshow(pixels.swapaxes(0, 1), origin="lower", extent=extent, aspect="auto", interpolation="nearest")
+        image = ax.imshow(pixels.swapaxes(0, 1), origin="lower", extent=extent, aspect="auto", interpolation="nearest")
+        image.set_mouseover(False)  # a toolbar would show the colour's bytes as if they were the value
     else:
         ax.pcolormesh(across, up, pixels.swapaxes(0, 1), rasterized=True)
     if values.attrs.get("style") == "cyclic" and min(values.shape) > 1:
@@ -129,7 +130,7 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
     )
     style, meanings, lines = values.attrs.get("style"), values.attrs.get("flag_meanings"), []
     if style == "cloud":
-        size = float(np.clip(900 / len(x), 0.6, 4))
+        size = float(np.clip(900 / len(x), 0.9, 4))
         ax.plot(np.repeat(x, y[0].size), y.ravel(), ".", color=INK, markersize=size, markeredgewidth=0, rasterized=True)
     elif style == "count" or meanings:
         ax.plot(x, y, ".", color=INK, markersize=3)
@@ -154,8 +155,9 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
         spans = list(zip(edges[:-1][where], np.diff(edges)[where], strict=True))
         ax.broken_barh(spans, (0, 0.025), color=colour, linewidth=0.3, transform=ax.get_xaxis_transform())
     _dress(ax.xaxis, ax.set_xscale, values[dim])
-    ax.set(xlim=(edges[0], edges[-1]), ylabel=label(values), ylim=limits)
+    ax.set(xlim=(edges[0], edges[-1]), ylabel=label(values))
     key(ax, [entry for _, entry in gaps], (lines if 1 < len(lines) <= 10 else []) + overlay())
+    ax.set_ylim(limits)
 
 
 def draw_orbit(ax: Axes, values: xr.DataArray, limits: Limits) -> None:

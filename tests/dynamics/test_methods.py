@@ -187,3 +187,21 @@ def test_linear_solves_pivot(n):
 def test_bad_settings(options, message):
     with pytest.raises(jn.InputError, match=message):
         jn.simulate(jn.models.Lorenz(), **options)
+
+
+def test_unwatched_fixed_steps_follow_the_method_s_own_formula(engine):
+    """On x' = p x, a step of RK4 multiplies x by a Taylor polynomial. The last point leaves the bound on the way."""
+    model, p = Toy(lambda t, s, p: (p * s[0],), (1.0,)), np.array([-2.0, 0.3, 5.0])
+    factor = sum((0.1 * p) ** k / f for k, f in enumerate((1, 1, 2, 6, 24)))
+    steps = {"duration": 80.0, "solver": "rk4", "dt": 0.1}
+    got = jn.scan(model, jn.Observe(jn.Lyapunov(), transient=0, cycles="ignore", **steps), {"p": p}, engine=engine)
+    assert got.status[0] == 0
+    assert got.status[2] == jn.Status.DIVERGED
+    near(got.lyapunov[0], np.log(factor[0]) / 0.1, 1e-12)
+    got = jn.scan(model, jn.FinalState(**steps | {"duration": 10.0}), {"p": p}, engine=engine)
+    near(next(iter(got.data_vars.values())), [*factor[:2] ** 100, np.nan], 1e-12)
+
+
+def test_a_measure_that_needs_cycles_does_not_ignore_them():
+    with pytest.raises(jn.InputError, match="Period needs to find cycles"):
+        jn.Observe(jn.Period(), cycles="ignore")
