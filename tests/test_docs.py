@@ -27,7 +27,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
             Path("a.toml").write_text(code)
             read_sweep(Path("a.toml")).analysis()
     plt.close("all")
-    assert [link for link in re.findall(r"\]\(([^)#]+)", text) if not (page.parent / link).exists()] == []
+    assert [link for link in re.findall(r"\]\((?!https:)([^)#]+)", text) if not (page.parent / link).exists()] == []
 
 
 def test_every_public_name_and_model_is_documented():

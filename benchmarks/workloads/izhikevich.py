@@ -106,17 +106,17 @@ def contests(scale: float) -> list[Contest]:
     model, side = jn.models.Izhikevich(a=A, b=B, c=C).replace(initial=START[:2]), 8 * round(24 * scale**0.5)
     plain, steps, tolerances = (
         peers.batched(with_jax, shared=1),
-        (0.2, 0.1, 0.05, 0.025),
+        (0.05, 0.025, 0.0125, 0.00625),
         (1e-4, 1e-5, 1e-6, 1e-7, 1e-8),
     )
 
     def observed(**solving: Any) -> Any:
         return scanned(model, jn.Observe(jn.Lyapunov(), transient=0, duration=DURATION, **solving), "lyapunov")
 
-    sides = [Side("jaxneuro: rk4", observed(solver="rk4", dt=dt), setting=f"dt {dt}") for dt in steps]
+    sides = [Side("jaxneuro: rk4", observed(solver="rk4", dt=dt), 4, f"dt {dt}") for dt in steps]
     sides += [Side("jaxneuro: tsit5", observed(rtol=x), setting=f"rtol {x:g}") for x in tolerances]
-    sides += [Side("plain JAX", flat(plain, dt), 4, f"dt {dt}") for dt in steps]
-    sides += [Side("Numba", flat(with_numba, dt), 2, f"dt {dt}") for dt in steps]
+    sides += [Side("plain JAX", flat(plain, dt), 16, f"dt {dt}") for dt in steps]
+    sides += [Side("Numba", flat(with_numba, dt), 4, f"dt {dt}") for dt in steps]
     sides += [Side("diffrax: Tsit5", flat(_diffrax(), x), 48, f"rtol {x:g}") for x in tolerances * has("diffrax")]
     axes = {"I": np.linspace(-100, -98, side), "d": np.linspace(-17, -15, side)}
     return [Contest("Izhikevich exponent to 1e-4", axes, flat(with_numba, 0.002), sides, allowed=1e-4, quantile=0.9)]

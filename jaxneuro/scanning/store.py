@@ -60,6 +60,7 @@ class Store:
                 fill_value=a.fill,
                 dimension_names=a.dims,
                 attributes=a.attrs,
+                compressors=zarr.codecs.ZstdCodec(level=1),  # twice as fast as the default, and a fifth larger
                 config={"write_empty_chunks": True},
             )
             for name, a in layout.arrays.items()
