@@ -161,7 +161,7 @@ def contests(scale: float) -> list[Contest]:
         Side("Numba", flat(with_numba), thin=2),
         *[Side("pynamicalsys", flat(peers.in_processes(with_pynamicalsys)), side // 2, allowed=0.02)]
         * has("pynamicalsys"),
-        Side("jaxneuro, cycles ignored", scanned(model, observe(STEPS * DT, cycles="ignore", **rk4), "lyapunov")),
+        Side("jaxneuro, cycles ignored", scanned(model, observe(STEPS * DT, on_cycle="ignore", **rk4), "lyapunov")),
         Side("jaxneuro, float32", scanned(model, fixed, "lyapunov", precision=32), allowed=0.02),
     ]
     equal_error = [

@@ -99,7 +99,9 @@ def contests(scale: float) -> list[Contest]:
         *[Side("pynamicalsys", flat(peers.in_processes(with_pynamicalsys)), thin=side // 20)] * has("pynamicalsys"),
         Side("jaxneuro, float32", scanned(model, analysis, "lyapunov", precision=32)),
         Side("jaxneuro, into a store", stored(model, analysis, "lyapunov")),
-        Side("jaxneuro, stopping early", scanned(model, jn.Observe(jn.Lyapunov(), **times, cycles="stop"), "lyapunov")),
+        Side(
+            "jaxneuro, stopping early", scanned(model, jn.Observe(jn.Lyapunov(), **times, on_cycle="stop"), "lyapunov")
+        ),
     ]
     axes = {"delta": np.linspace(0.01, 3, side), "kappa": np.linspace(0.25, 0.99, side)}
     return [Contest("Isochronal Lyapunov map", axes, flat(numba_exponent), sides, allowed=0.01, quantile=0.9)]

@@ -98,6 +98,6 @@ class Bifurcation(Search):
 
 
 def need_number(model: Any, name: str) -> None:
-    leaf = parameters.find(model, name)
-    if not leaf.is_number or jnp.ndim(leaf.value) or name.split(".")[0] == "initial":
+    parameters.single_number(model, name)
+    if name.split(".")[0] == "initial":
         raise InputError(f"{name} is not a single number of the equations, so it cannot be varied here")

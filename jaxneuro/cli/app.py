@@ -43,7 +43,7 @@ Chunk = Annotated[int | None, Option(metavar="N", help="The most points computed
 Store = Annotated[Path | None, Option(metavar="DIR.zarr", help="The store. By default it is named after the request.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, whose workers do the scan.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the points, the size and an estimated time, and stop.")]
-OnCycles = Annotated[str | None, Option(metavar="whole|stop|ignore", help="What to do when an orbit is periodic.")]
+OnCycle = Annotated[str | None, Option(metavar="whole|stop|ignore", help="What to do when an orbit is periodic.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 
 
@@ -74,7 +74,7 @@ def run(
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
     derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False,
-    cycles: OnCycles = None, overwrite: Overwrite = False,
+    on_cycle: OnCycle = None, overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Run a sweep file into a store and a picture. Values and options override the file's."""
     given = _given(locals())
@@ -90,7 +90,7 @@ def scan(
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
     derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False,
-    cycles: OnCycles = None, overwrite: Overwrite = False,
+    on_cycle: OnCycle = None, overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Scan a model over a grid, into a store and a picture.
 

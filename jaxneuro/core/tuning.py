@@ -46,7 +46,8 @@ class _NoSlope(Exception):
 
 def tune(
     model: Any, analysis: Callable[[Any], Mapping[str, Any]], targets: Mapping[str, float],
-    adjust: str | Sequence[str] | Mapping[str, tuple[float, float]], *, tolerance: float = 1e-7, most: int = 100,
+    adjust: str | Sequence[str] | Mapping[str, tuple[float, float]], *, tolerance: float = 1e-7,
+    max_evaluations: int = 100,
 ) -> Tuning:  # fmt: skip
     """Adjusts parameters, from their present values, until each variable meets its target.
 
@@ -55,7 +56,7 @@ def tune(
         adjust: the parameters, or `{parameter: (low, high)}` to keep them within bounds.
         tolerance: the allowed miss, as a share of the target. For a target of 0, it is a share of what the
             variable would change by if the parameters changed by their own size.
-        most: the number of evaluations after which it gives up.
+        max_evaluations: the number after which it gives up.
 
     It is SciPy's trust-region least squares, with exact derivatives, and so a local search. Start where the variable
     exists and responds: a silent neuron's rate gives no hint of where it would fire.
@@ -63,7 +64,7 @@ def tune(
     from scipy.optimize import least_squares
 
     check_number("tolerance", tolerance)
-    check_number("most", most, whole=True)
+    check_number("max_evaluations", max_evaluations, whole=True)
     finite = isinstance(targets, Mapping) and all(isinstance(x, Real) and math.isfinite(x) for x in targets.values())
     if not finite or not targets or not adjust:
         raise InputError("tune needs finite targets, such as {'rate': 0.08}, and parameters to adjust")
@@ -95,7 +96,7 @@ def tune(
         units = np.where(goal != 0, abs(goal), np.where(reach > 0, reach, 1))
         try:
             if not at(start)[3]:
-                limits: Any = {"xtol": 1e-13, "ftol": 1e-13, "gtol": None, "max_nfev": most}
+                limits: Any = {"xtol": 1e-13, "ftol": 1e-13, "gtol": None, "max_nfev": max_evaluations}
                 least_squares(misses, start, jacobian, (low, high), x_scale=sizes, **limits)
         except _NoSlope:
             pass
@@ -115,7 +116,7 @@ def tune(
             or (not slopes.any() and f"it does not respond to {', '.join(names)} there")
             or (bounded and f"{bounded[0]} is at its bound")
             or (beyond and f"beyond it, {beyond}")
-            or ("the evaluations ran out" if len(tried) >= most else "no nearby point comes closer")
+            or ("the evaluations ran out" if len(tried) >= max_evaluations else "no nearby point comes closer")
         )
         message = f"the closest was {message}; {cause}"
     return Tuning(success, message, found, met, parameters.assign(model, found))

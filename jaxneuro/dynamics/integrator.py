@@ -125,7 +125,9 @@ class FlowStepper(Stepper):
         return has_period(self.equations, point.state, period, start, stop)
 
     def coast(self, point: Point, until: Clock) -> Point:
-        plain = not (self.control.rtol or self.surfaces or self.equations.timers)
+        # An angle is reduced, and a model's own bound is checked, after every step.
+        guarded = any(self.space.turns) or self.space.model.bound < Flow.bound
+        plain = not (self.control.rtol or self.surfaces or self.equations.timers or guarded)
         return coast(self, point, until, self._usual_step(point.memory)) if plain else point
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:

@@ -48,7 +48,7 @@ ANALYSES: dict[str, Any] = {
     "critical-speed": CriticalSpeed,
 }
 #: The settings that go to `Observe`, and those that go to `scan`.
-OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps", "cycles")
+OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps", "on_cycle")
 SCANNING = ("derivative", "engine", "precision", "chunk")
 _LONGEST_AXIS = 10**9
 

@@ -14,7 +14,7 @@ from .cycles import Cycle, CycleFinder
 from .measure import BLOCKS, Block, Measure, Orbit, Sight, Window
 from .period import Period
 
-CYCLES = ("whole", "stop", "ignore")
+ON_CYCLE = ("whole", "stop", "ignore")
 #: Tangents join for this last part of the transient, to turn towards the directions they will keep.
 _ALIGNING = 0.25
 #: A cycle that is found late is still measured over this many blocks.
@@ -52,10 +52,10 @@ class Run:
         transient: float,
         duration: float,
         like: "Run | None" = None,
-        cycles: str = "whole",
+        on_cycle: str = "whole",
     ) -> None:
         """It looks for cycles as the run `like` does, if that is given."""
-        self.early, self.cycles = cycles == "stop", cycles != "ignore"
+        self.early, self.seeking = on_cycle == "stop", on_cycle != "ignore"
         self.measures, self.orbit, self.transient, self.duration = measures, orbit, transient, duration
         stepper = self.stepper = orbit.stepper
         watched = orbit.reader if orbit.reader.place is not None else stepper.space.reader()
@@ -117,7 +117,7 @@ class Run:
         settled = self._whole(self.transient * (1 + (number + 1) / _SEARCHES)) if self.early else real(self.transient)
         until = choose(number < 0, self.zero.after(settled), origin.clock.after(span))
         first = first._replace(frame=tuple(tangent._replace(doublings=real(0)) for tangent in first.frame))
-        if self.cycles or any(type(measure).update is not Measure.update for measure in self.measures):
+        if self.seeking or any(type(measure).update is not Measure.update for measure in self.measures):
             last, seen = self.stepper.follow(first, until, self.watch, seen)
         else:
             last = self.stepper.run_to(first, until)
@@ -155,7 +155,9 @@ class Run:
     def watch(self, seen: Seen, step: Step) -> Seen:
         section, climb = self.returns.update(seen.section, step)
         spike, armed = self.spikes.update(seen.spikes, step) if self.spikes else (None, None)
-        cycle, closed = self.finder.update(seen.cycle, step, section) if self.cycles else (seen.cycle, jnp.array(False))
+        cycle, closed = seen.cycle, jnp.array(False)
+        if self.seeking:
+            cycle, closed = self.finder.update(cycle, step, section)
         sight = Sight(step, spike, section, closed, cycle.period)  # type: ignore[arg-type]
         memories = zip(self.measures, seen.memories, strict=True)
         return Seen(

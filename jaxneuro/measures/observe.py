@@ -13,7 +13,7 @@ from ..core.derivatives import Doubt, Qualified, frozen
 from ..core.errors import InputError, check_number, unknown
 from ..core.precision import is_double
 from ..dynamics.system import Solving, Threshold
-from .following import CYCLES, Run
+from .following import ON_CYCLE, Run
 from .measure import Measure, Orbit
 from .runs import plan_run, step_domain, threshold_from
 from .sensitivity import on_attractor
@@ -31,7 +31,7 @@ class Observe(Search):
         dt: a fixed step. Together with `rtol`, the longest adaptive step.
         rtol, atol: the tolerances of adaptive steps.
         max_steps: the steps after which a point is given up.
-        cycles: what is done if the orbit turns out to be periodic. With "whole", all that came before counts as
+        on_cycle: what is done if the orbit proves periodic. With "whole", all that came before counts as
             transient, and the run ends on a whole number of cycles, so it may be somewhat longer than asked. With
             "stop", cycles are sought from the start, and the run ends soon after one is found. With "ignore", none is
             sought, and exactly the duration is measured.
@@ -42,7 +42,7 @@ class Observe(Search):
     duration: float | None = eqx.field(static=True)
     spike: Threshold | None = eqx.field(static=True)
     solving: Solving = eqx.field(static=True)
-    cycles: str = eqx.field(static=True)
+    on_cycle: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -55,17 +55,17 @@ class Observe(Search):
         rtol: float | None = None,
         atol: float | None = None,
         max_steps: int | None = None,
-        cycles: str = "whole",
+        on_cycle: str = "whole",
     ) -> None:
         if not measures or not all(isinstance(measure, Measure) for measure in measures):
             raise InputError(f"Observe takes one or more measures, such as jn.Lyapunov(), not {measures!r}")
         check_number("transient", transient, zero=True)
         check_number("duration", duration)
-        if cycles not in CYCLES:
-            raise unknown("choice of cycles", cycles, CYCLES)
-        if cycles == "ignore" and (needy := [type(m).__name__ for m in measures if m.needs_cycles]):
+        if on_cycle not in ON_CYCLE:
+            raise unknown("on_cycle", on_cycle, ON_CYCLE)
+        if on_cycle == "ignore" and (needy := [type(m).__name__ for m in measures if m.needs_cycles]):
             raise InputError(f"{needy[0]} needs to find cycles, so they cannot be ignored")
-        self.cycles = cycles
+        self.on_cycle = on_cycle
         self.measures, self.transient, self.duration = measures, transient, duration
         self.spike, self.solving = threshold_from(spike), Solving(solver, dt, rtol, atol, max_steps)
 
@@ -90,12 +90,12 @@ class Observe(Search):
         measures = {
             type(m).__name__: {k: leaf.value for k, leaf in parameters.leaves(m).items()} for m in self.measures
         }
-        spike: dict[str, Any] = {"spike": self.spike._asdict()} if self.spike else {}
-        spike |= {} if self.cycles == "whole" else {"cycles": self.cycles}
-        return {"measures": measures, "transient": transient, "duration": duration, **spike, **orbit.stepper.settings()}
+        asked: dict[str, Any] = {"spike": self.spike._asdict()} if self.spike else {}
+        asked |= {} if self.on_cycle == "whole" else {"on_cycle": self.on_cycle}
+        return {"measures": measures, "transient": transient, "duration": duration, **asked, **orbit.stepper.settings()}
 
     def values(self, model: Any) -> dict[str, Array]:
-        run = Run(self.measures, *self._orbit(model), cycles=self.cycles)
+        run = Run(self.measures, *self._orbit(model), on_cycle=self.on_cycle)
         return run.values(*run.follow())
 
     def qualified(self, model: Any) -> Qualified:
@@ -104,7 +104,7 @@ class Observe(Search):
             return self.values(model), {
                 name: int(Doubt.APERIODIC) for name in self.variables(model) if name not in passing
             }
-        if self.cycles == "ignore":
+        if self.on_cycle == "ignore":
             raise InputError("derivatives are those of the cycle that an orbit settles on, so cycles cannot be ignored")
         settings = orbit.stepper.settings()
         if "rtol" in settings:  # no error control covers the derivatives, so they get shorter steps
@@ -117,4 +117,4 @@ class Observe(Search):
                 100 * settings["max_steps"],
             )
             orbit = replace(orbit, stepper=model.stepper(finer, transient + duration))
-        return on_attractor(Run(self.measures, *self._orbit(frozen(model)), cycles=self.cycles), orbit)
+        return on_attractor(Run(self.measures, *self._orbit(frozen(model)), on_cycle=self.on_cycle), orbit)

@@ -194,7 +194,7 @@ def test_unwatched_fixed_steps_follow_the_method_s_own_formula(engine):
     model, p = Toy(lambda t, s, p: (p * s[0],), (1.0,)), np.array([-2.0, 0.3, 5.0])
     factor = sum((0.1 * p) ** k / f for k, f in enumerate((1, 1, 2, 6, 24)))
     steps = {"duration": 80.0, "solver": "rk4", "dt": 0.1}
-    got = jn.scan(model, jn.Observe(jn.Lyapunov(), transient=0, cycles="ignore", **steps), {"p": p}, engine=engine)
+    got = jn.scan(model, jn.Observe(jn.Lyapunov(), transient=0, on_cycle="ignore", **steps), {"p": p}, engine=engine)
     assert got.status[0] == 0
     assert got.status[2] == jn.Status.DIVERGED
     near(got.lyapunov[0], np.log(factor[0]) / 0.1, 1e-12)
@@ -204,4 +204,19 @@ def test_unwatched_fixed_steps_follow_the_method_s_own_formula(engine):
 
 def test_a_measure_that_needs_cycles_does_not_ignore_them():
     with pytest.raises(jn.InputError, match="Period needs to find cycles"):
-        jn.Observe(jn.Period(), cycles="ignore")
+        jn.Observe(jn.Period(), on_cycle="ignore")
+
+
+def test_fixed_steps_reduce_an_angle_and_check_a_bound_at_every_step():
+    class Folded(Toy):
+        angles = {"0": 1.0}
+
+    class Bounded(Toy):
+        bound = 0.5
+
+    x = 0.0
+    for _ in range(100):
+        x = (x + 0.1 * (1 + x)) % 1
+    close(final(Folded(lambda t, s, p: (1 + s[0],), (0.0,)), 10, solver="euler", dt=0.1), [x], 1e-9)
+    swing = Bounded(lambda t, s, p: (jnp.cos(t),), (0.0,))  # sin t is small again after each 32 steps
+    assert jn.scan(swing, jn.FinalState(3.3, solver="rk4", dt=0.1), {}).status == jn.Status.DIVERGED

@@ -230,7 +230,7 @@ def test_the_usual_mistakes_with_jax_are_named(step, message):
 
 def test_stopping_early_keeps_the_answers():
     over = {"r": [2.5, 3.2, 3.83, 4]}
-    got = jn.scan(Logistic(), jn.Observe(jn.Lyapunov(), jn.Period(), Ending(), cycles="stop"), over)
+    got = jn.scan(Logistic(), jn.Observe(jn.Lyapunov(), jn.Period(), Ending(), on_cycle="stop"), over)
     close(got.period, [1, 2, 3, np.nan], 0)
     close(got.lyapunov[:2], [np.log(0.5), np.log(abs(4 + 2 * 3.2 - 3.2**2)) / 2], 1e-10)
     close(got.lyapunov[3], np.log(2), 0.01)
