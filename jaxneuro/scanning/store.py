@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import ZstdCodec
 
 from ..core.errors import InputError
 from .grid import Region
@@ -60,7 +61,7 @@ class Store:
                 fill_value=a.fill,
                 dimension_names=a.dims,
                 attributes=a.attrs,
-                compressors=zarr.codecs.ZstdCodec(level=1),  # twice as fast as the default, and a fifth larger
+                compressors=ZstdCodec(level=1),  # twice as fast as the default, and a fifth larger
                 config={"write_empty_chunks": True},
             )
             for name, a in layout.arrays.items()
