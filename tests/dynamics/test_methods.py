@@ -214,8 +214,8 @@ def test_fixed_steps_reduce_an_angle_and_check_a_bound_at_every_step():
     class Bounded(Toy):
         bound = 0.5
 
-    # This field jumps as the angle wraps, which costs an error of about one step at each of its three turns.
-    folded = Folded(lambda t, s, p: (1 + s[0],), (0.0,))
-    close(final(folded, 2.5, solver="rk4", dt=1e-3), [np.expm1(2.5 % np.log(2))], 3e-3)
+    # The speed halves as the angle wraps. Each of three turns gains at most one step and one stage, 7/6 dt, in time.
+    folded, exact = Folded(lambda t, s, p: (1 + s[0],), (0.0,)), np.expm1(2.5 % np.log(2))
+    close(final(folded, 2.5, solver="rk4", dt=1e-3), [exact], 3 * 7 / 6 * 1e-3 * (1 + exact))
     swing = Bounded(lambda t, s, p: (jnp.cos(t),), (0.0,))  # sin t is small again after each 32 steps
     assert jn.scan(swing, jn.FinalState(3.3, solver="rk4", dt=0.1), {}).status == jn.Status.DIVERGED
