@@ -32,7 +32,7 @@ Derivative = Annotated[list[str] | None, Option(metavar="NAME", help="Add the de
 Transient = Annotated[float | None, Option(metavar="T", help="The time, or steps, discarded first.")]
 Duration = Annotated[float | None, Option(metavar="T", help="The time, or steps, measured.")]
 Spike = Annotated[str | None, Option(metavar="NAME=LEVEL", help="The variable and level that make a spike.")]
-Solver = Annotated[str | None, Option(metavar="NAME", help="For flows: tsit5, dop853, rk4, or rodas4 if stiff.")]
+Solver = Annotated[str | None, Option(metavar="NAME", help="For flows: auto, tsit5, dop853, rk4 or rodas4.")]
 Dt = Annotated[float | None, Option(metavar="T", help="A fixed step; with --rtol, the longest step.")]
 Rtol = Annotated[float | None, Option(metavar="X", help="The relative tolerance of adaptive steps.")]
 Atol = Annotated[float | None, Option(metavar="X", help="The absolute tolerance of adaptive steps.")]
@@ -44,6 +44,8 @@ Store = Annotated[Path | None, Option(metavar="DIR.zarr", help="The store. By de
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, whose workers do the scan.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the points, the size and an estimated time, and stop.")]
 OnCycle = Annotated[str | None, Option(metavar="whole|stop|ignore", help="What to do when an orbit is periodic.")]
+Budget = Annotated[int | None, Option(metavar="N", help="With no times given, the steps a point may take to settle.")]
+Audit = Annotated[bool | None, Option("--audit/--no-audit", help="Whether a sample is run again more strictly.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 
 
@@ -74,7 +76,7 @@ def run(
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
     derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False,
-    on_cycle: OnCycle = None, overwrite: Overwrite = False,
+    on_cycle: OnCycle = None, budget: Budget = None, audit: Audit = None, overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Run a sweep file into a store and a picture. Values and options override the file's."""
     given = _given(locals())
@@ -90,7 +92,7 @@ def scan(
     solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
     engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
     derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False,
-    on_cycle: OnCycle = None, overwrite: Overwrite = False,
+    on_cycle: OnCycle = None, budget: Budget = None, audit: Audit = None, overwrite: Overwrite = False,
 ) -> None:  # fmt: skip
     """Scan a model over a grid, into a store and a picture.
 

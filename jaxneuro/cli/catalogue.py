@@ -49,7 +49,9 @@ def describe(name: str) -> str:
             space = Space(model)
             extra = list(jax.eval_shape(space.auxiliary, 0.0, space.initial))
             spike = _spike_in_words(model, model.spike())
-        chosen = [f"{key} {value}" for key, value in vars(model.defaults).items() if value is not None]
+        chosen = [
+            f"{key} {value}" for key, value in vars(model.defaults).items() if value is not None and key != "foreign"
+        ]
         lines += ["", f"States: {', '.join(space.names)}", *[f"Auxiliary: {', '.join(extra)}"] * bool(extra)]
         lines += [f"Unless told otherwise: {', '.join(chosen)}", *[f"A spike is {spike}"] * bool(spike)]
     return "\n".join(lines)
@@ -64,8 +66,15 @@ def _spike_in_words(model: System, threshold: Threshold | None) -> str:
 def run_in_words(model: System, analysis: Observe) -> str:
     """What a scan settles for itself, unless told."""
     settings = analysis.settings(model)
-    words = [f"{key} {settings[key]:g}" for key in ("transient", "duration", "dt", "rtol") if key in settings]
-    words[2:2] = [settings["solver"]] if "solver" in settings else []
+    words = [f"{key} {settings[key]:g}" for key in ("transient", "duration") if key in settings]
+    words = words or [f"each point runs until it is decided, for up to {settings['budget']:,} steps"]
+    if "solver" in settings:
+        words.append(
+            "auto (tsit5, or rodas4 where it is stiff)" if settings["solver"] == "auto" else settings["solver"]
+        )
+    words += [f"{key} {settings[key]:g}" for key in ("dt", "rtol") if key in settings]
+    if model.defaults.foreign and "rtol" in settings and not (analysis.solving.rtol or analysis.solving.solver):
+        words[-1] += ": error-controlled steps in place of the file's own (--dt or --solver gives those)"
     if any(measure.counts_spikes for measure in analysis.measures):
         spike = _spike_in_words(model, analysis.spike or model.spike())
         words[-1] += spike and f"; a spike is {spike}" + " (change it with --spike)" * (analysis.spike is None)

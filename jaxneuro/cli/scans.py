@@ -30,6 +30,7 @@ from ..scanning.gradients import FLAG
 from ..scanning.layout import storable
 from ..scanning.limits import check_disk
 from ..scanning.ownership import check_destination
+from ..scanning.plan import adapted
 from ..scanning.store import open_store
 from . import catalogue
 from .pictures import PICTURES, save, stem
@@ -114,8 +115,12 @@ def _scan(
     began, out = time.perf_counter(), out.expanduser()
     _override(request, **changes)
     analysis, options = request.analysis(), request.pick(SCANNING)
+    if isinstance(analysis, Observe):
+        with using(options.get("precision", 64)):
+            analysis = adapted(request.model, analysis, request.over, options.get("engine", "auto"))
     names = _drawn(request, analysis)
     if dry_run:
+        options.pop("audit", None)
         print(needs := estimate(request.model, analysis, request.over, **options))
         check_disk(out, needs.bytes)
         return

@@ -1,9 +1,11 @@
 """The base of the built-in analyses, and how an analysis describes what it returns."""
 
 import abc
+import copy
 import logging
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +17,11 @@ from . import parameters
 from .compilation import compiled, is_traced, kept
 from .derivatives import Qualified, by_forward_mode
 from .precision import warn_if_float32_by_accident
+
+#: Results with the point as their first axis.
+Values = dict[str, np.ndarray]
+#: Two runs agree if they do to this share: finer than a picture shows, and far coarser than the default tolerance.
+AGREEMENT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -39,14 +46,30 @@ class Variable:
     alarm: tuple[float, str] | None = None
     #: False for one that has no meaningful derivative, such as an error estimate.
     smooth: bool = True
+    #: Values of a verdict, each with the warning that is logged if a point that has not failed has it.
+    notes: tuple[tuple[int, str], ...] = ()
+    #: False for one that only the audit reads.
+    stored: bool = True
 
     @property
     def is_smooth(self) -> bool:
         return self.smooth and not (self.flags or self.alarm or self.style == "count")
 
 
+class Stricter(NamedTuple):
+    """One way to run an analysis more strictly."""
+
+    #: Such as "half the step", and what a user should change if that matters.
+    words: str
+    advice: str
+    inputs: dict[str, float]
+
+
 class Analysis(eqx.Module):
     """A pure function from a model to named arrays, with a `status` among them."""
+
+    #: In a scan, the traced values of `inputs`.
+    fed: ClassVar[dict[str, Array] | None] = None
 
     @abc.abstractmethod
     def evaluate(self, model: Any) -> dict[str, Array]:
@@ -68,8 +91,43 @@ class Analysis(eqx.Module):
         """The settings in force for this model, defaults included, for the record kept with a result."""
         return {path: leaf.value for path, leaf in parameters.leaves(self).items()}
 
+    def inputs(self, model: Any) -> dict[str, float]:
+        """Its own numbers, which a scan makes inputs of the kernel, so that they can change without compiling."""
+        return {}
+
+    def with_inputs(self, inputs: Mapping[str, Any]) -> Self:
+        other = copy.copy(self)
+        object.__setattr__(other, "fed", inputs)
+        return other
+
+    def rounds(self, model: Any) -> list[dict[str, float]]:
+        """Changes to the inputs that allow a point less work, the least first.
+
+        A point that they cut short has the status step limit. Any other has the result that it has without them.
+        """
+        return []
+
+    def stricter(self, model: Any) -> list[Stricter]:
+        return []
+
+    def disagreements(self, first: Values, second: Values, names: list[str]) -> dict[str, np.ndarray]:
+        """For each of the variables, the points at which a stricter run does not bear the first out."""
+        return plain_disagreements(first, second, names)
+
+    def adapted(self, model: Any, trial: Callable[["Analysis"], Values]) -> Self:
+        """The analysis with what it must learn from the model filled in. `trial` runs another at a sample of points."""
+        return self
+
     def __call__(self, model: Any) -> dict[str, Array]:
         warn_if_float32_by_accident()
+        plain = {} if self.fed is not None else jax.lax.stop_gradient(parameters.numbers(model))
+        if plain and not is_traced(plain):
+            alone = parameters.assign(model, plain)
+            adapted = self.adapted(alone, lambda other: {n: np.asarray(x)[None] for n, x in other._run(alone).items()})
+            return adapted._run(model, warn=True)
+        return self._run(model, warn=True)
+
+    def _run(self, model: Any, warn: bool = False) -> dict[str, Array]:
         values = parameters.numbers(model)
         skeleton = parameters.assign(model, dict.fromkeys(values))
 
@@ -81,7 +139,7 @@ class Analysis(eqx.Module):
 
         function, described = kept(self, skeleton, values, lambda: (compiled(evaluate, values), self.variables(model)))
         result = function(values)
-        for warning in alarms(described, result):
+        for warning in alarms(described, result) if warn else ():
             logging.getLogger("jaxneuro").warning(warning)
         return jax.device_put(result)
 
@@ -103,4 +161,22 @@ class Search(Analysis):
 def alarms(described: dict[str, Variable], values: dict[str, Any]) -> dict[str, int]:
     """The warnings that these values call for, each with the number of values that do."""
     counts = {v.alarm[1]: int((np.asarray(values[n]) > v.alarm[0]).sum()) for n, v in described.items() if v.alarm}
+    for name, variable in described.items():
+        for code, warning in variable.notes:
+            counts[warning] = int(((np.asarray(values[name]) == code) & (np.asarray(values["status"]) == 0)).sum())
     return {warning: count for warning, count in counts.items() if count}
+
+
+def differs(a: np.ndarray, b: np.ndarray, allowed: np.ndarray | float = 0.0) -> np.ndarray:
+    """The points at which two results differ by more than a picture could show, and by more than `allowed`."""
+    a, b = a.astype(float), b.astype(float)
+    with np.errstate(invalid="ignore"):
+        same = (abs(a - b) <= AGREEMENT * np.maximum(abs(a), abs(b)) + allowed) | (a == b) | (np.isnan(a) & np.isnan(b))
+    return ~same.reshape(len(a), -1).all(axis=1)
+
+
+def plain_disagreements(first: Values, second: Values, names: list[str]) -> dict[str, np.ndarray]:
+    """A value near zero is judged by the size that its variable has over all the points."""
+    sizes = {name: np.nan_to_num(abs(second[name].astype(float)), posinf=0) for name in names}
+    floors = {name: AGREEMENT * float(np.median(size)) if size.size else 0.0 for name, size in sizes.items()}
+    return {name: differs(first[name], second[name], floors[name]) for name in names}

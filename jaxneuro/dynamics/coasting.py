@@ -32,7 +32,8 @@ def coast(stepper: "FlowStepper", point: Point, until: Clock, dt: Array) -> Poin
 
         def advance(i: Array, state: Any) -> Any:
             (x, frame), take = state, functools.partial(step, start.clock.t + real(i) * dt)
-            frame = tuple(t._replace(vector=jax.jvp(take, (x,), (t.vector,))[1]) for t in frame)
+            pushed = (jax.jvp(take, (x,), (stepper.from_units(t.vector),))[1] for t in frame)
+            frame = tuple(t._replace(vector=stepper.in_units(v)) for t, v in zip(frame, pushed, strict=True))
             return take(x), renormalise(frame) if len(frame) > 1 else frame
 
         bare = tuple(Tangent(t.vector, (), t.doublings) for t in start.frame)

@@ -14,14 +14,17 @@ from ..core.parameters import name_of
 from .arcs import Gauge
 from .flows import Flow, Kick, Reset
 from .inspection import Findings, inspect
+from .scales import magnitudes
 from .switches import Held, Sides, with_sides
 from .system import Space
+from .terms import Term, read_terms
 from .vectors import Vector, real
 
 
 class Equations:
-    def __init__(self, model: Flow, section: Reset | None = None) -> None:
-        self.model, self.space = model, Space(model)
+    def __init__(self, model: Flow, section: Reset | None = None, held: Array | None = None) -> None:
+        """Where `held` is not NaN, the field and the thresholds see that time in place of the true one."""
+        self.model, self.space, self.held = model, Space(model), held
         events = model.events()
         if (
             isinstance(events, Reset | Kick)
@@ -50,8 +53,11 @@ class Equations:
 
         return [i for i, reset in enumerate(self.resets) if levels(reset)]
 
+    def _time(self, t: Array) -> Array:
+        return t if self.held is None else jnp.where(jnp.isnan(self.held), t, self.held)
+
     def _level(self, reset: Reset, t: Array, x: Vector) -> Array:
-        level = reset.when(t, self.space.pack(x))
+        level = reset.when(self._time(t), self.space.pack(x))
         if np.ndim(level) or jnp.result_type(level) == jnp.bool_:
             raise InputError("the `when` of a Reset must give one number that rises through zero, such as s.v - 30")
         return real(level)
@@ -61,7 +67,8 @@ class Equations:
         holding = self.holding
 
         def both() -> Any:
-            return self.model.field(t, self.space.pack(x)), {i: self._level(self.resets[i], t, x) for i in holding}
+            rate = self.model.field(self._time(t), self.space.pack(x))
+            return rate, {i: self._level(self.resets[i], t, x) for i in holding}
 
         (rate, resets), levels = with_sides(both, sides)
         return self.space.unpack(rate, "field"), levels, resets
@@ -88,12 +95,50 @@ class Equations:
         return len(jax.eval_shape(self.sides, real(0), self.space.initial))
 
     @functools.cached_property
-    def findings(self) -> Findings:
+    def _traced(self) -> Any:
         def everything(t: Array, x: Vector, sides: Sides) -> Any:
             return self.evaluate(t, x, sides), [gauge(t, x) for gauge in self.gauges(sides)[self.section :]]
 
-        traced = jax.make_jaxpr(everything)(real(0), self.space.initial, (jnp.array(True),) * self.switches)
-        return inspect(traced.jaxpr, len(self.space.initial))
+        return jax.make_jaxpr(everything)(real(0), self.space.initial, (jnp.array(True),) * self.switches)
+
+    @functools.cached_property
+    def findings(self) -> Findings:
+        return inspect(self._traced.jaxpr, len(self.space.initial))
+
+    def held_terms(self) -> list[Term]:
+        """The field and all levels, as functions of the time, the state and the sides of the switches."""
+        return read_terms(self._traced)
+
+    def free_terms(self, jumps: bool = False) -> list[Term]:
+        """The field, the levels of the resets and perhaps each event's new state, with switches as comparisons."""
+
+        def everything(t: Array, x: Vector) -> Any:
+            events: list[Reset | Kick] = [*self.resets, *self.kicks] if jumps else []
+            levels = [gauge(t, x) for gauge in self.gauges(())]
+            return self.evaluate(t, x, None)[0], levels, [self.jump(event, t, x) for event in events]
+
+        return read_terms(jax.make_jaxpr(everything)(real(0), self.space.initial))
+
+    def sums(self) -> list[bool]:
+        """For each variable, whether it only adds up the others, as a clock, a charge or a count of spikes does."""
+        terms, count = self.free_terms(jumps=True), len(self.space.names)
+        smooth, jumped = terms[: count + len(self.resets)], terms[count + len(self.resets) :]
+        used = {i for term in smooth for i in term.inputs}
+        used |= {i for k, term in enumerate(jumped) for i in term.inputs if i != 1 + k % count}
+        # One that an event sets afresh, like a timer, does repeat with the orbit.
+        used |= {1 + k % count for k, term in enumerate(jumped) if 1 + k % count not in term.inputs}
+        return [1 + i not in used and not self.space.turns[i] for i in range(count)]
+
+    def event_sizes(self) -> Array:
+        """For each variable, the largest value that an event gives it or needs of it, judged from the start."""
+        t, x = real(0), self.space.initial
+        sizes = [magnitudes(self.jump(event, t, x)) for event in list[Reset | Kick]([*self.resets, *self.kicks])]
+        for gauge in self.gauges(())[self.section :]:
+            level, gradient = jax.value_and_grad(gauge, 1)(t, x)
+            slopes = magnitudes(gradient)
+            # A level that mixes variables may hardly depend on one of them, which then says nothing of its size.
+            sizes.append(jnp.where((slopes > 0) & ((slopes > 0).sum() == 1), abs(level) / slopes.max(), 0))
+        return functools.reduce(jnp.maximum, sizes, jnp.zeros(len(x)))
 
     def gauges(self, sides: Sides) -> list[Gauge]:
         """For each reset and then each switch, the number whose rise through zero is the event."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..core.precision import epsilon
 from .arcs import Arc, Gauge, value_and_slope
@@ -56,16 +56,24 @@ class Outcome(NamedTuple):
     slope: Vector
     after: Landing
     cause: Cause
+    #: The states between jumps that followed one another at once, as when a kick lifts a cell over its threshold.
+    passed: tuple[Vector, ...]
 
     @classmethod
-    def uneventful(cls, trial: Trial, tangents: list[Trial], modes: Modes) -> "Outcome":
+    def uneventful(cls, trial: Trial, tangents: list[Trial], modes: Modes, passed: int) -> "Outcome":
         no, after = jnp.array(False), Landing(trial.end, trial.rate, tuple((v.end, v.rate) for v in tangents), modes)
-        return cls(no, no, real(1), trial.end, trial.slopes[1], after, Cause(real(0), real(0), no, real(jnp.inf)))
+        cause = Cause(real(0), real(0), no, real(jnp.inf))
+        return cls(no, no, real(1), trial.end, trial.slopes[1], after, cause, (trial.end,) * passed)
 
 
 class Events:
-    def __init__(self, equations: Equations, noise: Callable[[Array], Array]) -> None:
-        self.equations, self.noise = equations, noise
+    def __init__(
+        self, equations: Equations, noises: Callable[[Vector], Vector], in_units: Callable[[Vector], Vector]
+    ) -> None:
+        self.equations, self.noises, self.in_units = equations, noises, in_units
+        resets = len(equations.resets)
+        #: How many states `Outcome.passed` holds: one before each reset, if another event can set that off.
+        self.passed = resets if resets + len(equations.kicks) > 1 else 0
 
     def start(self, t: Array, x: Vector, instant: float) -> tuple[Vector, Modes]:
         """A state that begins clearly beyond a threshold is reset at once, if that brings it back."""
@@ -97,8 +105,8 @@ class Events:
 
     def _time_scale(self, t: Array, x: Vector, rate: Vector, sides: Sides) -> Array:
         """The time in which the velocity changes by its own size."""
-        bending = length(jax.jvp(lambda x: self.equations.field(t, x, sides), (x,), (rate,))[1])
-        return jnp.where(bending > 0, length(rate) / bending, jnp.inf)
+        bending = length(self.in_units(jax.jvp(lambda x: self.equations.field(t, x, sides), (x,), (rate,))[1]))
+        return jnp.where(bending > 0, length(self.in_units(rate)) / bending, jnp.inf)
 
     def _first(self, arc: Arc, curve: Curve, modes: Modes, usual_step: Array) -> tuple[Array, list[Array]]:
         """The θ of the earliest event, and for each gauge whether it is that event."""
@@ -111,22 +119,32 @@ class Events:
             slope = arc.ends(gauge)[3]
             # An orbit that only creeps up to the surface, within the solver's error, has not crossed it.
             gradient = jax.grad(gauge, 1)(arc.t, arc.end)
-            noise = dot(tuple(map(abs, gradient)), tuple(map(self.noise, arc.end))) + _blur(slope, usual_step)
+            noise = dot(tuple(map(abs, gradient)), self.noises(arc.end)) + _blur(slope, usual_step)
             crosses = armed & (highest >= 0) & ((highest > noise) | (slope * outlook > noise))
             # Near ties go to the earlier gauge, so that a section on a threshold is met before the reset.
             first = crosses & (~jnp.asarray(some(found)) | (theta < reach - 100 * epsilon()))
             reach, found = jnp.where(first, theta, reach), [*(earlier & ~first for earlier in found), first]
         return reach, found
 
+    def time_to_threshold(self, t: Array, x: Vector, rate: Vector, modes: Modes) -> Array:
+        """How soon the orbit would meet a reset if it kept its velocity."""
+        times = []
+        for gauge, armed in self._watched(modes)[: len(modes.armed)]:
+            level, slope = value_and_slope(gauge, t, x, rate)
+            times.append(jnp.where(armed & (level < 0) & (slope > 0), -level / slope, jnp.inf))
+        return lax.stop_gradient(functools.reduce(jnp.minimum, times))
+
     def resolve(
-        self, arc: Arc, tangent_curves: list[Curve], modes: Modes, kicks_due: list[Array], usual_step: Array
-    ) -> Outcome:
+        self, arc: Arc, tangent_curves: list[Curve], modes: Modes, kicks_due: list[Array], usual_step: Array,
+        straight: Array | bool = False,
+    ) -> Outcome:  # fmt: skip
+        """A `straight` arc keeps its velocity to the end, where the field itself may have overflowed."""
         equations, curve = self.equations, arc.curve()
         gauges, count = equations.gauges(modes.sides), len(equations.resets)
         reach, found = self._first(arc, curve, modes, usual_step)
         cut = jnp.asarray(some(found))
         t, end = arc.t + reach * arc.h, choose(cut, on_curve(curve, reach), arc.end)
-        slope = equations.field(t, end, modes.sides)
+        slope = choose(straight, arc.slopes[0], equations.field(t, end, modes.sides))
         before = [value_and_slope(gauge, t, end, slope) for gauge in gauges]
 
         def is_displaced(i: int, level: Array) -> Array:
@@ -142,20 +160,21 @@ class Events:
         # A switch can lift a reset past its threshold, as a kick can.
         lifted = equations.gauges(equations.settled(t, end, settle)) if equations.holding else gauges
 
-        def jump(t: Array, x: Vector) -> tuple[Vector, list[Array]]:
+        def jump(t: Array, x: Vector) -> tuple[Vector, tuple[list[Array], list[Vector]]]:
             causes = (*found[:count], *(due & ~cut for due in kicks_due))
             for event, happens in zip(list[Any]([*equations.resets, *equations.kicks]), causes, strict=True):
                 x = choose(happens, equations.jump(event, t, x), x)
-            fired = []
+            fired, passed = [], []
             for reset, gauge, armed, first, (old, speed) in zip(
                 equations.resets, lifted, modes.armed, found, before, strict=False
             ):
                 pushed = armed & ~first & (gauge(t, x) >= 0) & (gauge(t, x) - old > _blur(speed, usual_step))
+                passed.append(x)
                 x = choose(pushed, equations.jump(reset, t, x), x)
                 fired.append(first | pushed)
-            return x, fired
+            return x, (fired, passed)
 
-        state, fired = jump(t, end)
+        state, (fired, passed) = jump(t, end)
         levels = [gauge(t, state) for gauge in lifted[:count]]
 
         displaced = [is_displaced(i, level) for i, level in enumerate(levels)]
@@ -183,7 +202,7 @@ class Events:
         which = total([real(0), *(jnp.where(first, i, 0) for i, first in enumerate(found))])
         after = Landing(state, rate, tangents, Modes(sides, tuple(armed)))
         cause = Cause(which, spikes, on_section, self._time_scale(t, state, rate, sides))
-        return Outcome(some([cut, *kicks_due]), cut, reach, end, slope, after, cause)
+        return Outcome(some([cut, *kicks_due]), cut, reach, end, slope, after, cause, tuple(passed[: self.passed]))
 
 
 def _blur(slope: Array, usual_step: Array) -> Array:

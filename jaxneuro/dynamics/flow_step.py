@@ -12,7 +12,7 @@ from .events import Outcome
 from .methods import on_curve
 from .stepping import Mark, Step
 from .system import Reader
-from .vectors import choose, real, when
+from .vectors import choose, real, some, when
 
 
 @dataclass
@@ -36,11 +36,16 @@ class FlowStep(Step):
         return value_and_slope(reader.read, self.arc.t + self.dt, self.outcome.after.state, self.outcome.after.rate)
 
     def visited(self) -> list[Any]:
-        return (
-            [choose(self.accepted & self.outcome.changed, self.outcome.end, self.after.state), self.after.state]
-            if self.eventful
-            else [self.after.state]
-        )
+        before = (self.outcome.end, *self.outcome.passed) if self.eventful else ()
+        return [*(choose(self.accepted & self.outcome.changed, x, self.after.state) for x in before), self.after.state]
+
+    def at(self, happened: Array, offset: Array) -> Mark:
+        mark = when(happened, lambda: self._at(happened, offset / self.arc.h, self.arc.curve()), self._nothing())
+        return mark._replace(times=1)
+
+    def jumped_from(self, reader: Reader) -> Array:
+        before = reader.read(self.arc.t + self.dt, self.outcome.end)
+        return jnp.where(self.accepted & self.outcome.changed, before, jnp.inf)
 
     def fired(self) -> Mark:
         return Mark(self.outcome.cause.spikes > 0, self.dt, self.outcome.end, self.outcome.cause.spikes)
@@ -66,7 +71,8 @@ class FlowStep(Step):
             # A reset at this very level stops the arc within rounding of it, on either side.
             touches = self.outcome.cut & (last >= -(epsilon() ** 0.5) * (last - first))
             landed = self._landing(reader)[0]
-            jumps = self.accepted & still_armed & ~mark.happened & (touches | (landed >= level))
+            lifted = some(reader.read(arc.t + self.dt, x) >= level for x in self.outcome.passed) & self.outcome.changed
+            jumps = self.accepted & still_armed & ~mark.happened & (touches | lifted | (landed >= level))
             mark = choose(jumps, Mark(jnp.array(True), self.dt, self.outcome.after.state), mark)
             still_armed = (still_armed & ~jumps) | (landed < rearm)
         return mark._replace(times=1), choose(self.accepted, still_armed, armed)

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import logging
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from ..core.model import domain_status
 from ..core.parameters import name_of
 from ..core.precision import epsilon, is_double
 from ..core.status import Status, fail
+from . import runaway
 from .arcs import Arc
 from .clock import Clock
 from .coasting import coast
@@ -24,11 +25,16 @@ from .events import Events, Modes, Outcome
 from .flow_step import FlowStep
 from .flows import Flow, Reset
 from .forcing import has_period
-from .methods import Curve, Trial
+from .methods import AUTO, Curve, Trial
+from .pulses import Pulses
+from .scales import Scales, flat, of_flow
 from .stepping import Point, Step, Stepper
+from .stiffness import Stiffness, either_curve, implicit_trials, is_limited
+from .stimulus import Stimulus
 from .switches import Sides
 from .system import Solving
 from .tangents import Tangent, renormalise
+from .terms import below
 from .vectors import Vector, choose, largest, real, some, when
 
 
@@ -50,52 +56,132 @@ class Memory(NamedTuple):
     attempts: Array
     recent: Recent
     on_section: Any
+    #: Only for the solver "auto".
+    stiffness: Stiffness | None
 
 
 class FlowStepper(Stepper):
     closes_at_rest = False
+    #: Enough for some tens of bursts of a thousand spikes, and a few seconds' work for a small cell.
+    budget = 5_000_000
     longest_step: Any = None
+    tangent_floor: float | Array | None = None
 
-    def __init__(self, model: Flow, solving: Solving, horizon: float, section: Reset | None = None) -> None:
-        equations = self.equations = Equations(model, section)
-        control = self.control = Control.settle(solving, model.defaults, horizon)
-        self.space, self.events = equations.space, Events(equations, control.noise)
+    def __init__(
+        self, model: Flow, solving: Solving, horizon: float, section: Reset | None = None, scales: Scales | None = None
+    ) -> None:
+        equations = Equations(model, section)
+        self.space = equations.space
+        self._use_control(Control.settle(solving, model.defaults, horizon, self.space.dimension))
+        self._use_equations(equations)
         self.drive = equations.timers[0][1] if equations.timers else None
         self.fires = any(reset.spike for reset in equations.resets)
+        self.jumps = bool(equations.kicks or equations.resets[equations.section :])
         self.neutral = int(self.drive is None and not equations.findings.timed)
         self.longest = 512 if self.drive is None else 64
-        self.tolerance = min(max(1e3 * control.rtol, 1e-5), 1e-3) if control.rtol else 1e-4 if is_double() else 1e-3
         self.surfaces = len(equations.resets) + equations.switches
-        #: Events that are closer together than this are simultaneous.
-        self.instant = horizon * (1e-10 if is_double() else 1e-8)
+        self.runs_away = self.control.adaptive and bool(equations.resets) and runaway.can(below(equations.held_terms()))
         if equations.findings.stepped:
             _warn_of_steps(type(model), name_of(model))
-        method = control.method
+        if self.pulses and (self.pulses.hidden or (self.pulses.shaped and not self.control.adaptive)):
+            _warn_of_pulses(type(model), name_of(model), self.control.adaptive)
+        self._keep_scales(scales)
+
+    def _use_control(self, control: Control) -> None:
+        self.control, self.fixed_step = control, None if control.adaptive else control.dt
+        if control.rtol is None:
+            self.tolerance, self.accuracy = (1e-4, 1e-10) if is_double() else (1e-3, 1e-6)
+        else:
+            self.tolerance, self.accuracy = jnp.clip(1e3 * real(control.rtol), 1e-5, 1e-3), control.rtol
+        #: Events that are closer together than this are simultaneous.
+        self.instant = control.horizon * (1e-10 if is_double() else 1e-8)
+
+    def _use_equations(self, equations: Equations) -> None:
+        self.equations, method, adaptive = equations, self.control.method, self.control.adaptive
+        declared = equations.model.drive_period() is not None
+        self.pulses = Pulses(equations.held_terms(), declared) if equations.findings.timed else None
 
         # Compiled functions are traced once, however many tangents and loops use them.
         @jax.jit
         def attempt(t: Array, h: Array, sides: Sides, x: Vector, rate: Vector) -> Trial:
-            return method.attempt(functools.partial(equations.field, sides=sides), t, x, rate, h, bool(control.rtol))
+            return method.attempt(functools.partial(equations.field, sides=sides), t, x, rate, h, adaptive)
 
         @jax.jit
-        def curve(t: Array, h: Array, sides: Sides, x: Vector, stages: Any) -> Curve:
-            return method.curve(functools.partial(equations.field, sides=sides), t, x, h, stages)
+        def curve(t: Array, h: Array, sides: Sides, implicit: Array | None, x: Vector, stages: Any) -> Curve:
+            field = functools.partial(equations.field, sides=sides)
+            if implicit is None:
+                return method.curve(field, t, x, h, stages)
+            return either_curve(implicit, field, t, x, h, stages)
 
         self._attempt, self._curve = attempt, curve
+
+    @property
+    def events(self) -> Events:
+        return Events(self.equations, self.noises, self.in_units)
+
+    def find_scales(self) -> Scales:
+        return of_flow(self.space, self.velocity, self.equations.event_sizes, self.space.model.defaults.duration)
 
     def settings(self) -> dict[str, Any]:
         return self.control.settings()
 
-    def noise(self, value: Array) -> Array:
-        return self.control.noise(value)
+    def noise(self, value: Array, place: int | None = None) -> Array:
+        return self.control.noise(value, self.unit(place))
 
-    def yardstick(self, value: Array, excursion: Array) -> Array:
-        return excursion + self.noise(value) / self.tolerance
+    def yardstick(self, value: Array, excursion: Array, place: int | None = None) -> Array:
+        return excursion + self.noise(value, place) / self.tolerance
 
     def with_longest_step(self, longest: Any) -> "FlowStepper":
         bounded = copy.copy(self)
         bounded.longest_step = longest
         return bounded
+
+    def with_numbers(self, **numbers: Any) -> Self:
+        other = copy.copy(self)
+        other._use_control(dataclasses.replace(self.control, **numbers))
+        return other
+
+    def with_tangent_floor(self, floor: float | Array) -> Self:
+        other = copy.copy(self)
+        other.tangent_floor = floor
+        return other
+
+    def without_sums(self, watched: int | None) -> Self:
+        other = copy.copy(self)
+        other.ignored = tuple(is_sum and i != watched for i, is_sum in enumerate(self.equations.sums()))
+        return other
+
+    def with_stimulus(self, stimulus: Stimulus, held: Array) -> Self:
+        """A copy that knows its stimulus. Where `held` is not NaN, the field sees only that time."""
+        other = copy.copy(self)
+        other.stimulus = stimulus
+        if self.pulses and self.space.model.drive_period() is None:
+            other._use_equations(Equations(self.equations.model, held=held))
+            other.found_drive = stimulus.period if self.drive is None else None
+        return other
+
+    def like(self, other: Stepper) -> Self:
+        alike = super().like(other)
+        if not isinstance(other, FlowStepper) or other.stimulus is None:
+            return alike
+        # A stimulus that is idle because its amplitude is 0 still has a derivative by that amplitude.
+        held = (
+            jnp.nan if other.equations.held is None else jnp.where(other.stimulus.late, other.equations.held, jnp.nan)
+        )
+        return alike.with_stimulus(other.stimulus, real(held))
+
+    def steps(self, point: Point) -> Array:
+        return real(point.memory.attempts)
+
+    def is_smooth_between(self, first: Point, last: Point) -> Array:
+        return last.memory.recent.clock.since(first.memory.recent.clock) == 0
+
+    def relocated(self, point: Point, state: Vector) -> Point:
+        state, laps = self.space.wrap(state, point.laps)
+        t, memory = point.clock.t, point.memory
+        modes = memory.modes._replace(sides=self.equations.sides(t, state) if memory.modes.sides else ())
+        memory = memory._replace(rate=self.equations.field(t, state, modes.sides), modes=modes)
+        return point._replace(state=state, laps=laps, frame=(), memory=memory)
 
     def start(self, state: Vector | None = None, t: Any = None) -> Point:
         """The point at `initial` and t = 0, or at another state and time."""
@@ -111,7 +197,9 @@ class FlowStepper(Stepper):
             passed = 0 if t is None else jnp.maximum(jnp.ceil((now.t - first) / every), 0)
             timers.append(zero.after(first + passed * every))
         rate, recent = equations.field(now.t, state, modes.sides), Recent(now, real(-1), real(0))
-        memory = Memory(rate, self.control.start(), modes, tuple(timers), jnp.zeros((), int), recent, jnp.array(False))
+        stiffness = Stiffness.start() if self.control.solver == AUTO else None
+        pace, attempts = self.control.start(), jnp.zeros((), int)
+        memory = Memory(rate, pace, modes, tuple(timers), attempts, recent, jnp.array(False), stiffness)
         return Point(now, state, laps, (), status, memory)
 
     def moved(self, point: Point, state: Vector) -> Point:
@@ -122,26 +210,32 @@ class FlowStepper(Stepper):
         return self.equations.evaluate(t, state, None)[0]
 
     def repeats(self, point: Point, period: Array, start: Any, stop: Any) -> Any:
-        return has_period(self.equations, point.state, period, start, stop)
+        if self.stimulus is None:
+            return has_period(self.equations, point.state, period, start, stop)
+        counts = period / jnp.where(self.stimulus.period > 0, self.stimulus.period, period)
+        whole = (abs(counts - jnp.round(counts)) < 1e-3 * jnp.minimum(counts, 1)) & (start >= self.stimulus.onset)
+        return when(
+            self.stimulus.once, lambda: jnp.asarray(has_period(self.equations, point.state, period, start, stop)), whole
+        )
 
     def coast(self, point: Point, until: Clock) -> Point:
         # An angle is reduced, and a model's own bound is checked, after every step.
         guarded = any(self.space.turns) or self.space.model.bound < Flow.bound
-        plain = not (self.control.rtol or self.surfaces or self.equations.timers or guarded)
-        return coast(self, point, until, self._usual_step(point.memory)) if plain else point
+        plain = not (self.control.adaptive or self.surfaces or self.equations.timers or guarded)
+        return coast(self, point, until, self._usual_step(point)[0]) if plain else point
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
         field = functools.partial(self.equations.field, point.clock.t, sides=point.memory.modes.sides)
-        return point._replace(
-            frame=tuple(Tangent(v, jax.jvp(field, (point.state,), (v,))[1], real(0)) for v in vectors)
-        )
+        rates = (self.in_units(jax.jvp(field, (point.state,), (self.from_units(v),))[1]) for v in vectors)
+        return point._replace(frame=tuple(Tangent(v, rate, real(0)) for v, rate in zip(vectors, rates, strict=True)))
 
     def failures(self, point: Point) -> list[tuple[Any, Status]]:
         memory, failures = point.memory, super().failures(point)
         if self.surfaces:
             failures.append((memory.recent.haste >= 1, Status.CHATTER))
         if memory.pace:
-            stuck, racing = (memory.pace.idle >= MOST_IDLE, largest(map(abs, memory.rate)) > self.space.model.bound)
+            stuck = memory.pace.idle >= MOST_IDLE
+            racing = largest(map(abs, self.in_units(memory.rate))) > self.space.model.bound
             failures += [
                 (stuck & racing, Status.DIVERGED),
                 (stuck & memory.pace.undefined, Status.UNDEFINED),
@@ -149,19 +243,33 @@ class FlowStepper(Stepper):
             ]
         return [*failures, (memory.attempts > self.control.max_steps, Status.STEP_LIMIT)]
 
-    def _usual_step(self, memory: Memory) -> Array:
-        """An adaptive step stays short enough to see a forcing that the error estimate may not, and every turn."""
-        control = self.control
+    def _usual_step(self, point: Point) -> tuple[Array, Array | bool]:
+        """The step that error control and the forcing allow, and whether a pulse ahead has shortened it.
+
+        An adaptive step stays short enough to see a forcing that the error estimate may not, and every turn.
+        """
+        control, memory = self.control, point.memory
         if memory.pace is None:
-            return real(control.dt)
-        limits = [memory.pace.h, real(control.dt or control.horizon / 20)]
+            return real(control.dt), False
+        limits = [memory.pace.h, real(control.horizon / 20 if control.dt is None else control.dt)]
         limits += [] if self.longest_step is None else [self.longest_step]
-        if self.equations.findings.timed:
-            limits.append(real(control.horizon / 1000) if self.drive is None else self.drive / 8)
+        limits += [memory.stiffness.longest_step] if memory.stiffness else []
+        if self.pulses:
+            limit = real(control.horizon / 1000) if self.drive is None else self.drive / 8
+            if self.stimulus is not None and self.drive is None:
+                limit = jnp.where(self.stimulus.period > 0, self.stimulus.period / 8, limit)
+                limit = jnp.where(self.stimulus.idle, jnp.inf, limit)
+            limits.append(limit)
         limits += [
             turn / 4 / largest([abs(rate)]) for turn, rate in zip(self.space.turns, memory.rate, strict=True) if turn
         ]
-        return lax.stop_gradient(functools.reduce(jnp.minimum, limits))
+        usual = lax.stop_gradient(functools.reduce(jnp.minimum, limits))
+        if not (self.pulses and self.pulses.landmarks):
+            return usual, False
+        t = point.clock.t
+        clear = self.pulses.longest_step(t, (*point.state, *memory.modes.sides))
+        clear = lax.stop_gradient(jnp.maximum(clear, jnp.maximum(self.instant, 4 * epsilon() * t)))
+        return jnp.minimum(usual, clear), clear < usual
 
     def _aim(self, point: Point, until: Clock, usual: Array) -> tuple[Array, Array, list[Array]]:
         """The length of the step, whether it lands on a set time, and on which timers. `until` wins a tie."""
@@ -176,62 +284,99 @@ class FlowStepper(Stepper):
         due = [lands & (wait <= nearest + slack) for wait, slack in zip(waits, slacks, strict=True)]
         return jnp.where(lands, nearest, usual), lands, due
 
+    def _try(self, point: Point, h: Array) -> tuple[list[Trial], Array | bool, Stiffness | None]:
+        """The step of the state and of each tangent, and whether stability limited the explicit method."""
+        memory, t, sides = point.memory, point.clock.t, point.memory.modes.sides
+        attempt, start = functools.partial(self._attempt, t, h, sides), (point.state, memory.rate)
+        tangents = [(self.from_units(v.vector), self.from_units(v.rate)) for v in point.frame]
+        trials = [attempt(*start), *(jax.jvp(attempt, start, tangent)[1] for tangent in tangents)]
+        if (stiffness := memory.stiffness) is None:
+            return trials, False, None
+        field, units = functools.partial(self.equations.field, sides=sides), flat(self.units, point.state)
+        chosen, resolving = when(
+            stiffness.implicit,
+            lambda: implicit_trials(field, t, h, start, tangents, units, stiffness, memory.attempts),
+            (trials, real(jnp.inf)),
+        )
+        return chosen, is_limited(trials[0], self.in_units), stiffness._replace(resolving=resolving)
+
+    def _error(self, point: Point, arc: Arc, trial: Trial, trials: list[Trial]) -> Array:
+        tangents = [t._replace(end=self.in_units(t.end), errors=tuple(map(self.in_units, t.errors))) for t in trials]
+        floor = self.tangent_floor
+        # A tangent that has shrunk so far that it was rescaled is below any floor.
+        floors = [
+            None if floor is None else jnp.where((t.doublings < 0) & (floor > 0), jnp.inf, floor) for t in point.frame
+        ]
+        error = self.control.error(point.state, trial, tangents, self.units, floors)
+        # Between switches the field may be constant while a level swings in time, unseen by the estimate.
+        for gauge in self.equations.gauges(point.memory.modes.sides) if self.pulses else ():
+            error = jnp.maximum(
+                error, jnp.where(arc.h > 100 * self.instant, lax.stop_gradient(arc.roughness(gauge)), 0)
+            )
+        return error
+
     def advance(self, point: Point, until: Clock) -> Step:
-        memory, t, x, equations = point.memory, point.clock.t, point.state, self.equations
-        usual = self._usual_step(memory)
+        memory, t, x, equations, events = point.memory, point.clock.t, point.state, self.equations, self.events
+        usual, shortened = self._usual_step(point)
+        straight: Array | bool = False
+        if self.runs_away:
+            ahead, elapsed = (
+                events.time_to_threshold(t, x, memory.rate, memory.modes),
+                point.clock.since(memory.recent.clock),
+            )
+            straight, usual = runaway.final_step(usual, ahead, elapsed, self.accuracy)
         h, lands, due = self._aim(point, until, usual)
-        attempt, curve = (functools.partial(f, t, h, memory.modes.sides) for f in (self._attempt, self._curve))
-        trial = attempt(x, memory.rate)
-        trials = [jax.jvp(attempt, (x, memory.rate), (v.vector, v.rate))[1] for v in point.frame]
+        (trial, *trials), limited, stiffness = self._try(point, h)
+        implicit = None if stiffness is None else stiffness.implicit
+        curve = functools.partial(self._curve, t, h, memory.modes.sides, implicit)
+        if self.runs_away:
+            trial = choose(straight, runaway.straight(trial, x, memory.rate, h), trial)
+            starts = [(self.from_units(v.vector), self.from_units(v.rate)) for v in point.frame]
+            trials = [
+                choose(straight, runaway.unchanged(new, *old), new) for new, old in zip(trials, starts, strict=True)
+            ]
+            curve = runaway.curve_for(straight, h, curve)
         arc = Arc(t, h, x, trial.end, trial.slopes, lambda: curve(x, trial.stages))
         accepted: Any = True
         pace = None
         if memory.pace:
-            error = self.control.error(x, trial, trials)
-            # Between switches the field may be constant while a level swings in time, unseen by the estimate.
-            for gauge in equations.gauges(memory.modes.sides) if equations.findings.timed else ():
-                error = jnp.maximum(
-                    error, jnp.where(h > 100 * self.instant, lax.stop_gradient(arc.roughness(gauge)), 0)
-                )
-            accepted, pace = self.control.adapt(memory.pace, h, error, lands)
+            error = choose(straight, real(0), self._error(point, arc, trial, trials))
+            accepted, pace = self.control.adapt(
+                memory.pace, h, error, lands | shortened, implicit is not None and implicit
+            )
+        if stiffness:
+            stiffness = stiffness.after(
+                accepted & ~lands, lax.stop_gradient(h), jnp.asarray(limited), self.space.dimension
+            )
 
-        outcome = Outcome.uneventful(trial, trials, memory.modes)
+        outcome = Outcome.uneventful(trial, trials, memory.modes, events.passed)
         eventful = bool(self.surfaces or equations.kicks)
         if eventful:
 
             def resolve() -> Outcome:
                 pairs = zip(point.frame, trials, strict=True)
-                curves = [jax.jvp(curve, (x, trial.stages), (old.vector, new.stages))[1] for old, new in pairs]
-                return self.events.resolve(arc, curves, memory.modes, kicks, usual)
+                changes = [(self.from_units(old.vector), new.stages) for old, new in pairs]
+                curves = [jax.jvp(curve, (x, trial.stages), change)[1] for change in changes]
+                return events.resolve(arc, curves, memory.modes, kicks, usual, straight)
 
             kicks = due[len(due) - len(equations.kicks) :]
-            outcome = when(accepted & some([self.events.suspected(arc, memory.modes), *kicks]), resolve, outcome)
+            outcome = when(accepted & some([events.suspected(arc, memory.modes), *kicks]), resolve, outcome)
             arc = dataclasses.replace(arc, end=outcome.end, slopes=(arc.slopes[0], outcome.slope), reach=outcome.reach)
             lands, due = lands & ~outcome.cut, [flag & ~outcome.cut for flag in due]
-            if pace and self.control.method.implicit:
+            if pace and (self.control.method.implicit or stiffness):
                 # An event may lead into a fast instability, which a long implicit step would quietly damp.
-                pace = pace._replace(h=jnp.minimum(pace.h, lax.stop_gradient(outcome.cause.time_scale)))
+                bounded = jnp.minimum(pace.h, lax.stop_gradient(outcome.cause.time_scale))
+                pace = pace._replace(h=choose(implicit is None or implicit, bounded, pace.h))
 
         dt = h * outcome.reach if eventful else h
         after = self._arrive(
             point, choose(lands & ~jnp.asarray(some(due)), until, point.clock.after(dt)), outcome, due, usual
         )
         after = choose(accepted, after, point)
-        after = after._replace(
-            frame=renormalise(after.frame), memory=after.memory._replace(pace=pace, attempts=memory.attempts + 1)
-        )
-        on_beat = accepted & due[0] if due else False
-        return FlowStep(
-            point,
-            after,
-            choose(accepted, dt, real(0)),
-            arc,
-            outcome,
-            accepted,
-            eventful,
-            on_beat,
-            self.control.method.order,
-        )
+        kept = after.memory._replace(pace=pace, attempts=memory.attempts + 1, stiffness=stiffness)
+        after = after._replace(frame=renormalise(after.frame), memory=kept)
+        on_beat, order = accepted & due[0] if due else False, self.control.method.order
+        return FlowStep(point, after, choose(accepted, dt, real(0)), arc, outcome, accepted, eventful, on_beat, order)
 
     def _arrive(self, point: Point, clock: Clock, outcome: Outcome, due: list[Array], usual: Array) -> Point:
         memory, (state, rate, tangents, modes) = point.memory, outcome.after
@@ -248,8 +393,22 @@ class FlowStepper(Stepper):
             haste = jnp.where(hurried, last.haste + jnp.where(which == last.which, 1 / 2, 1 / (4 * self.surfaces)), 0)
             recent = choose(outcome.cut, Recent(clock, which, haste), last)
             memory = memory._replace(recent=recent, on_section=outcome.cause.on_section)
-        frame = tuple(Tangent(*new, old.doublings) for new, old in zip(tangents, point.frame, strict=True))
+        pairs = zip(tangents, point.frame, strict=True)
+        frame = tuple(
+            Tangent(self.in_units(vector), self.in_units(rate), old.doublings) for (vector, rate), old in pairs
+        )
         return Point(clock, *self.space.wrap(state, point.laps), frame, point.status, memory)
+
+
+@functools.cache
+def _warn_of_pulses(kind: type, name: str, adaptive: bool) -> None:
+    logging.getLogger("jaxneuro").warning(
+        "the field of %s reads the time through a table, a loop or a branch, so a short pulse in it can be stepped "
+        "over; give rtol together with a dt that is shorter than the pulse"
+        if adaptive
+        else "fixed steps do not follow the stimulus of %s, so a pulse that is shorter than dt can be stepped over",
+        name,
+    )
 
 
 @functools.cache

@@ -38,6 +38,11 @@ class Looping:
         return self.function(x)
 
 
+def columns(function: Callable[[Array], Array], x: Array) -> Array:
+    """The Jacobian of a function of one array, a column after another, which keeps the program small."""
+    return lax.map(lambda e: jax.jvp(function, (x,), (e,))[1], jnp.eye(len(x))).T
+
+
 def jacobian(function: Callable[[Vector], Vector], x: Vector) -> Matrix:
     large = len(x) > _MOST_UNROLLED or any(part.ndim for part in x)
     if large or isinstance(function, Looping):

@@ -14,6 +14,7 @@ from ..core.model import domain_status
 from ..core.parameters import name_of
 from ..core.precision import is_double
 from .clock import Clock
+from .scales import Scales, of_map
 from .stepping import Mark, Point, Step, Stepper
 from .system import Reader, Solving, Space, System
 from .tangents import Tangent, renormalise
@@ -75,13 +76,19 @@ class MapStep(Step):
 
 class MapStepper(Stepper):
     drive, neutral, longest, closes_at_rest = 1, 0, 64, True
+    #: Each step of a map is a return, and a flow's budget holds about as many of those.
+    budget = 200_000
 
     def __init__(self, model: Map, horizon: float) -> None:
         self.model, self.space = model, Space(model)
         self.fires = type(model).fires is not Map.fires
-        self.tolerance = 1e-9 if is_double() else 2e-5
+        self.tolerance, self.accuracy = (1e-9, 1e-13) if is_double() else (2e-5, 2e-7)
         if not is_double() and horizon > 2**23:
             raise InputError(f"float32 cannot count {horizon:,.0f} steps; use precision 64")
+        self._keep_scales()
+
+    def find_scales(self) -> Scales:
+        return of_map(self.space, self._step)
 
     def _step(self, x: Vector) -> Vector:
         return self.space.unpack(self.model.step(self.space.pack(x)), "step")
@@ -99,7 +106,10 @@ class MapStepper(Stepper):
         return point._replace(frame=tuple(Tangent(vector, (), real(0)) for vector in vectors))
 
     def advance(self, point: Point, until: Clock) -> Step:
-        frame = tuple(t._replace(vector=jax.jvp(self._step, (point.state,), (t.vector,))[1]) for t in point.frame)
+        frame = tuple(
+            t._replace(vector=self.in_units(jax.jvp(self._step, (point.state,), (self.from_units(t.vector),))[1]))
+            for t in point.frame
+        )
         spikes = real(self.model.fires(self.space.pack(point.state))) if self.fires else None
         return self.arrive(point, self._step(point.state), point._replace(frame=renormalise(frame)), spikes)
 
@@ -109,8 +119,8 @@ class MapStepper(Stepper):
             before, after._replace(clock=before.clock.after(1), state=state, laps=laps), 1, spikes, unreduced
         )
 
-    def noise(self, value: Array) -> Array:
-        return self.tolerance * jnp.maximum(abs(value), 1)
+    def noise(self, value: Array, place: int | None = None) -> Array:
+        return self.tolerance * jnp.maximum(abs(value), self.unit(place))
 
-    def yardstick(self, value: Array, excursion: Array) -> Array:
-        return jnp.maximum(abs(value), 1)
+    def yardstick(self, value: Array, excursion: Array, place: int | None = None) -> Array:
+        return jnp.maximum(abs(value), self.unit(place))

@@ -1,8 +1,9 @@
 """Poincaré and stroboscopic maps: flows that can be used wherever a map can."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from .clock import Clock
 from .flows import Flow, Reset
 from .integrator import FlowStepper
 from .maps import Map, MapStepper
+from .scales import Scales, Sizes
 from .stepping import Point, Step, Stepper
 from .system import Defaults, Solving, Space, Threshold
 from .tangents import renormalise
@@ -126,14 +128,16 @@ class SectionStepper(MapStepper):
     """Each step runs the flow from t = 0, with the tangents under its error control."""
 
     can_rest = False
+    #: Each step is a return of the flow, of a few hundred steps of its own.
+    budget = 20_000
 
     def __init__(self, model: SectionMap, solving: Solving, horizon: float) -> None:
-        super().__init__(model, horizon)
         flow, self.within = model.flow, model.within if isinstance(model, Poincare) else None
         section = (
             Reset(model.level, lambda t, s: s, spike=False, at_start=False) if isinstance(model, Poincare) else None
         )
         self.inner = FlowStepper(flow, solving, self.within or flow.defaults.duration, section)
+        super().__init__(model, horizon)
         if section is None and self.inner.drive is None:
             raise InputError(f"{name_of(flow)} has no drive_period and no Kick, so it has no stroboscopic map")
         if section is not None and not self.inner.neutral:
@@ -143,7 +147,22 @@ class SectionStepper(MapStepper):
         rule: Threshold | None = flow.spike()
         self.fires = rule is not None or self.inner.fires
         self.spikes = spike_tracker(self.inner, rule) if self.fires else None
-        self.tolerance = self.inner.tolerance / 10
+        self.can_shoot = section is None
+        self._follow(self.inner)
+
+    def _follow(self, inner: FlowStepper) -> Self:
+        self.inner, self.tolerance, self.accuracy = inner, inner.tolerance / 10, inner.accuracy
+        return self
+
+    def find_scales(self) -> Scales:
+        return Scales(self.inner.scales.sizes, 0.0)
+
+    def resized(self, sizes: Sizes) -> Self:
+        return super().resized(sizes)._follow(self.inner.resized(sizes))
+
+    def with_numbers(self, **numbers: float | Array) -> Self:
+        own = {name: number for name, number in numbers.items() if name != "horizon"}
+        return copy.copy(self)._follow(self.inner.with_numbers(**own))
 
     @property
     def dimension(self) -> int:
@@ -159,7 +178,7 @@ class SectionStepper(MapStepper):
         inner, sectioned = self.inner, self.within is not None
         start = inner.start(point.state)
         # On a Poincaré section the flow's own direction leads the frame, which keeps the others across it.
-        vectors: list[Vector] = [start.memory.rate] * (sectioned and bool(point.frame)) + [
+        vectors: list[Vector] = [inner.in_units(start.memory.rate)] * (sectioned and bool(point.frame)) + [
             t.vector for t in point.frame
         ]
         start = inner.with_tangents(start, vectors)

@@ -1,19 +1,26 @@
 """The one interface through which anything is stepped. Measures see maps and flows only through it."""
 
 import abc
-from collections.abc import Callable
+import copy
+import functools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.compilation import is_traced
 from ..core.loops import repeat
 from ..core.status import Status, fail
 from .clock import Clock
-from .system import Reader, Space
+from .scales import Scales, Sizes, times, unit_for
+from .system import Reader, Space, System
 from .tangents import Frame
-from .vectors import Vector, every, some
+from .vectors import Vector, every, real, some
+
+if TYPE_CHECKING:
+    from .stimulus import Stimulus
 
 T = TypeVar("T")
 
@@ -52,8 +59,16 @@ class Step(abc.ABC):
     dt: Any
 
     def visited(self) -> list[Vector]:
-        """The state before any jump, and after it."""
+        """The state before any jump, between jumps that follow one another at once, and after them."""
         return [self.after.state]
+
+    def at(self, happened: Array, offset: Array) -> Mark:
+        """The state this long after the start of the step, before any jump."""
+        return Mark(happened, offset, self.after.state)
+
+    def jumped_from(self, reader: Reader) -> Array:
+        """The variable just before an event at the end of the step. Infinite if there was none."""
+        return real(jnp.inf)
 
     @abc.abstractmethod
     def fired(self) -> Mark:
@@ -88,11 +103,115 @@ class Stepper(abc.ABC):
     neutral: int
     #: Whether a constant state has a period: a map's fixed point has, a flow's equilibrium has not.
     closes_at_rest: bool
+    #: Whether a state near the orbit can stand in for one on it. Off a Poincaré section it cannot.
+    can_shoot: bool = True
+    #: The length of a flow's step, if that is fixed.
+    fixed_step: float | Array | None = None
+    #: How a flow depends on the time at this point, once that has been worked out.
+    stimulus: "Stimulus | None" = None
+    #: Whether events can make the state jump.
+    jumps: bool = False
+    #: The period, which may be 0, that was read off a field whose forcing is not declared.
+    found_drive: Array | None = None
     #: Whether a constant state means rest. For the section map of a flow it means a cycle.
     can_rest: bool = True
     #: The defaults of `Period`: how closely an orbit must return, and how many marks a cycle may have.
-    tolerance: float
+    tolerance: float | Array
     longest: int
+    #: The relative error of one step, or for fixed steps the level at which their results are smooth.
+    accuracy: float | Array
+    #: The steps that a point may take to settle, unless the caller says otherwise.
+    budget: int
+    #: For each part of the state, whether it only sums up the others, and is left out when states are compared.
+    ignored: tuple[bool, ...] = ()
+    _scales: Scales | None = None
+    _units: Sizes | None = None
+    _bounds: Sizes | None = None
+
+    @abc.abstractmethod
+    def find_scales(self) -> Scales: ...
+
+    def _keep_scales(self, scales: Scales | None = None) -> None:
+        """Under a trace they are found once, here, since a value first asked for inside a loop could not leave it."""
+        if scales or is_traced():
+            self._scales = scales or self.find_scales()
+            self._units = self.units
+            self._bounds = self.bounds
+
+    @property
+    def scales(self) -> Scales:
+        return self._scales or self.find_scales()
+
+    @property
+    def units(self) -> Sizes:
+        """What absolute tolerances are multiplied by, and what tangents are counted in."""
+        return self._units or tuple(map(unit_for, self.scales.sizes))
+
+    @property
+    def bounds(self) -> Sizes:
+        """The model's own `bound` is absolute. The default one is for variables of ordinary size."""
+        bound = self.space.model.bound
+        if self._bounds or bound != System.bound:
+            return self._bounds or (bound,) * len(self.space.names)
+        return tuple(bound * (max(u, 1.0) if isinstance(u, float) else jnp.maximum(u, 1)) for u in self.units)
+
+    def unit(self, place: int | None) -> float | Array:
+        """That of a part of the state. An auxiliary variable is given the smallest."""
+        if place is not None:
+            return self.units[place]
+        known = [unit for unit in self.units if isinstance(unit, float)]
+        return min(1.0, *known) if len(known) == len(self.units) else functools.reduce(jnp.minimum, self.units, real(1))
+
+    def from_units(self, x: Vector) -> Vector:
+        return times(x, self.units)
+
+    def in_units(self, x: Vector) -> Vector:
+        return times(x, tuple(1 / unit for unit in self.units))
+
+    def noises(self, x: Vector) -> Vector:
+        return tuple(self.noise(part, place) for place, part in enumerate(x))
+
+    def compared(self, parts: Iterable[T]) -> list[T]:
+        """Those of one item for each part of the state that count when states are compared."""
+        return [part for i, part in enumerate(parts) if not (self.ignored and self.ignored[i])]
+
+    def resized(self, sizes: Sizes) -> Self:
+        """A copy for variables of these sizes. Tangents do not carry over, and the bounds stay."""
+        other = copy.copy(self)
+        other._bounds, other._units = self.bounds, None
+        other._keep_scales(Scales(sizes, self.scales.rate))
+        return other
+
+    def like(self, other: "Stepper") -> Self:
+        """A copy that has learnt what another stepper of the same model has, so that it can go on from its points."""
+        alike = self.resized(other.scales.sizes)
+        alike.ignored = other.ignored
+        return alike
+
+    def with_numbers(self, **numbers: float | Array) -> Self:
+        """A copy with other values, which may be traced, for `horizon` and for those of `settings`."""
+        return self
+
+    def with_tangent_floor(self, floor: float | Array) -> Self:
+        """A copy whose error control does not resolve a tangent below this length. Infinity turns it off for them."""
+        return self
+
+    def without_sums(self, watched: int | None) -> Self:
+        """A copy that has `ignored` the variables on which nothing depends, but for the watched one."""
+        return self
+
+    def steps(self, point: Point) -> Array:
+        """How many it has tried since the start."""
+        return point.clock.t
+
+    def is_smooth_between(self, first: Point, last: Point) -> Array | bool:
+        """Whether the orbit met no reset or switch."""
+        return True
+
+    def relocated(self, point: Point, state: Vector) -> Point:
+        """The same moment of the same run, in another state and with no tangents."""
+        state, laps = self.space.wrap(state, point.laps)
+        return point._replace(state=state, laps=laps, frame=())
 
     @property
     def dimension(self) -> int:
@@ -103,18 +222,19 @@ class Stepper(abc.ABC):
     def start(self) -> Point: ...
 
     @abc.abstractmethod
-    def with_tangents(self, point: Point, vectors: list[Vector]) -> Point: ...
+    def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
+        """The vectors are counted in `units`, as all tangents are."""
 
     @abc.abstractmethod
     def advance(self, point: Point, until: Clock) -> Step:
         """One step, which does not pass `until`."""
 
     @abc.abstractmethod
-    def noise(self, value: Array) -> Array:
-        """The change in a variable that numerical error alone could explain."""
+    def noise(self, value: Array, place: int | None = None) -> Array:
+        """The change in a variable, at this place in the state, that numerical error alone could explain."""
 
     @abc.abstractmethod
-    def yardstick(self, value: Array, excursion: Array) -> Array:
+    def yardstick(self, value: Array, excursion: Array, place: int | None = None) -> Array:
         """The length by which a return to `value` is judged, after the variable has been `excursion` away."""
 
     def with_longest_step(self, longest: Any) -> "Stepper":
@@ -142,7 +262,7 @@ class Stepper(abc.ABC):
 
     def failures(self, point: Point) -> list[tuple[Any, Status]]:
         """The ways in which the point may have failed, the most telling first."""
-        inside = every(abs(x) < self.space.model.bound for x in point.state)
+        inside = every(abs(x) < bound for x, bound in zip(point.state, self.bounds, strict=True))
         return [(some(jnp.isnan(x).any() for x in point.state), Status.UNDEFINED), (~inside, Status.DIVERGED)]
 
     def status(self, point: Point) -> Array:

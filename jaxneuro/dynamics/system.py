@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Defaults:
-    """How a model is run unless the caller says otherwise. Times are in steps for a map."""
+    """How a model is run unless the caller says otherwise. Times are in steps for a map.
+
+    To `Observe` with no times given, the two times are only first guesses.
+    """
 
     transient: float = 1000
     duration: float = 1000
@@ -29,6 +32,9 @@ class Defaults:
     dt: float | None = None
     rtol: float | None = None
     atol: float | None = None
+    #: Whether the solver and its step come from a file for another program. Then only `simulate`, and a caller who
+    #: names a solver or a step, follow them.
+    foreign: bool = field(default=False, repr=False, compare=False)
 
     @property
     def adaptive_solver(self) -> str:
@@ -63,9 +69,9 @@ class System(Model):
     """A model with a state, which starts at its field `initial`. Subclass `Map` or `Flow`.
 
     Class attributes: `angles` maps each variable that lives on a circle to the length of a full turn;
-    an orbit has diverged once a variable exceeds `bound`; `time_unit` labels rates and periods;
-    `box` gives the range of each variable in which equilibria are sought; `passive` names variables that only
-    keep a count or a setting, and so have no Lyapunov exponent.
+    an orbit has diverged once a variable exceeds `bound` (by default 1e12, or more for a variable that is huge);
+    `time_unit` labels rates and periods; `box` gives the range of each variable, which sets its scale and in which
+    equilibria are sought; `passive` names variables that only keep a count or a setting, and so have no Lyapunov exponent.
     """
 
     defaults: ClassVar[Defaults] = Defaults()
@@ -74,6 +80,10 @@ class System(Model):
     passive: ClassVar[tuple[str, ...]] = ()
     bound: ClassVar[float] = 1e12
     time_unit: ClassVar[str] = ""
+    #: Whether `spike` is only a guess, which a scan checks against what the model does.
+    guesses_spike: ClassVar[bool] = False
+    #: Whether a map counts its steps in order to apply a stimulus. Its own times are then the experiment.
+    counts_steps: ClassVar[bool] = False
 
     def starting_state(self) -> Any:
         """Where an orbit starts, for a model that works that out from `initial` and its other parameters."""

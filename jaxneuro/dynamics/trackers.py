@@ -3,13 +3,18 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..core.errors import InputError
 from ..core.parameters import name_of
 from .stepping import Mark, Point, Step, Stepper
 from .system import Reader, Threshold
 from .vectors import choose, real
+
+#: After a kick over the level, a fall by less than this share of the way that it came is a sag and no new spike.
+_SAG = 0.25
+#: A phase of the drive at which a stimulus is unlikely to have an edge.
+_STROBE_PHASE = 0.382
 
 
 def value_at(reader: Reader, point: Point) -> Array:
@@ -41,6 +46,31 @@ class Crossings:
         return step.crossing(self.reader, ahead, ahead, jnp.array(True))[0], armed
 
 
+class _Trigger(NamedTuple):
+    armed: Array
+    #: After a jump over the level: the lower level that rearms, until the variable has risen past `release`.
+    rearm: Array
+    release: Array
+
+
+class KickedCrossings(Crossings):
+    """For a flow with events. A cell that a kick lifts just over the level sags before it fires: that is one spike."""
+
+    def start(self, point: Point) -> _Trigger:  # type: ignore[override]
+        return _Trigger(super().start(point), real(self.rearm), real(jnp.inf))
+
+    def update(self, trigger: _Trigger, step: Step) -> tuple[Mark, _Trigger]:  # type: ignore[override]
+        mark, armed = step.crossing(self.reader, self.level, trigger.rearm, trigger.armed)
+        before, now = lax.stop_gradient((step.jumped_from(self.reader), value_at(self.reader, step.after)))
+        lifted, margin = mark.happened & (before < self.level) & (now >= self.level), _SAG * (self.level - before)
+        over = armed | (now > trigger.release) | (before < jnp.inf)
+        # An event that leaves the variable below the level is a reset, and no sag.
+        armed |= (before < jnp.inf) & (now < self.rearm)
+        levels = choose(over, (real(self.rearm), real(jnp.inf)), (trigger.rearm, trigger.release))
+        levels = choose(lifted, (jnp.minimum(self.rearm, self.level - margin), now + margin), levels)
+        return mark, _Trigger(armed, *levels)
+
+
 class OwnSpikes:
     """The spikes that a model declares by itself."""
 
@@ -55,8 +85,10 @@ def spike_tracker(stepper: Stepper, rule: Threshold | None) -> Any:
     """The tracker for a threshold if there is one, otherwise for the model's own spikes."""
     if rule is not None:
         # Numerical noise around the level, as at a rest state that lies on it, is no spike.
-        rearm = rule.level - stepper.noise(real(rule.level)) if rule.rearm is None else rule.rearm
-        return Crossings(stepper.space.reader(rule.variable), rule.level, rearm)
+        reader = stepper.space.reader(rule.variable)
+        rearm = rule.level - stepper.noise(real(rule.level), reader.place) if rule.rearm is None else rule.rearm
+        kicked = stepper.jumps and rule.rearm is None and reader.turn is None
+        return (KickedCrossings if kicked else Crossings)(reader, rule.level, rearm)
     if not stepper.fires:
         first = stepper.space.names[0]
         raise InputError(
@@ -82,7 +114,9 @@ class Maxima:
         return Climb(jnp.array(False), value_at(self.reader, point))
 
     def update(self, climb: Climb, step: Step) -> tuple[Mark, Climb]:
-        mark, rising = step.peak(self.reader, climb.rising, climb.low + self.stepper.noise(climb.low))
+        mark, rising = step.peak(
+            self.reader, climb.rising, climb.low + self.stepper.noise(climb.low, self.reader.place)
+        )
         value = value_at(self.reader, step.after)
         return mark, Climb(rising, jnp.where(mark.happened | (value < climb.low), value, climb.low))
 
@@ -95,6 +129,7 @@ class Returns:
 
     def __init__(self, stepper: Stepper, reader: Reader) -> None:
         self.driven, self.maxima = stepper.drive is not None, Maxima(stepper, reader)
+        self.found_drive = stepper.found_drive
         self.passages = [Crossings(way, reader.turn / 2) for way in (reader, negated(reader))] if reader.turn else []
 
     def start(self, point: Point) -> Climb | None:
@@ -107,4 +142,13 @@ class Returns:
         for passages in self.passages:
             passage = passages.update(jnp.array(True), step)[0]
             mark = choose(passage.happened, passage, mark)
+        if self.found_drive is not None:
+            mark = choose(self.found_drive > 0, self._strobe(step, self.found_drive), mark)
         return mark, climb
+
+    def _strobe(self, step: Step, period: Array) -> Mark:
+        """No step lands on the beats of a drive that was not declared, so they are crossings of the time."""
+        safe = jnp.where(period > 0, period, 1)
+        before, after = (jnp.floor(point.clock.t / safe - _STROBE_PHASE) for point in (step.before, step.after))
+        offset = (after + _STROBE_PHASE) * safe - step.before.clock.t
+        return step.at((period > 0) & (after > before), offset)

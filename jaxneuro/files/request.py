@@ -15,7 +15,7 @@ from ..core import parameters
 from ..core.errors import InputError, check_number
 from ..dynamics.flows import Flow
 from ..dynamics.media import Medium
-from ..dynamics.methods import METHODS
+from ..dynamics.methods import SOLVERS
 from ..measures.conduction import Conduction
 from ..measures.extrema import Extrema
 from ..measures.final import FinalState
@@ -48,8 +48,8 @@ ANALYSES: dict[str, Any] = {
     "critical-speed": CriticalSpeed,
 }
 #: The settings that go to `Observe`, and those that go to `scan`.
-OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps", "on_cycle")
-SCANNING = ("derivative", "engine", "precision", "chunk")
+OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps", "on_cycle", "budget")
+SCANNING = ("derivative", "engine", "precision", "chunk", "audit")
 _LONGEST_AXIS = 10**9
 
 
@@ -155,7 +155,7 @@ class Request:
     def pick(self, names: Iterable[str]) -> dict[str, Any]:
         chosen = {name: self.settings[name] for name in names if name in self.settings}
         if isinstance(chosen.get("solver"), str):
-            chosen["solver"] = resolve("solver", chosen["solver"], METHODS)
+            chosen["solver"] = resolve("solver", chosen["solver"], SOLVERS)
         if isinstance(chosen.get("engine"), str):
             chosen["engine"] = chosen["engine"].strip().lower()
         if "derivative" in chosen:

@@ -109,6 +109,9 @@ class Conduction(Measure):
             "conduction": jnp.where(steady, self.CONDUCTED, dead * self.FAILED).astype(jnp.int8),
         }
 
+    def is_decided(self, orbit: Orbit, memory: _Arrivals, window: Window) -> Array:
+        return self.finish(orbit, memory, window)["conduction"] != self.UNDECIDED
+
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         length = self._medium(orbit)[0].length_unit
         unit = f"{length} {orbit.rate_unit}".strip() if length else ""

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from ..core.analysis import Search, Variable
+from ..core.analysis import Search, Stricter, Variable
 from ..core.derivatives import Qualified
 from ..core.errors import check_number
 from ..core.labels import label_for
@@ -13,7 +13,7 @@ from ..core.status import conclude
 from ..dynamics.stepping import Stepper
 from ..dynamics.system import Solving
 from ..dynamics.vectors import real
-from .runs import plan_run, step_domain
+from .runs import fed_stepper, finer_steps, plan_run, step_domain, step_inputs
 
 
 class FinalState(Search):
@@ -42,9 +42,18 @@ class FinalState(Search):
     def variables(self, model: Any) -> dict[str, Variable]:
         return {name: Variable(f"final {label_for(model, name)}") for name in self._plan(model)[2]}
 
+    def inputs(self, model: Any) -> dict[str, float]:
+        stepper, duration, _ = self._plan(model)
+        return {"duration": duration, **step_inputs(stepper)}
+
+    def stricter(self, model: Any) -> list[Stricter]:
+        return finer_steps(self.inputs(model))
+
     def qualified(self, model: Any) -> Qualified:
         stepper, duration, names = self._plan(model)
+        inputs = self.fed or {name: real(x) for name, x in {"duration": duration, **step_inputs(stepper)}.items()}
+        stepper = fed_stepper(stepper, inputs, inputs["duration"])
         start = stepper.start()
-        end = stepper.run_to(start, start.clock.after(real(duration)))
+        end = stepper.run_to(start, start.clock.after(inputs["duration"]))
         values: dict[str, Array] = dict(zip(names, end.state, strict=True))
         return conclude(values, stepper.status(end)), {}

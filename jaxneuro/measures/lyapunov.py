@@ -29,8 +29,10 @@ class Growth(NamedTuple):
         return cls(*[real(0)] * len(cls._fields))
 
     def add(self, block: Block, which: int) -> "Growth":
-        time = block.last.clock.since(block.first.clock)
         stretch = block.last.frame[which].stretch() - block.first.frame[which].stretch()
+        return self.including(stretch, block.last.clock.since(block.first.clock))
+
+    def including(self, stretch: Array, time: Array) -> "Growth":
         guess = jnp.where((self.blocks == 0) & (time > 0), ratio(stretch, time), self.guess)
         excess = stretch - guess * time
         # A block is empty if one cycle outlasts it, but for the rounding of the period.
@@ -54,7 +56,8 @@ class Lyapunov(Measure):
 
     A tangent vector is carried along the orbit, and corrected at resets and switches. The error is the
     standard error of the mean over 16 blocks. It says nothing of a transient that was too short, or of
-    a solver's step that was too long. A step that wipes the tangent out counts as ln 1e-300.
+    a solver's step that was too long. A step that wipes the tangent out counts as ln 1e-300. On an equilibrium or a
+    cycle that the run has proved, the exponent comes from the eigenvalues or multipliers, and its error is 0.
     """
 
     def tangents(self, orbit: Orbit) -> int:
@@ -67,7 +70,8 @@ class Lyapunov(Measure):
         return memory.add(block, 0)
 
     def finish(self, orbit: Orbit, memory: Growth, window: Window) -> dict[str, Array]:
-        return {"lyapunov": memory.exponent(), "lyapunov_error": memory.error()}
+        exponent, error = window.known_or(memory.exponent()[None], memory.error()[None])
+        return {"lyapunov": exponent[0], "lyapunov_error": error[0]}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         return {
@@ -106,7 +110,7 @@ class Spectrum(Measure):
     def finish(self, orbit: Orbit, memory: tuple[Growth, ...], window: Window) -> dict[str, Array]:
         exponents, errors = jnp.stack([g.exponent() for g in memory]), jnp.stack([g.error() for g in memory])
         order = descending_order(exponents)  # equal exponents come out in either order
-        return {"spectrum": exponents[order], "spectrum_error": errors[order]}
+        return dict(zip(("spectrum", "spectrum_error"), window.known_or(exponents[order], errors[order]), strict=True))
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         unit, dims = orbit.rate_unit, ("exponent",)

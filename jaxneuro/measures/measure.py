@@ -65,6 +65,17 @@ class Window(NamedTuple):
     last: Point
     periodic: Array
     period: Array
+    #: Whether Newton's method has proved that the orbit is on a stable equilibrium or cycle, and the first exponents
+    #: of that, with NaN for each that is not known.
+    proved: Array | bool = False
+    exponents: Array | None = None
+
+    def known_or(self, exponents: Array, errors: Array) -> tuple[Array, Array]:
+        """These estimates of the first exponents and their errors, unless better ones are known."""
+        if self.exponents is None:
+            return exponents, errors
+        known = self.exponents[: len(exponents)]
+        return jnp.where(jnp.isnan(known), exponents, known), jnp.where(jnp.isnan(known), errors, 0)
 
     @property
     def elapsed(self) -> Array:
@@ -76,14 +87,30 @@ class Measure(eqx.Module):
 
     #: Whether it reads `Sight.spike`.
     counts_spikes: ClassVar[bool] = False
+    #: Whether it needs the level of a spike without counting any.
+    needs_level: ClassVar[bool] = False
     #: Whether it means nothing unless cycles are sought.
     needs_cycles: ClassVar[bool] = False
     #: Whether it measures a passing event rather than the attractor. Its derivative is then that of the run itself.
     passing: ClassVar[bool] = False
+    #: Whether it only serves the run, and gives nothing.
+    hidden: ClassVar[bool] = False
 
     def tangents(self, orbit: Orbit) -> int:
         """How many tangent vectors it needs."""
         return 0
+
+    def least_returns(self) -> int:
+        """How many returns it needs to see, where the run chooses its own length."""
+        return 0
+
+    def spikes_counted(self, memory: Any) -> Array | None:
+        """The spikes since it last started, if it counts them. Their scatter then decides how long chaos runs."""
+        return None
+
+    def is_decided(self, orbit: Orbit, memory: Any, window: Window) -> Array | None:
+        """For a passing event, whether it has been seen to its end."""
+        return None
 
     def start(self, orbit: Orbit, point: Point) -> Any:
         """Its memory, a pytree of arrays."""

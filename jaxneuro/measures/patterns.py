@@ -33,6 +33,9 @@ class Locking(Measure):
     def restart(self, orbit: Orbit, memory: tuple[PerCycle, Array], point: Point) -> tuple[PerCycle, Array]:
         return memory[0], real(0)
 
+    def spikes_counted(self, memory: tuple[PerCycle, Array]) -> Array:
+        return memory[1]
+
     def update(self, orbit: Orbit, memory: tuple[PerCycle, Array], sight: Sight) -> tuple[PerCycle, Array]:
         spike = sight.spike
         return memory[0].update(spike, sight), memory[1] + jnp.where(spike.happened, real(spike.times), 0)
@@ -75,6 +78,7 @@ class Signature(Measure):
     """
 
     needs_cycles: ClassVar[bool] = True
+    needs_level: ClassVar[bool] = True
 
     def start(self, orbit: Orbit, point: Point) -> _Word:
         empty, count = (real(0), real(0)), PerCycle.start()
@@ -87,7 +91,7 @@ class Signature(Measure):
         assert orbit.threshold
         peak, climb = Maxima(orbit.stepper, orbit.reader).update(memory.climb, sight.step)
         high = value_at_mark(orbit.reader, sight.step, peak) >= orbit.threshold.level - orbit.stepper.noise(
-            real(orbit.threshold.level)
+            real(orbit.threshold.level), orbit.reader.place
         )
         (large, small), word = memory.current, memory._replace(climb=climb)
         opens = high & (small > 0)

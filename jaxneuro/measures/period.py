@@ -26,11 +26,12 @@ class Period(Measure):
 
     Args:
         longest: the most steps of a map (64), drive periods (64) or maxima of a flow (512) in one cycle.
+            A run that chooses its own times allows 65 536.
         tolerance: how closely the state must return. For a map it is absolute below 1 and relative above
             (1e-9; 2e-5 in float32). For a flow it is a share of each variable's swing.
 
     A fixed point of a map has period 1; a flow at rest has none. Next to a bifurcation an orbit settles
-    slowly, and gets NaN unless the transient is long.
+    slowly, and gets NaN if a transient is given that is too short.
     """
 
     needs_cycles: ClassVar[bool] = True

@@ -16,16 +16,16 @@ from .measure import BLOCKS, Block, Measure, Orbit, Sight, Window
 _SURE = 4
 
 
-class _Box(NamedTuple):
+class Box(NamedTuple):
     low: Vector
     high: Vector
 
     @classmethod
-    def empty(cls, like: Vector) -> "_Box":
+    def empty(cls, like: Vector) -> "Box":
         return cls(tuple(jnp.full_like(x, jnp.inf) for x in like), tuple(jnp.full_like(x, -jnp.inf) for x in like))
 
-    def join(self, other: "_Box") -> "_Box":
-        return _Box(tuple(map(jnp.minimum, self.low, other.low)), tuple(map(jnp.maximum, self.high, other.high)))
+    def join(self, other: "Box") -> "Box":
+        return Box(tuple(map(jnp.minimum, self.low, other.low)), tuple(map(jnp.maximum, self.high, other.high)))
 
     @property
     def widths(self) -> list[Array]:
@@ -35,16 +35,26 @@ class _Box(NamedTuple):
 class _Evidence(NamedTuple):
     growths: tuple[Growth, ...]
     #: Where the state has been: in this block, in each half of the duration, and in the last whole block.
-    current: _Box
-    early: _Box
-    late: _Box
-    final: _Box
+    current: Box
+    early: Box
+    late: Box
+    final: Box
     returns: Array
     fired: Array
     #: This block's first return, if it has had one, and how many returns fell right beside their block's first.
     anchor: Vector
     anchored: Array
     repeats: Array
+
+
+def _has_room_for_a_torus(orbit: Orbit) -> bool:
+    """A flow needs three dimensions, or two if both are angles, or a forcing."""
+    stepper = orbit.stepper
+    return (
+        not stepper.neutral
+        or stepper.dimension > 2
+        or (stepper.dimension == 2 and len(stepper.space.model.angles) == 2)
+    )
 
 
 class Regime(Measure):
@@ -58,7 +68,7 @@ class Regime(Measure):
       orbit has made 100 returns that neither close nor cluster. A cycle too long for `Period` may pass for this.
 
     The last two also need the orbit to cover the same range in both halves of the duration. Anything
-    else is undecided, and needs a longer transient or duration.
+    else is undecided, and needs a larger budget, or longer times if they were given.
     """
 
     needs_cycles: ClassVar[bool] = True
@@ -69,13 +79,10 @@ class Regime(Measure):
     CHAOTIC: ClassVar[int] = 4
 
     def tangents(self, orbit: Orbit) -> int:
-        # A flow needs three dimensions for a torus, or two if both are angles.
-        stepper = orbit.stepper
-        torus = stepper.dimension > 2 or (stepper.dimension == 2 and len(stepper.space.model.angles) == 2)
-        return 1 + stepper.neutral * torus
+        return 1 + orbit.stepper.neutral * _has_room_for_a_torus(orbit)
 
     def start(self, orbit: Orbit, point: Point) -> _Evidence:
-        empty = _Box.empty(point.state)
+        empty = Box.empty(point.state)
         return _Evidence(
             (Growth.start(),) * self.tangents(orbit),
             empty,
@@ -102,8 +109,8 @@ class Regime(Measure):
                 for width, turn in zip(widths, stepper.space.turns, strict=True)
             ]
             beside = every(
-                abs(gap) <= 2e-3 * size + stepper.noise(x)
-                for gap, size, x in zip(gaps, sizes, section.state, strict=True)
+                abs(gap) <= 2e-3 * size + noise
+                for gap, size, noise in stepper.compared(zip(gaps, sizes, stepper.noises(section.state), strict=True))
             )
             return (
                 choose(memory.anchored, memory.anchor, section.state),
@@ -117,25 +124,45 @@ class Regime(Measure):
         memory = memory._replace(
             anchor=anchor, anchored=anchored, repeats=repeats, returns=memory.returns + section.happened
         )
-        return memory._replace(current=memory.current.join(_Box(here, here)), fired=fired)
+        return memory._replace(current=memory.current.join(Box(here, here)), fired=fired)
 
     def end_block(self, orbit: Orbit, memory: _Evidence, block: Block) -> _Evidence:
         first = orbit.stepper.space.unwrap(block.first.state, block.first.laps)
-        box, moved = memory.current.join(_Box(first, first)), block.last.clock.since(block.first.clock) > 0
+        box, moved = memory.current.join(Box(first, first)), block.last.clock.since(block.first.clock) > 0
         early, late = choose(
             block.number < BLOCKS // 2, (memory.early.join(box), memory.late), (memory.early, memory.late.join(box))
         )
         growths = tuple(growth.add(block, which) for which, growth in enumerate(memory.growths))
         return memory._replace(
             growths=growths,
-            current=_Box.empty(first),
+            current=Box.empty(first),
             anchored=jnp.array(False),
             early=early,
             late=late,
             final=choose(moved, box, memory.final),
         )
 
+    def _slack(self, orbit: Orbit, window: Window) -> list[Array]:
+        pairs = zip(orbit.stepper.noises(window.last.state), window.last.state, strict=True)
+        return [10 * noise + (1e-9 if is_double() else 1e-5) * abs(x) for noise, x in pairs]
+
+    def is_still(self, orbit: Orbit, memory: _Evidence, window: Window) -> Array:
+        pairs = zip(memory.final.widths, self._slack(orbit, window), strict=True)
+        return every(width <= slack for width, slack in orbit.stepper.compared(pairs))
+
+    def is_steady(self, orbit: Orbit, memory: _Evidence, window: Window, share: float) -> Array:
+        """Whether both halves cover the same range. An angle cannot leave its circle, so it only has to turn."""
+        early, late, slack, flags = memory.early, memory.late, self._slack(orbit, window), []
+        for i, (turn, width) in enumerate(zip(orbit.stepper.space.turns, early.join(late).widths, strict=True)):
+            shift = jnp.maximum(abs(early.low[i] - late.low[i]), abs(early.high[i] - late.high[i]))
+            alike = shift <= share * width + slack[i]
+            flags.append(alike | (width > 4 * turn) if turn else alike)
+        return every(orbit.stepper.compared(flags))
+
     def finish(self, orbit: Orbit, memory: _Evidence, window: Window) -> dict[str, Array]:
+        return {"regime": self.classify(orbit, memory, window)}
+
+    def classify(self, orbit: Orbit, memory: _Evidence, window: Window) -> Array:
         stepper, elapsed = orbit.stepper, window.elapsed
         # The scatter between blocks does not show the solver's bias, so each return is allowed a little.
         bias = stepper.tolerance * (memory.returns + 1) / elapsed
@@ -143,26 +170,14 @@ class Regime(Measure):
             [g.exponent() for g in memory.growths],
             [_SURE * g.error() + bias for g in memory.growths],
         )
-        positive, negative = exponents[0] > margins[0], exponents[0] < -margins[0]
+        positive = (exponents[0] > margins[0]) & ~jnp.asarray(window.proved)
+        negative = (exponents[0] < -margins[0]) | window.proved
 
-        slack = [10 * stepper.noise(x) + (1e-9 if is_double() else 1e-5) * abs(x) for x in window.last.state]
-        still = every(width <= s for width, s in zip(memory.final.widths, slack, strict=True))
+        still = self.is_still(orbit, memory, window)
         idle = still & ~(window.periodic & (memory.fired | (not stepper.closes_at_rest))) & stepper.can_rest
-
-        def steady(share: float) -> Array:
-            """Whether both halves cover the same range. An angle cannot leave its circle, so it only has to turn."""
-            early, late, flags = memory.early, memory.late, []
-            for i, (turn, width) in enumerate(zip(stepper.space.turns, early.join(late).widths, strict=True)):
-                alike = (
-                    jnp.maximum(abs(early.low[i] - late.low[i]), abs(early.high[i] - late.high[i]))
-                    <= share * width + slack[i]
-                )
-                flags.append(alike | (width > 4 * turn) if turn else alike)
-            return every(flags)
-
         # On a cycle the error is that of whole turns, so only a clear instability counts against it.
         periodic = window.periodic & ~(positive & (exponents[0] * window.period > 1e-3) & (exponents[0] * elapsed > 1))
-        chaotic = positive & (exponents[0] * elapsed > 10) & steady(0.5)
+        chaotic = positive & (exponents[0] * elapsed > 10) & self.is_steady(orbit, memory, window, 0.5)
         zero = every(
             (abs(e) <= m) & (abs(e) * elapsed < 6) & (m * elapsed < 0.05 * memory.returns)
             for e, m in zip(exponents, margins, strict=True)
@@ -172,12 +187,12 @@ class Regime(Measure):
             zero
             & (memory.repeats < 0.01 * memory.returns)
             & (memory.returns >= 100)
-            & steady(0.02)
-            & (len(exponents) > stepper.neutral)
+            & self.is_steady(orbit, memory, window, 0.02)
+            & _has_room_for_a_torus(orbit)
         )
         aperiodic = jnp.where(chaotic, self.CHAOTIC, jnp.where(torus, self.QUASIPERIODIC, self.UNDECIDED))
         moving = jnp.where(window.periodic, jnp.where(periodic, self.PERIODIC, self.UNDECIDED), aperiodic)
-        return {"regime": jnp.where(idle, jnp.where(negative, self.REST, self.UNDECIDED), moving).astype(jnp.int8)}
+        return jnp.where(idle, jnp.where(negative, self.REST, self.UNDECIDED), moving).astype(jnp.int8)
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         return {"regime": Variable("regime", flags=("undecided", "rest", "periodic", "quasiperiodic", "chaotic"))}

@@ -5,15 +5,23 @@ from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
+from ..core.analysis import Stricter
 from ..core.compilation import explained
 from ..core.errors import InputError
 from ..core.parameters import assign, name_of, numbers
+from ..core.precision import epsilon, is_double
 from ..dynamics.control import Control
 from ..dynamics.flows import Flow
 from ..dynamics.maps import Map
 from ..dynamics.stepping import Stepper
 from ..dynamics.system import Solving, System, Threshold
+
+#: The audit's tolerance over the scan's. It halves the steps of a method of order 5.
+_TIGHTER = 1 / 32
+#: Half the step for twice the time takes four times as many, and some are rejected.
+_MORE_STEPS = 8
 
 
 def plan_run(
@@ -33,6 +41,33 @@ def plan_run(
     model = assign(model, {path: jnp.asarray(value) for path, value in numbers(model).items() if value.ndim})
     with explained():
         return model.stepper(solving, transient + duration), transient, duration
+
+
+def step_inputs(stepper: Stepper) -> dict[str, float]:
+    return {name: float(value) for name, value in stepper.settings().items() if name != "solver"}
+
+
+def fed_stepper(stepper: Stepper, inputs: dict[str, Array], horizon: Array) -> Stepper:
+    """The stepper with the traced values of `step_inputs`."""
+    numbers = {name: inputs[name] for name in step_inputs(stepper)}
+    if numbers:
+        numbers["max_steps"] = numbers["max_steps"].astype(int)
+    return stepper.with_numbers(**numbers, horizon=horizon)
+
+
+def finer_steps(inputs: dict[str, float]) -> list[Stricter]:
+    """For the audit. It also lifts `max_steps`, for this and for a longer run."""
+    if "max_steps" not in inputs:
+        return []
+    more = {"max_steps": min(_MORE_STEPS * inputs["max_steps"], 2.0 ** (62 if is_double() else 30))}
+    if "rtol" not in inputs:
+        return [
+            Stricter("half the step", "a shorter --dt, or --rtol 1e-8 in its place", more | {"dt": inputs["dt"] / 2})
+        ]
+    factor = min(max(_TIGHTER, 100 * epsilon() / inputs["rtol"]), 1)
+    tolerances = {name: factor * inputs[name] for name in ("rtol", "atol") if name in inputs}
+    tolerances |= {"dt": inputs["dt"] / 2} if "dt" in inputs else {}
+    return [Stricter("a tighter tolerance", f"a smaller --rtol than {inputs['rtol']:g}", more | tolerances)]
 
 
 def step_domain(model: Any, solving: Solving) -> dict[str, Any]:

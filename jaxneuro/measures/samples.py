@@ -44,6 +44,9 @@ class Samples(Measure):
         if self.at not in ("section", "maxima"):
             raise unknown("place for samples", self.at, ("section", "maxima"))
 
+    def least_returns(self) -> int:
+        return int(self.count)
+
     def _tracker(self, orbit: Orbit) -> Any:
         return (Returns if self.at == "section" else Maxima)(orbit.stepper, orbit.variable(self.variable))
 
@@ -69,7 +72,9 @@ class Samples(Measure):
             index < memory.held, memory.values[(memory.place - memory.held + index) % int(self.count)], jnp.nan
         )
         final = value_at(reader, window.last)
-        resting = (memory.held == 0) & (abs(final - value_at(reader, window.first)) <= 100 * orbit.stepper.noise(final))
+        resting = (memory.held == 0) & (
+            abs(final - value_at(reader, window.first)) <= 100 * orbit.stepper.noise(final, reader.place)
+        )
         return {"samples": jnp.where(resting & (index == 0), final, samples)}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:

@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from ..core.derivatives import Doubt, Qualified, doubt_if, only_derivative
 from ..dynamics.linear import stack
+from ..dynamics.scales import flat
 from ..dynamics.stepping import Point
 from ..dynamics.vectors import choose, real
-from .following import Run, Seen
+from .following import Observed, Run, Seen
 from .lyapunov import Lyapunov, Spectrum
 from .measure import Block, Orbit, Window
 from .period import Period
@@ -26,17 +27,18 @@ _AGREEMENT = 1e-3
 _LEAD, _ALIGNING = 1.5, 3.5
 
 
-def on_attractor(run: Run, orbit: Orbit) -> Qualified:
-    """`run` has a model without derivatives, and `orbit` the same with them."""
-    window, seen = run.follow()
-    values, point, stepper = run.values(window, seen), window.last, run.stepper
+def on_attractor(observed: Observed, values: dict[str, Array], orbit: Orbit) -> Qualified:
+    """The run and its values are those of a model without derivatives, and `orbit` has the same with them."""
+    run, (window, seen, _) = observed.run, observed.stretch
+    point, stepper = window.last, run.stepper
     if stepper.velocity(point.clock.t, point.state) is not None:  # a run often ends exactly on a kick or a reset
         lead = jnp.where(window.periodic, 0.3711 * window.period, 0)
         point, seen = stepper.follow(point, point.clock.after(lead), run.watch, seen)
     sizes = zip(point.state, stepper.space.initial, seen.cycle.excursion, stepper.space.turns, strict=True)
     scale = stack(tuple(jnp.full_like(x, turn) if turn else abs(x) + abs(x0) + e for x, x0, e, turn in sizes))
     # A variable that has come to rest at zero gives no hint of its size.
-    scale = jnp.where(scale > 1e3 * stepper.noise(0 * scale), scale, 1)
+    noise = stack(stepper.noises(tuple(map(jnp.zeros_like, point.state))))
+    scale = jnp.where(scale > 1e3 * noise, scale, flat(stepper.units, point.state))
     settled = Settled(orbit.stepper, point, window.periodic, window.period, scale)
 
     again, described = _measured_again(run, orbit, settled, point, seen, window)
@@ -82,7 +84,7 @@ def _measured_again(
         return known, described
     stepper, measures = settled.stepper, tuple(run.measures[i] for i in chosen)
     orbit, count = replace(orbit, stepper=stepper), max(measure.tangents(orbit) for measure in measures)
-    short = Run(measures, orbit, 0, 0, like=run)
+    short = Run(measures, orbit, like=run)
     start = stepper.with_tangents(settled.start(), [tangent.vector for tangent in point.frame[:count]])
     span = jnp.where(settled.rests & (settled.doubt == 0), settled.moment / 4, settled.period)
     lead = (_ALIGNING if count else _LEAD) if settled.flows else 4

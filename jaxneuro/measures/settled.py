@@ -1,6 +1,5 @@
 """The equilibrium or the cycle on which a run has settled, with its implicit derivatives."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,14 +9,9 @@ from jax import Array, lax
 from ..core.derivatives import Doubt, doubt_if, only_derivative
 from ..core.precision import epsilon, is_double
 from ..dynamics.eigen import eigenvalues, repeated
-from ..dynamics.linear import as_rows, invert, stack, unstack
+from ..dynamics.linear import as_rows, columns, invert, stack, unstack
 from ..dynamics.stepping import Point, Stepper
 from ..dynamics.vectors import descending_order, real
-
-
-def _columns(function: Callable[[Array], Array], x: Array) -> Array:
-    """The Jacobian, one column after another, which keeps the program small."""
-    return lax.map(lambda e: jax.jvp(function, (x,), (e,))[1], jnp.eye(len(x))).T
 
 
 class Settled:
@@ -54,7 +48,12 @@ class Settled:
 
         (self.x, self.period), (first, second) = lax.scan(improve, (x, period), length=2)
         gain = jnp.where(self.rests, 1, abs(inverse).max())
-        noise = jnp.minimum(gain * lax.stop_gradient(stepper.noise(scale) / scale).max(), 1e-3) + 100 * epsilon()
+        noise = (
+            jnp.minimum(
+                gain * lax.stop_gradient(stack(stepper.noises(unstack(scale, point.state))) / scale).max(), 1e-3
+            )
+            + 100 * epsilon()
+        )
         near = first < 1e-3
         doubt = doubt_if(~periodic & ~near & jnp.isfinite(inverse).all(), Doubt.APERIODIC)
         singular = ~(gain < (1e7 if is_double() else 1e3)) | ~near | ~(second < 2e-3 * first + noise)
@@ -94,7 +93,7 @@ class Settled:
         return jnp.where(self.rests, image, gap) / self.scale
 
     def _linear(self, x: Array, period: Array) -> Array:
-        return _columns(lambda x: self._image(x, period), x) * self.scale[None] / self.scale[:, None]
+        return columns(lambda x: self._image(x, period), x) * self.scale[None] / self.scale[:, None]
 
     def start(self) -> Point:
         return self.stepper.moved(self.point, unstack(self.x, self.point.state))

@@ -18,6 +18,7 @@ from ..core.model import check_domain
 from ..core.precision import using
 from ..core.status import Status
 from ..dynamics.clock import Clock
+from ..dynamics.flows import Flow
 from ..dynamics.maps import Map
 from ..dynamics.media import Medium
 from ..dynamics.stepping import Point
@@ -56,6 +57,8 @@ def simulate(
     check_number("transient", transient, zero=True)
     check_number("duration", duration)
     check_number("every", every, whole=isinstance(model, Map))
+    if solver is None and isinstance(model, Flow) and model.defaults.foreign:  # one orbit is run as its file says
+        solver = model.defaults.adaptive_solver if rtol else model.defaults.solver
     solving = Solving(solver, dt, rtol, atol, max_steps)
     with using(precision):
         stepper, transient, duration = plan_run(model, transient, duration, solving)

@@ -9,7 +9,8 @@ from ..core.analysis import Variable
 from ..dynamics.clock import Clock
 from ..dynamics.stepping import Point
 from ..dynamics.vectors import choose, real, when
-from .measure import Measure, Orbit, PerCycle, Sight, Window, ratio
+from .bursts import Bursts
+from .measure import Block, Measure, Orbit, PerCycle, Sight, Window, ratio
 
 
 class _Intervals(NamedTuple):
@@ -34,36 +35,6 @@ class _Intervals(NamedTuple):
         )
 
 
-class _Bursts(NamedTuple):
-    """A gap is an interval of more than half the longest. Sums run over whole bursts, from gap to gap."""
-
-    shortest_gap: Array
-    #: The burst in progress.
-    spikes: Array
-    active: Array
-    bursts: Array
-    all_spikes: Array
-    all_active: Array
-    all_time: Array
-
-    @classmethod
-    def start(cls) -> "_Bursts":
-        return cls(*[real(0)] * len(cls._fields))
-
-    def add(self, interval: Array, times: Array, longest: Array) -> "_Bursts":
-        ended = _Bursts(
-            jnp.minimum(self.shortest_gap, interval), times, real(0), self.bursts + 1,
-            self.all_spikes + self.spikes, self.all_active + self.active, self.all_time + self.active + interval,
-        )  # fmt: skip
-        # A new longest interval may show that earlier gaps were none. Counting then begins again here.
-        ended = choose(
-            2 * self.shortest_gap > longest, ended, self.start()._replace(shortest_gap=interval, spikes=times)
-        )
-        return choose(
-            2 * interval > longest, ended, self._replace(spikes=self.spikes + times, active=self.active + interval)
-        )
-
-
 class _Train(NamedTuple):
     per_cycle: PerCycle
     #: The last spike, if there was one. It outlives a restart, so whole cycles give whole sets of intervals.
@@ -71,16 +42,17 @@ class _Train(NamedTuple):
     started: Array
     spikes: Array
     intervals: _Intervals
-    bursts: _Bursts
+    bursts: Bursts
 
 
 class Spikes(Measure):
     """`rate`, in spikes per step or unit time, and the statistics of the spike train.
 
-    `isi_mean`, `isi_cv`, `isi_min` and `isi_max` describe the intervals between spikes. An interval of
-    more than half the longest ends a burst: `spikes_per_burst` is 1 for regular firing, and `duty_cycle`
-    is the share of the time that lies between the first and last spikes of bursts. Each is NaN if there
-    were too few spikes. On a periodic orbit the rate is exact; otherwise it is a count over the duration.
+    `isi_mean`, `isi_cv`, `isi_min` and `isi_max` describe the intervals between spikes. A long interval that is
+    longer than both its neighbours ends a burst. `spikes_per_burst` is 1 for regular firing, and NaN for irregular
+    firing with no clear bursts. `duty_cycle` is the share of the time that lies between the first and last spikes of
+    bursts. Each is NaN if there were too few spikes. On a periodic orbit all are exact; otherwise the rate is a
+    count over the duration.
 
     A spike is what the model says it is, unless `Observe` is given `spike=`.
     """
@@ -88,10 +60,16 @@ class Spikes(Measure):
     counts_spikes: ClassVar[bool] = True
 
     def start(self, orbit: Orbit, point: Point) -> _Train:
-        return _Train(PerCycle.start(), point.clock, jnp.array(False), real(0), _Intervals.start(), _Bursts.start())
+        return _Train(PerCycle.start(), point.clock, jnp.array(False), real(0), _Intervals.start(), Bursts.start())
 
     def restart(self, orbit: Orbit, memory: _Train, point: Point) -> _Train:
-        return memory._replace(spikes=real(0), intervals=_Intervals.start(), bursts=_Bursts.start())
+        return memory._replace(spikes=real(0), intervals=_Intervals.start(), bursts=memory.bursts.restart())
+
+    def end_block(self, orbit: Orbit, memory: _Train, block: Block) -> _Train:
+        return memory._replace(bursts=memory.bursts.end_block())
+
+    def spikes_counted(self, memory: _Train) -> Array:
+        return memory.spikes
 
     def update(self, orbit: Orbit, memory: _Train, sight: Sight) -> _Train:
         spike, train = sight.spike, memory._replace(per_cycle=memory.per_cycle.update(sight.spike, sight))
@@ -102,13 +80,18 @@ class Spikes(Measure):
             intervals = choose(train.started, train.intervals.add(interval), train.intervals)
             if not isinstance(spike.times, int):  # the spikes of one step are no time apart
                 intervals = when(times > 1, lambda: intervals.add(real(0), times - 1), intervals)
-            bursts = choose(train.started, train.bursts.add(interval, times, intervals.longest), train.bursts)
+            bursts = train.bursts.add(
+                jnp.where(train.started, interval, 0), times * train.started, intervals.shortest, intervals.longest
+            )
             return _Train(train.per_cycle, now, jnp.array(True), train.spikes + times, intervals, bursts)
 
-        return when(spike.happened, count, train)
+        counted = when(spike.happened, count, train)
+        # These change only between blocks. As the very same values, they cost the loop over steps nothing.
+        return counted._replace(bursts=counted.bursts._replace(mark=memory.bursts.mark, block=memory.bursts.block))
 
     def finish(self, orbit: Orbit, memory: _Train, window: Window) -> dict[str, Array]:
-        intervals, bursts = memory.intervals, memory.bursts
+        intervals = memory.intervals
+        count, duty = memory.bursts.finish(window.periodic, intervals.shortest, intervals.longest)
         rate = jnp.where(window.periodic, ratio(memory.per_cycle.last, window.period), memory.spikes / window.elapsed)
         variance = ratio(intervals.scatter, jnp.where(intervals.number > 1, intervals.number, 0))
         deviation = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0 * variance)
@@ -119,8 +102,8 @@ class Spikes(Measure):
             "isi_cv": ratio(deviation, intervals.mean),
             "isi_min": intervals.shortest + blank,
             "isi_max": intervals.longest + blank,
-            "spikes_per_burst": ratio(bursts.all_spikes, bursts.bursts),
-            "duty_cycle": ratio(bursts.all_active, bursts.all_time),
+            "spikes_per_burst": count,
+            "duty_cycle": duty,
         }
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:

@@ -36,7 +36,7 @@ class HindmarshRose(Flow):
 
     name: ClassVar[str] = "hindmarsh-rose"
     box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-2.5, 2.5), "y": (-15, 2), "z": (0, 5)}
-    defaults: ClassVar[Defaults] = Defaults(transient=3000, duration=6000)
+    defaults: ClassVar[Defaults] = Defaults(transient=3000, duration=6000, solver="tsit5")
 
     def field(self, t: Array, s: XYZ) -> XYZ:
         x, y, z = s
@@ -65,7 +65,7 @@ class Lorenz(Flow):
 
     name: ClassVar[str] = "lorenz"
     box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-25, 25), "y": (-30, 30), "z": (-5, 55)}
-    defaults: ClassVar[Defaults] = Defaults(transient=100, duration=500)
+    defaults: ClassVar[Defaults] = Defaults(transient=100, duration=500, solver="tsit5")
 
     def field(self, t: Array, s: XYZ) -> XYZ:
         x, y, z = s

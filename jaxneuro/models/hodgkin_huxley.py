@@ -24,7 +24,7 @@ class Membrane(Flow):
     k_m: float = 0.0556
 
     time_unit: ClassVar[str] = "ms"
-    defaults: ClassVar[Defaults] = Defaults(transient=400, duration=400)
+    defaults: ClassVar[Defaults] = Defaults(transient=400, duration=400, solver="tsit5")
     labels: ClassVar[dict[str, str]] = {"I": _CURRENT, "V": "$V$ (mV)", "U": "$U$ (mV)"}
     labels |= {f"g_{ion}": rf"$g_\mathrm{{{ion}}}$ (mS/cm$^2$)" for ion in ("Na", "K", "L")}
     labels |= {f"V_{ion}": rf"$V_\mathrm{{{ion}}}$ (mV)" for ion in ("Na", "K", "L")}

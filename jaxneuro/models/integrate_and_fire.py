@@ -32,7 +32,7 @@ class IntegrateAndFire(Flow):
 
     name: ClassVar[str] = "integrate-and-fire"
     box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-0.5, 1.5)}
-    defaults: ClassVar[Defaults] = Defaults(transient=50, duration=200)
+    defaults: ClassVar[Defaults] = Defaults(transient=50, duration=200, solver="tsit5")
 
     def current(self, t: Array) -> Any:
         return self.I
@@ -61,7 +61,7 @@ class ForcedIntegrateAndFire(IntegrateAndFire):
     drive: str = eqx.field(static=True, default="square")
 
     name: ClassVar[str] = "forced-integrate-and-fire"
-    defaults: ClassVar[Defaults] = Defaults(transient=400, duration=800)
+    defaults: ClassVar[Defaults] = Defaults(transient=400, duration=800, solver="tsit5")
     labels: ClassVar[dict[str, str]] = {"delta": r"$\Delta$"}
     shown: ClassVar[tuple[str, ...]] = ("I", "eps")
 
@@ -102,7 +102,7 @@ class Izhikevich(Flow):
     name: ClassVar[str] = "izhikevich"
     box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-100, 30), "u": (-25, 15)}
     time_unit: ClassVar[str] = "ms"
-    defaults: ClassVar[Defaults] = Defaults(transient=1000, duration=2000)
+    defaults: ClassVar[Defaults] = Defaults(transient=1000, duration=2000, solver="tsit5")
     labels: ClassVar[dict[str, str]] = {"v": "$v$ (mV)", "c": "$c$ (mV)"}
 
     def field(self, t: Array, s: State) -> State:

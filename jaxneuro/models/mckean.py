@@ -36,7 +36,7 @@ class McKean(Flow):
 
     name: ClassVar[str] = "mckean"
     box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-0.6, 1.4), "w": (-0.2, 1.2)}
-    defaults: ClassVar[Defaults] = Defaults(transient=50, duration=100)
+    defaults: ClassVar[Defaults] = Defaults(transient=50, duration=100, solver="tsit5")
 
     def field(self, t: Array, s: VW) -> VW:
         return VW((_cubic(s.v, self.a) - s.w - self.w0 + self.I) / self.mu, s.v - self.gamma * s.w - self.v0)
@@ -71,7 +71,7 @@ class KickedMcKean(Flow):
     initial: VW = VW()
 
     name: ClassVar[str] = "kicked-mckean"
-    defaults: ClassVar[Defaults] = Defaults(transient=200, duration=400)
+    defaults: ClassVar[Defaults] = Defaults(transient=200, duration=400, solver="tsit5")
     labels: ClassVar[dict[str, str]] = {"delta": r"$\Delta$"}
     shown: ClassVar[tuple[str, ...]] = ("delta", "kappa", "eps")
 

@@ -39,7 +39,7 @@ class HodgkinHuxleyCable(Membrane, Medium):
 
     name: ClassVar[str] = "hodgkin-huxley-cable"
     length_unit: ClassVar[str] = "cm"
-    defaults: ClassVar[Defaults] = Defaults(transient=0, duration=10, rtol=1e-5)
+    defaults: ClassVar[Defaults] = Defaults(transient=0, duration=10, solver="tsit5", rtol=1e-5)
     labels: ClassVar[dict[str, str]] = Membrane.labels | {"x": "$x$ (cm)", "temperature": "temperature (°C)"}
     shown: ClassVar[tuple[str, ...]] = ("temperature",)
 
@@ -96,7 +96,7 @@ class FitzHughNagumoMedium(Flow, Medium):
     initial: UV = UV()
 
     name: ClassVar[str] = "fitzhugh-nagumo-medium"
-    defaults: ClassVar[Defaults] = Defaults(transient=0, duration=600, rtol=1e-5)
+    defaults: ClassVar[Defaults] = Defaults(transient=0, duration=600, solver="tsit5", rtol=1e-5)
 
     def spacing(self) -> Any:
         return self.length / self.sites

@@ -36,7 +36,7 @@ class MorrisLecar(Flow):
 
     name: ClassVar[str] = "morris-lecar"
     box: ClassVar[dict[str, tuple[float, float]]] = {"V": (-0.8, 0.6), "w": (-0.05, 0.6)}
-    defaults: ClassVar[Defaults] = Defaults(transient=500, duration=1500)
+    defaults: ClassVar[Defaults] = Defaults(transient=500, duration=1500, solver="tsit5")
     shown: ClassVar[tuple[str, ...]] = ("I",)
 
     def field(self, t: Array, s: State) -> State:

@@ -26,7 +26,7 @@ class HopfNormalForm(Flow):
 
     name: ClassVar[str] = "hopf-normal-form"
     box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-1, 1), "y": (-1, 1)}
-    defaults: ClassVar[Defaults] = Defaults(transient=300, duration=300)
+    defaults: ClassVar[Defaults] = Defaults(transient=300, duration=300, solver="tsit5")
 
     def field(self, t: Array, s: State) -> State:
         x, y = s
@@ -51,7 +51,7 @@ class SaddleNodeNormalForm(Flow):
     initial: State = State()
 
     name: ClassVar[str] = "saddle-node-normal-form"
-    defaults: ClassVar[Defaults] = Defaults(transient=100, duration=100)
+    defaults: ClassVar[Defaults] = Defaults(transient=100, duration=100, solver="tsit5")
 
     def field(self, t: Array, s: State) -> State:
         return self.State(self.mu - s.x**2)
@@ -69,7 +69,7 @@ class _Clock(Flow):
     State: ClassVar = Polar
 
     angles: ClassVar[dict[str, float]] = {"theta": 2 * math.pi}
-    defaults: ClassVar[Defaults] = Defaults(transient=100, duration=100)
+    defaults: ClassVar[Defaults] = Defaults(transient=100, duration=100, solver="tsit5")
 
     def spike(self) -> Threshold:
         return Threshold("theta", math.pi)

@@ -26,7 +26,7 @@ class ThetaNeuron(Flow):
 
     name: ClassVar[str] = "theta-neuron"
     angles: ClassVar[dict[str, float]] = {"theta": 2 * math.pi}
-    defaults: ClassVar[Defaults] = Defaults(transient=100, duration=500)
+    defaults: ClassVar[Defaults] = Defaults(transient=100, duration=500, solver="tsit5")
 
     def field(self, t: Array, s: State) -> State:
         return self.State(self.q * (1 - jnp.cos(s.theta)) + self.p * (1 + jnp.cos(s.theta)))
@@ -50,7 +50,7 @@ class AtollBurster(Flow):
 
     name: ClassVar[str] = "atoll-burster"
     angles: ClassVar[dict[str, float]] = {"phi": 2 * math.pi, "theta": 2 * math.pi}
-    defaults: ClassVar[Defaults] = Defaults(transient=1000, duration=3000)
+    defaults: ClassVar[Defaults] = Defaults(transient=1000, duration=3000, solver="tsit5")
 
     def field(self, t: Array, s: State) -> State:
         return self.State(1 - jnp.cos(s.phi) + (1 + jnp.cos(s.phi)) * jnp.cos(s.theta), self.omega)

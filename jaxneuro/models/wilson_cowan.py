@@ -30,7 +30,7 @@ class WilsonCowan(Flow):
 
     name: ClassVar[str] = "wilson-cowan"
     box: ClassVar[dict[str, tuple[float, float]]] = {"x": (0, 1), "y": (0, 1)}
-    defaults: ClassVar[Defaults] = Defaults(transient=200, duration=200)
+    defaults: ClassVar[Defaults] = Defaults(transient=200, duration=200, solver="tsit5")
 
     def field(self, t: Array, s: State) -> State:
         x, y = s

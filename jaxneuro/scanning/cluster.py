@@ -15,13 +15,14 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ..core.analysis import Variable
+from ..core.analysis import Values, Variable
 from ..core.errors import InputError
 from ..core.precision import using
-from ..engines import Bound, Machine, Run, fused
+from ..engines import Machine, Run, fused
 from .grid import Grid, Region
+from .rounds import Rounds
 from .store import Memory, Store
-from .workers import Tally, Values, compute
+from .workers import Tally, compute
 
 #: The scheduler holds this many chunks for each thread of the cluster, however many there are in all.
 _AHEAD = 2
@@ -30,9 +31,9 @@ _opening = threading.Lock()
 
 @dataclass(frozen=True)
 class Job:
-    bound: Bound
+    rounds: Rounds
     grid: Grid
-    names: list[str]
+    names: list[str | None]
     described: dict[str, Variable]
     precision: int
     machine: Machine
@@ -84,10 +85,10 @@ def threads_of(client: Any) -> int:
 def _open(packed: bytes) -> tuple[Job, Run, Store | None]:
     job = pickle.loads(packed)
     _check_alike(Machine.local(), job.machine, "the first worker")
-    for kernel in job.bound.kernels:
+    for kernel in job.rounds.rounds[0].kernels:
         if isinstance(kernel, fused.Kernel):
             kernel.threads = 1
-    return job, job.bound.runner(), job.store and Store.join(*job.store)
+    return job, job.rounds.runner(), job.store and Store.join(*job.store)
 
 
 def _work(packed: bytes, region: Region) -> tuple[Region, Tally, Values | None]:

@@ -41,12 +41,12 @@ def estimate(
         plan = Plan(model, analysis, over, derivatives, engine, chunk, Machine.local())
         program, size = plan.compile(), plan.grid.size
         program.prepare()
-        run, count = program.bind(plan.fixed).runner(), min(program.batch, size)
+        run, count = plan.rounds(program).runner(), min(program.batch, size)
         while (first := plan.seconds(run, count, seed=count)) < 0.3 and 4 * count <= min(size, plan.most_points()):
             count *= 4
         seconds = first / count * size
         if program.chosen:  # the second time, the stage that needs only some axes is remembered
-            run = program.bind(plan.fixed).runner()
+            run = plan.rounds(program).runner()
             first, again = plan.seconds(run, count), plan.seconds(run, count)
             distinct = len(set(zip(*(plan.grid.sample(count)[i] for i in program.chosen), strict=True)))
             total = math.prod(plan.grid.shape[i] for i in program.chosen)

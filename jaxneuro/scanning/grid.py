@@ -60,6 +60,15 @@ class Grid:
         parts = [in_precision(values[cut]) for values, cut in zip(self.axes.values(), region, strict=True)]
         return [mesh.ravel() for mesh in np.meshgrid(*parts, indexing="ij")]
 
+    def scattered(self, count: int) -> np.ndarray:
+        """The indices of a seeded sample of distinct points, one to a row, in the order of the grid."""
+        numbers = np.sort(np.random.default_rng(0).choice(self.size, min(count, self.size), replace=False))
+        return np.column_stack(np.unravel_index(numbers, self.shape)) if self.axes else np.zeros((1, 0), int)
+
+    def at(self, places: np.ndarray) -> list[np.ndarray]:
+        """Like `points`, for rows of indices."""
+        return [in_precision(values[own]) for values, own in zip(self.axes.values(), places.T, strict=True)]
+
     def sample(self, count: int, seed: int = 0, run: int = 16) -> list[np.ndarray]:
         """Like `points`, for random runs of neighbouring points. Neighbours share a vector, as they do in a scan."""
         random, runs = np.random.default_rng(seed), math.ceil(count / run)

@@ -54,11 +54,11 @@ def storable(name: str) -> str:
 def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
     """A slash in a name becomes an underscore. An axis that has the name of a variable gets `_axis` added."""
     described = {**function.described, "status": _STATUS}
-    names, arrays = {name: storable(name) for name in function.outputs}, {}
+    names, arrays = {name: storable(name) for name in function.stored}, {}
     variables = {name: described.get(name, Variable(name)) for name in names}
     own = {
         n: tuple(map(storable, variables[n].dims or [f"{n}_{i}" for i in range(spec.ndim)]))
-        for n, spec in function.outputs.items()
+        for n, spec in function.stored.items()
     }
     taken = {*names.values(), *(dim for dims in own.values() for dim in dims)}
     axes = [storable(name) + "_axis" * (storable(name) in taken) for name in grid.axes]
@@ -68,7 +68,7 @@ def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
     coords: dict[str, Any] = {
         a: (x, {"label": label_for(model, n)}) for a, (n, x) in zip(axes, grid.axes.items(), strict=True)
     }
-    for name, spec in function.outputs.items():
+    for name, spec in function.stored.items():
         variable, dims = variables[name], own[name]
         coords |= {dim: (np.arange(n), {}) for dim, n in zip(dims, spec.shape, strict=True) if dim not in coords}
         if variable.ticks:

@@ -34,15 +34,25 @@ class PointFunction:
     outputs: dict[str, jax.ShapeDtypeStruct]
     described: dict[str, Variable]
     settings: dict[str, Any]
+    #: The analysis's own numbers, which are inputs after the fixed ones.
+    inputs: dict[str, float]
+    #: The outputs that are no derivatives.
+    plain: list[str]
     programs: Cache
 
     @property
+    def stored(self) -> dict[str, jax.ShapeDtypeStruct]:
+        return {n: spec for n, spec in self.outputs.items() if n not in self.described or self.described[n].stored}
+
+    @property
     def bytes_per_point(self) -> int:
-        return sum(spec.size * spec.dtype.itemsize for spec in self.outputs.values())
+        return sum(spec.size * spec.dtype.itemsize for spec in self.stored.values())
 
     def compile(self, engine: str, most: int, machine: Machine) -> Program:
         options = engine, most, machine
-        return self.programs.fetch(options, lambda: compile_points(self.traced, len(self.fixed), *options))
+        return self.programs.fetch(
+            options, lambda: compile_points(self.traced, len(self.fixed) + len(self.inputs), *options)
+        )
 
 
 def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = (), burst: int = 1) -> PointFunction:
@@ -61,24 +71,36 @@ def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = 
 
     def make() -> PointFunction:
         known, names = isinstance(analysis, Analysis), list[str]()
-        described, settings = (analysis.variables(model), analysis.settings(model)) if known else ({}, {})
-
-        def qualified(model: Any) -> Qualified:
-            values, doubts = analysis.qualified(model) if known else (analysis(model), {})
-            return _as_data(values, domain_status(model), described), doubts
+        settings, numbers = (analysis.settings(model), analysis.inputs(model)) if known else ({}, {})
+        described = analysis.with_inputs(numbers).variables(model) if known else {}
+        plain, count = list(described), len(fixed)
 
         def point(*values: Any) -> list[Any]:
-            here = parameters.assign(skeleton, dict(zip(specs, values, strict=True)))
+            own = dict(zip(numbers, values[count:], strict=False))
+            here = parameters.assign(
+                skeleton, dict(zip(specs, (*values[:count], *values[count + len(own) :]), strict=True))
+            )
+            fed = analysis.with_inputs(own) if known else analysis
+
+            def qualified(model: Any) -> Qualified:
+                values, doubts = fed.qualified(model) if known else (fed(model), {})
+                plain[:] = values
+                return _as_data(values, domain_status(model), described), doubts
+
             if derivatives:
                 result, more = differentiated(qualified, here, derivatives, described)
                 described.update(more)
-            result = _as_data(result if derivatives else analysis(here), domain_status(here), described)
+            result = _as_data(result if derivatives else fed(here), domain_status(here), described)
             names[:] = result
+            plain[:] = plain if derivatives else names
             return list(result.values())
 
+        arguments = list(specs.values())
+        arguments[count:count] = [jax.ShapeDtypeStruct((), jnp.result_type(float))] * len(numbers)
         with in_bursts(burst):
-            traced, shapes = jax.make_jaxpr(point, return_shape=True)(*specs.values())
-        return PointFunction(traced, list(fixed), dict(zip(names, shapes, strict=True)), described, settings, Cache())
+            traced, shapes = jax.make_jaxpr(point, return_shape=True)(*arguments)
+        outputs = dict(zip(names, shapes, strict=True))
+        return PointFunction(traced, list(fixed), outputs, described, settings, numbers, plain, Cache())
 
     return _traces.fetch_traced(key, make)
 

@@ -102,7 +102,10 @@ def _set(measures: dict[str, Any]) -> dict[str, Any]:
 
 def finished_chunks(store: Store, grid: Grid, described: dict[str, Variable], tally: Tally) -> set[tuple[int, ...]]:
     """The corners of the chunks that are done, which are added to the tally. What others left behind is removed."""
-    done, watched = set(), ["status", *(name for name, variable in described.items() if variable.alarm)]
+    done, watched = (
+        set(),
+        ["status", *(name for name, variable in described.items() if variable.alarm or variable.notes)],
+    )
     for unfinished in store.path.rglob("*.partial"):
         if unfinished.relative_to(store.path).parts[0] in store.arrays:
             unfinished.unlink(missing_ok=True)

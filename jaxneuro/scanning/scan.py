@@ -14,10 +14,12 @@ from ..core.precision import using
 from ..core.status import Status
 from ..engines import Machine
 from . import cluster
+from .audit import AUDIT_KEY, Audit, audited
 from .grid import Region
+from .layout import storable
 from .limits import check_disk, check_memory
 from .ownership import check_destination, locked
-from .plan import Plan
+from .plan import Call, Plan, here
 from .resuming import finished_chunks, is_resumable
 from .store import Memory, Store
 from .workers import Tally, compute, locally
@@ -38,6 +40,7 @@ def scan(
     chunk: int | None = None,
     client: Any = None,
     progress: bool | None = None,
+    audit: bool = True,
 ) -> xr.Dataset:
     """The analysis at every point of a grid, as a Dataset with one dimension for each scanned name.
 
@@ -55,6 +58,8 @@ def scan(
         chunk: the most points that are computed and written at a time.
         client: a `distributed.Client`, whose workers then compute the chunks and write them to `out`.
         progress: whether to show a progress bar. By default, only on a terminal.
+        audit: whether a sample of the points is then run again more strictly. The attribute `audit` says, as JSON,
+            how many agree, which variables moved and what to change. If any moved, that is also a warning.
 
     A point that fails has NaN values and a non-zero `status`. Bad input raises `InputError` before
     anything is written.
@@ -68,14 +73,16 @@ def scan(
         grid, described = plan.grid, plan.function.described
         check_disk(path, plan.bytes) if path else check_memory(plan.bytes)
         program = plan.compile()
-        attrs, bound = plan.attributes(program), program.bind(plan.fixed)
-        run, threads = (bound.runner(), 1) if client is None else (None, cluster.threads_of(client))
+        attrs, rounds = plan.attributes(program), plan.rounds(program)
+        names = [storable(name) if name in plan.function.stored else None for name in plan.function.outputs]
+        call: Call = here if client is None else lambda f, *args: client.submit(f, *args, pure=False).result()
+        run, threads = (rounds.runner(), 1) if client is None else (None, cluster.threads_of(client))
         place = str(machine) if client is None else f"a cluster of {threads} threads, each on {machine}"
         _log.info("%s point%s on the %s engine, on %s", f"{grid.size:,}", "s" * (grid.size > 1), program.engine, place)
         if client is None:
             program.prepare()
         if program.engine == "fused" and machine.platform == "cuda":
-            plan.verify(program, lambda f, *args: client.submit(f, *args, pure=False).result() if client else f(*args))
+            plan.verify(program, call)
 
         tally, done = Tally(), set[tuple[int, ...]]()
         if path is None:
@@ -92,7 +99,7 @@ def scan(
         def job(region: Region, report: Callable[[int], object]) -> Tally:
             assert run
             with using(precision):
-                values = compute(run, grid, plan.layout.arrays, region, report)
+                values = compute(run, grid, names, region, report)
             sink.write(region, values)
             return Tally.of(values, described)
 
@@ -102,11 +109,18 @@ def scan(
             tallies = locally(job, regions, bar.update)
         else:
             shared = (sink.path.absolute(), sink.mark) if isinstance(sink, Store) else None
-            remote = cluster.Job(bound, grid, list(plan.layout.arrays), described, precision, machine, shared)
+            remote = cluster.Job(rounds, grid, names, described, precision, machine, shared)
             tallies = cluster.remotely(client, remote, sink, regions, bar.update)
         for one in stack.enter_context(closing(tallies)):  # type: ignore[type-var]
             tally.add(one)
-    _report(tally, grid.size)
+        bar.close()
+        _report(tally, grid.size)
+        if audit:
+            if not (text := sink.recorded(AUDIT_KEY)):
+                sink.record(AUDIT_KEY, text := audited(plan, call).as_json())
+            report = Audit.from_json(text)
+            if report.checks:
+                _log.log(logging.WARNING if report.moved else logging.INFO, "%s", report)
     return sink.dataset()
 
 

@@ -28,6 +28,12 @@ class Memory:
         for name, value in values.items():
             self.arrays[name][region] = value
 
+    def recorded(self, key: str) -> str | None:
+        return self.attrs.get(key)
+
+    def record(self, key: str, text: str) -> None:
+        self.attrs = {**self.attrs, key: text}
+
     def dataset(self) -> xr.Dataset:
         return xr.Dataset(
             {name: (a.dims, self.arrays[name], a.attrs) for name, a in self.layout.arrays.items()},
@@ -104,16 +110,32 @@ class Store:
                 with file.open("r+b") as written:
                     os.fsync(written.fileno())
 
+    def recorded(self, key: str) -> str | None:
+        return read_root(self.path)["attributes"].get(key)
+
+    def record(self, key: str, text: str) -> None:
+        """Adds an attribute."""
+        root = read_root(self.path)
+        root["attributes"][key] = text
+        _write_root(self.path, root)
+
     def dataset(self) -> xr.Dataset:
         return open_store(self.path)
+
+
+def _write_root(path: Path, root: dict[str, Any]) -> None:
+    with (path / "zarr.new.partial").open("w") as file:
+        json.dump(root, file, indent=2)
+        file.flush()
+        os.fsync(file.fileno())
+    (path / "zarr.new.partial").replace(path / "zarr.json")
 
 
 def _empty(path: Path) -> None:
     """At every moment, what is left is known as ours, and claims no point that it has lost."""
     root = read_root(path)
     if root.pop("consolidated_metadata", None):
-        (path / "zarr.new.partial").write_text(json.dumps(root))
-        (path / "zarr.new.partial").replace(path / "zarr.json")
+        _write_root(path, root)
     for entry in sorted(path.iterdir(), key=lambda entry: (entry.name == "zarr.json", entry.name != "status")):
         if entry.name != LOCK:
             shutil.rmtree(entry) if entry.is_dir() else entry.unlink()

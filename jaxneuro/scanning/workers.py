@@ -10,11 +10,10 @@ from itertools import islice
 
 import numpy as np
 
-from ..core.analysis import Variable, alarms
+from ..core.analysis import Values, Variable, alarms
 from ..engines import Run
 from .grid import Grid, Region
 
-Values = dict[str, np.ndarray]
 #: While one chunk is copied or written, the other is computed.
 _IN_FLIGHT = 2
 
@@ -35,10 +34,13 @@ class Tally:
         self.warnings.update(other.warnings)
 
 
-def compute(run: Run, grid: Grid, names: Iterable[str], region: Region, progress: Callable[[int], object]) -> Values:
+def compute(
+    run: Run, grid: Grid, names: Iterable[str | None], region: Region, progress: Callable[[int], object]
+) -> Values:
+    """An output whose name is None is not kept."""
     lengths = tuple(cut.stop - cut.start for cut in region)
     outputs = run(grid.points(region), math.prod(lengths), progress)
-    return {name: x.reshape(lengths + x.shape[1:]) for name, x in zip(names, outputs, strict=True)}
+    return {name: x.reshape(lengths + x.shape[1:]) for name, x in zip(names, outputs, strict=True) if name}
 
 
 def locally(

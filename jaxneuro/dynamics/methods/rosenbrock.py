@@ -1,14 +1,15 @@
 """A linearly implicit method, for stiff models. Its Jacobian comes from automatic differentiation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..linear import jacobian, solver_for
-from ..vectors import Vector, combination, moved, scaled
+from ..linear import invert, jacobian, solver_for
+from ..vectors import Vector, combination, moved, real, scaled
 from .method import Curve, Field, Method, Trial
 
 Row = tuple[float, ...]
@@ -41,10 +42,43 @@ class Rosenbrock(Method):
             here = field(t + node * h, moved(x, h, combination(a, stages))) if a else rate
             right = combination((1, *c), (here, *stages))
             stages.append(solve(scaled(self.gamma, moved(right, weight * h, drift) if weight else right)))
-        mean, first, second = terms = [combination(row, stages) for row in ((*self.a[-1], 1), *self.path)]
-        slopes = combination((1, 1), (mean, first)), combination((1, -1, -1), (mean, first, second))
-        end = moved(x, h, mean)
-        return Trial(end, field(t + h, end), slopes, (scaled(h, stages[-1]),) if estimate else (), terms)
+        terms = [combination(row, stages) for row in ((*self.a[-1], 1), *self.path)]
+        end = moved(x, h, terms[0])
+        return Trial(end, field(t + h, end), self.slopes(terms), (scaled(h, stages[-1]),) if estimate else (), terms)
+
+    def slopes(self, terms: list[Vector]) -> tuple[Vector, Vector]:
+        return combination((1, 1), terms), combination((1, -1, -1), terms)
+
+    def stacked_attempt(
+        self, field: Callable[[Array, Array], Array], jacobian: Array, t: Array, x: Array, rate: Array, h: Array
+    ) -> Array:
+        """The same step on one array, as a loop in which the field stands once.
+
+        Its rows are the end, the field there, the error, and the terms of the path.
+        """
+        count = len(self.nodes)
+
+        def table(*rows: Row) -> Array:
+            return real([(*row, *[0] * (count - len(row))) for row in rows])
+
+        inverse = invert(jnp.eye(len(x)) - self.gamma * h * jacobian) * self.gamma
+        drift = h * jax.jvp(lambda time: field(time, x), (t,), (jnp.ones_like(t),))[1]
+        solution = (*self.a[-1], 1)
+        a, c, nodes, drifts = (
+            table(*self.a, solution),
+            table((), *self.c),
+            real((*self.nodes[1:], 1)),
+            real(self.drifts),
+        )
+
+        def stage(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            stages, _, here = state
+            stages = stages.at[i].set(inverse @ (here + c[i] @ stages + drifts[i] * drift))
+            point = x + h * (a[i] @ stages)
+            return stages, point, field(t + nodes[i] * h, point)
+
+        stages, end, onward = lax.fori_loop(0, count, stage, (jnp.zeros((count, len(x))), x, rate))
+        return jnp.concatenate([jnp.stack([end, onward, h * stages[-1]]), table(solution, *self.path) @ stages])
 
     def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: Any) -> Curve:
         return (x, *(scaled(h, term) for term in stages))

@@ -85,7 +85,7 @@ class Evaluation:
             # The switch holds whether the floor is odd, which fixes it for half a unit beyond either end.
             wave = -jnp.sin(math.pi * (x - 2 * functions.floor(x / 2)))
             odd = positive(wave + epsilon() * (x - 2 * functions.floor(x / 2) == 1))
-            return 2 * functions.floor((x + 0.5 - odd) / 2) + odd
+            return functions.located_floor(x, 2 * functions.floor((x + 0.5 - odd) / 2) + odd)
 
         if operation in COMPARISONS:
             level = x - y if operation in (">", "<=") else y - x

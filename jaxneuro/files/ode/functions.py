@@ -18,6 +18,12 @@ def _smooth_floor(x: Array) -> Array:
 
 
 @jax.jit
+def _smooth_located_floor(x: Array, floor: Array) -> Array:
+    """The floor, which a switch has found. The name tells the reading of a stimulus that it is that of x."""
+    return floor
+
+
+@jax.jit
 def _smooth_is_small(x: Array, limit: float) -> Array:
     return abs(x) < limit
 
@@ -91,4 +97,5 @@ def _whole_power_slope(usual: int, primals: Any, tangents: Any) -> tuple[Array, 
 whole_power.defjvp(_whole_power_slope, symbolic_zeros=True)
 
 
-floor, is_small, remainder = _smooth_floor, _smooth_is_small, _smooth_remainder
+floor, located_floor = _smooth_floor, _smooth_located_floor
+is_small, remainder = _smooth_is_small, _smooth_remainder

@@ -1,5 +1,6 @@
 """A file as an ordinary map or flow."""
 
+import dataclasses
 import functools
 import logging
 import operator
@@ -14,7 +15,7 @@ from ...core.errors import InputError
 from ...core.parameters import INLINE
 from ...dynamics.flows import Flow, Reset
 from ...dynamics.maps import Map
-from ...dynamics.system import System, Threshold
+from ...dynamics.system import Defaults, System, Threshold
 from ...dynamics.vectors import choose, real
 from .evaluation import Evaluation
 from .lines import Notes, Problem, logical_lines
@@ -50,11 +51,18 @@ class _FromFile(System):
     meaning: ClassVar[Meaning]
     State: ClassVar[Any]
     ignores_case: ClassVar[bool] = True
+    guesses_spike: ClassVar[bool] = True
 
     def __getattr__(self, name: str) -> Any:
         if name.lower() not in self.meaning.parameters:
             raise AttributeError(name)
         return getattr(self.from_the_file, name.lower())
+
+    @property
+    def defaults(self) -> Defaults:  # type: ignore[override]
+        """Error control would stall on a jump that is not located, so then the file's own steps are kept."""
+        own = self.meaning.options.defaults
+        return own if getattr(self, "locate_jumps", True) else dataclasses.replace(own, foreign=False)
 
     def _evaluation(self, t: Any, s: Any, locate: bool = False) -> Evaluation:
         meaning = self.meaning
@@ -132,7 +140,7 @@ def _read(text: str, path: Path) -> tuple[System, Notes]:
         "meaning": meaning,
         "State": _record([*meaning.states, *passive]),
         "passive": passive,
-        "defaults": meaning.options.defaults,
+        "counts_steps": _CLOCK in passive,
         "loaded_from": {"path": str(path.absolute()), "text": text},
     }
     base: Any = _MapFromFile if discrete else _FlowFromFile

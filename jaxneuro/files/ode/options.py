@@ -75,10 +75,12 @@ def read_options(source: Source, timed: bool) -> Options:
     if discrete:
         defaults = Defaults(math.ceil(transient), math.ceil(duration))
     elif fixed:
-        defaults = Defaults(transient, duration, solver, dt=numbers.get("dt", 0.05))
+        defaults = Defaults(transient, duration, solver, dt=numbers.get("dt", 0.05), foreign=True)
     else:
         rtol = min(max(numbers.get("tol", _LOOSEST), 1e-13), _LOOSEST)
-        defaults = Defaults(transient, duration, solver, rtol=rtol, atol=min(numbers.get("atol", 1), 1e-3 * rtol))
+        defaults = Defaults(
+            transient, duration, solver, rtol=rtol, atol=min(numbers.get("atol", 1), 1e-3 * rtol), foreign=True
+        )
     return Options(discrete, start, defaults, dict.fromkeys(folded, numbers.get("tor_per", 2 * math.pi)))
 
 

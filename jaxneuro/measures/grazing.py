@@ -1,0 +1,79 @@
+"""Whether the level that defines a spike suits what the orbit does."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.analysis import Variable
+from ..dynamics.stepping import Point
+from ..dynamics.trackers import value_at
+from ..dynamics.vectors import real
+from .measure import Measure, Orbit, Sight, Window
+
+#: A peak grazes the level if it is within this share of the swing from it.
+_GRAZING = 0.05
+#: An oscillation is large if its swing is this share of the way from its far end to the level.
+_LARGE = 0.4
+
+
+class _Peaks(NamedTuple):
+    """The variable minus the level, at the ends of steps."""
+
+    last: Array
+    rising: Array
+    low: Array
+    high: Array
+    #: The least distance of any peak from the level.
+    nearest: Array
+
+
+class Grazing(Measure):
+    """`spike_flag`, which `Observe` adds whenever spikes are crossings of a level."""
+
+    OK: ClassVar[int] = 0
+    GRAZED: ClassVar[int] = 1
+    MISSED: ClassVar[int] = 2
+
+    def _height(self, orbit: Orbit, point: Point) -> Array:
+        assert orbit.threshold
+        return lax.stop_gradient(value_at(orbit.reader, point) - orbit.threshold.level)
+
+    def start(self, orbit: Orbit, point: Point) -> _Peaks:
+        height = self._height(orbit, point)
+        return _Peaks(height, jnp.array(False), height, height, real(jnp.inf))
+
+    def update(self, orbit: Orbit, memory: _Peaks, sight: Sight) -> _Peaks:
+        height, last = self._height(orbit, sight.step.after), memory.last
+        rising, falling = height > last, height < last
+        peak = memory.rising & falling
+        high = jnp.where(height > memory.high, height, memory.high)
+        if orbit.stepper.fires:  # a reset at the level is meant to be there
+            fired = sight.step.fired().happened
+            peak, high = peak & ~fired, jnp.where(sight.spike.happened, jnp.maximum(high, 0), high)
+        return _Peaks(
+            height,
+            rising | (memory.rising & ~falling),
+            jnp.where(height < memory.low, height, memory.low),
+            high,
+            jnp.where(peak & (abs(last) < memory.nearest), abs(last), memory.nearest),
+        )
+
+    def finish(self, orbit: Orbit, memory: _Peaks, window: Window) -> dict[str, Array]:
+        assert orbit.threshold
+        swing, noise = memory.high - memory.low, orbit.stepper.noise(real(orbit.threshold.level), orbit.reader.place)
+        large = (swing > _LARGE * jnp.maximum(memory.high, -memory.low)) & (swing > 100 * noise)
+        missed = jnp.isfinite(memory.nearest) & ((memory.high < 0) | (memory.low > 0))
+        flag = jnp.where(memory.nearest < _GRAZING * swing, self.GRAZED, jnp.where(missed, self.MISSED, self.OK))
+        return {"spike_flag": jnp.where(large, flag, self.OK).astype(jnp.int8)}
+
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        name, remedy = orbit.reader.name, "see `spike_flag`, and choose another level with --spike"
+        notes = (
+            (self.GRAZED, f"peaks of {name} graze the spike level, so the count of spikes depends on it; {remedy}"),
+            (
+                self.MISSED,
+                f"a large oscillation of {name} never reaches the spike level, and counts as silent; {remedy}",
+            ),
+        )
+        return {"spike_flag": Variable("doubt about the spike level", flags=("ok", "grazed", "missed"), notes=notes)}

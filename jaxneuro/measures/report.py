@@ -1,0 +1,65 @@
+"""What every result of `Observe` says about the run itself."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.analysis import Variable
+from ..dynamics.integrator import FlowStepper
+from ..dynamics.vectors import real
+from .following import Observed
+from .measure import Orbit, ratio
+
+#: For the audit: whether the orbit neither closed nor stopped, the length of the window, the standard error of the
+#: count of spikes as a share of it, and the smallest unit of any variable.
+_FOR_AUDIT = ("irregular", "window", "count_error", "unit")
+NAMES = ("settled", "run_time", "spike_flag", "stimulus", *_FOR_AUDIT)
+_STIMULI = ("none", "periodic", "once", "late")
+
+
+def _reads_its_stimulus(orbit: Orbit) -> bool:
+    return isinstance(orbit.stepper, FlowStepper) and not orbit.stepper.neutral
+
+
+def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Variable]:
+    time, model = "steps" if orbit.time_unit == "step" else orbit.time_unit, orbit.stepper.space.model
+    timed = bool(budget) and _reads_its_stimulus(orbit)
+    unsettled = (
+        f"the orbit had not settled within its budget of {budget:,} steps{' or its stimulus' * timed}, so its values may "
+        f"be those of a transient; see `settled`, and raise --budget{' or give a --duration' * timed}"
+        if budget
+        else "the orbit had not settled in the time given, so its values may be those of a transient; see `settled`, "
+        "and give longer times, or neither --transient nor --duration, so that each point runs until it is decided"
+    )
+    described = {
+        "settled": Variable("whether the orbit settled", flags=("unsettled", "settled"), notes=((0, unsettled),)),
+        "run_time": Variable("time for which the orbit ran", units=time, smooth=False),
+    }
+    if timed:
+        start, end = model.defaults.transient, model.defaults.transient + model.defaults.duration
+        once = (
+            f"the stimulus is on and does not repeat, so it is taken as the experiment: t = {start:g} to {end:g} is "
+            "measured, with no wait for the orbit to settle; change that window with --transient and --duration"
+        )
+        late = f"the stimulus begins only after t = {end:g}, and is left out; to include it, give a longer --duration"
+        notes = ((_STIMULI.index("once"), once), (_STIMULI.index("late"), late))
+        described["stimulus"] = Variable("kind of stimulus", flags=_STIMULI, notes=notes)
+    return described | {name: Variable(name, smooth=False, stored=False) for name in _FOR_AUDIT if audited}
+
+
+def values(observed: Observed, audited: bool) -> dict[str, Array]:
+    (window, _, evidence), stimulus = observed.stretch, observed.stimulus
+    found = {"settled": observed.settled.astype(jnp.int8), "run_time": window.last.clock.t}
+    if stimulus is not None:
+        kinds = (stimulus.period > 0, stimulus.once, stimulus.late)
+        found["stimulus"] = jnp.array([i * kind for i, kind in enumerate(kinds, 1)]).max().astype(jnp.int8)
+    if audited:
+        # A count of whole spikes is uncertain by one at each end of the window.
+        spread = real(0) if evidence.spikes is None else evidence.spikes.error() * window.elapsed + 0.5
+        found |= {
+            "irregular": real(~window.periodic & ~evidence.has_stopped),
+            "window": window.elapsed,
+            "count_error": ratio(spread, jnp.maximum(evidence.counted, 1)),
+            "unit": real(observed.run.stepper.unit(None)),
+        }
+    return jax.lax.stop_gradient(found)

@@ -1,0 +1,106 @@
+"""After the grid, a seeded sample of its points is run again more strictly, and the two are compared."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+
+from ..core.analysis import Analysis, Values, plain_disagreements
+from ..core.precision import is_double, using
+from .grid import Grid
+from .plan import Call, Plan
+
+AUDIT_KEY = "audit"
+#: A point is run twice, the second time at about four times the cost, so one in 400 costs little over 1 % of the scan.
+#: The fewest fill the lanes of two cores, and the most find a fault that touches 1 % of the grid 99 times in 100.
+_ONE_IN, _FEWEST, _MOST = 400, 16, 480
+#: The disagreeing points that the record names.
+_NAMED = 5
+
+
+@dataclass
+class Audit:
+    """What the attribute `audit` holds, as JSON."""
+
+    #: What was made stricter. If that is nothing, no point was run.
+    checks: list[str]
+    points: int = 0
+    agree: int = 0
+    #: For each variable that moved, at how many points.
+    moved: dict[str, int] = field(default_factory=dict)
+    #: What to change, the most telling first.
+    advice: list[str] = field(default_factory=list)
+    #: The first points that disagree.
+    where: list[dict[str, float]] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        if not self.checks:
+            return "audit: this analysis has no step, tolerance or time that could be made stricter"
+        checks = " and ".join(filter(None, [", ".join(self.checks[:-1]), self.checks[-1]]))
+        words = f"audit: {self.agree} of {self.points} sampled points agree with {checks}"
+        moved = ", ".join(f"{name} at {count}" for name, count in self.moved.items())
+        return f"{words}; what moved: {moved}; try {'; or '.join(self.advice)}" if self.moved else words
+
+    def as_json(self) -> str:
+        return json.dumps({**asdict(self), "summary": str(self)})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Audit":
+        return cls(**{key: value for key, value in json.loads(text).items() if key != "summary"})
+
+
+def audited(plan: Plan, call: Call) -> Audit:
+    analysis, grid = plan.analysis, plan.grid
+    known = isinstance(analysis, Analysis)
+    ways, single = analysis.stricter(plan.model) if known else [], not is_double()
+    report = Audit([way.words for way in ways] + ["float64"] * single)
+    if not report.checks:
+        return report
+    places = _places(grid)
+    stored = [name for name in plan.function.stored if name != "status" and name in plan.function.plain]
+    compare = analysis.disagreements if known else plain_disagreements
+    first, usual = plan.at(places, call), plan.function.inputs
+
+    def moved_by(run: Callable[[np.ndarray], Values], chosen: np.ndarray) -> dict[str, np.ndarray]:
+        before, after = {name: x[chosen] for name, x in first.items()}, run(places[chosen])
+        failed = before["status"] != after["status"]
+        with np.errstate(all="ignore"):
+            moved = compare(before, after, stored)
+        return {name: where & ~failed for name, where in moved.items()} | {"status": failed}
+
+    def in_double(changes: dict[str, float]) -> Callable[[np.ndarray], Values]:
+        """With float32's own tolerances unless they are changed, so that nothing else differs."""
+
+        def run(places: np.ndarray) -> Values:
+            with using(64):
+                return plan.again().at(places, call, usual | changes)
+
+        return run
+
+    def changed(changes: dict[str, float]) -> Callable[[np.ndarray], Values]:
+        return lambda places: plan.at(places, call, changes)
+
+    every = {name: value for way in ways for name, value in way.inputs.items()}
+    moved = moved_by(in_double(every) if single else changed(every), np.arange(len(places)))
+    wrong = np.flatnonzero(np.any(list(moved.values()), axis=0))
+    report.points, report.agree = len(places), len(places) - len(wrong)
+    report.moved = {name: int(where.sum()) for name, where in moved.items() if where.any()}
+    report.where = [
+        {name: float(x[i]) for (name, x), i in zip(grid.axes.items(), own, strict=True)}
+        for own in places[wrong[:_NAMED]]
+    ]
+    causes = {way.advice: changed(way.inputs) for way in ways} | ({"--precision 64": in_double({})} if single else {})
+    if len(wrong) and len(causes) > 1:  # each change alone shows which one matters
+        counts = {advice: np.any(list(moved_by(run, wrong).values()), axis=0).sum() for advice, run in causes.items()}
+        most = max(counts.values())
+        report.advice = [advice for advice in sorted(counts, key=lambda a: -counts[a]) if 4 * counts[advice] >= most]
+    elif len(wrong):
+        report.advice = list(causes)
+    return report
+
+
+def _places(grid: Grid) -> np.ndarray:
+    count = int(np.clip(math.ceil(grid.size / _ONE_IN / _FEWEST) * _FEWEST, _FEWEST, _MOST))
+    return grid.scattered(count)
