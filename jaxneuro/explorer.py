@@ -14,6 +14,7 @@ from .core.labels import plain
 from .core.precision import using
 from .dynamics.maps import Map
 from .files.recorded import model_of, read_recorded
+from .measures.report import STIMULI
 from .measures.simulate import simulate
 from .phase.waves import WaveModel
 from .plotting.plot import STYLE, plot
@@ -26,6 +27,9 @@ _CLICK = 5
 #: A window is scanned with as many points as the result has, but no more than a screen can show.
 _MOST_POINTS = {1: 4000, 2: 1000}
 _HELP = "Click: orbit.   Drag or scroll: scan that window again.   Right click: back."
+#: An orbit is drawn over at most so many spikes, unless two periods hold more.
+_SHOWN_SPIKES = 100
+_ONCE = STIMULI.index("once")
 Spans = list[tuple[float, float]]
 
 
@@ -49,6 +53,18 @@ def explore(
     if not isinstance(result, xr.Dataset) or "request" not in result.attrs:
         raise InputError("explore needs a result of scan, or a store's path")
     return Explorer(result, variable, model, analysis, at or {})
+
+
+def _end_of_run(model: Any, point: xr.Dataset) -> tuple[float, float]:
+    """The transient and the duration that show a point which chose its own times."""
+    end, own = float(point.get("run_time", np.nan)), model.defaults
+    if not end > 0 or point.get("stimulus", 0) == _ONCE:
+        return own.transient, own.duration
+    if isinstance(model, Map):
+        return end, own.duration
+    shown = min(end / 2, _SHOWN_SPIKES / rate) if (rate := float(point.get("rate", 0))) > 0 else end / 2
+    shown = max(shown, 2 * float(np.nan_to_num(point.get("period", 0))))
+    return max(end - shown, 0), shown
 
 
 class Explorer:
@@ -143,7 +159,7 @@ class Explorer:
             self.right.clear()
             top, bottom = self.right.subplots(2, height_ratios=(3, 2))
             try:
-                self._draw_orbit(top, self._fixed(where))
+                self._draw_orbit(top, self._fixed(where), point)
             except InputError as error:
                 top.text(0, 0.5, plain(textwrap.fill(str(error), 55)))
                 top.set_axis_off()
@@ -157,7 +173,7 @@ class Explorer:
             bottom.set_axis_off()
         self.figure.canvas.draw_idle()
 
-    def _draw_orbit(self, ax: Any, model: Any) -> None:
+    def _draw_orbit(self, ax: Any, model: Any, point: xr.Dataset) -> None:
         if isinstance(model, WaveModel):
             with using(64):
                 p = np.linspace(0, 20, 400)
@@ -169,7 +185,10 @@ class Explorer:
         settings = self.record["settings"]
         options = {key: settings[key] for key in ("transient", "solver", "dt", "rtol", "atol") if settings.get(key)}
         if hasattr(model, "defaults"):
-            options["duration"] = duration = settings.get("duration") or model.defaults.duration
+            duration = settings.get("duration") or model.defaults.duration
+            if "budget" in settings:
+                options["transient"], duration = _end_of_run(model, point)
+            options["duration"] = duration
             options |= {"duration": min(duration, 100)} if isinstance(model, Map) else {"every": duration / 10_000}
         self.orbit = simulate(model, **options)
         threshold = settings.get("spike", {}).get("variable") or getattr(model.spike(), "variable", "")

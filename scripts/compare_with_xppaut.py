@@ -3,6 +3,9 @@
 The error is the largest difference in a state, over that state's range. Both first run as the file says. Where that
 differs by more than 1e-3, both run again with steps 64 or 4096 times shorter or tolerances of 1e-10:
 XPPAUT steps over jumps and interpolates events, so part of a difference may be its own error.
+
+With `--scan cell.ode iapp=0:10:12`, given once for each file, it instead compares the regimes, periods and rates of
+scans that have no options with those of long runs.
 """
 
 import argparse
@@ -12,10 +15,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from xppaut_regimes import compare_regimes
 
 import jaxneuro as jn
 from jaxneuro.files.text import read_text
@@ -23,7 +28,7 @@ from jaxneuro.files.text import read_text
 ALLOWED, STEPS = 1e-3, 2000
 
 
-def xppaut(text: str, options: str) -> np.ndarray | None:
+def xppaut(text: str, options: str, values: Sequence[str] = ()) -> np.ndarray | None:
     """The rows of t and the states. XPPAUT exits with 0 whatever happens, so only its output tells."""
     unwanted = r"^\s*(?:(?:set|only)\s|%\w+'=)(?:.*\\\s*\n)*.*|bell=off,?"  # these rename its output, or stop it
     text = re.sub(r"=[ \t]+", "=", text)  # XPPAUT 6 reads "a= 1" as 0
@@ -32,7 +37,8 @@ def xppaut(text: str, options: str) -> np.ndarray | None:
     common = "@ bound=1e30,maxstor=1000000,trans=0,range=0,output=out.dat"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "a.ode").write_text("\n".join([*lines[:end], "", common, f"@ {options}", "done", ""]))
-        subprocess.run(["xppaut", "a.ode", "-silent"], cwd=folder, capture_output=True, timeout=300, check=False)
+        command = ["xppaut", "a.ode", "-silent", *(["-with", ";".join(values)] if values else [])]
+        subprocess.run(command, cwd=folder, capture_output=True, timeout=900, check=False)
         output = Path(folder, "out.dat")
         return np.loadtxt(output, ndmin=2) if output.exists() and output.stat().st_size else None
 
@@ -90,12 +96,27 @@ def compare(path: Path) -> tuple[bool, str]:
     return first <= ALLOWED and not status, words
 
 
+def compare_scans(folder: Path, scans: list[list[str]]) -> bool:
+    print("| file | scan | regimes | right | undecided | wrong | no reference | seconds |\n" + "|---" * 8 + "|")
+    wrong = []
+    for name, *words in scans:
+        row = compare_regimes(folder / name, words, xppaut)
+        kinds = ", ".join(f"{count} {kind}" for kind, count in row.kinds.items())
+        cells = (name, row.axis, kinds, row.right, row.undecided, len(row.wrong), row.unchecked, f"{row.seconds:.0f}")
+        print(f"| {' | '.join(map(str, cells))} |", *(f"\n    {line}" for line in row.wrong), flush=True)
+        wrong += row.wrong
+    return not wrong
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", default="*", help="a pattern for the files' names")
+    parser.add_argument("--scan", nargs="+", action="append", metavar="FILE NAME=FROM:TO:COUNT")
     args, failures = parser.parse_args(), 0
     logging.basicConfig(format="    %(message)s", stream=sys.stdout)
+    if args.scan:
+        sys.exit(not compare_scans(args.folder, args.scan))
     for path in sorted(args.folder.glob(f"{args.only}.ode")):
         good, words = compare(path)
         failures += not good

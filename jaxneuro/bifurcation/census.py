@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import lax
@@ -18,7 +18,7 @@ from ..dynamics.pairs import Pair
 from ..dynamics.vectors import moved, real
 from . import newton
 from .equilibrium import inside, spread_through
-from .orbits import Box, Orbits, checked_box
+from .orbits import SEARCH_BOXES, Box, Orbits, checked_box
 from .stability import TYPES, descending, type_of
 
 #: Two roots are one if they agree to this share of the box.
@@ -36,12 +36,13 @@ class Census:
         if period > 1 and not self.orbits.discrete:
             raise InputError("period is for maps; a flow's cycles are found by PeriodicOrbit or branch")
         box, values = checked_box(self.orbits.space, box), parameters.numbers(model)
-        self.scale = np.asarray(stack(self.orbits.bounds(box).widths))
+        self.scale = np.asarray(stack(self.orbits.search_box(box, 0).widths))
+        unboxed = self.unboxed = any(self.orbits.unboxed(box))
         self.turns = flat_turns(self.orbits)
 
-        def search(values: dict[str, Any]) -> Any:
+        def search(values: dict[str, Any], wide: Any) -> Any:
             orbits = Orbits(parameters.assign(model, values))
-            bounds, space = orbits.bounds(box), orbits.space
+            bounds, space = orbits.search_box(box, 0), orbits.space
 
             def residual(x: Any) -> Any:
                 return orbits.residual(x, self.period)
@@ -53,28 +54,35 @@ class Census:
                     if period > 1
                     else stack(x)[None]
                 )
-                matrix = jax.numpy.array(jacobian(lambda y: orbits.motion(y, self.period), x))
+                matrix = jnp.array(jacobian(lambda y: orbits.motion(y, self.period), x))
                 return trail, matrix, converged & orbits.reachable(x) & inside(orbits, x, box)
 
             def attempt(number: Any) -> Any:
-                x, converged = newton.solve(
-                    residual, spread_through(bounds, number, int(starts)), bounds.widths, most=80
-                )
+                region = orbits.search_box(box, jnp.where(wide, SEARCH_BOXES - 1, number % 2))
+                start, reach = spread_through(region, number, int(starts)), region.widths if unboxed else None
+                x, converged = newton.solve(residual, start, bounds.widths, most=80, reach=reach)
                 softest = solver_for(jacobian(residual, x), x)(bounds.widths)
+                if unboxed:
+                    converged &= ((number % 2 == 0) & ~wide) | newton.is_isolated(residual, x, bounds.widths)
                 beside = moved(x, 1e-3 / newton.distance(softest, bounds.widths), softest)
-                partner = newton.solve(residual, beside, bounds.widths, [(x, converged)], most=20)
+                partner = newton.solve(residual, beside, bounds.widths, [(x, converged)], most=20, reach=reach)
                 return report(x, converged), report(*partner)
 
             return lax.map(attempt, real(np.arange(starts)))
 
-        self._search = compiled(search, values)
+        self._search = compiled(search, values, np.False_)
 
     def __call__(self, values: dict[str, Any]) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each orbit's points, from its lowest on, and the matrix of its linearisation."""
-        trails, matrices, good = (np.concatenate(pair) for pair in zip(*self._search(values), strict=True))
+        for wide in (np.False_, np.True_)[: 1 + self.unboxed]:
+            trails, matrices, good = (np.concatenate(pair) for pair in zip(*self._search(values, wide), strict=True))
+            if good.any():
+                break
         trails, matrices, found = trails[good], matrices[good], []
         while len(trails):
-            gaps = abs(short_way(trails - trails[0, 0], self.turns) / self.scale).max(axis=2)
+            gaps = abs(
+                short_way(trails - trails[0, 0], self.turns) / np.maximum(self.scale, abs(trails[0, 0]) * self.unboxed)
+            ).max(axis=2)
             if not (gaps[0, 1:] < 10 * SAME).any():  # otherwise its least period is shorter
                 found.append((np.roll(trails[0], -trails[0, :, 0].argmin(), axis=0), matrices[0]))
             other = gaps.min(axis=1) >= SAME
@@ -98,7 +106,7 @@ def equilibria(model: Any, box: Box | None = None, *, period: int = 1, starts: i
 
     Args:
         box: `{variable: (low, high)}`. Without it the search starts from the model's own `box`, or from
-            around `initial`, and keeps whatever it finds.
+            around `initial` at each variable's own scale and wider, and keeps whatever it finds.
         period: for a map, find the orbits of this least period instead. Each is given by its lowest point.
         starts: how many starts of Newton's method are spread through the box.
 

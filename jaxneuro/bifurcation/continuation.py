@@ -86,8 +86,14 @@ class Walk:
             shortest_period = min(shortest_period, there.summary.period)
             if reason := self._ended(start, here, there, h, shortest_period):
                 return reason
-            here, h = there, min(h * (1.6 if here.tangent @ there.tangent > 0.995 else 1), self.longest)
+            here, h = there, min(h * (1.6 if here.tangent @ there.tangent > 0.995 else 1), self._longest_from(there))
         return f"it has {_MOST_POINTS} points, which is the limit"
+
+    def _longest_from(self, spot: Spot) -> float:
+        """Beyond a box that was only estimated, steps grow with the distance, though not those of the parameters."""
+        beyond = spot.problem.family.overshoot(spot.problem.nodes(spot.u))[0]
+        along = float(np.linalg.norm(spot.problem.parameters(spot.tangent)))
+        return self.longest * max(min(beyond, 1 / max(along, 1e-300)), 1)
 
     def _is_smooth(self, here: Spot, there: Spot, h: float) -> bool:
         """A sharp turn is taken only once short steps have shown it to be a corner."""
@@ -159,7 +165,11 @@ class Walk:
             return "it reaches the edge of the model's domain"
         # Past a true border Newton's method fails though the equations are well conditioned before it.
         singular = np.linalg.svd(here.problem.evaluate(here.u).jacobian * here.problem.scale, compute_uv=False)
-        if self.borders and singular[-1] > 1e-5 * singular[0] and abs(here.spectrum).max(initial=0) < 1e4:
+        if (
+            self.borders
+            and singular[-1] > 1e-5 * singular[0]
+            and abs(here.problem.in_units(here.spectrum)).max(initial=0) < 1e4
+        ):
             self.spots[-1] = self.spots[-1]._replace(kind="border")
             return AT_BORDER
         return "Newton's method fails beyond here, however short the step"
@@ -180,9 +190,7 @@ class Walk:
             return "its period grows without bound, as at a homoclinic orbit or a saddle-node on the cycle"
         if problem.family.orbits.discrete and abs(there.spectrum).max(initial=0) > (SCOUTED if self.scouting else 1e6):
             return "its multiplier grows without bound"
-        if (abs(problem.nodes(there.u) - problem.family.centre) > 10 * problem.family.scale)[
-            :, problem.family.turns == 0
-        ].any():
+        if problem.family.overshoot(problem.nodes(there.u))[1]:
             return "it leaves the box far behind"
         return ""
 

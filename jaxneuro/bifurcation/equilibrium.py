@@ -19,7 +19,7 @@ from ..dynamics.linear import jacobian, solver_for, unstack
 from ..dynamics.pairs import Pair
 from ..dynamics.vectors import Vector, choose, every, moved, real, some
 from . import newton
-from .orbits import Bounds, Box, Orbits
+from .orbits import SEARCH_BOXES, Bounds, Box, Orbits, checked_box
 from .stability import TYPES, rates, type_of
 
 _WHICH = {
@@ -61,7 +61,8 @@ class Equilibrium(Search):
             *any* is stable. "lowest" and "highest" go by the first variable; "nearest" is nearest to
             `initial`. `equilibria` counts those that were found, up to 6.
         box: `{variable: (low, high)}`. Only equilibria inside it count. Without it all count, and
-            the search starts from the model's own `box`, or from around `initial`.
+            the search starts from the model's own `box`, or from around `initial`, at each variable's own scale
+            and wider.
         starts: the starts of Newton's method, besides `initial` and two near each root.
 
     `growth` is the largest real part of an eigenvalue; for a map, the logarithm of the largest multiplier.
@@ -82,7 +83,7 @@ class Equilibrium(Search):
     def variables(self, model: Any) -> dict[str, Variable]:
         orbits, whose = Orbits(model), _WHICH[self.which]
         orbits.need_equilibria()
-        orbits.bounds(dict(self.box))
+        checked_box(orbits.space, dict(self.box))
         own = {
             "stable": Variable(f"stability of {whose}", flags=("unstable", "stable")),
             "growth": Variable(
@@ -94,12 +95,15 @@ class Equilibrium(Search):
         return own | state_variables(orbits, own, f"at {whose}")
 
     def _search(self, orbits: Orbits, bounds: Bounds) -> _Found:
-        space, scale = orbits.space, bounds.widths
+        space, scale, box = orbits.space, bounds.widths, dict(self.box)
+        # Without a box, the starts alternate between two. A search that finds nothing in them goes on in a wider one.
+        unboxed, each = any(orbits.unboxed(box)), max(self.starts, 1)
+        starts = self.starts * (2 if unboxed else 1)
 
         def attempt(found: _Found) -> _Found:
             # After the spread starts come two for each root: one beside it finds the partner that it has near
             # a fold, and one half way to the root before it finds the saddle between them.
-            turn = found.tries - self.starts - 1
+            turn = found.tries - starts - 1
             parent, root, earlier = jnp.floor(turn / 2), found.roots[0], found.roots[0]
             for i in range(1, _MOST_FOUND):
                 root, earlier = choose(parent == i, (found.roots[i], found.roots[i - 1]), (root, earlier))
@@ -110,24 +114,32 @@ class Equilibrium(Search):
             )
             near_root = (turn >= 0) & (parent < found.number)
             number = found.tries - 1 + jnp.maximum(turn + 1, 0) * 0.382  # later rounds fall between the first
-            start = choose(found.tries == 0, space.initial, spread_through(bounds, number, max(self.starts, 1)))
-            avoid = [(root, near_root & (i < found.number)) for i, root in enumerate(found.roots)]
-            x, converged = newton.solve(
-                orbits.residual, choose(near_root, beside, start), scale, avoid, jnp.where(near_root, 15, 40)
+            which = jnp.where((turn >= 0) & (found.number == 0), SEARCH_BOXES - 1, found.tries % 2)
+            region = orbits.search_box(box, which)
+            start = spread_through(
+                region, jnp.where(turn < 0, jnp.floor(number / 2), number) if unboxed else number, each
             )
+            start = choose(found.tries == 0, space.initial, start)
+            avoid = [(root, near_root & (i < found.number)) for i, root in enumerate(found.roots)]
+            start, most = choose(near_root, beside, start), jnp.where(near_root, 15, 40)
+            x, converged = newton.solve(
+                orbits.residual, start, scale, avoid, most, reach=region.widths if unboxed else None
+            )
+            if unboxed:
+                converged &= (found.tries == 0) | newton.is_isolated(orbits.residual, x, scale)
             x = space.wrap(x)[0]
             known = some(
-                (i < found.number) & (newton.distance(space.difference(x, root), scale) < 100 * newton.tolerance())
+                (i < found.number) & newton.are_same(space.difference(x, root), x, scale)
                 for i, root in enumerate(found.roots)
             )
-            new = converged & ~known & orbits.reachable(x) & inside(orbits, x, dict(self.box))
+            new = converged & ~known & orbits.reachable(x) & inside(orbits, x, box)
             roots = tuple(choose(new & (found.number == i), x, root) for i, root in enumerate(found.roots))
             return lax.stop_gradient(_Found(roots, found.number + new, found.tries + 1))
 
         def going(found: _Found) -> Array:
             # A flow that points into the box has an odd number of equilibria, so an even count earns more starts.
-            rounds = jnp.where((found.number % 2 == 0) & (found.number > 0), 6, 1)
-            return (found.tries <= rounds * self.starts + 2 * found.number) & (found.number < _MOST_FOUND)
+            rounds = jnp.where(found.number > 0, jnp.where(found.number % 2 == 0, 6, 1), 1 + unboxed)
+            return (found.tries <= rounds * starts + 2 * found.number) & (found.number < _MOST_FOUND)
 
         return lax.while_loop(
             going, attempt, lax.stop_gradient(_Found((space.initial,) * _MOST_FOUND, real(0), real(0)))
@@ -135,7 +147,7 @@ class Equilibrium(Search):
 
     def qualified(self, model: Any) -> Qualified:
         orbits = Orbits(model)
-        bounds = orbits.bounds(dict(self.box))
+        bounds = orbits.search_box(dict(self.box), 0)
         found = self._search(orbits, bounds)
 
         def consider(i: Array, best: tuple[Array, Vector, Pair]) -> tuple[Array, Vector, Pair]:
@@ -143,7 +155,7 @@ class Equilibrium(Search):
             for j, root in enumerate(found.roots):
                 x = choose(i == j, root, x)
             x = newton.polish(orbits.residual, x)
-            values = eigenvalues(jacobian(orbits.motion, x))
+            values = eigenvalues(orbits.balanced(jacobian(orbits.motion, x)))
             away = newton.distance(orbits.space.difference(x, orbits.space.initial), bounds.widths)
             first = x[0].ravel()[0]
             rank = {

@@ -14,6 +14,7 @@ from ..core.compilation import compiled
 from ..core.errors import InputError
 from ..core.model import check_domain, domain_status
 from ..dynamics.linear import stack, unstack
+from ..dynamics.scales import Scales
 from ..dynamics.stepping import Step
 from ..dynamics.system import Solving
 from ..dynamics.trackers import negated
@@ -26,6 +27,12 @@ from .periodic import settling
 
 Function = Callable[..., Any]
 _BATCH = 24
+#: The shares of the range at which equilibria tell the size of the variables.
+_SURVEYED = (0.07, 0.29, 0.5031, 0.71, 0.93)
+#: Eigenvalues between these need no rescaling for the absolute tests of the continuation.
+_USUAL_RATES = (1e-2, 1e3)
+#: A branch ends so many widths away from a box that was given, or from one that was estimated.
+_FAR, _FAR_UNBOXED = 10, 1e4
 
 
 class Family:
@@ -48,9 +55,13 @@ class Family:
         check_domain(model, self.names)
         self.low, self.high = np.sort(np.array(list(ranges.values()), float).reshape(-1, 2), axis=1).T
         self.present = np.array([float(parameters.find(model, name).value) for name in self.names])
-        bounds = orbits.bounds(box)
-        self.scale, self.turns = np.asarray(stack(bounds.widths)), flat_turns(orbits)
-        self.size, self.numbers = len(self.scale), parameters.numbers(model)
+        self.turns, self.numbers = flat_turns(orbits), parameters.numbers(model)
+        self.size, self._censuses = len(self.turns), dict[int, Census]()
+        #: For each element of the state, whether its range is only an estimate, which a branch may leave.
+        self.unboxed = np.repeat(orbits.unboxed(box), [x.size for x in orbits.space.initial])
+        self.scales = Scales(self._sizes(), 0.0)
+        bounds = orbits.bounds(box, self.scales.sizes)
+        self.scale = np.asarray(stack(bounds.widths))
         threshold = model.spike()
         watched = orbits.space.reader(variable or (threshold and threshold.variable))
         self.variable, place = watched.name, watched.place
@@ -58,7 +69,33 @@ class Family:
         #: The watched variable's scale, and whether it is an angle.
         self.reach = 1.0 if place is None else float(bounds.widths[place].max())
         self.watches_angle = watched.turn is not None
-        self._censuses: dict[int, Census] = {}
+
+    def _sizes(self) -> tuple[float, ...]:
+        """The estimates at the start, raised to the size of the equilibria across the range."""
+        orbits = self.orbits
+        sizes = np.array([float(size) for size in orbits.scales.sizes])
+        if self.unboxed.any() and (orbits.discrete or orbits.autonomous):
+            places = [self.low + share * (self.high - self.low) for share in _SURVEYED]
+            found = [abs(np.vstack(trails)).max(axis=0) for p in places if (trails := self.census(p))]
+            if found:  # the median, since an equilibrium may be near a pole at one of the places
+                parts = unstack(real(np.median(found, axis=0)), orbits.space.initial)
+                sizes = np.maximum(sizes, np.array([float(x.max()) for x in parts]) * orbits.unboxed(self.box))
+        for name, (low, high) in (self.box or {}).items():
+            sizes[orbits.space.names.index(name)] = high - low
+        return tuple(sizes.tolist())
+
+    @functools.cached_property
+    def rate(self) -> float:
+        """The unit in which a flow's eigenvalues are counted. It is 1 unless the unit of time is unusual."""
+        start = np.concatenate([stack(self.orbits.space.initial), (self.low + self.high) / 2])
+        jacobian = np.nan_to_num(self.motion(start)[1][:, : self.size], posinf=0, neginf=0)
+        fastest = float(abs(np.linalg.eigvals(jacobian)).max())
+        return fastest if fastest and not _USUAL_RATES[0] < fastest < _USUAL_RATES[1] else 1.0
+
+    def overshoot(self, nodes: np.ndarray) -> tuple[float, bool]:
+        """How many widths from the centre the variables without a box are, and whether any variable is too far."""
+        away = (abs(nodes - self.centre) / self.scale).max(axis=0) * (self.turns == 0)
+        return float((away * self.unboxed).max()), bool((away > np.where(self.unboxed, _FAR_UNBOXED, _FAR)).any())
 
     def at(self, p: Any) -> Any:
         return parameters.assign(self.model, self.numbers | dict(zip(self.names, p, strict=True)))
@@ -101,7 +138,7 @@ class Family:
         n, k = self.size, len(self.names)
 
         def function(u: Any, *others: Any) -> Any:
-            orbits = Orbits(self.at(u[n : n + k]), self.solving)
+            orbits = Orbits(self.at(u[n : n + k]), self.solving, self.scales)
             value = stack(method(orbits, unstack(u[:n], orbits.space.initial), *u[n + k :], *others))
             return jnp.where(domain_status(orbits.model) == 0, value, jnp.nan)
 
@@ -151,7 +188,7 @@ class Family:
             value = reader.read(phase * unit, x)
             if not orbits.flow:
                 return value, value, real(0), real(0), real(0), unit
-            stepper = orbits.flow.with_longest_step(span * unit / 4)
+            stepper = orbits.stepper_for(span * unit, span * unit / 4)
             start = stepper.start(x, phase * unit)
 
             def watch(seen: Any, step: Step) -> Any:

@@ -62,12 +62,12 @@ class Bifurcation(Search):
         mark, scale = (_OF_MAPS if orbits.discrete else _OF_FLOWS)[self.kind], orbits.bounds().widths
 
         def at(value: Array) -> Orbits:
-            return Orbits(parameters.assign(model, {self.parameter: value}))
+            return Orbits(parameters.assign(model, {self.parameter: value}), scales=orbits.scales)
 
         def critical(u: Vector) -> tuple[Array, Array]:
             """What vanishes at the bifurcation, and the frequency."""
             matrix = jacobian(lambda x: at(u[-1]).motion(x, period), u[:-1])
-            values = eigenvalues(matrix)
+            values = eigenvalues(orbits.balanced(matrix))
             if mark is not None:  # the determinant stays smooth where two eigenvalues meet
                 product = (values - mark).product().real
                 return product / lax.stop_gradient(

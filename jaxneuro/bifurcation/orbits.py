@@ -1,5 +1,6 @@
 """A map or a flow as the functions that the searches need: its fixed-point residual, and a hop along an orbit."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,12 +12,22 @@ from ..core.errors import InputError, unknown
 from ..core.parameters import name_of
 from ..dynamics.flows import Flow
 from ..dynamics.integrator import FlowStepper
+from ..dynamics.linear import Matrix
 from ..dynamics.maps import Map
+from ..dynamics.scales import Scales, Sizes, flat, unit_for
 from ..dynamics.sections import Poincare
 from ..dynamics.system import Solving, Space
 from ..dynamics.vectors import Vector, every, real
 
 Box = Mapping[str, tuple[float, float]]
+#: A stretch is stepped as part of a run that is between these many times as long.
+_LEAST_HORIZON, _GREATEST_HORIZON = 20, 1e4
+#: The last box of a search that has found nothing is this many times the one before.
+_WIDENING = 1000
+#: The second box is at least this many times the first, since a size that is read off the start may be too small.
+_SECOND_BOX = 3
+#: How many boxes `Orbits.search_box` has.
+SEARCH_BOXES = 3
 
 
 def precise(solving: Solving) -> Solving:
@@ -46,13 +57,15 @@ def checked_box(space: Space, box: Box | None) -> dict[str, tuple[float, float]]
 
 
 class Orbits:
-    def __init__(self, model: Any, solving: Solving = Solving()) -> None:  # noqa: B008
+    def __init__(self, model: Any, solving: Solving = Solving(), scales: Scales | None = None) -> None:  # noqa: B008
+        """`scales` spares working them out again for a model that differs only a little from another."""
         if not isinstance(model, Map | Flow):
             raise InputError(f"{name_of(model)} is neither a map nor a flow, so it has no equilibria or cycles")
         self.model, self.space, self.discrete = model, Space(model), isinstance(model, Map)
-        self.flow = FlowStepper(model, precise(solving), model.defaults.duration) if isinstance(model, Flow) else None
-        if not self.flow:
-            model.stepper(solving, 1)  # refuses the settings that it has no use for
+        self.flow = None
+        if isinstance(model, Flow):
+            self.flow = FlowStepper(model, precise(solving), model.defaults.duration, scales=scales)
+        self._stepper = self.flow or model.stepper(solving, 1)  # a map refuses the settings that it has no use for
         #: The period of a flow's drive, if it has one.
         self.drive: Any = self.flow.drive if self.flow else None
         self.autonomous = bool(self.flow and self.flow.neutral)
@@ -61,16 +74,55 @@ class Orbits:
         #: A Poincaré map keeps the flow's whole state, so one of its multipliers is a meaningless zero.
         self.redundant = isinstance(model, Poincare)
 
-    def bounds(self, box: Box | None = None) -> Bounds:
-        """The box that was given, else the model's own, else a full turn or a generous range around the start."""
+    @functools.cached_property
+    def scales(self) -> Scales:
+        return self._stepper.scales
+
+    def unboxed(self, box: Box | None = None) -> list[bool]:
+        """For each variable, whether nobody has given its range."""
+        known = {*self.model.box, *(box or {}), *self.model.angles}
+        return [name not in known for name in self.space.names]
+
+    def bounds(self, box: Box | None = None, sizes: Sizes | None = None) -> Bounds:
+        """The box that was given, else the model's own, else a full turn, else twice its size either side of the start.
+
+        Unless `sizes` are given, a variable of ordinary size counts as having the size 1.
+        """
         known, ends = {**self.model.box, **checked_box(self.space, box)}, []
-        for name, x, turn in zip(self.space.names, self.space.initial, self.space.turns, strict=True):
-            reach = lax.stop_gradient(2 * jnp.maximum(abs(x), 1))
-            low, high = known.get(
-                name, (0, turn) if turn else (lax.stop_gradient(x) - reach, lax.stop_gradient(x) + reach)
-            )
+        for i, (name, x, turn) in enumerate(zip(self.space.names, self.space.initial, self.space.turns, strict=True)):
+            if name in known or turn:
+                low, high = known.get(name, (0, turn))
+            else:
+                own, x = self.scales.sizes[i], lax.stop_gradient(x)
+                reach = 2 * jnp.maximum(abs(x), jnp.where(unit_for(own) == 1, 1, own) if sizes is None else sizes[i])
+                low, high = x - reach, x + reach
             ends.append((jnp.broadcast_to(real(low), x.shape), jnp.broadcast_to(real(high), x.shape)))
         return Bounds(*zip(*ends, strict=True))
+
+    def search_box(self, box: Box | None, number: Any) -> Bounds:
+        """Box 0 has each variable's own size. Box 1 is up to a hundred times wider, in case the start is small beside
+        the equilibria, and box 2 is for a search that has found none."""
+        if not any(self.unboxed(box)):
+            return self.bounds(box)
+        wide = [jnp.maximum(size, unit_for(size)) for size in self.scales.sizes]
+        wide = [
+            jnp.where(wider == size, _SECOND_BOX * size, wider)
+            for size, wider in zip(self.scales.sizes, wide, strict=True)
+        ]
+        pairs = zip(self.scales.sizes, wide, strict=True)
+        return self.bounds(
+            box, tuple(jnp.where(number == 0, a, b * jnp.where(number == 1, 1, _WIDENING)) for a, b in pairs)
+        )
+
+    def balanced(self, matrix: Matrix) -> Matrix:
+        """A Jacobian in the variables' units. It has the same eigenvalues, which rounding would otherwise swamp."""
+        units = tuple(map(unit_for, self.scales.sizes))
+        if all(isinstance(unit, float) and unit == 1 for unit in units):
+            return matrix
+        each = flat(units, self.space.initial)
+        if not isinstance(matrix, list):
+            return matrix * each[None] / each[:, None]
+        return [[a * (each[j] / each[i]) for j, a in enumerate(row)] for i, row in enumerate(matrix)]
 
     def rate(self, t: Any, x: Vector) -> Vector:
         assert self.flow
@@ -101,10 +153,17 @@ class Orbits:
         gauges = self.flow.equations.gauges(()) if self.flow else []
         return every([jnp.asarray(self.model.admits(self.space.pack(x))), *(gauge(real(0), x) < 0 for gauge in gauges)])
 
+    def stepper_for(self, span: Any, longest: Any) -> FlowStepper:
+        """For stretches of about `span`. The model's own duration says nothing of its time scale if it is far off."""
+        assert self.flow
+        span = lax.stop_gradient(jnp.where(span > 0, real(span), 1))
+        horizon = jnp.clip(self.flow.control.horizon, _LEAST_HORIZON * span, _GREATEST_HORIZON * span)
+        return self.flow.with_numbers(horizon=horizon).with_longest_step(longest)
+
     def hop(self, x: Vector, t: Any, span: Any, longest: Any = None) -> Vector:
         """The state of a flow `span` after it was x at the time t, with its angles unreduced. NaN if it fails."""
         assert self.flow
-        stepper = self.flow.with_longest_step(longest)
+        stepper = self.stepper_for(span, longest)
         start = stepper.start(x, t)
         end = stepper.run_to(start, start.clock.after(span))
         good = (stepper.status(end) == 0) & (span > 0)

@@ -145,6 +145,7 @@ class PeriodicOrbit(Search):
         if orbits.autonomous:  # taking the flow's own direction out leaves a zero in place of the trivial 1
             rate, weights = stack(orbits.rate(0, x)), stack(scale) ** -2
             matrix -= jnp.outer(rate, (rate * weights) @ matrix) / (rate @ (rate * weights))
+        matrix = orbits.balanced(matrix)
         values = descending(eigenvalues(as_rows(matrix)), discrete=True)
         count, twins = space.dimension - (orbits.autonomous or orbits.redundant), repeated(values)
         values = Pair(values.real[:count], values.imag[:count])

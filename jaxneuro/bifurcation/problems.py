@@ -79,9 +79,15 @@ class Problem(abc.ABC):
             return "its two eigenvalues meet on the real axis, as at a Bogdanov–Takens point"
         return ""
 
+    def in_units(self, spectrum: np.ndarray) -> np.ndarray:
+        return spectrum if self.discrete else spectrum / self.family.rate
+
+    def sign(self, kind: str, spectrum: np.ndarray) -> float:
+        return sign_of(kind, self.discrete, self.in_units(spectrum))
+
     def _test(self, here: Evaluation) -> float:
         if self.condition != "superstable":
-            return sign_of(self.condition, self.discrete, here.spectrum)
+            return self.sign(self.condition, here.spectrum)
         # The slope at the first node alone. The product of all slopes also vanishes on the curves that cross this one.
         n = self.family.size
         return float(np.diag(here.jacobian[:n, :n]) @ self.family.scale) + n * (self.count == 1)
@@ -133,9 +139,8 @@ class Rest(Problem):
         rate, jacobian = self.family.motion(u)
         if self.family.orbits.resets and not self.family.read(u)[1]:
             rate = np.full_like(rate, np.nan)
-        return Evaluation(
-            rate / self.family.scale, jacobian / self.family.scale[:, None], _eigenvalues(jacobian[:, : len(rate)])
-        )
+        speeds = self.family.scale * self.family.rate
+        return Evaluation(rate / speeds, jacobian / speeds[:, None], _eigenvalues(jacobian[:, : len(rate)]))
 
     def summary(self, u: np.ndarray) -> Summary:
         return Summary(self.family.read(u)[:1], np.nan)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .problems import Evaluation, Loop, Problem, Summary
-from .signs import sign_of
 
 
 class Spot(NamedTuple):
@@ -30,7 +29,7 @@ class Spot(NamedTuple):
         return int((self.problem.growths(self.spectrum) > 0).sum())
 
     def sign(self, kind: str) -> float:
-        return sign_of(kind, self.problem.discrete, self.spectrum)
+        return self.problem.sign(kind, self.spectrum)
 
     def reversed(self) -> "Spot":
         return self._replace(tangent=-self.tangent)

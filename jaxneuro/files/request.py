@@ -1,6 +1,7 @@
 """A scan as plain data, and the model, analysis and axes that it stands for."""
 
 import inspect
+import logging
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -51,6 +52,26 @@ ANALYSES: dict[str, Any] = {
 OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps", "on_cycle", "budget")
 SCANNING = ("derivative", "engine", "precision", "chunk", "audit")
 _LONGEST_AXIS = 10**9
+#: Names that are typed as if they were parameters, and what was meant.
+_SETTINGS = {
+    "total": "for the time that is measured use --duration, or leave it out, and each point runs until it is decided",
+    "trans": "for the time that is discarded use --transient",
+    **dict.fromkeys(("meth", "method"), "for the method use --solver"),
+    **dict.fromkeys(("tol", "toler", "tolerance"), "for the tolerance use --rtol"),
+    **{name: f"it is an option: use --{name.replace('_', '-')}" for name in (*OBSERVING, *SCANNING, "measure")},
+}
+#: Results that are typed as if they were measures, and the measure that gives each.
+_GIVEN_BY = {
+    **dict.fromkeys(("rate", "frequency", "isi", "isi_mean", "isi_cv", "isi_min", "isi_max"), "spikes"),
+    **dict.fromkeys(("spikes_per_burst", "duty_cycle", "burst", "bursts", "firing_rate", "cv"), "spikes"),
+    **dict.fromkeys(("min", "max", "mean", "amplitude"), "extrema"),
+    **dict.fromkeys(("settled", "run_time"), "regime"),
+    **dict.fromkeys(("stable", "growth", "type"), "equilibrium"),
+    **dict.fromkeys(("locking_spikes", "locking_periods"), "locking"),
+    **dict.fromkeys(("small_peaks", "large_peaks"), "signature"),
+    "lyapunov_error": "lyapunov",
+    "speed": "conduction",
+}
 
 
 def axis(name: str, start: Any, stop: Any, count: Any, scale: Any = "linear") -> np.ndarray:
@@ -94,6 +115,9 @@ class Request:
     picture: dict[str, Any] = field(default_factory=dict)
 
     def path(self, name: str) -> str:
+        typed = spelled_out(str(name)).lower()
+        if typed in _SETTINGS and typed not in map(str.lower, self.model.parameters()):
+            raise InputError(f"{name} is no parameter of {parameters.name_of(self.model)}; {_SETTINGS[typed]}")
         return resolve("parameter", name, self.model.parameters(), f" of {parameters.name_of(self.model)}")
 
     def fix(self, name: str, value: Any) -> None:
@@ -119,6 +143,7 @@ class Request:
             if ":" in text:
                 if text.count(":") not in (2, 3):
                     raise InputError(f"the axis {word} must be written {name}=from:to:count")
+                _refuse_a_step(name, text)
                 self.vary(name, axis(name, *map(value_of, text.split(":"))))
             elif "," in text:
                 self.vary(name, [value_of(part) for part in text.removesuffix(",").split(",")])
@@ -128,7 +153,7 @@ class Request:
                 self.fix(name, value_of(text))
 
     def measure(self, names: Any) -> None:
-        self.measures = list(dict.fromkeys(resolve("measure", word, MEASURES | ANALYSES) for word in _words(names)))
+        self.measures = list(dict.fromkeys(map(_measure_named, _words(names))))
         if not self.measures:
             raise InputError(f"no measure is given; choose from {', '.join(MEASURES | ANALYSES)}")
         self.options = {name: options for name, options in self.options.items() if name in self.measures}
@@ -158,6 +183,8 @@ class Request:
             chosen["solver"] = resolve("solver", chosen["solver"], SOLVERS)
         if isinstance(chosen.get("engine"), str):
             chosen["engine"] = chosen["engine"].strip().lower()
+        if not isinstance(chosen.get("audit", True), bool):
+            raise InputError(f"audit must be true or false, not {chosen['audit']!r}")
         if "derivative" in chosen:
             chosen["derivatives"] = [self.path(word) for word in _words(chosen.pop("derivative"))]
         return chosen | ({"spike": spike_from(chosen["spike"])} if "spike" in chosen else {})
@@ -176,6 +203,44 @@ class Request:
             if name not in given and arguments[name].default is inspect.Parameter.empty:
                 raise InputError(f"{alone} needs the option {alone}.{name}")
         return ANALYSES[alone](**given)
+
+
+def _measure_named(word: str) -> str:
+    typed = word.strip().lower()
+    owner = (
+        "extrema" if typed.endswith(("_min", "_max", "_mean")) and not typed.startswith("isi") else _GIVEN_BY.get(typed)
+    )
+    if owner:
+        raise InputError(
+            f"{word.strip()} is no measure, but --measure {owner} gives it; to draw it, use `jaxneuro plot`"
+        )
+    return resolve("measure", word, MEASURES | ANALYSES)
+
+
+def _refuse_a_step(name: str, text: str) -> None:
+    """from:step:to, as in MATLAB, is read as from:to:count. With a whole `to` that may even be a valid axis."""
+    parts = [value_of(part) for part in text.split(":")]
+    if len(parts) != 3 or not all(isinstance(x, int | float) and math.isfinite(x) for x in parts):
+        return
+    start, step, stop = parts
+    steps = (stop - start) / step if step else 0
+    # One point between two different ends is never meant, nor is a count that is no count.
+    no_axis = stop != int(stop) or stop < 0 or (stop <= 1 and start != step)
+    if no_axis and 2 <= steps < _LONGEST_AXIS:
+        raise InputError(
+            f"{name}={text} looks like from:step:to, but an axis is from:to:count; "
+            f"for that range write {name}={start:g}:{stop:g}:{round(steps) + 1}"
+        )
+    if (
+        stop == int(stop)
+        and 2 * stop < steps < _LONGEST_AXIS
+        and abs(steps - round(steps)) < 1e-9 * steps
+        and step != int(step)
+    ):
+        logging.getLogger("jaxneuro").info(
+            "%s=%s is %d points from %g to %g; if from:step:to was meant, write %s=%g:%g:%d",
+            name, text, stop, start, step, name, start, stop, round(steps) + 1,
+        )  # fmt: skip
 
 
 def _words(names: Any) -> list[str]:

@@ -71,7 +71,8 @@ class Observe(Search):
         on_cycle: what is done if the orbit proves periodic within given times. With "whole", all that came before
             counts as transient, and the run ends on a whole number of cycles, so it may be somewhat longer than
             asked. With "stop", cycles are sought from the start, and the run ends soon after one is found. With
-            "ignore", none is sought, and exactly the duration is measured, which by default is the model's own.
+            "ignore", none is sought, and exactly the duration is measured. With either, times that are not given
+            are the model's own.
     """
 
     measures: tuple[Measure, ...]
@@ -111,13 +112,13 @@ class Observe(Search):
         if budget and not self._chooses_times:
             raise InputError(
                 "a budget is for a run that goes on until it is decided, so it cannot be combined with a transient, "
-                "a duration, on_cycle ignore or conduction"
+                "a duration, on_cycle or conduction"
             )
 
     @property
     def _chooses_times(self) -> bool:
         given = self.transient is not None or self.duration is not None
-        return not given and self.on_cycle != "ignore" and not any(m.passing for m in self.measures)
+        return not given and self.on_cycle == "whole" and not any(m.passing for m in self.measures)
 
     @property
     def _reads_level(self) -> bool:

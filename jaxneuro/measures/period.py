@@ -26,7 +26,7 @@ class Period(Measure):
 
     Args:
         longest: the most steps of a map (64), drive periods (64) or maxima of a flow (512) in one cycle.
-            A run that chooses its own times allows 65 536.
+            A run that chooses its own times allows 65 536, though for a map only if the cycle attracts.
         tolerance: how closely the state must return. For a map it is absolute below 1 and relative above
             (1e-9; 2e-5 in float32). For a flow it is a share of each variable's swing.
 
@@ -62,7 +62,11 @@ class Period(Measure):
 
     def finish(self, orbit: Orbit, memory: _Closings | None, window: Window) -> dict[str, Array]:
         period = window.period if memory is None else jnp.where(memory.number > 0, memory.mean, window.period)
-        return {"period": jnp.where(window.periodic, period, jnp.nan)}
+        found = window.periodic
+        if window.exponents is not None and self.longest is None and orbit.stepper.closes_at_rest:
+            # The long period of a rigid rotation tells only how its parameter was rounded.
+            found &= (period <= orbit.stepper.longest) | (window.exponents[0] != 0)
+        return {"period": jnp.where(found, period, jnp.nan)}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         if orbit.time_unit == "step":

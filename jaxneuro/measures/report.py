@@ -14,7 +14,7 @@ from .measure import Orbit, ratio
 #: count of spikes as a share of it, and the smallest unit of any variable.
 _FOR_AUDIT = ("irregular", "window", "count_error", "unit")
 NAMES = ("settled", "run_time", "spike_flag", "stimulus", *_FOR_AUDIT)
-_STIMULI = ("none", "periodic", "once", "late")
+STIMULI = ("none", "periodic", "once", "late")
 
 
 def _reads_its_stimulus(orbit: Orbit) -> bool:
@@ -42,8 +42,8 @@ def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Vari
             "measured, with no wait for the orbit to settle; change that window with --transient and --duration"
         )
         late = f"the stimulus begins only after t = {end:g}, and is left out; to include it, give a longer --duration"
-        notes = ((_STIMULI.index("once"), once), (_STIMULI.index("late"), late))
-        described["stimulus"] = Variable("kind of stimulus", flags=_STIMULI, notes=notes)
+        notes = ((STIMULI.index("once"), once), (STIMULI.index("late"), late))
+        described["stimulus"] = Variable("kind of stimulus", flags=STIMULI, notes=notes)
     return described | {name: Variable(name, smooth=False, stored=False) for name in _FOR_AUDIT if audited}
 
 

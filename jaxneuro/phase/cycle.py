@@ -91,7 +91,7 @@ class Oscillator:
 
     def _locate(self, x: Vector, period: Array) -> _Origin:
         """Of several candidates in a cycle, as in a burst, the origin is the one after the longest gap."""
-        stepper = self.stepper.with_longest_step(period / 32)
+        stepper = self.orbits.stepper_for(period, period / 32)
         start = stepper.start(x)
 
         def watch(seen: tuple[Any, Array, _Origin], step: Step) -> tuple[Any, Array, _Origin]:
@@ -108,7 +108,7 @@ class Oscillator:
         """Where each hop ends, and its derivatives."""
 
         def hop(u: Array, span: Array) -> Array:
-            orbits = Orbits(driven(self.model, name, u[-1]), self.solving)
+            orbits = Orbits(driven(self.model, name, u[-1]), self.solving, self.orbits.scales)
             return stack(self.space.wrap(orbits.hop(unstack(u[:-1], x), 0, span, longest))[0])
 
         def advance(here: Array, span: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -162,7 +162,8 @@ class Oscillator:
 
         def back(z: Array, hop: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             def rate(amount: Array) -> Array:
-                return stack(Orbits(driven(self.model, name, amount), self.solving).rate(0, unstack(hop[0], like)))
+                pushed = Orbits(driven(self.model, name, amount), self.solving, self.orbits.scales)
+                return stack(pushed.rate(0, unstack(hop[0], like)))
 
             earlier = hop[1] @ z
             push = jax.jvp(rate, (real(0),), (real(1),))[1]
@@ -183,7 +184,7 @@ class Oscillator:
 
     def phase_of(self, x: Vector, cycle: Cycle, most: int = 2000) -> Array:
         """The asymptotic phase of a state, in [0, 1). NaN if it has not reached the cycle in `most` periods."""
-        stepper = self.stepper.with_longest_step(cycle.period / 32)
+        stepper = self.orbits.stepper_for(cycle.period, cycle.period / 32)
         start = stepper.start(x)
 
         def watch(seen: tuple[Any, Array, Array], step: Step) -> tuple[Any, Array, Array]:

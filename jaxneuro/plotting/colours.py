@@ -12,6 +12,7 @@ from ..core.status import Status
 
 #: Where a point went well and has no value, as for the period of chaos.
 NO_VALUE = "#d9d9d9"
+UNSETTLED = "#f0a030"
 #: No scale below comes near these.
 FAILED = {
     Status.INVALID_PARAMETERS: "#4d4d4d",
@@ -46,6 +47,7 @@ _DISTINCT = [
 ]
 _BEYOND = "#ffe9a8"
 _MEANINGS = {"unstable": "#f4efe6", "stable": "#2a5d9f", "ok": "#f4efe6", "undecided": NO_VALUE, "chaotic": "#cc3311"}
+_MEANINGS |= {"unsettled": UNSETTLED, "settled": "#f4efe6"}
 
 
 class Scale(NamedTuple):

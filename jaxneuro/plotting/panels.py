@@ -9,13 +9,18 @@ from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..phase.isochrons import isochrons
-from .colours import DOUBTS, failure, scale_for
+from .colours import DOUBTS, UNSETTLED, failure, scale_for
 from .selection import Selection, label
 
 INK = "#1f3b63"
+#: An unsettled point. It shows on dark and on light colours.
+_DOT: dict[str, Any] = {"marker": "o", "markerfacecolor": "black", "markeredgecolor": "white", "markeredgewidth": 0.5}
+#: The most such dots along an axis of a map.
+_MOST_DOTS = 110
 Limits = tuple[float, float] | None
 #: Draws over a panel, and returns what the key should show.
 Overlay = Callable[[], list[Any]]
@@ -84,6 +89,32 @@ def stack(axes: list[Axes]) -> None:
     key(axes[-1], [], list(handles.values()))
 
 
+def _unsettled_key() -> Line2D:
+    return Line2D([], [], linestyle="", markersize=5, label="unsettled", **_DOT)
+
+
+def _mark_unsettled(ax: Axes, chosen: Selection, across: np.ndarray, up: np.ndarray) -> list[Any]:
+    """Stipples them, which leaves their values to be seen. On a fine grid a dot stands for a block of points."""
+    if chosen.unsettled is None or not chosen.unsettled.any():
+        return []
+    cells = np.argwhere(chosen.unsettled)
+    block = np.ceil(np.array(chosen.unsettled.shape) / _MOST_DOTS).astype(int)
+    i, j = cells[np.unique(cells // block, axis=0, return_index=True)[1]].T
+    size = float(np.clip(90 / max(chosen.unsettled.shape), 1.1, 4))
+    x, y = (across[i] + across[i + 1]) / 2, (up[j] + up[j + 1]) / 2
+    ax.plot(
+        x,
+        y,
+        linestyle="",
+        markersize=size,
+        scalex=False,
+        scaley=False,
+        rasterized=True,
+        **_DOT | {"markeredgewidth": size / 6},
+    )
+    return [_unsettled_key()]
+
+
 def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> None:
     status = chosen.status.values
     values = chosen.values.transpose(*chosen.status.dims)
@@ -105,6 +136,7 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
         image.set_mouseover(False)  # a toolbar would show the colour's bytes as if they were the value
     else:
         ax.pcolormesh(across, up, pixels.swapaxes(0, 1), rasterized=True)
+    marks = _mark_unsettled(ax, chosen, across, up)
     if values.attrs.get("style") == "cyclic" and min(values.shape) > 1:
         lines = [line for level in isochrons(values).values() for line in level]
         ax.add_collection(LineCollection(lines, colors="#ffd24d", linewidths=0.7), autolim=False)
@@ -118,7 +150,7 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
         low, high = scale.norm.vmin or 0, scale.norm.vmax or 0
         ticks = [low, low / 2, 0, high / 2, high]
         bar.set_ticks(ticks, labels=[f"{tick:g}".replace("-", "−") for tick in ticks])
-    key(ax, entries, overlay())
+    key(ax, entries, marks + overlay())
 
 
 def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> None:
@@ -151,6 +183,8 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
     edges = _edges(x)
     gaps = _gaps(chosen, np.isnan(y.reshape(len(x), -1)).all(axis=1), plain=False)
+    if chosen.unsettled is not None and chosen.unsettled.any():
+        gaps.insert(0, (chosen.unsettled, (UNSETTLED, "unsettled")))
     for where, (colour, _) in gaps:
         spans = list(zip(edges[:-1][where], np.diff(edges)[where], strict=True))
         ax.broken_barh(spans, (0, 0.025), color=colour, linewidth=0.3, transform=ax.get_xaxis_transform())

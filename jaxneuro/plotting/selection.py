@@ -24,6 +24,8 @@ class Selection(NamedTuple):
     title: str
     #: For a derivative, why it is missing.
     doubts: xr.DataArray | None = None
+    #: Where the orbit had not settled, with the axes of `status`.
+    unsettled: np.ndarray | None = None
 
 
 def label(array: xr.DataArray) -> str:
@@ -66,8 +68,13 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> S
 
     values, status = cut(values), cut(status)
     doubts = cut(result[FLAG]).broadcast_like(status) if FLAG in result and variable.startswith("d_") else None
+    unsettled = None
+    if "settled" in result and variable not in ("settled", "status"):
+        unsettled = (cut(result["settled"]).broadcast_like(status).transpose(*status.dims) == 0).values & (
+            status.values == 0
+        )
     fixed = [f"{label(values[n])} = {float(values[n]):.6g}" for n in values.coords if not values[n].ndim]
-    return Selection(values, status, ",  ".join(filter(None, [result.attrs.get("title"), *fixed])), doubts)
+    return Selection(values, status, ",  ".join(filter(None, [result.attrs.get("title"), *fixed])), doubts, unsettled)
 
 
 def _nearest(values: xr.DataArray, name: str, wanted: Any) -> int:

@@ -30,9 +30,11 @@ def test_every_measure_on_a_circle(solver, engine):
 
 
 def test_a_dying_oscillation_is_never_periodic():
-    got = jn.scan(HopfNormalForm(), jn.Observe(jn.Period(), jn.Regime()), {"mu": -np.geomspace(1e-4, 1, 200)})
-    assert got.period.isnull().all()
-    assert set(got.regime.values) == {R.UNDECIDED, R.REST}
+    over = {"mu": -np.geomspace(1e-4, 1, 200)}
+    for times, regimes in (({"transient": 300}, {R.UNDECIDED, R.REST}), ({}, {R.REST})):
+        got = jn.scan(HopfNormalForm(), jn.Observe(jn.Period(), jn.Regime(), **times), over)
+        assert got.period.isnull().all()
+        assert set(got.regime.values) == regimes
 
 
 def test_an_unstable_equilibrium_is_neither_rest_nor_chaos():

@@ -110,6 +110,7 @@ def test_spike_statistics(table, intervals, per_burst, duty, engine):
 def test_silence_has_a_rate_of_zero_and_no_intervals():
     got = jn.Observe(jn.Spikes())(Pattern(np.zeros(3)))
     assert got.pop("rate") == got.pop("status") == 0
+    assert (got.pop("settled"), got.pop("run_time") > 0) == (1, True)
     assert np.isnan(list(got.values())).all()
 
 
@@ -190,7 +191,9 @@ def test_simulate_returns_the_orbit_and_flags_its_failure(caplog):
         (lambda: jn.Observe(jn.Rotation())(Henon()), "needs an angle"),
         (lambda: jn.Observe(jn.Spectrum(3))(Henon()), "only 2 exponents"),
         (lambda: jn.Observe(jn.Samples("X"))(Henon()), "did you mean 'x'"),
-        (lambda: jn.Observe(jn.Spikes())(Linear()), "does not say what a spike is"),
+        (lambda: jax.jit(jn.Observe(jn.Spikes()).__call__)(Linear()), "does not say what a spike is"),
+        (lambda: jn.Observe(jn.Spikes(), budget=1000, duration=10), "cannot be combined"),
+        (lambda: jn.Observe(jn.Spikes(), budget=0.5), "budget must be"),
         (lambda: jn.Observe(jn.Spikes(), spike="x"), "a variable and a finite level"),
     ],
 )

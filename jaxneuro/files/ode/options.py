@@ -1,5 +1,6 @@
 """The @ options that bear on the answer."""
 
+import difflib
 import math
 import re
 from dataclasses import dataclass
@@ -11,6 +12,14 @@ from .statements import Source
 
 #: XPPAUT knows an option by its first letters. The longer come first.
 _NAMES = ("dtmax", "dtmin", "dt", "total", "trans", "t0", "atol", "tol", "meth", "fold", "tor_per")
+#: XPPAUT's options for its windows, its storage and AUTO, which do not bear on the equations.
+_OTHERS = """
+    auto axes back band bell big bound but color delay dfgrid dfdraw dll_ ds dwcolor eps forecolor grads height jac_eps lt
+    logfile maxstor mwcolor ncdraw ncol newt_ njmp nmax nmesh norm nout nplot npr ntst output parm phi plotfmt poi postprocess
+    ps_ quiet range runnow s1 s2 s3 sec seed shi slo small smc spc stoch theta tutorial uec umc upc vmaxpts width hist spec
+    xhi xlo xmax xmin xnc xp yhi ylo ymax ymin ync yp zmax zmin zp
+"""
+_WITHOUT_EFFECT = tuple(_OTHERS.split())
 #: The solver for each of XPPAUT's methods, and whether its step is fixed.
 _METHODS = {
     "discrete": ("", True),
@@ -43,7 +52,12 @@ def read_options(source: Source, timed: bool) -> Options:
     numbers, method = dict[str, float](), "rungekutta"
     folded: list[str] = []
     for name, value, line, dropped in source.options:
-        if (key := next((known for known in _NAMES if name.startswith(known)), "dtmin")) in ("dtmin", "dtmax"):
+        key = next((known for known in _NAMES if name.startswith(known)), None)
+        if key is None and not name.startswith(_WITHOUT_EFFECT):
+            near = difflib.get_close_matches(name, [*_NAMES, "method", "tolerance", "transient"], n=1)
+            hint = f"; did you mean {near[0]}?" if near else ""
+            source.notes.add(line, f"the option {name[:20]} is unknown, and is ignored, as in XPPAUT{hint}")
+        if key in (None, "dtmin", "dtmax"):
             continue
         if dropped:
             source.notes.add(line, f"the option {name} is used, but because of its spaces XPPAUT overlooks it")

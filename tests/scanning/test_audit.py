@@ -1,0 +1,86 @@
+"""The audit, and the rounds."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from scans import close
+
+import jaxneuro as jn
+from jaxneuro.engines import fused
+from jaxneuro.models import HindmarshRose, HopfNormalForm, Logistic, Lorenz
+from jaxneuro.scanning.rounds import Rounds
+
+
+def audit_of(*args, **options):
+    return json.loads(jn.scan(*args, **options).attrs["audit"])
+
+
+def test_it_catches_a_step_that_is_too_long(caplog):
+    over = {"mu": [0.5, 1.0]}
+    coarse, fine = (
+        audit_of(HopfNormalForm(), jn.Observe(jn.Extrema("x"), solver="heun", dt=dt, transient=50, duration=50), over)
+        for dt in (0.3, 0.01)
+    )
+    assert (coarse["points"], coarse["agree"], fine["agree"]) == (2, 0, 2)
+    assert coarse["moved"]["x_max"] == 2
+    assert [advice for advice in coarse["advice"] if "--dt" in advice] == coarse["advice"] != []
+    assert caplog.text.count("audit") == 1
+    assert "0 of 2 sampled points agree with half the step and twice the time" in caplog.text
+
+
+def test_it_catches_a_transient_that_is_too_short():
+    got = audit_of(HopfNormalForm(), jn.Observe(jn.Extrema("x"), transient=20, duration=20), {"mu": [-0.05, 0.02, 1]})
+    assert (got["agree"], got["where"]) == (1, [{"mu": -0.05}, {"mu": 0.02}])
+    assert [advice for advice in got["advice"] if "--transient" in advice] == got["advice"] != []
+
+
+def test_it_catches_float32():
+    got = audit_of(Logistic(), lambda m: {"lost": (m.r + 1e-9) - m.r}, {"r": [2.0]}, precision=32)
+    assert (got["checks"], got["moved"], got["advice"]) == (["float64"], {"lost": 1}, ["--precision 64"])
+
+
+@pytest.mark.parametrize("times", [{}, {"transient": 100, "duration": 500}], ids=str)
+def test_chaos_is_compared_within_its_error_bars(times):
+    analysis = jn.Observe(jn.Lyapunov(), jn.Spikes(), jn.Extrema(), jn.Samples(count=4), **times)
+    got = audit_of(Lorenz(), analysis, {"rho": np.linspace(28, 45, 16)})
+    assert (got["agree"], got["moved"]) == (16, {})
+
+
+def test_it_compiles_nothing_and_nor_do_other_times_or_steps(monkeypatch):
+    over = {"I": [2.0, 3.0]}
+    jn.scan(HindmarshRose(), jn.Observe(jn.Extrema("z"), transient=10, duration=20, rtol=1e-6), over, audit=False)
+    monkeypatch.setattr(fused.Kernel, "__init__", None)
+    assert audit_of(HindmarshRose(), jn.Observe(jn.Extrema("z"), transient=30, duration=50, rtol=1e-7), over)["points"] == 2
+
+
+def test_it_is_stored_seeded_and_can_be_turned_off(tmp_path):
+    request = (Logistic(), jn.Observe(jn.Lyapunov(), transient=5, duration=50), {"r": np.linspace(2.9, 3.1, 9000)})
+    assert "audit" not in jn.scan(*request, out=tmp_path / "a.zarr", audit=False).attrs
+    jn.scan(*request, out=tmp_path / "a.zarr")
+    stored = json.loads(xr.open_zarr(tmp_path / "a.zarr").attrs["audit"])
+    assert stored == audit_of(*request, chunk=1000)
+    assert stored["agree"] < stored["points"] == 32
+
+
+def test_easy_points_are_run_once_and_hard_ones_together():
+    class Limited:
+        def __init__(self, allowance):
+            self.allowance, self.batches = allowance, []
+
+        def runner(self):
+            def run(scanned, count, progress):
+                self.batches.append(scanned[0])
+                progress(count)
+                return [2 * scanned[0], np.where(scanned[0] > self.allowance, jn.Status.STEP_LIMIT, 0)]
+
+            return run
+
+    needs, done = np.tile([1.0] * 9 + [500.0], 3000), []
+    first, second, last = rounds = [Limited(10), Limited(100), Limited(np.inf)]
+    values, status = Rounds(rounds, 1, 16).runner()([needs], len(needs), done.append)
+    close([values, status], [2 * needs, 0 * needs], 0)
+    assert sum(map(len, first.batches)) == sum(done) == len(needs)
+    assert sum(map(len, second.batches)) == 128  # tried, and found useless
+    close(last.batches, [[500.0] * 3000], 0)
