@@ -32,13 +32,16 @@ def xppaut(text: str, options: str, values: Sequence[str] = ()) -> np.ndarray | 
     """The rows of t and the states. XPPAUT exits with 0 whatever happens, so only its output tells."""
     unwanted = r"^\s*(?:(?:set|only)\s|%\w+'=)(?:.*\\\s*\n)*.*|bell=off,?"  # these rename its output, or stop it
     text = re.sub(r"=[ \t]+", "=", text)  # XPPAUT 6 reads "a= 1" as 0
+    for value in values:
+        declared = rf"(?im)^([ \t]*[pn][a-z]*[ \t](?:.*[ \t,])?){re.escape(value.partition('=')[0])}=[^\s,]+"
+        text, count = re.subn(declared, lambda found, value=value: found[1] + value, text)
+        assert count, f"{value} sets no parameter"
     lines = re.sub(unwanted, "", text, flags=re.IGNORECASE | re.MULTILINE).split("\n")
     end = next((i for i, line in enumerate(lines) if re.fullmatch(r"\s*d(one)?\s*", line, re.IGNORECASE)), len(lines))
     common = "@ bound=1e30,maxstor=1000000,trans=0,range=0,output=out.dat"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "a.ode").write_text("\n".join([*lines[:end], "", common, f"@ {options}", "done", ""]))
-        command = ["xppaut", "a.ode", "-silent", *(["-with", ";".join(values)] if values else [])]
-        subprocess.run(command, cwd=folder, capture_output=True, timeout=900, check=False)
+        subprocess.run(["xppaut", "a.ode", "-silent"], cwd=folder, capture_output=True, timeout=900, check=False)
         output = Path(folder, "out.dat")
         return np.loadtxt(output, ndmin=2) if output.exists() and output.stat().st_size else None
 

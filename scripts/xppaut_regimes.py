@@ -68,7 +68,9 @@ def classify(x: np.ndarray, dt: float, level: float | None) -> Motion:
     return Motion("irregular", rate=len(spikes) / (len(x) * dt))
 
 
-def reference(run: Callable[[float, float], np.ndarray | None], window: float, start: float, level: float | None) -> Motion:
+def reference(
+    run: Callable[[float, float], np.ndarray | None], window: float, start: float, level: float | None
+) -> Motion:
     last = Motion("transient")
     for transient in start * 4.0 ** np.arange(LENGTHENINGS):
         trace = run(transient, window)
@@ -94,7 +96,9 @@ def compare_regimes(path: Path, words: list[str], xppaut: Xppaut) -> Row:
     def theirs(i: int) -> Motion:
         def run(transient: float, window: float) -> np.ndarray | None:
             dt = window / ROWS
-            options = f"meth=cvode,tol=1e-10,atol=1e-12,nout=1,njmp=1,dt={dt!r},trans={transient},total={transient + window}"
+            options = (
+                f"meth=cvode,tol=1e-10,atol=1e-12,nout=1,njmp=1,dt={dt!r},trans={transient},total={transient + window}"
+            )
             rows = xppaut(text, options, [f"{name}={float(values[i])!r}", *fixed])
             return None if rows is None or len(rows) < ROWS - 10 else rows[:, column]
 

@@ -92,7 +92,10 @@ class FlowStepper(Stepper):
         if control.rtol is None:
             self.tolerance, self.accuracy = (1e-4, 1e-10) if is_double() else (1e-3, 1e-6)
         else:
-            self.tolerance, self.accuracy = jnp.clip(1e3 * real(control.rtol), 1e-5, 1e-3), control.rtol
+            closing, self.accuracy = 1e3 * control.rtol, control.rtol
+            self.tolerance = (
+                min(max(closing, 1e-5), 1e-3) if isinstance(closing, float) else jnp.clip(closing, 1e-5, 1e-3)
+            )
         #: Events that are closer together than this are simultaneous.
         self.instant = control.horizon * (1e-10 if is_double() else 1e-8)
 

@@ -71,7 +71,8 @@ class System(Model):
     Class attributes: `angles` maps each variable that lives on a circle to the length of a full turn;
     an orbit has diverged once a variable exceeds `bound` (by default 1e12, or more for a variable that is huge);
     `time_unit` labels rates and periods; `box` gives the range of each variable, which sets its scale and in which
-    equilibria are sought; `passive` names variables that only keep a count or a setting, and so have no Lyapunov exponent.
+    equilibria are sought; `passive` names variables that only keep a count or a setting, and so have no
+    Lyapunov exponent.
     """
 
     defaults: ClassVar[Defaults] = Defaults()

@@ -31,8 +31,11 @@ def disagreements(first: Values, second: Values, names: list[str]) -> dict[str, 
         if error in first:
             edge = _along(_EDGE / first["window"] * irregular, a) * (name != "speed")
             allowed, comparable = _ERROR_BARS * np.hypot(first[error], second[error]) + edge, True
-            # An exponent that is zero is so to the accuracy of the solver, which a period's own rate sets.
-            allowed = np.nan_to_num(allowed) + _along(1e-2 / first["window"], a) * (name != "speed")
+            # A transient widens the error bars, so they excuse only an orbit that has none. A hundredth of an e-folding
+            # in the whole window is zero.
+            allowed = np.nan_to_num(allowed) * _along(decided | chaotic, a) + _along(1e-2 / first["window"], a) * (
+                name != "speed"
+            )
         elif name in ("rate", "locking", "isi_mean"):
             spread = _ERROR_BARS * np.hypot(first["count_error"], second["count_error"])
             allowed, comparable = np.where(irregular, spread * np.fmax(a, b), 0), True

@@ -14,8 +14,12 @@ from .measure import Block
 _STRAIGHT = 1.5
 #: A state that moves less than this many times the solver's noise in two blocks has stopped.
 _STILL = 10
-#: An exponent is negative if it is so by this many standard errors and by this many e-foldings in all.
-_SURE, _E_FOLDINGS = 4, 5
+#: An exponent has a sign if it has by this many standard errors, and by these many e-foldings in all.
+_SURE, _CONTRACTING, _STRETCHING = 2, 1, 5
+#: Fewer returns than this that do not close may be any part of a transient.
+_FEWEST_RETURNS = 64
+#: Peaks are alike within this share of the swing.
+_EVEN = 0.02
 
 
 class Evidence(NamedTuple):
@@ -61,16 +65,23 @@ class Evidence(NamedTuple):
     def has_stopped(self) -> Array:
         return self.still >= 2
 
-    def is_stationary(self, stepper: Stepper, watched: int | None, elapsed: Array) -> Array:
-        """Whether nothing trends, and no tangent says that the orbit is still contracting onto something."""
+    def is_stationary(self, stepper: Stepper, watched: int | None, elapsed: Array, returns: Array) -> Array:
+        """Whether nothing trends, and either a tangent shows chaos or many returns show no contraction."""
         places = [*range(len(stepper.space.names)), watched][: len(self.last)]
         ranges = [high - low for low, high in zip(self.low, self.high, strict=True)]
         trends = [
             ((variation < _STRAIGHT * span) & (span > _STILL * stepper.noise(x, place))).any()
             for variation, span, x, place in zip(self.variation, ranges, self.last, places, strict=True)
         ]
-        contracting = -self.growth.exponent() > _SURE * self.growth.error() + _E_FOLDINGS / elapsed
-        return ~some(trends) & ~contracting
+        exponent, margin = self.growth.exponent(), _SURE * self.growth.error()
+        contracting, chaotic = -exponent > margin + _CONTRACTING / elapsed, exponent > margin + _STRETCHING / elapsed
+        return ~some(trends) & ~contracting & (chaotic | (returns >= _FEWEST_RETURNS))
+
+    def has_even_peaks(self, watched: int | None, parts: int) -> Array:
+        """Whether a flow's returns are all alike, as on a cycle that a coarse step keeps from closing."""
+        if watched is None or len(self.last) == parts:
+            return jnp.array(False)
+        return self.high[-1] - self.low[-1] < _EVEN * (self.high[-1] - self.low[watched].min())
 
 
 def _sample(point: Point, peak: Array | None) -> Vector:

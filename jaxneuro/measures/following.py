@@ -49,8 +49,9 @@ class Seen(NamedTuple):
     section: Any
     spikes: Any
     cycle: Cycle
-    #: The watched variable at a flow's last return.
+    #: The watched variable at a flow's last return, and the returns since the measures started.
     peak: Array | None
+    returns: Array | None
     memories: tuple[Any, ...]
 
 
@@ -110,6 +111,7 @@ class Run:
             self.spikes.start(point) if self.spikes else None,
             self.finder.start(point),
             value_at(self.watched, point) if self.seeking and stepper.drive is None else None,
+            real(0) if self.seeking and stepper.drive is None else None,
             tuple(measure.start(orbit, point) for measure in self.measures),
         )
         evidence = Evidence.start(point, seen.peak, self._counted(seen) is not None)
@@ -151,7 +153,11 @@ class Run:
         for measure, memory in zip(self.measures, seen.memories, strict=True):
             if (own := measure.is_decided(self.orbit, memory, window)) is not None:
                 return own
-        stationary = evidence.is_stationary(self.stepper, self.watched.place, window.elapsed)
+        drive = self.stepper.drive
+        returns = (
+            window.elapsed / drive if drive is not None else real(jnp.inf) if seen.returns is None else seen.returns
+        )
+        stationary = evidence.is_stationary(self.stepper, self.watched.place, window.elapsed, returns)
         return window.periodic | evidence.has_stopped | (stationary & ~seen.cycle.hovers(window.last.clock))
 
     def whole(self, time: Any) -> Any:
@@ -184,7 +190,9 @@ class Run:
         anew = Evidence.start(last, seen.peak, counted is not None)
         return Progress(
             last,
-            seen._replace(memories=choose(restart, fresh, kept)),
+            seen._replace(
+                memories=choose(restart, fresh, kept), returns=None if seen.returns is None else seen.returns * ~restart
+            ),
             choose(restart, anew, evidence.add(self.stepper, block, seen.peak, counted)),
             choose(restart, last, origin),
             jnp.where(found, 0, number + 1),
@@ -215,9 +223,12 @@ class Run:
             cycle, closed = self.finder.update(cycle, step, section)
         if peak is not None:
             peak = jnp.where(section.happened, value_at_mark(self.watched, step, section), peak)
+        returns = None if seen.returns is None else seen.returns + section.happened
         sight = Sight(step, spike, section, closed, cycle.period)  # type: ignore[arg-type]
         memories = zip(self.measures, seen.memories, strict=True)
-        return Seen(climb, armed, cycle, peak, tuple(m.update(self.orbit, memory, sight) for m, memory in memories))
+        return Seen(
+            climb, armed, cycle, peak, returns, tuple(m.update(self.orbit, memory, sight) for m, memory in memories)
+        )
 
 
 class Observed(NamedTuple):

@@ -29,14 +29,13 @@ from .measure import Measure, Orbit
 from .runs import fed_stepper, finer_steps, plan_run, step_domain, step_inputs, threshold_from
 from .sensitivity import on_attractor
 from .settling import Effort, until_decided
-from .spike_level import TurningPoints, choose_spike
+from .spike_level import choose_spike
+from .survey import Survey
 
 #: The steps of a scan's first round, which most cycles and equilibria need no more than, for a flow and for a map.
 _FIRST_ROUND = {True: 2**14, False: 2**11}
 #: Each round allows this many times more. A point starts afresh in each, which wastes a seventh of the last at most.
 _ROUND_GROWTH = 8
-#: The spikes of a sample are looked at within this share of the budget.
-_PILOT_SHARE = 0.2
 #: The default budget is for up to so many variables. A larger model gets less in proportion, down to a fiftieth.
 _SMALL_MODEL = 64
 
@@ -199,9 +198,7 @@ class Observe(Search):
         plan, guess = self._plan(model), model.spike()
         if plan.orbit.stepper.fires if guess is None else not model.guesses_spike or plan.orbit.reader.turn:
             return self
-        pilot = self._with(
-            measures=(TurningPoints(),), budget=plan.budget and max(round(_PILOT_SHARE * plan.budget), 1)
-        )
+        pilot = Survey(self.transient, self.duration, self.solving, keeps_times=plan.budget is None)
         spike = choose_spike(plan.orbit.stepper.space, guess, trial(pilot))
         if spike is None:  # every point fails, whatever a spike is
             spike = Threshold(plan.orbit.reader.name, 0.0)
@@ -209,12 +206,8 @@ class Observe(Search):
             "from what the model does, a spike is %s rising through %g; to repeat or change that, pass --spike %s=%g",
             *spike[:2] * 2,
         )
-        return self._with(spike=spike)
-
-    def _with(self, **fields: Any) -> Self:
         other = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(other, name, value)
+        object.__setattr__(other, "spike", spike)
         return other
 
     def _observe(self, model: Any) -> tuple[Observed, dict[str, Array], dict[str, Array]]:

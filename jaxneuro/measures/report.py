@@ -56,8 +56,12 @@ def values(observed: Observed, audited: bool) -> dict[str, Array]:
     if audited:
         # A count of whole spikes is uncertain by one at each end of the window.
         spread = real(0) if evidence.spikes is None else evidence.spikes.error() * window.elapsed + 0.5
+        run = observed.run
+        jittery = evidence.has_even_peaks(run.watched.place, len(window.last.state)) & (
+            run.stepper.fixed_step is not None
+        )
         found |= {
-            "irregular": real(~window.periodic & ~evidence.has_stopped),
+            "irregular": real(~window.periodic & ~evidence.has_stopped & ~jittery),
             "window": window.elapsed,
             "count_error": ratio(spread, jnp.maximum(evidence.counted, 1)),
             "unit": real(observed.run.stepper.unit(None)),

@@ -4,22 +4,12 @@ The variable is a voltage if one is named so, and otherwise the first that moves
 the one that the most large upstrokes cross with room to spare: between their troughs and their peaks.
 """
 
-from typing import NamedTuple
-
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..core.analysis import Variable
-from ..dynamics.stepping import Point
+from ..core.analysis import Values
 from ..dynamics.system import Space, Threshold
-from ..dynamics.vectors import real, when
-from .measure import Measure, Orbit, Sight, Window
+from .survey import ROWS, candidates, is_voltage
 
-#: The turning points that are kept: a few hundred spikes of a small cell.
-_ROWS = 2048
-#: Of a larger model, only so many variables are considered.
-_MOST_VARIABLES = 32
 #: An upstroke is a spike if it is this share of the largest swing at any point, and of a voltage in mV, this many mV.
 _SPIKE, _LEAST_MILLIVOLTS = 0.25, 10
 #: A level must be this share of an upstroke away from both its ends.
@@ -32,76 +22,22 @@ _VOLTAGE_SPEED, _OTHER_SPEED = 0.01, 0.3
 _MOVING = 1e-4
 
 
-class _Record(NamedTuple):
-    last: Array
-    rising: Array
-    #: The squared speed, summed over the time.
-    action: Array
-    rows: Array
-    count: Array
-
-
-def _candidates(space: Space) -> list[str]:
-    names = [name for name, passive in zip(space.names, space.passive, strict=True) if not passive]
-    return sorted(names, key=lambda name: not _is_voltage(name))[:_MOST_VARIABLES]
-
-
-def _is_voltage(name: str) -> bool:
-    return name.rpartition(".")[2].lower().startswith("v")
-
-
-class TurningPoints(Measure):
-    """The last states at which any variable turned, oldest first, and each variable's mean square speed."""
-
-    def _read(self, orbit: Orbit, point: Point) -> Array:
-        space = orbit.stepper.space
-        return jnp.stack([space.reader(name).read(point.clock.t, point.state) for name in _candidates(space)])
-
-    def start(self, orbit: Orbit, point: Point) -> _Record:
-        x = self._read(orbit, point)
-        return _Record(x, x > x, 0 * x, jnp.full((_ROWS, len(x)), real(jnp.nan)), jnp.zeros((), int))
-
-    def restart(self, orbit: Orbit, memory: _Record, point: Point) -> _Record:
-        return memory._replace(action=0 * memory.action, count=0 * memory.count)
-
-    def update(self, orbit: Orbit, memory: _Record, sight: Sight) -> _Record:
-        x, dt = self._read(orbit, sight.step.after), sight.step.dt
-        rising = jnp.where(x == memory.last, memory.rising, x > memory.last)
-        turned = (rising != memory.rising).any()
-        rows = memory.rows.at[jnp.where(turned, memory.count % _ROWS, _ROWS)].set(memory.last, mode="drop")
-        action = when(jnp.asarray(dt > 0), lambda: memory.action + (x - memory.last) ** 2 / dt, memory.action)
-        return _Record(x, rising, action, rows, memory.count + turned)
-
-    def finish(self, orbit: Orbit, memory: _Record, window: Window) -> dict[str, Array]:
-        return {
-            "rows": memory.rows,
-            "count": real(memory.count),
-            "last": memory.last,
-            "speed": memory.action / window.elapsed,
-        }
-
-    def variables(self, orbit: Orbit) -> dict[str, Variable]:
-        return {name: Variable(name) for name in ("rows", "count", "last", "speed")}
-
-
-def choose_spike(space: Space, guess: Threshold | None, sample: dict[str, np.ndarray]) -> Threshold | None:
-    """From `TurningPoints` at each point of a sample. None if every point failed and there is no guess."""
-    names, good = _candidates(space), np.flatnonzero(sample["status"] == 0)
+def choose_spike(space: Space, guess: Threshold | None, sample: Values) -> Threshold | None:
+    """From a `Survey` at each point of a sample. None if every point failed and there is no guess."""
+    names, good = candidates(space), np.flatnonzero(sample["status"] == 0)
     if not good.size:
         return guess
     traces = [
-        np.vstack(
-            [np.roll(sample["rows"][i], -int(count), axis=0)[_ROWS - int(min(count, _ROWS)) :], sample["last"][i]]
-        )
+        np.vstack([np.roll(sample["rows"][i], -int(count), axis=0)[ROWS - int(min(count, ROWS)) :], sample["last"][i]])
         for i, count in zip(good, sample["count"][good], strict=True)
     ]
     swings = np.array([np.ptp(trace, axis=0) for trace in traces])
     moving = swings.max(axis=0) > _MOVING * np.max([abs(trace).max(axis=0) for trace in traces], axis=0)
     # Points differ in their time scale, so each one's speeds count relative to its own sharpest variable.
-    speeds = sample["speed"][good] / np.where(moving, swings.max(axis=0), np.inf) ** 2
+    speeds = sample["action"][good] / np.where(moving, swings.max(axis=0), np.inf) ** 2
     speeds = speeds[swings[:, moving].max(axis=1, initial=0) > 0]
     sharpness = np.sum(speeds / np.maximum(speeds.max(axis=1, keepdims=True, initial=0), 1e-300), axis=0)
-    least = np.array([_VOLTAGE_SPEED if _is_voltage(name) else _OTHER_SPEED for name in names]) * sharpness.max()
+    least = np.array([_VOLTAGE_SPEED if is_voltage(name) else _OTHER_SPEED for name in names]) * sharpness.max()
     place = int(np.argmax(moving & (sharpness >= least)))
     name = names[place]
     if turn := space.turns[space.names.index(name)]:

@@ -55,7 +55,10 @@ def test_a_slow_drive_is_measured_over_whole_periods(declared):
         def drive_period(self):
             return self.p if declared else None
 
-    model, periods = Paced(lambda t, p: 40 * jnp.exp(-((p * jnp.sin(jnp.pi * t / p)) ** 2) / jnp.pi)), [400, 700, 900, 2e4]
+    model, periods = (
+        Paced(lambda t, p: 40 * jnp.exp(-((p * jnp.sin(jnp.pi * t / p)) ** 2) / jnp.pi)),
+        [400, 700, 900, 2e4],
+    )
     got = jn.scan(model, jn.Observe(jn.Period(), jn.Spikes(), *[jn.Locking()] * declared), {"p": periods})
     near([got.period, 1 / got.rate], [periods] * 2, 1e-9)
     close(got.locking if declared else got.settled, 1, 0)

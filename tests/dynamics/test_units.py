@@ -38,7 +38,9 @@ def calcium_cycle(beta):
     def field(t, s):
         return [float(x) for x in Calcium(beta=beta).field(t, s)]
 
-    times = solve_ivp(field, (0, 30), (0.1, 1), "LSODA", rtol=1e-11, atol=1e-13, events=lambda t, s: s[0] - 0.6).t_events
+    times = solve_ivp(
+        field, (0, 30), (0.1, 1), "LSODA", rtol=1e-11, atol=1e-13, events=lambda t, s: s[0] - 0.6
+    ).t_events
     return times[0][-1] - times[0][-3]
 
 
@@ -118,7 +120,9 @@ def adex_period(slope):
 
     def field(t, s):
         v, w = s
-        return (-30 * (v + 70.6) + 30 * slope * np.exp(min((v + 50.4) / slope, 600)) - w + 1000) / 281, (4 * (v + 70.6) - w) / 144
+        return (-30 * (v + 70.6) + 30 * slope * np.exp(min((v + 50.4) / slope, 600)) - w + 1000) / 281, (
+            4 * (v + 70.6) - w
+        ) / 144
 
     def along_voltage(v, s):
         speed, drift = field(0, (v, s[1]))
@@ -130,7 +134,9 @@ def adex_period(slope):
     rising.terminal, w, tight = True, 0.0, {"rtol": 1e-11, "atol": 1e-12}
     for _ in range(40):
         slow = solve_ivp(field, (0, 1e3), (-70.6, w + 80.5), "DOP853", events=rising, **tight)
-        period, w = solve_ivp(along_voltage, (slow.y[0, -1], 20), (slow.t[-1], slow.y[1, -1]), "DOP853", **tight).y[:, -1]
+        period, w = solve_ivp(along_voltage, (slow.y[0, -1], 20), (slow.t[-1], slow.y[1, -1]), "DOP853", **tight).y[
+            :, -1
+        ]
     return period
 
 
@@ -139,5 +145,7 @@ def test_an_exponential_cell_reaches_its_cut_however_sharp():
     got = jn.scan(AdEx(cut=20), jn.Observe(jn.Period(), jn.Lyapunov(), jn.Extrema("v")), {"DT": slopes})
     near(got.period, [adex_period(slope) for slope in slopes], 1e-6)
     close([got.lyapunov, got.v_max], [[0] * 5, [20] * 5], 1e-6)
-    given = jn.scan(AdEx(cut=20), jn.Observe(jn.Period(), jn.Lyapunov(), transient=2000, solver="dop853"), {"DT": slopes})
+    given = jn.scan(
+        AdEx(cut=20), jn.Observe(jn.Period(), jn.Lyapunov(), transient=2000, solver="dop853"), {"DT": slopes}
+    )
     close([given.period, given.lyapunov], [got.period, [0] * 5], 1e-4)

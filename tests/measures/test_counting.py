@@ -32,7 +32,10 @@ def test_a_cell_that_another_lifts_over_its_threshold_fires(cell):
             jn.Reset(lambda t, s: s[1] - 1, lambda t, s: (s[0] + g, 0.0)),
         ]
 
-    g, pair = np.array([0.05, 0.2]), Toy(lambda t, s, p: ((1.5 - s[0]) / 10, (1.5 - s[1]) / 10), (0.0, 0.3), 0.0, synapses)
+    g, pair = (
+        np.array([0.05, 0.2]),
+        Toy(lambda t, s, p: ((1.5 - s[0]) / 10, (1.5 - s[1]) / 10), (0.0, 0.3), 0.0, synapses),
+    )
     got = jn.scan(pair, jn.Observe(jn.Spikes(), spike=(cell, 1.0), solver="tsit5"), {"p": g})
     near(got.rate, 1 / (10 * np.log(3 - 2 * g)), 1e-7)
     close(got.spike_flag, 0, 0)
@@ -59,7 +62,9 @@ class LowSpikes(jn.Flow):
     def field(p, t, s):
         x, y, v = s
         growth = 1 - x * x - y * y
-        return p.S(x * growth - p.w * y, y * growth + p.w * x, 20 * (-37.5 + 15 * (16 * x**5 - 20 * x**3 + 5 * x) + 3 * x - v))
+        return p.S(
+            x * growth - p.w * y, y * growth + p.w * x, 20 * (-37.5 + 15 * (16 * x**5 - 20 * x**3 + 5 * x) + 3 * x - v)
+        )
 
 
 def test_an_undeclared_spike_is_taken_from_the_model_and_stored():

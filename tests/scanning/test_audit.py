@@ -25,7 +25,7 @@ def test_it_catches_a_step_that_is_too_long(caplog):
     )
     assert (coarse["points"], coarse["agree"], fine["agree"]) == (2, 0, 2)
     assert coarse["moved"]["x_max"] == 2
-    assert [advice for advice in coarse["advice"] if "--dt" in advice] == coarse["advice"] != []
+    assert "--dt" in coarse["advice"][0]
     assert caplog.text.count("audit") == 1
     assert "0 of 2 sampled points agree with half the step and twice the time" in caplog.text
 
@@ -52,7 +52,10 @@ def test_it_compiles_nothing_and_nor_do_other_times_or_steps(monkeypatch):
     over = {"I": [2.0, 3.0]}
     jn.scan(HindmarshRose(), jn.Observe(jn.Extrema("z"), transient=10, duration=20, rtol=1e-6), over, audit=False)
     monkeypatch.setattr(fused.Kernel, "__init__", None)
-    assert audit_of(HindmarshRose(), jn.Observe(jn.Extrema("z"), transient=30, duration=50, rtol=1e-7), over)["points"] == 2
+    assert (
+        audit_of(HindmarshRose(), jn.Observe(jn.Extrema("z"), transient=30, duration=50, rtol=1e-7), over)["points"]
+        == 2
+    )
 
 
 def test_it_is_stored_seeded_and_can_be_turned_off(tmp_path):

@@ -1,7 +1,7 @@
 """A StableHLO module as plain Python records, with every call inlined."""
 
+import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,11 +43,11 @@ class Op:
     attrs: dict[str, Any] = field(default_factory=dict)
     blocks: list["Block"] = field(default_factory=list)
 
-    def uses(self) -> Iterator[Var]:
+    def uses(self) -> list[Var]:
         """Everything the operation reads, inside its blocks too, once for each reading."""
-        yield from self.operands
-        for block in self.blocks:
-            yield from block.uses()
+        return (
+            [*self.operands, *(var for block in self.blocks for var in block.uses())] if self.blocks else self.operands
+        )
 
 
 @dataclass(eq=False)
@@ -56,10 +56,17 @@ class Block:
     ops: list[Op]
     results: list[Var]
 
-    def uses(self) -> Iterator[Var]:
+    def uses(self) -> list[Var]:
+        found: list[Var] = []
+        self._gather(found)
+        return found
+
+    def _gather(self, found: list[Var]) -> None:
         for op in self.ops:
-            yield from op.uses()
-        yield from self.results
+            found += op.operands
+            for block in op.blocks:
+                block._gather(found)
+        found += self.results
 
     def substitute(self, replacements: dict[Var, Var]) -> None:
         for op in self.ops:
@@ -69,38 +76,60 @@ class Block:
         self.results = [replacements.get(var, var) for var in self.results]
 
 
+#: The results of the calls that a block has made, by the function's name and the operands.
+_Calls = dict[tuple[Any, ...], list[Var]]
+
+
 def parse(text: str) -> Any:
     return ir.Module.parse(text, mlir.make_ir_context())
 
 
 def read(module: Any) -> Block:
     """The main function of a StableHLO module."""
-    functions = {f.sym_name.value: f.regions[0].blocks[0] for f in module.body.operations if len(f.regions)}
+    sources = {f.sym_name.value: f.regions[0].blocks[0] for f in module.body.operations if len(f.regions)}
+    # Reading through MLIR's bindings is slow, so each function is read once and then copied for each call.
+    function = functools.cache(lambda name: _as_written(sources[name], {}))
 
-    def read_block(source: Any, known: dict[Any, Var]) -> Block:
-        args, ops = [_var(arg) for arg in source.arguments], list[Op]()
-        return Block(args, ops, inline(source, args, known, ops))
+    def copy(block: Block, known: dict[Var, Var]) -> Block:
+        args, ops = [Var(arg.shape, arg.dtype) for arg in block.args], list[Op]()
+        return Block(args, ops, inline(block, args, known, ops, {}))
 
-    def inline(source: Any, args: list[Var], known: dict[Any, Var], ops: list[Op]) -> list[Var]:
-        known.update(zip(source.arguments, args, strict=True))
-        *body, last = (view.operation for view in source.operations)
-        for item in body:
-            name, operands = item.name.split(".")[-1], [known[value] for value in item.operands]
-            if name in ("call", "composite"):
-                callee = item.attributes["callee" if name == "call" else "decomposition"].value
-                results = inline(functions[callee], operands, {}, ops)
-            elif name == "optimization_barrier":
+    def inline(block: Block, args: list[Var], known: dict[Var, Var], ops: list[Op], calls: _Calls) -> list[Var]:
+        known.update(zip(block.args, args, strict=True))
+        for item in block.ops:
+            operands = [known[var] for var in item.operands]
+            if item.name == "call":
+                if (key := (item.attrs["callee"], *operands)) not in calls:
+                    calls[key] = inline(function(item.attrs["callee"]), operands, {}, ops, calls)
+                results = calls[key]
+            elif item.name == "optimization_barrier":
                 results = operands
             else:
-                attrs = {key: _attribute(key, item.attributes[key]) for key in item.attributes}
-                blocks = [read_block(region.blocks[0], known) for region in item.regions]
-                op = Op(name, operands, [_var(value) for value in item.results], attrs, blocks)
-                results = _drop_unchanged(op) if name == "while" else op.results
+                blocks = [copy(inner, known) for inner in item.blocks]
+                op = Op(item.name, operands, [Var(var.shape, var.dtype) for var in item.results], item.attrs, blocks)
+                results = _drop_unchanged(op) if op.name == "while" else op.results
                 ops.append(op)
             known.update(zip(item.results, results, strict=True))
-        return [known[value] for value in last.operands]
+        return [known[var] for var in block.results]
 
-    return read_block(functions["main"], {})
+    return copy(function("main"), {})
+
+
+def _as_written(source: Any, known: dict[Any, Var]) -> Block:
+    """A block with its calls left in."""
+    args, ops = [_var(arg) for arg in source.arguments], []
+    known.update(zip(source.arguments, args, strict=True))
+    *body, last = (view.operation for view in source.operations)
+    for item in body:
+        name, operands = item.name.split(".")[-1], [known[value] for value in item.operands]
+        if name in ("call", "composite"):
+            name, attrs = "call", {"callee": item.attributes["callee" if name == "call" else "decomposition"].value}
+        else:
+            attrs = {key: _attribute(key, item.attributes[key]) for key in item.attributes}
+        blocks = [_as_written(region.blocks[0], known) for region in item.regions]
+        ops.append(Op(name, operands, [_var(value) for value in item.results], attrs, blocks))
+        known.update(zip(item.results, ops[-1].results, strict=True))
+    return Block(args, ops, [known[value] for value in last.operands])
 
 
 def _drop_unchanged(loop: Op) -> list[Var]:

@@ -4,6 +4,7 @@ Read it in this order: `epochs` (the rule), `search` (following the orbit with n
 `shooting`, which prove an attractor by Newton's method, in the `coordinates` that they share.
 """
 
-from .epochs import Effort, until_decided
+from .epochs import Effort, first_time, until_decided
+from .search import TIME_GROWTH
 
-__all__ = ["Effort", "until_decided"]
+__all__ = ["TIME_GROWTH", "Effort", "first_time", "until_decided"]

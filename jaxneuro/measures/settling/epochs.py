@@ -79,6 +79,11 @@ class _Epoch(NamedTuple):
     done: Array
 
 
+def first_time(stepper: FlowStepper, window: Array) -> Array:
+    """How long the first stage may last, from the model's own run and from its field."""
+    return jnp.minimum(window / BLOCKS, _FIRST_TIME_SCALES / real(stepper.scales.rate))
+
+
 def until_decided(measures: tuple[Measure, ...], orbit: Orbit, effort: Effort) -> Observed:
     epochs = _Epochs(measures, orbit, effort)
     end = lax.while_loop(lambda epoch: ~epoch.done, epochs.run, epochs.start())
@@ -92,16 +97,15 @@ class _Epochs:
         self.judge, self.regime = next((i, m) for i, m in enumerate(self.measures) if isinstance(m, Regime))
         run = Run(measures, orbit, longest=_LONGEST)
         stepper, window = orbit.stepper.without_sums(run.watched.place), effort.transient + effort.duration
-        self.stimulus, self.flows, first_time = None, isinstance(stepper, FlowStepper), real(0)
+        self.stimulus, self.flows, first = None, isinstance(stepper, FlowStepper), real(0)
         if isinstance(stepper, FlowStepper):
             if not stepper.neutral:
                 self.stimulus = stimulus_of(stepper.equations, window)
                 stepper = stepper.with_stimulus(self.stimulus, jnp.where(self.stimulus.idle, window / 2, jnp.nan))
-            first_time = jnp.minimum(window / BLOCKS, _FIRST_TIME_SCALES / real(stepper.scales.rate))
-            first_time = choose(self.once, window, first_time)
-            stepper = stepper.with_numbers(horizon=first_time)
+            first = choose(self.once, window, first_time(stepper, window))
+            stepper = stepper.with_numbers(horizon=first)
         self.orbit = replace(orbit, stepper=stepper)
-        self.search = Search(stepper, run.watched, run.period.tolerance, run.finder.longest, first_time)
+        self.search = Search(stepper, run.watched, run.period.tolerance, run.finder.longest, first)
 
     @property
     def once(self) -> Array | bool:

@@ -25,7 +25,7 @@ from .shooting import Shot, shoot
 #: The steps of the first stage, about one spike's, and how much longer each next one is.
 FIRST_STAGE, _STAGE_GROWTH = 128, 1.5
 #: Where steps are long, a stage ends instead when the time has grown by this factor.
-_TIME_GROWTH = 4
+TIME_GROWTH = 4
 #: An orbit that returns within this share of its swing is a candidate. A false one divides that by `_TIGHTENING`.
 LOOSE, _TIGHTENING = 1e-2, 6
 #: An orbit that moved less than this share of each variable's size in a stage may be near rest.
@@ -187,7 +187,7 @@ class Search:
         trail, fixed = stage.finding.trail, ~jnp.isnan(limits.fixed_end)
         before, zero = trail.point, Clock.zero(whole=not self.flow)
         quota = jnp.where(fixed, jnp.inf, self.stepper.steps(before) + stage.steps)
-        end = jnp.maximum(_TIME_GROWTH * before.clock.t, self.first_time) if self.flow else jnp.ceil(quota)
+        end = jnp.maximum(TIME_GROWTH * before.clock.t, self.first_time) if self.flow else jnp.ceil(quota)
         stepper = self.stepper.resized(self.sizes(trail)).with_longest_step(trail.longest_step)
         if self.flow:
             stepper = stepper.with_numbers(horizon=jnp.where(fixed, self.first_time, end))
@@ -214,6 +214,7 @@ class Search:
             newton_steps=trail.newton_steps + shot.steps,
             retry=jnp.where(missed, steps + shot.steps, trail.retry),
             longest_step=rest.escape_time / 2,
+            reached=jnp.maximum(trail.reached, attractor.proved * magnitudes(attractor.state)),
         )
 
         confirm_at = jnp.where(

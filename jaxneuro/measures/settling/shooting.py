@@ -26,6 +26,8 @@ from .coordinates import Attractor, Coordinates
 _MOST_STEPS = 48
 #: The trust region: in shares of each variable's size, of the period and of the velocity, and in last steps.
 _RADIUS, _PERIOD_CHANGE, _VELOCITY_CHANGE, _GROWTH = 0.05, 0.1, 0.3, 3
+#: A free cycle may move further, since the bound on its velocity already follows its amplitude.
+_FREE_RADIUS = 0.2
 #: An iterate whose turn misses its start by more than this has left the family of cycles.
 _LOST = 0.1
 #: A drift away from a repeller is followed only while it is this slow. A faster one needs no help.
@@ -172,7 +174,8 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Array | bool, tur
 
         # Twice the rate of an unstable drift makes the step double the distance from the repeller.
         least = 2 * jnp.maximum(drift - 1, 0) + jnp.where(neutral.any(), 100 * resolution, 0)
-        step, left = once.trusted_step(least, jnp.minimum(_RADIUS, _GROWTH * here.last_size + tolerance))
+        radius = jnp.where(free, _FREE_RADIUS, _RADIUS) * jnp.maximum(abs(axes.of(here.state)).max(), 1)
+        step, left = once.trusted_step(least, jnp.minimum(radius, _GROWTH * here.last_size + tolerance))
         size, miss = abs(once.gap + step.extra).max(), abs(once.gap).max()
         # A spiral that has merely become tiny is no cycle, so the step is also compared with the orbit's own extent.
         extent = jnp.where(free, abs(once.velocity).max(), jnp.inf)
@@ -182,7 +185,11 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Array | bool, tur
         conserving = jnp.where(first, neutral.any(), here.conserving)
         unstable = jnp.where(turning, sizes, 0).max() > 1 + resolution
         nonlinear = ~first & (damping < _WEAK_DAMPING) & (size > _LINEAR * damping * here.last_size) & ~closes
-        lost = ~(miss <= _LOST) | ~(abs(once.lateness) <= 2 * _PERIOD_CHANGE) | ~jnp.isfinite(size + sizes.sum())
+        lost = (
+            ~(miss <= _LOST * jnp.maximum(abs(axes.of(here.state)).max(), 1))
+            | ~(abs(once.lateness) <= 2 * _PERIOD_CHANGE)
+            | ~jnp.isfinite(size + sizes.sum())
+        )
         failed = (
             lost
             | unstable
