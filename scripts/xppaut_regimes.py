@@ -18,7 +18,7 @@ from jaxneuro.files.recorded import read_recorded
 from jaxneuro.files.request import Request
 from jaxneuro.files.text import read_text
 
-ROWS, LENGTHENINGS, EXACT, ROUGH = 400_000, 4, 2e-3, 0.05
+ROWS, LENGTHENINGS, EXACT, ROUGH = 200_000, 4, 2e-3, 0.05
 #: (the file's text, its options, its parameters as name=value) -> rows of t and the states
 Xppaut = Callable[[str, str, list[str]], np.ndarray | None]
 
@@ -94,13 +94,17 @@ def compare_regimes(path: Path, words: list[str], xppaut: Xppaut) -> Row:
     fixed = [word for word in words if not word.lower().startswith(f"{name}=")]
 
     def theirs(i: int) -> Motion:
+        def rows(length: float, count: int, start: str) -> np.ndarray | None:
+            options = f"meth=cvode,tol=1e-10,atol=1e-12,nout=1,njmp=1,dt={length / count:.9g},total={length:.9g}"
+            found = xppaut(text, options + start, [f"{name}={float(values[i])!r}", *fixed])
+            return None if found is None or len(found) < count - 10 else found
+
         def run(transient: float, window: float) -> np.ndarray | None:
-            dt = window / ROWS
-            options = (
-                f"meth=cvode,tol=1e-10,atol=1e-12,nout=1,njmp=1,dt={dt!r},trans={transient},total={transient + window}"
-            )
-            rows = xppaut(text, options, [f"{name}={float(values[i])!r}", *fixed])
-            return None if rows is None or len(rows) < ROWS - 10 else rows[:, column]
+            """The transient has coarse output, and the window starts again from its last row."""
+            if (before := rows(transient, ROWS // 4, "")) is None:
+                return None
+            start = "".join(f"\ninit {state}={x:.9g}" for state, x in zip(states, before[-1, 1:], strict=False))
+            return None if (after := rows(1.25 * window, ROWS * 5 // 4, start)) is None else after[-ROWS:, column]
 
         # Our run only suggests how long to look.
         point = result.isel({result.status.dims[0]: i})

@@ -22,12 +22,10 @@ from ..dynamics.vectors import Vector, every, real
 Box = Mapping[str, tuple[float, float]]
 #: A stretch is stepped as part of a run that is between these many times as long.
 _LEAST_HORIZON, _GREATEST_HORIZON = 20, 1e4
-#: The last box of a search that has found nothing is this many times the one before.
-_WIDENING = 1000
-#: The second box is at least this many times the first, since a size that is read off the start may be too small.
-_SECOND_BOX = 3
-#: How many boxes `Orbits.search_box` has.
-SEARCH_BOXES = 3
+#: The boxes of a search over the sizes. The second is for a start that is small beside the equilibria, and the last for
+#: a search that has found none.
+_WIDENINGS = (1, 50, 5e4)
+SEARCH_BOXES = len(_WIDENINGS)
 
 
 def precise(solving: Solving) -> Solving:
@@ -100,19 +98,11 @@ class Orbits:
         return Bounds(*zip(*ends, strict=True))
 
     def search_box(self, box: Box | None, number: Any) -> Bounds:
-        """Box 0 has each variable's own size. Box 1 is up to a hundred times wider, in case the start is small beside
-        the equilibria, and box 2 is for a search that has found none."""
+        """One of the boxes of a search: that of each variable's own size, or a wider one."""
         if not any(self.unboxed(box)):
             return self.bounds(box)
-        wide = [jnp.maximum(size, unit_for(size)) for size in self.scales.sizes]
-        wide = [
-            jnp.where(wider == size, _SECOND_BOX * size, wider)
-            for size, wider in zip(self.scales.sizes, wide, strict=True)
-        ]
-        pairs = zip(self.scales.sizes, wide, strict=True)
-        return self.bounds(
-            box, tuple(jnp.where(number == 0, a, b * jnp.where(number == 1, 1, _WIDENING)) for a, b in pairs)
-        )
+        factor = real(_WIDENINGS)[jnp.asarray(number).astype(int)]
+        return self.bounds(box, tuple(factor * size for size in self.scales.sizes))
 
     def balanced(self, matrix: Matrix) -> Matrix:
         """A Jacobian in the variables' units. It has the same eigenvalues, which rounding would otherwise swamp."""

@@ -301,7 +301,8 @@ class FlowStepper(Stepper):
             lambda: implicit_trials(field, t, h, start, tangents, units, stiffness, memory.attempts),
             (trials, real(jnp.inf)),
         )
-        return chosen, is_limited(trials[0], self.in_units), stiffness._replace(resolving=resolving)
+        limited = some(is_limited(trial, self.in_units) for trial in trials)
+        return chosen, limited, stiffness._replace(resolving=resolving)
 
     def _error(self, point: Point, arc: Arc, trial: Trial, trials: list[Trial]) -> Array:
         tangents = [t._replace(end=self.in_units(t.end), errors=tuple(map(self.in_units, t.errors))) for t in trials]

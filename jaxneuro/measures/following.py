@@ -123,9 +123,7 @@ class Run:
         def unfinished(progress: Progress) -> Array:
             point, periodic = progress.point, progress.seen.cycle.periodic(progress.point.clock)
             blocks = jnp.where(periodic & (progress.left > 0), progress.left, schedule.blocks)
-            affordable = schedule.most_steps is None or (self.stepper.steps(point) < schedule.most_steps) | (
-                progress.number < 2
-            )
+            affordable = schedule.most_steps is None or self.stepper.steps(point) < schedule.most_steps
             return (progress.number < blocks) & (self.stepper.status(point) == 0) & affordable
 
         first = Progress(point, seen, evidence, point, -real(schedule.lead), real(0))
@@ -178,7 +176,10 @@ class Run:
         until = choose(number < 0, schedule.zero.after(led), origin.clock.after(span))
         first = first._replace(frame=tuple(tangent._replace(doublings=real(0)) for tangent in first.frame))
         if self.seeking or any(type(measure).update is not Measure.update for measure in self.measures):
-            last, seen = self.stepper.follow(first, until, self.watch, seen)
+            most, steps = schedule.most_steps, self.stepper.steps
+            last, seen = self.stepper.follow(
+                first, until, self.watch, seen, None if most is None else lambda p: steps(p) >= most
+            )
         else:
             last = self.stepper.run_to(first, until)
 

@@ -53,8 +53,10 @@ def test_rest_cycles_and_exponents_in_any_units():
 
 
 def test_equilibria_in_any_units():
-    got, (a, _, _, beta) = scaled_rows(Calcium(), jn.Equilibrium(), "beta", [0.288, 0.29, 0.774, 0.775], count=24)
-    close(got.equilibria, 1, 0)
+    got, (a, _, _, beta) = scaled_rows(
+        Calcium(), jn.Equilibrium("nearest"), "beta", [0.288, 0.29, 0.774, 0.775], count=24
+    )
+    assert len(set(zip(beta, got.equilibria.values, strict=True))) == 4  # there are others, with a negative Y
     close(got.stable, (beta < 0.288953) | (beta > 0.774268), 0)
     near(got.Z / a, (1 + 7.3 * beta) / 10, 1e-9)
 
@@ -63,7 +65,7 @@ def test_equilibria_in_any_units():
 def test_branches_in_any_units(own):
     found = jn.branch(Rescaled(Calcium(), *own), {"beta": (0, 1)}, cycles=own[2] != 1)
     close([point.value for point in found.points("hopf")], [0.288953, 0.774268], 1e-6)
-    assert [branch.on for branch in found.branches] == ["equilibrium", *["cycle"] * (own[2] != 1)]
+    assert sum(branch.on == "cycle" for branch in found.branches) == (own[2] != 1)
 
 
 class Cubic(jn.Flow):
