@@ -107,13 +107,15 @@ def flat(function: Callable[..., Any], *more: Any) -> Callable[[Axes], Any]:
 
 
 def scanned(model: Any, analysis: Any, variable: str, **options: Any) -> Callable[[Axes], Any]:
-    return lambda axes: jn.scan(model, analysis, axes, progress=False, **options)[variable].values
+    return lambda axes: jn.scan(model, analysis, axes, progress=False, audit=False, **options)[variable].values
 
 
 def stored(model: Any, analysis: Any, variable: str) -> Callable[[Axes], Any]:
     """The answer stays in the store, unread, so it is valid until the next run."""
     folder = tempfile.TemporaryDirectory()
-    return lambda axes: jn.scan(model, analysis, axes, out=folder.name, overwrite=True, progress=False)[variable]
+    return lambda axes: jn.scan(model, analysis, axes, out=folder.name, overwrite=True, progress=False, audit=False)[
+        variable
+    ]
 
 
 def ours(model: Any, analysis: Any, variable: str) -> list[Side]:

@@ -40,15 +40,15 @@ MAPS: dict[str, Any] = {
 def ratio(name: str, rounds: int) -> tuple[float, float]:
     model, analysis, spans, side, by = MAPS[name]
     over = {axis: np.linspace(*span, side) for axis, span in spans.items()}
-    plain = jn.scan(model, analysis, over, progress=False)
+    plain = jn.scan(model, analysis, over, progress=False, audit=False)
     first = next(iter(plain.data_vars))
 
     def check(side: str, result: Any) -> None:
         np.testing.assert_allclose(result[first], plain[first], rtol=1e-9, atol=1e-12)
 
     sides = {
-        "alone": lambda: jn.scan(model, analysis, over, progress=False),
-        "with": lambda: jn.scan(model, analysis, over, derivatives=[by], progress=False),
+        "alone": lambda: jn.scan(model, analysis, over, progress=False, audit=False),
+        "with": lambda: jn.scan(model, analysis, over, derivatives=[by], progress=False, audit=False),
     }
     seconds = harness.race(sides, check, rounds)
     return seconds["alone"], seconds["with"] / seconds["alone"]

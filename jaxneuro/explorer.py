@@ -136,7 +136,7 @@ class Explorer:
         self.figure.canvas.flush_events()
         options = {"precision": self.record["precision"], "derivatives": self.record.get("derivatives", ())}
         try:
-            self.history.append(scan(self.model, self.analysis, over, progress=False, **options))
+            self.history.append(scan(self.model, self.analysis, over, progress=False, audit=False, **options))
             self._draw()
         except InputError as error:
             self._draw(str(error))

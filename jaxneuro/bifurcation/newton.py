@@ -91,7 +91,8 @@ def solve(
         start, tuple(map(jnp.zeros_like, start)), real(jnp.inf), real(0), real(jnp.inf), real(0), jnp.array(False)
     )
     end = lax.while_loop(lambda s: (s.size > tolerance()) & (s.steps < most), go, lax.stop_gradient(first))
-    # Next to a pole the steps are tiny too, but the residual is not. Its size depends on the unit of time; its fall does not.
+    # Next to a pole the steps are tiny too, but the residual is not. Its size depends on the unit of time, and its
+    # fall does not.
     return moved(end.x, 1, end.step), (end.size <= tolerance()) & (
         (end.residual < tolerance() ** 0.5 * 1e3) | end.plunged
     )

@@ -88,6 +88,8 @@ class Orbits:
         """
         known, ends = {**self.model.box, **checked_box(self.space, box)}, []
         for i, (name, x, turn) in enumerate(zip(self.space.names, self.space.initial, self.space.turns, strict=True)):
+            low: Any
+            high: Any
             if name in known or turn:
                 low, high = known.get(name, (0, turn))
             else:

@@ -53,7 +53,11 @@ def describe(name: str) -> str:
             f"{key} {value}" for key, value in vars(model.defaults).items() if value is not None and key != "foreign"
         ]
         lines += ["", f"States: {', '.join(space.names)}", *[f"Auxiliary: {', '.join(extra)}"] * bool(extra)]
-        lines += [f"Unless told otherwise: {', '.join(chosen)}", *[f"A spike is {spike}"] * bool(spike)]
+        lines += [f"Its own run: {', '.join(chosen)}"]
+        lines += ["A scan with no times runs each point until it is decided"]
+        lines[-1] += ", with error-controlled steps" * (model.defaults.foreign and isinstance(model, Flow))
+        checked = ", unless a scan finds that another variable or level suits it better" * model.guesses_spike
+        lines += [f"A spike is {spike}{checked * (model.spike() is not None)}"] * bool(spike)
     return "\n".join(lines)
 
 

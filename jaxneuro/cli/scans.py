@@ -25,6 +25,7 @@ from ..measures.observe import Observe
 from ..plotting.plot import check_limits, plot
 from ..plotting.selection import point_in_words
 from ..scanning import estimate, scan
+from ..scanning.audit import AUDIT_KEY, Audit
 from ..scanning.cluster import connected
 from ..scanning.gradients import FLAG
 from ..scanning.layout import storable
@@ -142,7 +143,10 @@ def _scan(
             print(f"{out} keeps the chunks that were finished, and {again} carries on", file=sys.stderr)
         raise
     points, seconds = math.prod(result["status"].shape), time.perf_counter() - began
-    print(f"{out}: {points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine")
+    line = f"{out}: {points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine"
+    if AUDIT_KEY in result.attrs and (audit := Audit.from_json(result.attrs[AUDIT_KEY])).points:
+        line += f"; {audit if audit.moved else f'audit: all {audit.points} sampled points agree'}"
+    print(line)
     if names:
         figure = plot(result, names, limits=request.picture.get("limits"), overlay=_overlay(request, result))
         save(figure, picture, {"Software": _SIGNATURE})

@@ -117,6 +117,7 @@ class Control:
         The tangents are in `units`. Each may have a floor, below which its length is not resolved. With one, a
         tangent that is no longer finite does not hold the state up.
         """
+        assert self.rtol is not None
         ends = zip(x, trial.end, units, strict=True)
         weights = [1 / self._allowed(jnp.maximum(abs(a), abs(b)), unit) for a, b, unit in ends]
         parts = [largest(abs(e) * w for e, w in zip(part, weights, strict=True)) for part in trial.errors]

@@ -75,7 +75,7 @@ class Events:
         #: How many states `Outcome.passed` holds: one before each reset, if another event can set that off.
         self.passed = resets if resets + len(equations.kicks) > 1 else 0
 
-    def start(self, t: Array, x: Vector, instant: float) -> tuple[Vector, Modes]:
+    def start(self, t: Array, x: Vector, instant: float | Array) -> tuple[Vector, Modes]:
         """A state that begins clearly beyond a threshold is reset at once, if that brings it back."""
         equations, armed = self.equations, []
         for reset, gauge in zip(equations.resets, equations.gauges(()), strict=True):

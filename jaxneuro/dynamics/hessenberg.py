@@ -36,7 +36,7 @@ def _spectrum(matrix: Array) -> tuple[Array, Array]:
         h = lax.while_loop(
             lambda state: _unfinished(state[0]).any() & (state[1] < _MOST_SWEEPS_EACH * n),
             lambda state: (_sweep(*state), state[1] + 1),
-            (h, 0),
+            (h, jnp.array(0)),
         )[0][:n, :n]
         usable &= ~_unfinished(h).any()
     diagonal, below, above = (_band(h, k) for k in (0, -1, 1))

@@ -4,60 +4,38 @@ import copy
 import dataclasses
 import functools
 import logging
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..core.derivatives import only_derivative
 from ..core.model import domain_status
 from ..core.parameters import name_of
-from ..core.precision import epsilon, is_double
+from ..core.precision import is_double
 from ..core.status import Status, fail
 from . import runaway
-from .arcs import Arc
+from .advancing import advance, usual_step
 from .clock import Clock
 from .coasting import coast
-from .control import MOST_IDLE, Control, Pace
+from .control import MOST_IDLE, Control
 from .equations import Equations
-from .events import Events, Modes, Outcome
-from .flow_step import FlowStep
+from .events import Events
+from .flow_memory import Memory, Recent
 from .flows import Flow, Reset
 from .forcing import has_period
 from .methods import AUTO, Curve, Trial
 from .pulses import Pulses
-from .scales import Scales, flat, of_flow
+from .scales import Scales, of_flow
 from .stepping import Point, Step, Stepper
-from .stiffness import Stiffness, either_curve, implicit_trials, is_limited
+from .stiffness import Stiffness, either_curve
 from .stimulus import Stimulus
 from .switches import Sides
 from .system import Solving
-from .tangents import Tangent, renormalise
+from .tangents import Tangent
 from .terms import below
-from .vectors import Vector, choose, largest, real, some, when
-
-
-class Recent(NamedTuple):
-    """The last event. `haste` grows while events follow with no time between, and at 1 that is chatter."""
-
-    clock: Clock
-    which: Array
-    haste: Array
-
-
-class Memory(NamedTuple):
-    #: The field at the point.
-    rate: Vector
-    pace: Pace | None
-    modes: Modes
-    #: When each kick, and the drive's next beat, is due.
-    timers: tuple[Clock, ...]
-    attempts: Array
-    recent: Recent
-    on_section: Any
-    #: Only for the solver "auto".
-    stiffness: Stiffness | None
+from .vectors import Vector, largest, real, when
 
 
 class FlowStepper(Stepper):
@@ -116,7 +94,7 @@ class FlowStepper(Stepper):
                 return method.curve(field, t, x, h, stages)
             return either_curve(implicit, field, t, x, h, stages)
 
-        self._attempt, self._curve = attempt, curve
+        self.attempt, self.curve = attempt, curve
 
     @property
     def events(self) -> Events:
@@ -158,7 +136,7 @@ class FlowStepper(Stepper):
         """A copy that knows its stimulus. Where `held` is not NaN, the field sees only that time."""
         other = copy.copy(self)
         other.stimulus = stimulus
-        if self.pulses and self.space.model.drive_period() is None:
+        if self.pulses and self.equations.model.drive_period() is None:
             other._use_equations(Equations(self.equations.model, held=held))
             other.found_drive = stimulus.period if self.drive is None else None
         return other
@@ -225,7 +203,7 @@ class FlowStepper(Stepper):
         # An angle is reduced, and a model's own bound is checked, after every step.
         guarded = any(self.space.turns) or self.space.model.bound < Flow.bound
         plain = not (self.control.adaptive or self.surfaces or self.equations.timers or guarded)
-        return coast(self, point, until, self._usual_step(point)[0]) if plain else point
+        return coast(self, point, until, usual_step(self, point)[0]) if plain else point
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
         field = functools.partial(self.equations.field, point.clock.t, sides=point.memory.modes.sides)
@@ -246,162 +224,8 @@ class FlowStepper(Stepper):
             ]
         return [*failures, (memory.attempts > self.control.max_steps, Status.STEP_LIMIT)]
 
-    def _usual_step(self, point: Point) -> tuple[Array, Array | bool]:
-        """The step that error control and the forcing allow, and whether a pulse ahead has shortened it.
-
-        An adaptive step stays short enough to see a forcing that the error estimate may not, and every turn.
-        """
-        control, memory = self.control, point.memory
-        if memory.pace is None:
-            return real(control.dt), False
-        limits = [memory.pace.h, real(control.horizon / 20 if control.dt is None else control.dt)]
-        limits += [] if self.longest_step is None else [self.longest_step]
-        limits += [memory.stiffness.longest_step] if memory.stiffness else []
-        if self.pulses:
-            limit = real(control.horizon / 1000) if self.drive is None else self.drive / 8
-            if self.stimulus is not None and self.drive is None:
-                limit = jnp.where(self.stimulus.period > 0, self.stimulus.period / 8, limit)
-                limit = jnp.where(self.stimulus.idle, jnp.inf, limit)
-            limits.append(limit)
-        limits += [
-            turn / 4 / largest([abs(rate)]) for turn, rate in zip(self.space.turns, memory.rate, strict=True) if turn
-        ]
-        usual = lax.stop_gradient(functools.reduce(jnp.minimum, limits))
-        if not (self.pulses and self.pulses.landmarks):
-            return usual, False
-        t = point.clock.t
-        clear = self.pulses.longest_step(t, (*point.state, *memory.modes.sides))
-        clear = lax.stop_gradient(jnp.maximum(clear, jnp.maximum(self.instant, 4 * epsilon() * t)))
-        return jnp.minimum(usual, clear), clear < usual
-
-    def _aim(self, point: Point, until: Clock, usual: Array) -> tuple[Array, Array, list[Array]]:
-        """The length of the step, whether it lands on a set time, and on which timers. `until` wins a tie."""
-        goal, waits, slacks = until.since(point.clock), [], []
-        nearest = goal
-        for timer, (_, every) in zip(point.memory.timers, self.equations.timers, strict=True):
-            slacks.append(jnp.minimum(8 * epsilon() * until.t, 1e-3 * every))
-            wait = timer.since(point.clock)
-            waits.append(jnp.where(wait < goal - slacks[-1], wait, jnp.inf))
-            nearest = jnp.where(waits[-1] < nearest, waits[-1], nearest)
-        lands = nearest <= usual * (1 + epsilon() ** 0.5)
-        due = [lands & (wait <= nearest + slack) for wait, slack in zip(waits, slacks, strict=True)]
-        return jnp.where(lands, nearest, usual), lands, due
-
-    def _try(self, point: Point, h: Array) -> tuple[list[Trial], Array | bool, Stiffness | None]:
-        """The step of the state and of each tangent, and whether stability limited the explicit method."""
-        memory, t, sides = point.memory, point.clock.t, point.memory.modes.sides
-        attempt, start = functools.partial(self._attempt, t, h, sides), (point.state, memory.rate)
-        tangents = [(self.from_units(v.vector), self.from_units(v.rate)) for v in point.frame]
-        trials = [attempt(*start), *(jax.jvp(attempt, start, tangent)[1] for tangent in tangents)]
-        if (stiffness := memory.stiffness) is None:
-            return trials, False, None
-        field, units = functools.partial(self.equations.field, sides=sides), flat(self.units, point.state)
-        chosen, resolving = when(
-            stiffness.implicit,
-            lambda: implicit_trials(field, t, h, start, tangents, units, stiffness, memory.attempts),
-            (trials, real(jnp.inf)),
-        )
-        limited = some(is_limited(trial, self.in_units) for trial in trials)
-        return chosen, limited, stiffness._replace(resolving=resolving)
-
-    def _error(self, point: Point, arc: Arc, trial: Trial, trials: list[Trial]) -> Array:
-        tangents = [t._replace(end=self.in_units(t.end), errors=tuple(map(self.in_units, t.errors))) for t in trials]
-        floor = self.tangent_floor
-        # A tangent that has shrunk so far that it was rescaled is below any floor.
-        floors = [
-            None if floor is None else jnp.where((t.doublings < 0) & (floor > 0), jnp.inf, floor) for t in point.frame
-        ]
-        error = self.control.error(point.state, trial, tangents, self.units, floors)
-        # Between switches the field may be constant while a level swings in time, unseen by the estimate.
-        for gauge in self.equations.gauges(point.memory.modes.sides) if self.pulses else ():
-            error = jnp.maximum(
-                error, jnp.where(arc.h > 100 * self.instant, lax.stop_gradient(arc.roughness(gauge)), 0)
-            )
-        return error
-
     def advance(self, point: Point, until: Clock) -> Step:
-        memory, t, x, equations, events = point.memory, point.clock.t, point.state, self.equations, self.events
-        usual, shortened = self._usual_step(point)
-        straight: Array | bool = False
-        if self.runs_away:
-            ahead, elapsed = (
-                events.time_to_threshold(t, x, memory.rate, memory.modes),
-                point.clock.since(memory.recent.clock),
-            )
-            straight, usual = runaway.final_step(usual, ahead, elapsed, self.accuracy)
-        h, lands, due = self._aim(point, until, usual)
-        (trial, *trials), limited, stiffness = self._try(point, h)
-        implicit = None if stiffness is None else stiffness.implicit
-        curve = functools.partial(self._curve, t, h, memory.modes.sides, implicit)
-        if self.runs_away:
-            trial = choose(straight, runaway.straight(trial, x, memory.rate, h), trial)
-            starts = [(self.from_units(v.vector), self.from_units(v.rate)) for v in point.frame]
-            trials = [
-                choose(straight, runaway.unchanged(new, *old), new) for new, old in zip(trials, starts, strict=True)
-            ]
-            curve = runaway.curve_for(straight, h, curve)
-        arc = Arc(t, h, x, trial.end, trial.slopes, lambda: curve(x, trial.stages))
-        accepted: Any = True
-        pace = None
-        if memory.pace:
-            error = choose(straight, real(0), self._error(point, arc, trial, trials))
-            accepted, pace = self.control.adapt(
-                memory.pace, h, error, lands | shortened, implicit is not None and implicit
-            )
-        if stiffness:
-            stiffness = stiffness.after(
-                accepted & ~lands, lax.stop_gradient(h), jnp.asarray(limited), self.space.dimension
-            )
-
-        outcome = Outcome.uneventful(trial, trials, memory.modes, events.passed)
-        eventful = bool(self.surfaces or equations.kicks)
-        if eventful:
-
-            def resolve() -> Outcome:
-                pairs = zip(point.frame, trials, strict=True)
-                changes = [(self.from_units(old.vector), new.stages) for old, new in pairs]
-                curves = [jax.jvp(curve, (x, trial.stages), change)[1] for change in changes]
-                return events.resolve(arc, curves, memory.modes, kicks, usual, straight)
-
-            kicks = due[len(due) - len(equations.kicks) :]
-            outcome = when(accepted & some([events.suspected(arc, memory.modes), *kicks]), resolve, outcome)
-            arc = dataclasses.replace(arc, end=outcome.end, slopes=(arc.slopes[0], outcome.slope), reach=outcome.reach)
-            lands, due = lands & ~outcome.cut, [flag & ~outcome.cut for flag in due]
-            if pace and (self.control.method.implicit or stiffness):
-                # An event may lead into a fast instability, which a long implicit step would quietly damp.
-                bounded = jnp.minimum(pace.h, lax.stop_gradient(outcome.cause.time_scale))
-                pace = pace._replace(h=choose(implicit is None or implicit, bounded, pace.h))
-
-        dt = h * outcome.reach if eventful else h
-        after = self._arrive(
-            point, choose(lands & ~jnp.asarray(some(due)), until, point.clock.after(dt)), outcome, due, usual
-        )
-        after = choose(accepted, after, point)
-        kept = after.memory._replace(pace=pace, attempts=memory.attempts + 1, stiffness=stiffness)
-        after = after._replace(frame=renormalise(after.frame), memory=kept)
-        on_beat, order = accepted & due[0] if due else False, self.control.method.order
-        return FlowStep(point, after, choose(accepted, dt, real(0)), arc, outcome, accepted, eventful, on_beat, order)
-
-    def _arrive(self, point: Point, clock: Clock, outcome: Outcome, due: list[Array], usual: Array) -> Point:
-        memory, (state, rate, tangents, modes) = point.memory, outcome.after
-        timers = zip(due, memory.timers, self.equations.timers, strict=True)
-        memory = memory._replace(
-            rate=rate,
-            modes=self.events.rearmed(clock.t, state, rate, modes, usual),
-            timers=tuple(choose(flag, timer.after(every), timer) for flag, timer, (_, every) in timers),
-        )
-        if self.surfaces:
-            # Different events may well coincide, but one that comes three times in no time never ends.
-            last, which = memory.recent, outcome.cause.which
-            hurried = clock.since(last.clock) < jnp.maximum(self.instant, 100 * epsilon() ** 0.5 * usual * is_double())
-            haste = jnp.where(hurried, last.haste + jnp.where(which == last.which, 1 / 2, 1 / (4 * self.surfaces)), 0)
-            recent = choose(outcome.cut, Recent(clock, which, haste), last)
-            memory = memory._replace(recent=recent, on_section=outcome.cause.on_section)
-        pairs = zip(tangents, point.frame, strict=True)
-        frame = tuple(
-            Tangent(self.in_units(vector), self.in_units(rate), old.doublings) for (vector, rate), old in pairs
-        )
-        return Point(clock, *self.space.wrap(state, point.laps), frame, point.status, memory)
+        return advance(self, point, until)
 
 
 @functools.cache

@@ -17,7 +17,7 @@ from jax import Array, lax
 from ..core.precision import epsilon
 from .equations import Equations
 from .terms import Term, below, evaluate
-from .vectors import choose, real
+from .vectors import choose, real, some
 
 #: Two periods have a common one if their ratio is a fraction whose smaller term is at most this.
 _MOST_HARMONICS = 12
@@ -107,7 +107,7 @@ class _Reading:
         if not term.has_state:
             return jnp.all(self.values[term] == 0)
         factors = term.operands[: {"mul": 2, "div": 1, "neg": 1}.get(term.name, 0)]
-        return functools.reduce(lambda a, b: a | b, [self.zeros[factor] for factor in factors], False)
+        return some(self.zeros[factor] for factor in factors)
 
     def of(self, term: Term) -> _Form:
         return self.forms[term] if term.timed else _constant(self.zeros[term])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -48,7 +48,7 @@ def _inline(function: Any, arguments: Sequence[Term]) -> list[Term]:
 
     def read(atom: Any) -> Term:
         if isinstance(atom, core.Literal):
-            return Term("constant", detail=jnp.asarray(atom.val, atom.aval.dtype))
+            return Term("constant", detail=jnp.asarray(atom.val, cast(Any, atom.aval).dtype))
         return known[atom]
 
     for equation in jaxpr.eqns:

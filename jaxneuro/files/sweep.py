@@ -28,7 +28,8 @@ def find_sweep(path: Path) -> Path:
     """A file, or else the shipped sweep of that name."""
     if path.name.lower().partition(":")[0].endswith((".ode", ".xpp", ".py")):
         raise InputError(
-            f"{path} is a model, and run takes a sweep file; to scan the model, use `jaxneuro scan {path} NAME=FROM:TO:COUNT`"
+            f"{path} is a model, and run takes a sweep file; to scan the model, "
+            f"use `jaxneuro scan {path} NAME=FROM:TO:COUNT`"
         )
     if path.is_file() or path.suffix == ".toml" or len(path.parts) > 1:
         return path

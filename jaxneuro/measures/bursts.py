@@ -1,7 +1,7 @@
 """Splits a spike train into bursts, in constant memory.
 
-A *gap* between bursts is an interval that is long, and also longer than its two neighbours. So the slowing spikes at the
-end of a burst stay in it: 18, 46 and 81 are one burst of three. Each interval is judged one spike late, when its
+A *gap* between bursts is an interval that is long, and also longer than its two neighbours. So the slowing spikes at
+the end of a burst stay in it: 18, 46 and 81 are one burst of three. Each interval is judged one spike late, when its
 second neighbour is known.
 """
 
@@ -89,7 +89,7 @@ class Bursts(NamedTuple):
         return self._replace(mark=self.totals, block=choose(block.spikes > 0, block, self.block))
 
     def finish(self, periodic: Array, shortest: Array, longest: Array) -> tuple[Array, Array]:
-        """The spikes in a burst and the duty cycle. On a cycle the last block is whole turns, which makes both exact."""
+        """The spikes in a burst and the duty cycle. On a cycle the last block is whole turns, so both are exact."""
         whole = choose(periodic, self.block, self.closing.since(self.opening))
         active = whole.time - whole.gap_time
         contrast = whole.gap_time * (whole.spikes - whole.gaps) / jnp.where(whole.gaps > 0, whole.gaps, 1)

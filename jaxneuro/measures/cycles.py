@@ -41,7 +41,7 @@ class Cycle(NamedTuple):
     period: Array
     streak: Array
     #: The returns in the last closing and its gap as a share of the swing, if they are kept.
-    count: Array
+    marks: Array
     gap: Array
     #: With fixed steps, the least gap of any return since the anchor.
     closest: Array
@@ -84,7 +84,7 @@ class CycleFinder:
 
     def _pruned(self, new: Cycle, old: Cycle) -> Cycle:
         """What is not kept stays the very same value, so that no loop carries it."""
-        unused = ["count"] * (self.expected is None) + ["gap"] * (not self.is_loose) + ["closest"] * (not self.jitters)
+        unused = ["marks"] * (self.expected is None) + ["gap"] * (not self.is_loose) + ["closest"] * (not self.jitters)
         return new._replace(**{name: getattr(old, name) for name in unused})
 
     def _compare(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:
@@ -109,7 +109,7 @@ class CycleFinder:
             if not stepper.closes_at_rest and not self.is_loose:
                 moving = stepper.compared(zip(cycle.excursion, stepper.noises(cycle.anchor), strict=True))
                 tight &= some((e > noise).any() for e, noise in moving)
-            if self.jitters:
+            if self.jitters and stepper.fixed_step is not None:
                 steps = period / stepper.fixed_step
                 phase = abs(steps - jnp.round(steps))
                 is_jitter = (phase < _LOCKED) | (cycle.closest * phase < _JITTER_RANGE * share)
@@ -127,7 +127,7 @@ class CycleFinder:
                 streak=jnp.where(
                     tight, jnp.where(agrees & (cycle.streak > 0), cycle.streak + 1, 1), -real(near & agrees)
                 ),
-                count=cycle.returns,
+                marks=cycle.returns,
                 gap=share,
                 closest=real(jnp.inf),
             )

@@ -216,8 +216,9 @@ class Observe(Search):
         inputs = self.fed or {name: real(value) for name, value in self._inputs(plan).items()}
         transient, duration, stepper = inputs["transient"], inputs["duration"], plan.orbit.stepper
         if self.fed and not plan.budget:
-            timed = isinstance(stepper, FlowStepper) and not stepper.neutral
-            once = stimulus_of(stepper.equations, transient + duration).is_protocol if timed else False
+            once: Array | bool = False
+            if isinstance(stepper, FlowStepper) and not stepper.neutral:
+                once = stimulus_of(stepper.equations, transient + duration).is_protocol
             transient, duration = (choose(once, time, time * inputs["patience"]) for time in (transient, duration))
         orbit = replace(plan.orbit, stepper=fed_stepper(stepper, inputs, transient + duration))
         if plan.budget:

@@ -18,15 +18,20 @@ STIMULI = ("none", "periodic", "once", "late")
 
 
 def _reads_its_stimulus(orbit: Orbit) -> bool:
-    return isinstance(orbit.stepper, FlowStepper) and not orbit.stepper.neutral
+    """A declared drive is taken at its word, so there is nothing to tell of it."""
+    stepper = orbit.stepper
+    if not isinstance(stepper, FlowStepper) or stepper.neutral:
+        return False
+    return bool(stepper.equations.kicks) or stepper.equations.model.drive_period() is None
 
 
 def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Variable]:
     time, model = "steps" if orbit.time_unit == "step" else orbit.time_unit, orbit.stepper.space.model
     timed = bool(budget) and _reads_its_stimulus(orbit)
     unsettled = (
-        f"the orbit had not settled within its budget of {budget:,} steps{' or its stimulus' * timed}, so its values may "
-        f"be those of a transient; see `settled`, and raise --budget{' or give a --duration' * timed}"
+        f"the orbit had not settled within its budget of {budget:,} steps"
+        f"{', or within the window of a stimulus that does not repeat' * timed}, so its values may be those of a "
+        f"transient; see `settled`, and raise --budget{' or give a longer --duration' * timed}"
         if budget
         else "the orbit had not settled in the time given, so its values may be those of a transient; see `settled`, "
         "and give longer times, or neither --transient nor --duration, so that each point runs until it is decided"
@@ -50,7 +55,7 @@ def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Vari
 def values(observed: Observed, audited: bool) -> dict[str, Array]:
     (window, _, evidence), stimulus = observed.stretch, observed.stimulus
     found = {"settled": observed.settled.astype(jnp.int8), "run_time": window.last.clock.t}
-    if stimulus is not None:
+    if stimulus is not None and _reads_its_stimulus(observed.run.orbit):
         kinds = (stimulus.period > 0, stimulus.once, stimulus.late)
         found["stimulus"] = jnp.array([i * kind for i, kind in enumerate(kinds, 1)]).max().astype(jnp.int8)
     if audited:

@@ -65,7 +65,7 @@ def finer_steps(inputs: dict[str, float]) -> list[Stricter]:
             Stricter("half the step", "a shorter --dt, or --rtol 1e-8 in its place", more | {"dt": inputs["dt"] / 2})
         ]
     factor = min(max(_TIGHTER, 100 * epsilon() / inputs["rtol"]), 1)
-    tolerances = {name: factor * inputs[name] for name in ("rtol", "atol") if name in inputs}
+    tolerances: dict[str, float] = {name: factor * inputs[name] for name in ("rtol", "atol") if name in inputs}
     tolerances |= {"dt": inputs["dt"] / 2} if "dt" in inputs else {}
     return [Stricter("a tighter tolerance", f"a smaller --rtol than {inputs['rtol']:g}", more | tolerances)]
 

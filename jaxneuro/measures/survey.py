@@ -31,7 +31,7 @@ class _Record(NamedTuple):
     #: The squared speed, summed over the time.
     action: Array
     rows: Array
-    count: Array
+    written: Array
 
 
 def is_voltage(name: str) -> bool:
@@ -71,14 +71,14 @@ class Survey(Analysis):
             x = read(step.after)
             rising = jnp.where(x == seen.last, seen.rising, x > seen.last)
             turned = (rising != seen.rising).any()
-            rows = seen.rows.at[jnp.where(turned, seen.count % ROWS, ROWS)].set(seen.last, mode="drop")
+            rows = seen.rows.at[jnp.where(turned, seen.written % ROWS, ROWS)].set(seen.last, mode="drop")
             action = seen.action + (x - seen.last) ** 2 / jnp.where(step.dt > 0, step.dt, jnp.inf)
-            return _Record(x, rising, action, rows, seen.count + turned)
+            return _Record(x, rising, action, rows, seen.written + turned)
 
         def stage(state: tuple[Point, _Record, Array, Array]) -> tuple[Point, _Record, Array, Array]:
             point, seen, number, was_recording = state
             recording = jnp.where(kept, number > 0, stepper.steps(point) >= steps)
-            seen = choose(was_recording, seen, seen._replace(action=0 * seen.action, count=0 * seen.count))
+            seen = choose(was_recording, seen, seen._replace(action=0 * seen.action, written=0 * seen.written))
             end = jnp.where(
                 kept, jnp.where(recording, window, transient), jnp.maximum(TIME_GROWTH * point.clock.t, first)
             )
@@ -96,5 +96,5 @@ class Survey(Analysis):
         x = read(start)
         blank = _Record(x, x > x, 0 * x, jnp.zeros((ROWS, len(x))), jnp.zeros((), int))
         point, seen, *_ = lax.while_loop(going, stage, (start, blank, real(0), jnp.array(False)))
-        values = {"rows": seen.rows, "count": real(seen.count), "last": seen.last, "action": seen.action}
+        values = {"rows": seen.rows, "count": real(seen.written), "last": seen.last, "action": seen.action}
         return values | {"status": stepper.status(point).astype(jnp.int8)}

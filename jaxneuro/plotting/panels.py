@@ -101,17 +101,9 @@ def _mark_unsettled(ax: Axes, chosen: Selection, across: np.ndarray, up: np.ndar
     block = np.ceil(np.array(chosen.unsettled.shape) / _MOST_DOTS).astype(int)
     i, j = cells[np.unique(cells // block, axis=0, return_index=True)[1]].T
     size = float(np.clip(90 / max(chosen.unsettled.shape), 1.1, 4))
+    style: dict[str, Any] = _DOT | {"markersize": size, "markeredgewidth": size / 6}
     x, y = (across[i] + across[i + 1]) / 2, (up[j] + up[j + 1]) / 2
-    ax.plot(
-        x,
-        y,
-        linestyle="",
-        markersize=size,
-        scalex=False,
-        scaley=False,
-        rasterized=True,
-        **_DOT | {"markeredgewidth": size / 6},
-    )
+    ax.plot(x, y, linestyle="", scalex=False, scaley=False, rasterized=True, **style)
     return [_unsettled_key()]
 
 

@@ -58,8 +58,7 @@ class _FromFile(System):
             raise AttributeError(name)
         return getattr(self.from_the_file, name.lower())
 
-    @property
-    def defaults(self) -> Defaults:  # type: ignore[override]
+    def _defaults(self) -> Defaults:
         """Error control would stall on a jump that is not located, so then the file's own steps are kept."""
         own = self.meaning.options.defaults
         return own if getattr(self, "locate_jumps", True) else dataclasses.replace(own, foreign=False)
@@ -140,6 +139,7 @@ def _read(text: str, path: Path) -> tuple[System, Notes]:
         "meaning": meaning,
         "State": _record([*meaning.states, *passive]),
         "passive": passive,
+        "defaults": property(_FromFile._defaults),
         "counts_steps": _CLOCK in passive,
         "loaded_from": {"path": str(path.absolute()), "text": text},
     }

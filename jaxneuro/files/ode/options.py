@@ -14,10 +14,10 @@ from .statements import Source
 _NAMES = ("dtmax", "dtmin", "dt", "total", "trans", "t0", "atol", "tol", "meth", "fold", "tor_per")
 #: XPPAUT's options for its windows, its storage and AUTO, which do not bear on the equations.
 _OTHERS = """
-    auto axes back band bell big bound but color delay dfgrid dfdraw dll_ ds dwcolor eps forecolor grads height jac_eps lt
-    logfile maxstor mwcolor ncdraw ncol newt_ njmp nmax nmesh norm nout nplot npr ntst output parm phi plotfmt poi postprocess
-    ps_ quiet range runnow s1 s2 s3 sec seed shi slo small smc spc stoch theta tutorial uec umc upc vmaxpts width hist spec
-    xhi xlo xmax xmin xnc xp yhi ylo ymax ymin ync yp zmax zmin zp
+    auto axes back band bell big bound but color delay dfdraw dfgrid dll_ ds dwcolor eps forecolor grads height hist
+    jac_eps logfile lt maxstor mwcolor ncdraw ncol newt_ njmp nmax nmesh norm nout nplot npr ntst output parm phi
+    plotfmt poi postprocess ps_ quiet range runnow s1 s2 s3 sec seed shi slo small smc spc spec stoch theta tutorial
+    uec umc upc vmaxpts width xhi xlo xmax xmin xnc xp yhi ylo ymax ymin ync yp zmax zmin zp
 """
 _WITHOUT_EFFECT = tuple(_OTHERS.split())
 #: The solver for each of XPPAUT's methods, and whether its step is fixed.

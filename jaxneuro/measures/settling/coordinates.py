@@ -54,7 +54,7 @@ class Coordinates:
 
     def vector(self, y: Array) -> Vector:
         """A displacement, as a state."""
-        places = {place: i for i, place in enumerate(self.active)}
+        places = {int(place): i for i, place in enumerate(self.active)}
         if len(y) < len(self.sizes):
             y = jnp.stack([y[places[i]] if i in places else real(0) for i in range(len(self.sizes))])
         return unstack(y * self.sizes, self.stepper.space.initial)

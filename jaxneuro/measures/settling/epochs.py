@@ -228,7 +228,7 @@ class _Epochs:
 
         trail = finding.trail._replace(point=window.last._replace(frame=()))
         trail = trail._replace(
-            returns=jnp.where(closed, stretch.seen.cycle.count, trail.returns), retry=trail.retry * ~closed
+            returns=jnp.where(closed, stretch.seen.cycle.marks, trail.returns), retry=trail.retry * ~closed
         )
         trapped = window.periodic & (growth.exponent() * window.elapsed > _TRAPPED)
         spent = self.search.spent(trail) >= (1 - _LAST_WINDOW) * effort.budget

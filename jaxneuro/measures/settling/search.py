@@ -210,7 +210,7 @@ class Search:
         false_lead = (missed & ~tight) | (watch.closed & ~cycle.periodic(point.clock))
         trail = trail._replace(
             loose=jnp.where(false_lead, jnp.maximum(trail.loose / _TIGHTENING, stepper.tolerance), trail.loose),
-            returns=jnp.where(candidate, cycle.count, trail.returns),
+            returns=jnp.where(candidate, cycle.marks, trail.returns),
             newton_steps=trail.newton_steps + shot.steps,
             retry=jnp.where(missed, steps + shot.steps, trail.retry),
             longest_step=rest.escape_time / 2,

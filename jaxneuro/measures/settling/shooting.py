@@ -2,8 +2,8 @@
 
 The method is pseudo-transient continuation of the return map P. With A its Jacobian, a step solves
 (1 + σ − A) Δ = (1 + σ)(P(x) − x). That is Newton's step for σ = 0, the orbit's own for σ = ∞, and between them an
-implicit Euler step of the slow drift from one turn to the next. Each step takes the least σ that keeps it inside a trust
-region, so the iterates follow the path that the orbit would take, and stay in its basin.
+implicit Euler step of the slow drift from one turn to the next. Each step takes the least σ that keeps it inside a
+trust region, so the iterates follow the path that the orbit would take, and stay in its basin.
 
 That argument holds for a drift along real, positive multipliers. A mode that alternates or rotates does not move along
 the straight line, so one that is weakly damped must be in its linear regime already. A failed attempt changes nothing.
@@ -60,7 +60,7 @@ class _Iterate(NamedTuple):
     state: Vector
     period: Array
     exponents: Array
-    count: Array
+    number: Array
     steps: Array
     last_size: Array
     #: Whether a multiplier was 1 from the start, as that of a conserved quantity is.
@@ -164,7 +164,7 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Array | bool, tur
 
     def improve(here: _Iterate) -> _Iterate:
         turn = _turn(stepper, axes, stepper.relocated(point, here.state), here.period, _STRAY * turn_steps + 1000)
-        once, first = _ReturnMap(stepper, axes, here, turn, free), here.count == 0
+        once, first = _ReturnMap(stepper, axes, here, turn, free), here.number == 0
         multipliers, norm = spectrum(once.jacobian), jnp.maximum(abs(turn.monodromy).max(), 1)
         sizes, from_one = abs(multipliers), abs(multipliers - 1)
         resolution = jnp.clip(tolerance * norm, epsilon() ** 0.5, 1e-3)
@@ -207,7 +207,7 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Array | bool, tur
             state=axes.moved(here.state, jnp.where(neutral.any() & closes, once.gap, once.gap + step.extra)),
             period=here.period * (1 - once.lateness + step.stretch),
             exponents=axes.exponents(rates),
-            count=here.count + 1,
+            number=here.number + 1,
             steps=here.steps + turn.steps,
             last_size=size,
             conserving=conserving,
@@ -219,7 +219,7 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Array | bool, tur
 
     def going(here: _Iterate) -> Array:
         return (
-            ~here.converged & ~here.failed & (here.vanishing < 3) & (here.count < _MOST_STEPS) & (here.steps < allowed)
+            ~here.converged & ~here.failed & (here.vanishing < 3) & (here.number < _MOST_STEPS) & (here.steps < allowed)
         )
 
     no, blank = jnp.array(False), Attractor.none(stepper, point.state)
