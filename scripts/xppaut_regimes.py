@@ -122,7 +122,7 @@ def compare_regimes(path: Path, words: list[str], xppaut: Xppaut) -> Row:
         kind = ("undecided", "rest", "periodic", "irregular", "irregular")[int(point.regime)]
         ours = Motion(kind, float(point.period), float(point.rate))
         row.kinds[kind] = row.kinds.get(kind, 0) + 1
-        if not point.settled:
+        if point.settled != 1:
             row.undecided += 1
         elif expected.kind == "unknown":
             row.unchecked += 1

@@ -115,8 +115,15 @@ class Tree:
                 self._waiting.append((spot, depth + (spot.kind == "doubling")))
 
     def grow(self, spot: Spot | None) -> None:
-        if spot and not self._known(spot):
-            self._add(*both_ways(spot), depth=0)
+        if not spot or self._known(spot):
+            return
+        self._add(*both_ways(spot), depth=0)
+        # A cycle of very long period may lie beyond where its branch was given up. The longer branch replaces that.
+        on, line = self._lines[-1]
+        for i in reversed(range(len(self._lines) - 1)):
+            own, earlier = self._lines[i]
+            if own == on and all(lies_on(point, line) for point in earlier[len(earlier) // 8 :: len(earlier) // 4 + 1]):
+                del self._lines[i], self.branches[i]
 
     def switch(self, doublings: int) -> None:
         while self._waiting:

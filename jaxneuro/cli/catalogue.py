@@ -71,7 +71,8 @@ def run_in_words(model: System, analysis: Observe) -> str:
     """What a scan settles for itself, unless told."""
     settings = analysis.settings(model)
     words = [f"{key} {settings[key]:g}" for key in ("transient", "duration") if key in settings]
-    words = words or [f"each point runs until it is decided, for up to {settings['budget']:,} steps"]
+    if "budget" in settings:
+        words = [f"each point runs until it is decided, for up to {settings['budget']:,} steps"]
     if "solver" in settings:
         words.append(
             "auto (tsit5, or rodas4 where it is stiff)" if settings["solver"] == "auto" else settings["solver"]

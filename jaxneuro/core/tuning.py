@@ -105,7 +105,7 @@ def tune(
         )
     success = bool((abs(values - goal) <= tolerance * units).all())
     found, met = dict(zip(names, p.tolist(), strict=True)), dict(zip(targets, values.tolist(), strict=True))
-    message = " at ".join(", ".join(f"{k} = {v:.10g}" for k, v in table.items()) for table in (met, found))
+    message = " at ".join(", ".join(f"{k} = {_in_digits(v)}" for k, v in table.items()) for table in (met, found))
     if not success:
         bounded = [
             name for name, x, a, b, s in zip(names, p, low, high, sizes, strict=True) if min(x - a, b - x) < 1e-6 * s
@@ -172,3 +172,10 @@ def _evaluator(model: Any, analysis: Any, targets: list[str], names: list[str]) 
         return values, jacobian, problem
 
     return evaluate
+
+
+def _in_digits(value: float) -> str:
+    """Ten of them. A small value keeps its zeros, so that it reads as nearly 0."""
+    if 1e-10 < abs(value) < 1e-4:
+        return np.format_float_positional(value, precision=10, fractional=False, trim="-")
+    return f"{value:.10g}"

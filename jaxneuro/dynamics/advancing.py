@@ -21,34 +21,17 @@ from .scales import flat
 from .stepping import Point, Step
 from .stiffness import Stiffness, implicit_trials, is_limited
 from .tangents import Tangent, renormalise
-from .vectors import choose, largest, real, some, when
+from .vectors import choose, real, some, when
 
 if TYPE_CHECKING:
     from .integrator import FlowStepper
 
 
-def usual_step(stepper: "FlowStepper", point: Point) -> tuple[Array, Array | bool]:
-    """The step that error control and the forcing allow, and whether a pulse ahead has shortened it.
-
-    An adaptive step stays short enough to see a forcing that the error estimate may not, and every turn.
-    """
-    control, memory = stepper.control, point.memory
-    if memory.pace is None:
-        return real(control.dt), False
-    limits = [memory.pace.h, real(control.horizon / 20 if control.dt is None else control.dt)]
-    limits += [] if stepper.longest_step is None else [stepper.longest_step]
-    limits += [memory.stiffness.longest_step] if memory.stiffness else []
-    if stepper.pulses:
-        limit = real(control.horizon / 1000) if stepper.drive is None else stepper.drive / 8
-        if stepper.stimulus is not None and stepper.drive is None:
-            limit = jnp.where(stepper.stimulus.period > 0, stepper.stimulus.period / 8, limit)
-            limit = jnp.where(stepper.stimulus.idle, jnp.inf, limit)
-        limits.append(limit)
-    limits += [
-        turn / 4 / largest([abs(rate)]) for turn, rate in zip(stepper.space.turns, memory.rate, strict=True) if turn
-    ]
-    usual = lax.stop_gradient(functools.reduce(jnp.minimum, limits))
-    if not (stepper.pulses and stepper.pulses.landmarks):
+def _clear_step(stepper: "FlowStepper", point: Point) -> tuple[Array, Array | bool]:
+    """The usual step, and whether a pulse ahead has shortened it."""
+    memory = point.memory
+    usual = stepper._usual_step(memory)
+    if not (memory.pace and stepper.pulses and stepper.pulses.landmarks):
         return usual, False
     t = point.clock.t
     clear = stepper.pulses.longest_step(t, (*point.state, *memory.modes.sides))
@@ -104,7 +87,7 @@ def _error(stepper: "FlowStepper", point: Point, arc: Arc, trial: Trial, trials:
 
 def advance(stepper: "FlowStepper", point: Point, until: Clock) -> Step:
     memory, t, x, equations, events = point.memory, point.clock.t, point.state, stepper.equations, stepper.events
-    usual, shortened = usual_step(stepper, point)
+    usual, shortened = _clear_step(stepper, point)
     straight: Array | bool = False
     if stepper.runs_away:
         ahead, elapsed = (

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..core.derivatives import only_derivative
 from ..core.model import domain_status
@@ -16,7 +16,7 @@ from ..core.parameters import name_of
 from ..core.precision import is_double
 from ..core.status import Status, fail
 from . import runaway
-from .advancing import advance, usual_step
+from .advancing import advance
 from .clock import Clock
 from .coasting import coast
 from .control import MOST_IDLE, Control
@@ -203,7 +203,7 @@ class FlowStepper(Stepper):
         # An angle is reduced, and a model's own bound is checked, after every step.
         guarded = any(self.space.turns) or self.space.model.bound < Flow.bound
         plain = not (self.control.adaptive or self.surfaces or self.equations.timers or guarded)
-        return coast(self, point, until, usual_step(self, point)[0]) if plain else point
+        return coast(self, point, until, self._usual_step(point.memory)) if plain else point
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
         field = functools.partial(self.equations.field, point.clock.t, sides=point.memory.modes.sides)
@@ -223,6 +223,25 @@ class FlowStepper(Stepper):
                 (stuck, Status.STALLED),
             ]
         return [*failures, (memory.attempts > self.control.max_steps, Status.STEP_LIMIT)]
+
+    def _usual_step(self, memory: Memory) -> Array:
+        """An adaptive step stays short enough to see a forcing that the error estimate may not, and every turn."""
+        control = self.control
+        if memory.pace is None:
+            return real(control.dt)
+        limits = [memory.pace.h, real(control.horizon / 20 if control.dt is None else control.dt)]
+        limits += [] if self.longest_step is None else [self.longest_step]
+        limits += [memory.stiffness.longest_step] if memory.stiffness else []
+        if self.pulses:
+            limit = real(control.horizon / 1000) if self.drive is None else self.drive / 8
+            if self.stimulus is not None and self.drive is None:
+                limit = jnp.where(self.stimulus.period > 0, self.stimulus.period / 8, limit)
+                limit = jnp.where(self.stimulus.idle, jnp.inf, limit)
+            limits.append(limit)
+        limits += [
+            turn / 4 / largest([abs(rate)]) for turn, rate in zip(self.space.turns, memory.rate, strict=True) if turn
+        ]
+        return lax.stop_gradient(functools.reduce(jnp.minimum, limits))
 
     def advance(self, point: Point, until: Clock) -> Step:
         return advance(self, point, until)

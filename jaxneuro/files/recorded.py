@@ -72,7 +72,8 @@ def read_recorded(result: xr.Dataset, store: Path | str = "the result", model: A
             k: dict(v) if k in ("box", "start") else v for k, v in given.items() if k in accepted
         }
     if record["analysis"] == "Observe":
-        request.settings = {key: settings[key] for key in OBSERVING if key in settings}
+        guessed = ("transient", "duration") if "budget" in settings else ()
+        request.settings = {key: settings[key] for key in OBSERVING if key in settings and key not in guessed}
         if spike := settings.get("spike"):
             request.settings["spike"] = tuple(spike.values())
     request.settings |= {"precision": record["precision"], "derivative": record.get("derivatives", [])}

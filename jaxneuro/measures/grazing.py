@@ -65,7 +65,7 @@ class Grazing(Measure):
         large = (swing > _LARGE * jnp.maximum(memory.high, -memory.low)) & (swing > 100 * noise)
         missed = jnp.isfinite(memory.nearest) & ((memory.high < 0) | (memory.low > 0))
         flag = jnp.where(memory.nearest < _GRAZING * swing, self.GRAZED, jnp.where(missed, self.MISSED, self.OK))
-        return {"spike_flag": jnp.where(large, flag, self.OK).astype(jnp.int8)}
+        return {"spike_flag": real(jnp.where(large, flag, self.OK))}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         name, remedy = orbit.reader.name, "see `spike_flag`, and choose another level with --spike"

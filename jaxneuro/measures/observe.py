@@ -159,7 +159,10 @@ class Observe(Search):
         }
         asked: dict[str, Any] = {"spike": self.spike._asdict()} if self.spike else {}
         asked |= {} if self.on_cycle == "whole" else {"on_cycle": self.on_cycle}
-        times = {"budget": plan.budget} if plan.budget else {"transient": plan.transient, "duration": plan.duration}
+        # With a budget, the two times are only the first guesses.
+        times = {"transient": plan.transient, "duration": plan.duration} | (
+            {"budget": plan.budget} if plan.budget else {}
+        )
         return {"measures": measures, **times, **asked, **self._step_settings(plan)}
 
     def _inputs(self, plan: _Plan) -> dict[str, float]:

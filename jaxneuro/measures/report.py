@@ -54,10 +54,10 @@ def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Vari
 
 def values(observed: Observed, audited: bool) -> dict[str, Array]:
     (window, _, evidence), stimulus = observed.stretch, observed.stimulus
-    found = {"settled": observed.settled.astype(jnp.int8), "run_time": window.last.clock.t}
+    found = {"settled": real(observed.settled), "run_time": window.last.clock.t}
     if stimulus is not None and _reads_its_stimulus(observed.run.orbit):
         kinds = (stimulus.period > 0, stimulus.once, stimulus.late)
-        found["stimulus"] = jnp.array([i * kind for i, kind in enumerate(kinds, 1)]).max().astype(jnp.int8)
+        found["stimulus"] = real([i * kind for i, kind in enumerate(kinds, 1)]).max()
     if audited:
         # A count of whole spikes is uncertain by one at each end of the window.
         spread = real(0) if evidence.spikes is None else evidence.spikes.error() * window.elapsed + 0.5

@@ -13,7 +13,7 @@ from .survey import ROWS, candidates, is_voltage
 #: An upstroke is a spike if it is this share of the largest swing at any point, and of a voltage in mV, this many mV.
 _SPIKE, _LEAST_MILLIVOLTS = 0.25, 10
 #: A level must be this share of an upstroke away from both its ends.
-_MARGIN = 0.1
+_MARGIN = 0.07
 #: A guessed level is kept if it catches this share of what the best one does.
 _GOOD_ENOUGH = 0.9
 #: The shares of the sharpest variable's mean square speed that a voltage, and any other variable, must have.

@@ -100,4 +100,5 @@ def point_in_words(point: xr.Dataset, digits: int = 10) -> list[str]:
         for n, value in point.data_vars.items()
         if not any(value[d].attrs.get("continuous") for d in value.dims)
     }
-    return [f"{name} = {words(value)}" for name, value in listed.items()]
+    order = sorted(listed, key=lambda name: name in ("settled", "run_time"))
+    return [f"{name} = {words(listed[name])}" for name in order]

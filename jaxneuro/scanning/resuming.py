@@ -67,10 +67,10 @@ def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict
                 spans = [f"{len(x)} points from {x[0]:.10g} to {x[-1]:.10g}" for x in (was, now)]
                 later = "spaced otherwise" if spans[0] == spans[1] else spans[1]
                 found.append(f"the axis {name} was {spans[0]} and is now {later}")
-    if found or stored.get("fingerprint") == attrs["fingerprint"]:
-        return found
     if "fingerprint" not in stored:
-        return ["it has no record of its equations, so it cannot be continued"]
+        return ["it has no record of its equations, so it cannot be continued", *found]
+    if found or stored["fingerprint"] == attrs["fingerprint"]:
+        return found
     if stored["fingerprint"].split()[1] != attrs["fingerprint"].split()[1]:
         return ["an array among the parameters has changed"]
     before, after = (json.loads(own["versions"]) for own in (stored, attrs))

@@ -34,10 +34,10 @@ def test_scan_protects_its_store_and_its_picture(command):
 
 
 def test_a_dry_run_writes_nothing(command):
-    assert "1,000,000 points, up to 17 MB, about " in command(
+    assert "1,000,000 points, up to 33 MB, about " in command(
         "scan logistic r=3:4:1000 initial.x=0.1:0.9:1000 --dry-run"
     )
-    assert "up to 1.7 PB" in command("scan logistic r=3:4:1e7 initial.x=0.1:0.9:1e7 --out a.zarr", code=2)
+    assert "up to 3.3 PB" in command("scan logistic r=3:4:1e7 initial.x=0.1:0.9:1e7 --out a.zarr", code=2)
     assert not list(Path().iterdir())
 
 

@@ -99,3 +99,14 @@ def test_an_orbit_has_a_panel_for_each_variable():
 def test_bad_input(plane, options, message):
     with pytest.raises(jn.InputError, match=message):
         jn.plot(plane, **options)
+
+
+def test_unsettled_points_are_marked():
+    analysis, r = jn.Observe(jn.Lyapunov(), transient=100, duration=100), [2.5, 2.999, 3.3]
+    flat, line = (jn.scan(jn.models.Logistic(), analysis, {"r": r} | more) for more in ({"initial.x": [0.2, 0.3]}, {}))
+    ax = jn.plot(flat).axes[0]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["unsettled"]
+    assert len(ax.lines[0].get_xdata()) == 2
+    assert np.allclose(ax.lines[0].get_xdata(), 2.999, atol=0.1)
+    assert [text.get_text() for text in jn.plot(line).axes[0].get_legend().get_texts()] == ["unsettled"]
+    assert jn.plot(line.isel(r=[0, 2])).axes[0].get_legend() is None
