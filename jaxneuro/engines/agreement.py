@@ -8,11 +8,14 @@ import numpy as np
 from .compiling import Bound
 
 
-def disagreement(reference: Bound, candidate: Bound, scanned: Sequence[np.ndarray], count: int) -> np.ndarray:
+def disagreement(
+    reference: Bound, candidate: Bound, scanned: Sequence[np.ndarray], count: int, settings: range = range(0)
+) -> np.ndarray:
     """For each point and output, the difference over what is allowed. Above 1 is a disagreement.
 
     Engines round differently. What that does is found by running the reference again with its inputs changed in their
     last digits. A point that this visibly moves is chaotic or on a border, and is allowed as much as any point moved.
+    The shared inputs at the places `settings` are not changed: they are such things as a whole number of steps.
     """
 
     def evaluate(bound: Bound, scanned: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -40,7 +43,11 @@ def disagreement(reference: Bound, candidate: Bound, scanned: Sequence[np.ndarra
             columns.append(np.where(same, 0, np.where(np.isfinite(gap), gap, 1)).max(axis=1, initial=0))
         return np.stack(columns, axis=1)
 
-    others = (evaluate(replace(reference, shared=nudged(reference.shared)), nudged(scanned)) for _ in range(4))
+    def neighbour() -> Bound:
+        pairs = enumerate(zip(reference.shared, nudged(reference.shared), strict=True))
+        return replace(reference, shared=[same if i in settings else other for i, (same, other) in pairs])
+
+    others = (evaluate(neighbour(), nudged(scanned)) for _ in range(4))
     spread = np.max([gaps(outputs) for outputs in others], axis=0)
     sensitive = (spread > 10 * tolerance).any(axis=1, keepdims=True)
     # A sensitive point may change even a verdict that none of the nudges happened to change.

@@ -59,12 +59,12 @@ class Cycle(NamedTuple):
 
 class CycleFinder:
     def __init__(
-        self, stepper: Stepper, reader: Reader, tolerance: float | None, longest: int | None,
+        self, stepper: Stepper, reader: Reader, tolerance: float | None, longest: int | Array | None,
         expected: Array | None = None, loose: Array | None = None,
     ) -> None:  # fmt: skip
         """A cycle of `expected` returns is found at once. With `loose`, any return within that is a closing."""
         self.stepper, self.reader, self.expected, self.is_loose = stepper, reader, expected, loose is not None
-        self.tight, self.longest = tolerance or stepper.tolerance, longest or stepper.longest
+        self.tight, self.longest = tolerance or stepper.tolerance, stepper.longest if longest is None else longest
         self.near = self.tight ** (2 / 3)
         if loose is not None:
             self.tight = self.near = loose

@@ -15,7 +15,7 @@ _STRAIGHT = 1.5
 #: A state that moves less than this many times the solver's noise in two blocks has stopped.
 _STILL = 10
 #: An exponent has a sign if it has by this many standard errors, and by these many e-foldings in all.
-_SURE, _CONTRACTING, _STRETCHING = 2, 1, 5
+_SURE, _CONTRACTING, _STRETCHING = 2, 0.1, 5
 #: Fewer returns than this that do not close may be any part of a transient.
 _FEWEST_RETURNS = 64
 #: Peaks are alike within this share of the swing.

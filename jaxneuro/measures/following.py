@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.precision import is_double
 from ..core.status import Status, conclude, fail
 from ..dynamics.clock import Clock
 from ..dynamics.scales import widened
@@ -79,7 +78,7 @@ class Progress(NamedTuple):
 class Run:
     def __init__(
         self, measures: tuple[Measure, ...], orbit: Orbit, like: "Run | None" = None, on_cycle: str = "whole",
-        longest: int | None = None, expected: Array | None = None,
+        longest: int | Array | None = None, expected: Array | None = None,
     ) -> None:  # fmt: skip
         """It looks for cycles as the run `like` does, if that is given. For the last two, see `CycleFinder`."""
         self.early, self.seeking = on_cycle == "stop", on_cycle != "ignore"
@@ -87,7 +86,7 @@ class Run:
         stepper = self.stepper = orbit.stepper
         self.watched = orbit.reader if orbit.reader.place is not None else stepper.space.reader()
         self.period: Period = like.period if like else next((m for m in measures if isinstance(m, Period)), Period())
-        longest = like.finder.longest if like else longest if is_double() or not stepper.closes_at_rest else None
+        longest = like.finder.longest if like else longest
         self.returns = Returns(stepper, self.watched)
         self.finder: CycleFinder = CycleFinder(
             stepper, self.watched, self.period.tolerance, self.period.longest or longest, expected

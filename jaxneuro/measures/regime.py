@@ -14,6 +14,10 @@ from .measure import BLOCKS, Block, Measure, Orbit, Sight, Window
 
 #: An exponent differs from zero if it is this many standard errors away.
 _SURE = 4
+#: The e-foldings by which a tangent on a torus may differ between the two ends of a window.
+_EDGE = 2
+#: The share of the returns that may fall beside their block's first. Near a tongue, a torus lingers at a few places.
+_CLUSTERED, _CLUSTERED_AFTER_SEARCH = 0.01, 0.1
 
 
 class Box(NamedTuple):
@@ -178,14 +182,17 @@ class Regime(Measure):
         # On a cycle the error is that of whole turns, so only a clear instability counts against it.
         periodic = window.periodic & ~(positive & (exponents[0] * window.period > 1e-3) & (exponents[0] * elapsed > 1))
         chaotic = positive & (exponents[0] * elapsed > 10) & self.is_steady(orbit, memory, window, 0.5)
+        # Where the run has looked for a cycle by Newton's method, less need be feared from one that is still settling.
+        searched = window.exponents is not None
+        edge, clustered = (_EDGE / elapsed, _CLUSTERED_AFTER_SEARCH) if searched else (0, _CLUSTERED)
         zero = every(
-            (abs(e) <= m) & (abs(e) * elapsed < 6) & (m * elapsed < 0.05 * memory.returns)
+            (abs(e) <= m + edge) & (abs(e) * elapsed < 6) & (m * elapsed < 0.05 * memory.returns)
             for e, m in zip(exponents, margins, strict=True)
         )
         # A cycle that is still settling keeps returning to the same few places. An orbit on a torus does not.
         torus = (
             zero
-            & (memory.repeats < 0.01 * memory.returns)
+            & (memory.repeats < clustered * memory.returns)
             & (memory.returns >= 100)
             & self.is_steady(orbit, memory, window, 0.02)
             & _has_room_for_a_torus(orbit)

@@ -136,7 +136,8 @@ class Plan:
         count = min(self.grid.size, 64)
         reference = self._trace("xla").compile("xla", count * self.machine.devices, self.machine)
         sample = self.grid.sample(count, run=1)
-        excess = call(disagreement, self.bind(reference), self.bind(program), sample, count)
+        settings = range(len(self.fixed), len(self.fixed) + len(self.function.inputs))
+        excess = call(disagreement, self.bind(reference), self.bind(program), sample, count, settings)
         if (excess > 1).any():
             point, output = np.unravel_index(excess.argmax(), excess.shape)
             where = ", ".join(f"{name} = {x[point]:.10g}" for name, x in zip(self.grid.axes, sample, strict=True))

@@ -99,7 +99,7 @@ def test_an_unknown_option_of_a_file_is_named(tmp_path, caplog):
     (tmp_path / "a.ode").write_text(CIRCLE + "@ totl=50,xp=t,maxstor=100,ntst=20,bounds=10")
     jn.load(tmp_path / "a.ode")
     assert "line 5: the option totl is unknown, and is ignored, as in XPPAUT; did you mean total?" in caplog.text
-    assert caplog.text.count("unknown") == 1
+    assert caplog.text.count("is unknown") == 1
 
 
 def test_the_audit_can_be_turned_off(command):

@@ -127,7 +127,7 @@ def test_a_long_attracting_cycle_of_a_map():
 def test_chaos_runs_until_its_errors_are_small():
     got = jn.scan(Lorenz(), jn.Observe(*ALL), {"rho": [28, 20]})
     close([got.regime, got.settled], [[R.CHAOTIC, R.REST], [1, 1]], 0)
-    assert got.lyapunov_error[0] < 0.02 * got.lyapunov[0]
+    assert got.lyapunov_error[0] < 0.03 * got.lyapunov[0]
     close(got.lyapunov[0], 0.9056, 4 * float(got.lyapunov_error[0]))
     close(got.lyapunov[1], -0.15479, 1e-5)
     close(jn.scan(HindmarshRose(), jn.Observe(jn.Lyapunov()), {}).lyapunov, 0.0133, 0.001)

@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...core.precision import is_double
 from ...core.status import Status, fail
 from ...dynamics.integrator import FlowStepper
 from ...dynamics.stimulus import stimulus_of
@@ -27,9 +28,11 @@ _FLOW_STEPS, _MAP_STEPS = 16_384, 1000
 #: A window holds at least so many returns, so that each block has a dozen. A torus must show four times as many.
 _RETURNS = 250
 #: Chaos is decided when the standard error of the exponent is this share of it, or this much for each return.
-_EXPONENT_ERROR, _EXPONENT_ERROR_PER_RETURN = 0.02, 0.004
+_EXPONENT_ERROR, _EXPONENT_ERROR_PER_RETURN = 0.03, 0.006
 #: And that of the rate likewise.
 _RATE_ERROR, _RATE_ERROR_PER_RETURN = 0.01, 0.0005
+#: When the budget is spent, errors of up to this many times those still count as small.
+_LAST_RESORT = 4
 #: A window is between these many times as long as the one before.
 _LEAST_GROWTH, _MOST_GROWTH = 2, 16
 #: The turns of a proved cycle before it is measured: one to find a return, and two to close on it.
@@ -71,8 +74,9 @@ class _Verdict(Regime):
 class _Epoch(NamedTuple):
     trail: Trail
     stretch: Stretch
-    #: The least length of the next window, and the time before which the next search does not give up.
+    #: The least length of the next window, and the steps and the time before which the next search does not give up.
     duration: Array
+    least_steps: Array
     least_time: Array
     was_torus: Array
     settled: Array
@@ -95,7 +99,7 @@ class _Epochs:
         self.effort, self.asked = effort, measures
         self.measures = measures if any(isinstance(m, Regime) for m in measures) else (*measures, _Verdict())
         self.judge, self.regime = next((i, m) for i, m in enumerate(self.measures) if isinstance(m, Regime))
-        run = Run(measures, orbit, longest=_LONGEST)
+        run = Run(measures, orbit, longest=_LONGEST if is_double() or not orbit.stepper.closes_at_rest else None)
         stepper, window = orbit.stepper.without_sums(run.watched.place), effort.transient + effort.duration
         self.stimulus, self.flows, first = None, isinstance(stepper, FlowStepper), real(0)
         if isinstance(stepper, FlowStepper):
@@ -111,17 +115,24 @@ class _Epochs:
     def once(self) -> Array | bool:
         return False if self.stimulus is None else self.stimulus.once
 
-    def run_for(self, trail: Trail, horizon: Array | None = None, returns: Array | None = None) -> Run:
+    def run_for(self, trail: Trail, horizon: Array | None = None, finding: Finding | None = None) -> Run:
         stepper = self.orbit.stepper.resized(self.search.sizes(trail))
         if self.flows:
             stepper = stepper.with_numbers(horizon=trail.point.clock.t if horizon is None else horizon)
-        return Run(self.measures, replace(self.orbit, stepper=stepper), longest=_LONGEST, expected=returns)
+        orbit = replace(self.orbit, stepper=stepper)
+        if finding is None:
+            return Run(self.measures, orbit)
+        # A torus comes within any tolerance of its start in the end, so a very long cycle counts only with its proof.
+        trusted = finding.attractor.proved | (finding.unproved & (not (self.search.small and stepper.can_shoot)))
+        longest = jnp.where(trusted, self.search.longest, stepper.longest)
+        return Run(self.measures, orbit, longest=longest, expected=trail.returns * trusted)
 
     def start(self) -> _Epoch:
         trail, no = self.search.start(self.orbit.stepper.start()), jnp.array(False)
         stretch = self.run_for(trail).blank(trail.point)
         window = stretch.window._replace(exponents=self._exponents(None), proved=no)
-        return _Epoch(trail, stretch._replace(window=window), real(0), self.effort.transient, no, no, no)
+        steps = self.effort.patience * (_FLOW_STEPS if self.flows else _MAP_STEPS)
+        return _Epoch(trail, stretch._replace(window=window), real(0), steps, self.effort.transient, no, no, no)
 
     def _exponents(self, finding: Finding | None) -> Array:
         count = max(measure.tangents(self.orbit) for measure in self.measures)
@@ -134,7 +145,7 @@ class _Epochs:
         effort, search, once = self.effort, self.search, self.once
         limits = Limits(
             stage=jnp.maximum(search.spent(epoch.trail) / 8, FIRST_STAGE),
-            least_steps=effort.patience * (_FLOW_STEPS if self.flows else _MAP_STEPS),
+            least_steps=epoch.least_steps,
             least_time=epoch.least_time,
             most_steps=(1 - _LAST_WINDOW) * effort.budget,
             allowance=effort.allowance,
@@ -148,9 +159,7 @@ class _Epochs:
         unread = attractor.proved & jnp.isfinite(exponents[:read]).all()
         schedule = self._schedule(epoch, finding, unread)
         end = schedule.transient + schedule.duration
-        run = self.run_for(
-            trail, jnp.where(attractor.proved & ~unread, end, schedule.zero.t + end), trail.returns * attractor.proved
-        )
+        run = self.run_for(trail, jnp.where(attractor.proved & ~unread, end, schedule.zero.t + end), finding)
         stepper = run.stepper.with_tangent_floor(jnp.where(unread, jnp.inf, real(0)))
         stepper = stepper.with_longest_step(
             jnp.where(attractor.period * attractor.proved > 0, attractor.period / 32, jnp.inf)
@@ -220,26 +229,27 @@ class _Epochs:
         regular_enough |= self.regime.is_still(orbit, memory, window) & jnp.isnan(growth.exponent())
         excess = self._excess_error(stretch, window, memory.returns)
         torus = (regime == Regime.QUASIPERIODIC) & ~closed
-        settled = regular_enough | ((regime == Regime.CHAOTIC) & (excess <= 1))
-        settled |= (
-            torus & epoch.was_torus & (memory.returns >= 4 * _RETURNS) & ~stretch.seen.cycle.hovers(window.last.clock)
-        )
+        trail, chaotic = finding.trail._replace(point=window.last._replace(frame=())), regime == Regime.CHAOTIC
+        spent = self.search.spent(trail) >= (1 - _LAST_WINDOW) * effort.budget
+        settled = regular_enough | (chaotic & (excess <= jnp.where(spent, _LAST_RESORT, 1)))
+        settled |= torus & (epoch.was_torus | spent) & (memory.returns >= 4 * _RETURNS)
         settled = choose(self.once, run.looks_settled(stretch), settled)
 
-        trail = finding.trail._replace(point=window.last._replace(frame=()))
         trail = trail._replace(
             returns=jnp.where(closed, stretch.seen.cycle.marks, trail.returns), retry=trail.retry * ~closed
         )
         trapped = window.periodic & (growth.exponent() * window.elapsed > _TRAPPED)
-        spent = self.search.spent(trail) >= (1 - _LAST_WINDOW) * effort.budget
         done = settled | self.once | finding.hopeless | trapped | spent | (run.stepper.status(window.last) != 0)
         # The error falls as the square root of the time, and its estimate is itself uncertain by a fifth.
-        longer = jnp.where(
-            regime == Regime.CHAOTIC, jnp.clip(1.5 * excess**2, _LEAST_GROWTH, _MOST_GROWTH), _LEAST_GROWTH
-        )
+        longer = jnp.where(chaotic, jnp.clip(1.5 * excess**2, _LEAST_GROWTH, _MOST_GROWTH), _LEAST_GROWTH)
         duration = jnp.where(finding.attractor.proved | closed, epoch.duration, longer * schedule.duration)
         least_time = window.last.clock.t + jnp.where(closed, 6 * window.period, 0)
-        return _Epoch(trail, stretch._replace(window=window), duration, least_time, torus, settled, done)
+        # What is not chaos may be a cycle that is longer than the search has yet had time to close.
+        least_steps = run.stepper.steps(window.last) * jnp.where(chaotic, 1, _LEAST_GROWTH)
+        was_torus = torus | (epoch.was_torus & (regime == Regime.UNDECIDED) & ~closed)
+        return _Epoch(
+            trail, stretch._replace(window=window), duration, least_steps, least_time, was_torus, settled, done
+        )
 
     def _excess_error(self, stretch: Stretch, window: Window, returns: Array) -> Array:
         """The larger of the errors of the exponent and of the rate, each over what is allowed."""

@@ -34,6 +34,8 @@ _SLOW = 0.02
 _SAME_RANGE = 0.3
 #: A variable that is this many times its first size, and still grows as the time does, will not come back.
 _RUNAWAY, _RUNAWAY_STAGES = 1e3, 4
+#: A time that is only a guess is waited for up to this many times the least steps.
+_GUESS_FOLLOWED = 8
 #: An irrational share of the longest interval between returns, at which no event is likely.
 _QUIET = 0.382
 #: An estimate of a size that the orbit has not borne out still counts for this much.
@@ -113,7 +115,7 @@ class _Stage(NamedTuple):
 
 class Search:
     def __init__(
-        self, stepper: Stepper, watched: Reader, tolerance: float | None, longest: int, first_time: Array
+        self, stepper: Stepper, watched: Reader, tolerance: float | None, longest: int | Array, first_time: Array
     ) -> None:
         """`first_time` is the most that the first stage may last."""
         self.stepper, self.watched, self.tolerance, self.longest = stepper, watched, tolerance, longest
@@ -231,9 +233,8 @@ class Search:
             for a, b, c, d in zip(box.low, earlier.low, box.high, earlier.high, strict=True)
         )
         ready = every(shift <= _SAME_RANGE * w + noise for shift, w, noise in zip(shifts, widths, noises, strict=True))
-        ready &= (steps >= limits.least_steps) & (
-            (point.clock.t >= limits.least_time) | (steps >= 8 * limits.least_steps)
-        )
+        guessed = (point.clock.t >= limits.least_time) | (steps >= _GUESS_FOLLOWED * limits.least_steps)
+        ready &= (steps >= limits.least_steps) & guessed
         # A clock that is about to overflow ends the run too.
         hopeless = frozen | (trail.runaway >= _RUNAWAY_STAGES) | (point.clock.t > jnp.finfo(elapsed.dtype).max ** 0.5)
         spent = self.spent(trail)
