@@ -26,71 +26,66 @@ _REGULAR = 1.2
 _CONTRAST, _LONE_CONTRAST = 3, 10
 
 
-class Totals(NamedTuple):
-    gaps: Array
-    spikes: Array
-    gap_time: Array
-    time: Array
+class Tally(NamedTuple):
+    """The gaps, and the intervals of any kind, over some stretch of the train."""
 
-    def since(self, earlier: "Totals") -> "Totals":
-        return Totals(*(a - b for a, b in zip(self, earlier, strict=True)))
+    gaps: Array
+    gap_time: Array
+    spikes: Array
+    time: Array
 
 
 class Bursts(NamedTuple):
-    #: The interval that waits to be judged, the spikes at its start, and the interval before it.
+    #: The interval that waits to be judged, and the one before it.
     waiting: Array
-    waiting_spikes: Array
     earlier: Array
-    #: Over all judged intervals.
-    totals: Totals
-    #: The totals after the first gap and after the last, between which all bursts are whole, and that first gap.
-    opening: Totals
-    closing: Totals
+    #: The first gap, and the number and the time of all gaps from that one on.
     first_gap: Array
-    #: The totals at the start of this block, and those of the last block that held a spike.
-    mark: Totals
-    block: Totals
+    gaps: Array
+    gap_time: Array
+    #: The intervals and the time so far, at the end of the first gap and of the last. All bursts between are whole.
+    opened: tuple[Array, Array]
+    closed: tuple[Array, Array]
+    #: These change only between blocks: the totals and the first gap as this one began, and the last with a spike.
+    mark: tuple[Tally, Array]
+    block: Tally
 
     @classmethod
     def start(cls) -> "Bursts":
         zero = real(0)
-        none = Totals(zero, zero, zero, zero)
-        return cls(zero, zero, zero, none, none, none, zero, none, none)
+        none = Tally(zero, zero, zero, zero)
+        return cls(zero, zero, zero, zero, zero, (zero, zero), (zero, zero), (none, zero), none)
 
     def restart(self) -> "Bursts":
-        return self.start()._replace(waiting=self.waiting, waiting_spikes=self.waiting_spikes, earlier=self.earlier)
+        return self.start()._replace(waiting=self.waiting, earlier=self.earlier)
 
-    def add(self, interval: Array, spikes: Array, shortest: Array, longest: Array) -> "Bursts":
-        """The next interval, which ends in so many spikes at once, and the extreme intervals so far."""
+    def add(self, interval: Array, so_far: tuple[Array, Array], shortest: Array, longest: Array) -> "Bursts":
+        """The next interval, the number and the time of those before it, and the extremes of all."""
+        length, square, least = self.waiting, shortest * longest, _LONG * longest
 
         def is_long(length: Array) -> Array:
-            return (length * length >= shortest * longest) & (length > _LONG * longest)
+            return (length * length >= square) & (length > least)
 
-        length = self.waiting
-        gap = is_long(length) & (length >= _TIE * jnp.maximum(self.earlier, interval))
-        old = self.totals
-        totals = Totals(
-            old.gaps + gap, old.spikes + self.waiting_spikes, old.gap_time + gap * length, old.time + length
-        )
+        gap = is_long(length) & (length >= _TIE * jnp.where(interval > self.earlier, interval, self.earlier))
         # A far longer interval may show that the earlier gaps were none. Counting then begins again here.
         opens = gap & ~is_long(self.first_gap)
-        return self._replace(
-            waiting=interval,
-            waiting_spikes=spikes,
-            earlier=length,
-            totals=totals,
-            opening=choose(opens, totals, self.opening),
-            closing=choose(gap, totals, self.closing),
-            first_gap=jnp.where(opens, length, self.first_gap),
+        counted = choose(gap, (self.gaps + 1, self.gap_time + length, so_far), (self.gaps, self.gap_time, self.closed))
+        first_gap, gaps, gap_time, opened = choose(
+            opens, (length, real(1), length, so_far), (self.first_gap, *counted[:2], self.opened)
         )
+        return Bursts(interval, length, first_gap, gaps, gap_time, opened, counted[2], self.mark, self.block)
 
-    def end_block(self) -> "Bursts":
-        block = self.totals.since(self.mark)
-        return self._replace(mark=self.totals, block=choose(block.spikes > 0, block, self.block))
+    def end_block(self, spikes: Array, time: Array) -> "Bursts":
+        """With the number and the time of all intervals so far."""
+        (before, first_gap), now = self.mark, Tally(self.gaps, self.gap_time, spikes, time)
+        before = choose(first_gap == self.first_gap, before, before._replace(gaps=real(0), gap_time=real(0)))
+        block = Tally(*(a - b for a, b in zip(now, before, strict=True)))
+        return self._replace(mark=(now, self.first_gap), block=choose(block.spikes > 0, block, self.block))
 
     def finish(self, periodic: Array, shortest: Array, longest: Array) -> tuple[Array, Array]:
         """The spikes in a burst and the duty cycle. On a cycle the last block is whole turns, so both are exact."""
-        whole = choose(periodic, self.block, self.closing.since(self.opening))
+        spikes, time = (last - first for first, last in zip(self.opened, self.closed, strict=True))
+        whole = choose(periodic, self.block, Tally(self.gaps - 1, self.gap_time - self.first_gap, spikes, time))
         active = whole.time - whole.gap_time
         contrast = whole.gap_time * (whole.spikes - whole.gaps) / jnp.where(whole.gaps > 0, whole.gaps, 1)
         bursting = periodic | (contrast >= jnp.where(whole.gaps > 1, _CONTRAST, _LONE_CONTRAST) * active)

@@ -26,6 +26,7 @@ from ..dynamics.vectors import Vector, choose, every, largest, real, some, when
 _JITTER_RANGE, _MOST_JITTER = 50, 0.25
 #: A period within this share of a step of a whole number of them has locked to the steps, and shows no jitter at all.
 _LOCKED = 1e-6
+_NEARLY = 0.5
 
 
 class Cycle(NamedTuple):
@@ -37,7 +38,7 @@ class Cycle(NamedTuple):
     #: How far each variable has been from the anchor.
     excursion: Vector
     #: The time that the last closing took, and how many tight closings in a row agree with it.
-    #: The streak is −1 if they agree and are near, but not tight.
+    #: The streak is `_NEARLY` if they agree and are near, but not tight.
     period: Array
     streak: Array
     #: The returns in the last closing and its gap as a share of the swing, if they are kept.
@@ -125,7 +126,7 @@ class CycleFinder:
                 excursion=tuple(jnp.zeros_like(e) for e in cycle.excursion),
                 period=period,
                 streak=jnp.where(
-                    tight, jnp.where(agrees & (cycle.streak > 0), cycle.streak + 1, 1), -real(near & agrees)
+                    tight, jnp.where(agrees, jnp.floor(cycle.streak), 0) + 1, jnp.where(near & agrees, _NEARLY, 0)
                 ),
                 marks=cycle.returns,
                 gap=share,

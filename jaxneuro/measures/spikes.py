@@ -66,7 +66,8 @@ class Spikes(Measure):
         return memory._replace(spikes=real(0), intervals=_Intervals.start(), bursts=memory.bursts.restart())
 
     def end_block(self, orbit: Orbit, memory: _Train, block: Block) -> _Train:
-        return memory._replace(bursts=memory.bursts.end_block())
+        number = memory.intervals.number
+        return memory._replace(bursts=memory.bursts.end_block(number, number * memory.intervals.mean))
 
     def spikes_counted(self, memory: _Train) -> Array:
         return memory.spikes
@@ -80,9 +81,8 @@ class Spikes(Measure):
             intervals = choose(train.started, train.intervals.add(interval), train.intervals)
             if not isinstance(spike.times, int):  # the spikes of one step are no time apart
                 intervals = when(times > 1, lambda: intervals.add(real(0), times - 1), intervals)
-            bursts = train.bursts.add(
-                jnp.where(train.started, interval, 0), times * train.started, intervals.shortest, intervals.longest
-            )
+            so_far = train.intervals.number, train.last.t
+            bursts = train.bursts.add(jnp.where(train.started, interval, 0), so_far, *intervals[3:])
             return _Train(train.per_cycle, now, jnp.array(True), train.spikes + times, intervals, bursts)
 
         counted = when(spike.happened, count, train)

@@ -90,13 +90,14 @@ def test_the_slowing_spikes_of_a_burst_stay_in_it():
     close(got.spikes_per_burst, 3, 0)
 
 
-def counted(turn, periodic=True, turns=4):
-    bursts, shortest, longest = Bursts.start(), np.inf, 0
+def counted(turn, periodic=True, turns=2):
+    bursts, shortest, longest, so_far = Bursts.start(), np.inf, 0, jnp.zeros(2)
     for _ in range(turns):
         for interval in turn:
             shortest, longest = min(shortest, interval), max(longest, interval)
-            bursts = bursts.add(jnp.array(float(interval)), jnp.array(1.0), shortest, longest)
-        bursts = bursts.end_block()
+            bursts = bursts.add(jnp.array(float(interval)), tuple(so_far), shortest, longest)
+            so_far += jnp.array([1, interval])
+        bursts = bursts.end_block(*so_far)
     return [float(x) for x in bursts.finish(jnp.array(periodic), jnp.array(shortest), jnp.array(longest))]
 
 

@@ -20,7 +20,7 @@ _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64,
 #: A call into the kernel aims to take this long, so that cores finish together and Ctrl-C is prompt.
 _SECONDS_PER_CALL = 0.004
 #: A loop of fewer operations than this is short.
-_SHORT = 130
+_SHORT = 150
 
 
 def cores() -> int:
