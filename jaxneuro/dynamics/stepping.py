@@ -109,6 +109,8 @@ class Stepper(abc.ABC):
     fixed_step: float | Array | None = None
     #: How a flow depends on the time at this point, once that has been worked out.
     stimulus: "Stimulus | None" = None
+    #: Whether the watched variable has proved constant while others move, so that returns must be read off those.
+    watches_all: Array | None = None
     #: Whether events can make the state jump.
     jumps: bool = False
     #: The period, which may be 0, that was read off a field whose forcing is not declared.
@@ -185,7 +187,7 @@ class Stepper(abc.ABC):
     def like(self, other: "Stepper") -> Self:
         """A copy that has learnt what another stepper of the same model has, so that it can go on from its points."""
         alike = self.resized(other.scales.sizes)
-        alike.ignored = other.ignored
+        alike.ignored, alike.watches_all = other.ignored, other.watches_all
         return alike
 
     def with_numbers(self, **numbers: float | Array) -> Self:

@@ -9,7 +9,7 @@ from ..core.errors import InputError
 from ..core.parameters import name_of
 from .stepping import Mark, Point, Step, Stepper
 from .system import Reader, Threshold
-from .vectors import choose, real
+from .vectors import Vector, choose, real, total
 
 #: After a kick over the level, a fall by less than this share of the way that it came is a sag and no new spike.
 _SAG = 0.25
@@ -119,6 +119,25 @@ class Maxima:
         )
         value = value_at(self.reader, step.after)
         return mark, Climb(rising, jnp.where(mark.happened | (value < climb.low), value, climb.low))
+
+
+def section_reader(stepper: Stepper, watched: Reader) -> Reader:
+    """The watched variable, with a mixture of all the others added where the stepper `watches_all`."""
+    if stepper.watches_all is None or watched.turn:
+        return watched
+    # Unequal weights, so that cells in antiphase do not cancel.
+    weights = [
+        stepper.watches_all * stepper.unit(watched.place) / size / (1 + 0.618 * i)
+        for i, size in enumerate(stepper.scales.sizes)
+    ]
+
+    def read(t: Array, x: Vector) -> Array:
+        parts = stepper.compared(zip(x, weights, stepper.space.turns, strict=True))
+        return watched.read(t, x) + total(
+            w * (jnp.sin(2 * jnp.pi / turn * a) if turn else a).ravel()[0] for a, w, turn in parts
+        )
+
+    return watched._replace(read=read)
 
 
 class Returns:

@@ -96,8 +96,9 @@ class CycleFinder:
         ]
         if stepper.drive is None and self.reader.place is not None:
             # No allowance for noise here, or an oscillation that is dying out would pass for a cycle.
-            forced = stepper.found_drive is not None and stepper.found_drive > 0
-            sticks[self.reader.place] = choose(forced, sticks[self.reader.place], cycle.excursion[self.reader.place])
+            unwatched = stepper.found_drive is not None and stepper.found_drive > 0
+            unwatched = unwatched if stepper.watches_all is None else unwatched | stepper.watches_all
+            sticks[self.reader.place] = choose(unwatched, sticks[self.reader.place], cycle.excursion[self.reader.place])
         pairs = stepper.compared(zip(gaps, sticks, strict=True))
         near = every(gap <= self.near * stick for gap, stick in pairs)
         share = lax.stop_gradient(largest(jnp.where(gap > 0, gap / stick, 0) for gap, stick in pairs))

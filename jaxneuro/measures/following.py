@@ -13,7 +13,7 @@ from ..dynamics.scales import widened
 from ..dynamics.stepping import Point, Step, Stepper
 from ..dynamics.stimulus import Stimulus
 from ..dynamics.tangents import directions
-from ..dynamics.trackers import Returns, spike_tracker, value_at, value_at_mark
+from ..dynamics.trackers import Returns, section_reader, spike_tracker, value_at, value_at_mark
 from ..dynamics.vectors import choose, real, when
 from .cycles import Cycle, CycleFinder
 from .evidence import Evidence
@@ -87,7 +87,7 @@ class Run:
         self.watched = orbit.reader if orbit.reader.place is not None else stepper.space.reader()
         self.period: Period = like.period if like else next((m for m in measures if isinstance(m, Period)), Period())
         longest = like.finder.longest if like else longest
-        self.returns = Returns(stepper, self.watched)
+        self.returns = Returns(stepper, section_reader(stepper, self.watched))
         self.finder: CycleFinder = CycleFinder(
             stepper, self.watched, self.period.tolerance, self.period.longest or longest, expected
         )

@@ -144,6 +144,14 @@ def test_a_conserved_quantity_and_a_clock_do_not_keep_a_point_open():
     close([got.regime, got.period, got["1_mean"]], [[R.REST, R.PERIODIC], [np.nan, 2 * np.pi], [0.6, 0.6]], 1e-6)
 
 
+def test_a_cycle_is_found_though_the_first_variable_is_at_rest():
+    def rate(t, s, p):
+        return 1 - s[0], *HopfNormalForm().field(t, s[1:])
+
+    got = jn.scan(Toy(rate, (0.0, 0.1, 0.0)), jn.Observe(jn.Regime(), jn.Period(), solver="tsit5"), {})
+    close([got.regime, got.period], [R.PERIODIC, 2 * np.pi], 1e-6)
+
+
 def test_a_phase_that_is_not_declared_gives_up_early():
     model = Toy(lambda t, s, p: (2 - jnp.sin(s[0]),), (0.0,))
     got = jn.scan(model, jn.Observe(jn.Regime(), solver="tsit5"), {}, audit=False)

@@ -116,7 +116,7 @@ class _Epochs:
         return False if self.stimulus is None else self.stimulus.once
 
     def run_for(self, trail: Trail, horizon: Array | None = None, finding: Finding | None = None) -> Run:
-        stepper = self.orbit.stepper.resized(self.search.sizes(trail))
+        stepper = self.search.stepper_for(trail)
         if self.flows:
             stepper = stepper.with_numbers(horizon=trail.point.clock.t if horizon is None else horizon)
         orbit = replace(self.orbit, stepper=stepper)

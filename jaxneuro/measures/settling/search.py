@@ -14,7 +14,7 @@ from ...dynamics.integrator import FlowStepper
 from ...dynamics.scales import Sizes, magnitudes
 from ...dynamics.stepping import Point, Step, Stepper
 from ...dynamics.system import Reader
-from ...dynamics.trackers import Climb, Returns
+from ...dynamics.trackers import Climb, Returns, section_reader
 from ...dynamics.vectors import choose, every, real, some, when
 from ..cycles import Cycle, CycleFinder
 from ..regime import Box
@@ -36,6 +36,8 @@ _SAME_RANGE = 0.3
 _RUNAWAY, _RUNAWAY_STAGES = 1e3, 4
 #: A time that is only a guess is waited for up to this many times the least steps.
 _GUESS_FOLLOWED = 8
+#: A variable swings if its range in a stage is this many times its net change and its noise.
+_SWINGING = 2
 #: An irrational share of the longest interval between returns, at which no event is likely.
 _QUIET = 0.382
 #: An estimate of a size that the orbit has not borne out still counts for this much.
@@ -76,6 +78,8 @@ class Trail(NamedTuple):
     longest_step: Array
     #: The stages in a row in which a variable has run away.
     runaway: Array
+    #: Whether the watched variable has stood still for a whole stage while others went to and fro.
+    watches_all: Array
 
 
 class Finding(NamedTuple):
@@ -127,13 +131,30 @@ class Search:
             self.free = stepper.found_drive == 0
 
     def start(self, point: Point) -> Trail:
-        return Trail(point, magnitudes(point.state), real(LOOSE), real(0), real(0), real(0), real(jnp.inf), real(0))
+        return Trail(
+            point,
+            magnitudes(point.state),
+            real(LOOSE),
+            real(0),
+            real(0),
+            real(0),
+            real(jnp.inf),
+            real(0),
+            jnp.array(False),
+        )
 
     def sizes(self, trail: Trail) -> Sizes:
         return tuple(
             size if isinstance(size, float) else jnp.maximum(trail.reached[i], _UNSEEN * size)
             for i, size in enumerate(self.stepper.scales.sizes)
         )
+
+    def stepper_for(self, trail: Trail) -> Stepper:
+        """One that knows what the orbit has shown so far."""
+        stepper = self.stepper.resized(self.sizes(trail))
+        if self.free is not False and len(stepper.space.names) > 2:  # one variable alone cannot oscillate
+            stepper.watches_all = trail.watches_all
+        return stepper
 
     def spent(self, trail: Trail) -> Array:
         return self.stepper.steps(trail.point) + trail.newton_steps
@@ -153,7 +174,7 @@ class Search:
     def _follow(self, stepper: Stepper, stage: _Stage, end: Clock, quota: Array) -> tuple[Point, _Watch]:
         """To the end of the stage, and from there to the quiet part of a cycle if there seems to be one."""
         trail = stage.finding.trail
-        returns, finder = Returns(stepper, self.watched), self._finder(stepper, trail)
+        returns, finder = Returns(stepper, section_reader(stepper, self.watched)), self._finder(stepper, trail)
 
         def watch(seen: _Watch, step: Step) -> _Watch:
             mark, climb = returns.update(seen.section, step)
@@ -190,7 +211,7 @@ class Search:
         before, zero = trail.point, Clock.zero(whole=not self.flow)
         quota = jnp.where(fixed, jnp.inf, self.stepper.steps(before) + stage.steps)
         end = jnp.maximum(TIME_GROWTH * before.clock.t, self.first_time) if self.flow else jnp.ceil(quota)
-        stepper = self.stepper.resized(self.sizes(trail)).with_longest_step(trail.longest_step)
+        stepper = self.stepper_for(trail).with_longest_step(trail.longest_step)
         if self.flow:
             stepper = stepper.with_numbers(horizon=jnp.where(fixed, self.first_time, end))
         point, watch = self._follow(stepper, stage, zero.after(jnp.where(fixed, limits.fixed_end, end)), quota)
@@ -216,6 +237,8 @@ class Search:
             newton_steps=trail.newton_steps + shot.steps,
             retry=jnp.where(missed, steps + shot.steps, trail.retry),
             longest_step=rest.escape_time / 2,
+            watches_all=trail.watches_all
+            | ((taken >= stage.steps) & self._only_others_swing(stepper, box, before, point)),
             reached=jnp.maximum(trail.reached, attractor.proved * magnitudes(attractor.state)),
         )
 
@@ -266,6 +289,12 @@ class Search:
             state = choose(shot.dies_out, shot.attractor.state, point.state)
             rest = when(slow, lambda: come_to_rest(stepper, point, state, shot.dies_out), rest)
         return shot, rest
+
+    def _only_others_swing(self, stepper: Stepper, box: Box, first: Point, last: Point) -> Array:
+        noises, place = stepper.noises(last.state), self.watched.place or 0
+        parts = stepper.compared(zip(box.widths, first.state, last.state, noises, strict=True))
+        swings = some((width > _SWINGING * (abs(b - a) + noise)).any() for width, a, b, noise in parts)
+        return swings & (box.widths[place] <= noises[place]).all()
 
     def _runaway(self, trail: Trail, point: Point) -> Array:
         """A clock, or a phase that is not declared as an angle, grows in proportion to the time for ever."""
