@@ -50,8 +50,9 @@ def crossings(x: np.ndarray, level: float, dt: float) -> np.ndarray:
     return (i + (level - x[i]) / (x[i + 1] - x[i])) * dt
 
 
-def classify(x: np.ndarray, dt: float, level: float | None) -> Motion:
-    """From the trace of the spiking variable. With no level, its resets are the spikes."""
+def classify(trace: np.ndarray, dt: float, level: float | None) -> Motion:
+    """The first column is the spiking variable. With no level, each sudden fall in any column is a spike."""
+    x = trace[:, 0]
     if np.ptp(x) <= 1e-5 * abs(x).max():
         return Motion("rest")
     early, late = np.ptp(x[: len(x) // 2]), np.ptp(x[len(x) // 2 :])
@@ -59,13 +60,15 @@ def classify(x: np.ndarray, dt: float, level: float | None) -> Motion:
     marks = spikes if len(spikes) > 2 else crossings(x, x.min() + np.ptp(x) / 2, dt)
     if len(marks) < 3 or abs(early - late) > 0.02 * early:
         return Motion("transient")
-    gaps = np.diff(marks)
+    gaps, each = np.diff(marks), 1
+    if level is None:
+        each = round((np.diff(trace, axis=0) < -np.ptp(trace, axis=0) / 2).sum() / len(marks))
     for count in range(1, len(gaps) // 2 + 1):
         if (abs(gaps[count:] - gaps[:-count]) <= 0.3 * dt + 2e-4 * gaps[count:]).all():
             turns = len(gaps) // count
             period = (marks[turns * count] - marks[0]) / turns
-            return Motion("periodic", period, count / period if marks is spikes else 0)
-    return Motion("irregular", rate=len(spikes) / (len(x) * dt))
+            return Motion("periodic", period, each * count / period if marks is spikes else 0)
+    return Motion("irregular", rate=each * len(spikes) / (len(x) * dt))
 
 
 def reference(
@@ -90,7 +93,7 @@ def compare_regimes(path: Path, words: list[str], xppaut: Xppaut) -> Row:
     result = jn.scan(request.model, jn.Observe(jn.Regime(), jn.Period(), jn.Spikes()), request.over)
     seconds, spike = time.perf_counter() - began, read_recorded(result).settings.get("spike")
     states, text = request.model.meaning.states, read_text(path)
-    column, level = (1 + states.index(spike[0]), spike[1]) if spike else (1, None)
+    columns, level = ([1 + states.index(spike[0])], spike[1]) if spike else (list(range(1, 1 + len(states))), None)
     fixed = [word for word in words if not word.lower().startswith(f"{name}=")]
 
     def theirs(i: int) -> Motion:
@@ -101,10 +104,11 @@ def compare_regimes(path: Path, words: list[str], xppaut: Xppaut) -> Row:
 
         def run(transient: float, window: float) -> np.ndarray | None:
             """The transient has coarse output, and the window starts again from its last row."""
-            if (before := rows(transient, ROWS // 4, "")) is None:
+            # XPPAUT looks for events only between rows, and coarse ones would synchronise coupled cells.
+            if (before := rows(transient, 4 * ROWS if request.model.meaning.rules else ROWS // 4, "")) is None:
                 return None
             start = "".join(f"\ninit {state}={x:.9g}" for state, x in zip(states, before[-1, 1:], strict=False))
-            return None if (after := rows(1.25 * window, ROWS * 5 // 4, start)) is None else after[-ROWS:, column]
+            return None if (after := rows(1.25 * window, ROWS * 5 // 4, start)) is None else after[-ROWS:, columns]
 
         # Our run only suggests how long to look.
         point = result.isel({result.status.dims[0]: i})

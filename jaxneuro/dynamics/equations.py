@@ -119,6 +119,25 @@ class Equations:
 
         return read_terms(jax.make_jaxpr(everything)(real(0), self.space.initial))
 
+    @functools.cached_property
+    def has_timed_jumps(self) -> bool:
+        """Whether what a kick does depends on the time. A reset that reads it is only noting when it fired."""
+
+        def jumps(t: Array, x: Vector) -> list[Vector]:
+            return [self.jump(kick, t, x) for kick in self.kicks]
+
+        return bool(self.kicks) and any(
+            term.timed for term in read_terms(jax.make_jaxpr(jumps)(real(0), self.space.initial))
+        )
+
+    def timed_terms(self) -> list[Term]:
+        """Those of the field, the thresholds and the kicks that depend on the time."""
+        if not (self.findings.timed or self.has_timed_jumps):
+            return []
+        terms, count = self.free_terms(jumps=self.has_timed_jumps), len(self.space.names)
+        del terms[count + len(self.resets) : count + len(self.resets) * (1 + count)]
+        return [term for term in terms if term.timed]
+
     def sums(self) -> list[bool]:
         """For each variable, whether it only adds up the others, as a clock, a charge or a count of spikes does."""
         terms, count = self.free_terms(jumps=True), len(self.space.names)

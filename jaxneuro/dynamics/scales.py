@@ -37,7 +37,7 @@ _SLOWEST_RATE = 1e-3
 
 class Scales(NamedTuple):
     sizes: Sizes
-    #: The fastest rate of a flow at its start, or 0 if that is not known.
+    #: About the fastest rate of a flow at its start, or 0 if that is not known.
     rate: float | Array
 
 
@@ -85,7 +85,7 @@ def of_flow(
 ) -> Scales:
     """Each variable is as large as its start, as what `events` make it, and as its forcing over its rate of decay."""
     if sizes := _all_declared(space):
-        return Scales(sizes, 0.0)
+        return Scales(sizes, _crossing_rate(space, field, sizes))
     start, count = lax.stop_gradient(space.initial), len(space.names)
     others = ~jnp.eye(count, dtype=bool)
     # Unequal weights, so that the terms of a stencil do not cancel.
@@ -116,6 +116,12 @@ def of_flow(
     known = jnp.maximum(magnitudes(start), real([size or 0 for size in declared_sizes(space)]))
     found, rate = lax.fori_loop(0, len(_PROBE_TIMES), probe, lax.stop_gradient((jnp.maximum(known, events()), real(0))))
     return Scales(_unless_declared(space, found), lax.stop_gradient(rate))
+
+
+def _crossing_rate(space: Space, field: Callable[[Array, Vector], Vector], sizes: Sizes) -> Array:
+    """How often the velocity a little way from the start would cross the box."""
+    x = tuple(a + _NUDGE * size for a, size in zip(space.initial, sizes, strict=True))
+    return lax.stop_gradient((magnitudes(field(real(0), x)) / real(sizes)).max())
 
 
 def _quotient(top: Array, bottom: Array) -> Array:

@@ -60,6 +60,8 @@ class _Form(NamedTuple):
     late: Array
     #: Whether half a period changes its sign, so that its square has half the period.
     odd: Array
+    #: Whether a comparison in it changes its value once, inside the window.
+    switched: Array
 
     @property
     def constant(self) -> Array:
@@ -68,7 +70,7 @@ class _Form(NamedTuple):
 
 def _constant(zero: Array | bool = False, late: Array | bool = False) -> _Form:
     no = jnp.array(False)
-    return _Form(real(0), _NO_PERIOD, no, jnp.asarray(zero), jnp.asarray(late), no)
+    return _Form(real(0), _NO_PERIOD, no, jnp.asarray(zero), jnp.asarray(late), no, no)
 
 
 def _common(a: Array, b: Array) -> Array:
@@ -86,8 +88,10 @@ def _joined(forms: Sequence[_Form], slope: Array | None = None, period: Array | 
     """Any function of the forms. With `slope` it is one that handles theirs, and it may add a period."""
     common = functools.reduce(_common, [form.period for form in forms] + ([] if period is None else [period]))
     irregular = jnp.isnan(common) | jnp.array([f.irregular | ((f.slope != 0) & (slope is None)) for f in forms]).any()
-    late = jnp.array([form.late for form in forms]).any()
-    return _constant(late=late)._replace(slope=real(0) if slope is None else slope, period=common, irregular=irregular)
+    late, switched = (jnp.array(flags).any() for flags in zip(*((f.late, f.switched) for f in forms), strict=True))
+    return _constant(late=late)._replace(
+        slope=real(0) if slope is None else slope, period=common, irregular=irregular, switched=switched
+    )
 
 
 class _Reading:
@@ -177,20 +181,26 @@ class _Reading:
         straight = (level.slope != 0) & (level.period == 0) & ~level.irregular
         crossing = self.window / 2 - (a - b) / jnp.where(straight, level.slope, 1)
         outside = straight & ((crossing <= 8 * epsilon() * self.window) | (crossing > self.window))
-        return choose(outside, _constant(late=level.late | (crossing > self.window)), _joined([level]))
+        return choose(
+            outside,
+            _constant(late=level.late | (crossing > self.window)),
+            _joined([level])._replace(switched=level.switched | straight),
+        )
 
 
 def stimulus_of(equations: Equations, window: Array) -> Stimulus:
-    """`window` is the end of the model's own run. A declared drive is taken at its word."""
+    """`window` is the end of the model's own run. A declared drive is believed, unless it is switched on or off."""
     form, declared = _constant(), equations.model.drive_period() is not None
-    if equations.findings.timed and not declared:
-        outputs = [term for term in equations.free_terms() if term.timed]
-        reading = _Reading(outputs, equations.space.initial, window)
-        form = _joined([form, *map(reading.of, outputs)])
+    if outputs := equations.timed_terms():
+        form = _joined([form, *map(_Reading(outputs, equations.space.initial, window).of, outputs)])
     period, onset, once = real(form.period), real(0), form.irregular | (form.late & ~form.constant)
+    if declared:
+        period, once = real(0), form.switched | form.late
     for first, every in equations.timers:
         period, onset = _common(period, every), jnp.maximum(onset, first)
         once |= (first > 0) & (first < _ONCE * every) & (every > window)
     once |= jnp.isnan(period)
     idle = form.constant & (not declared)
+    # Only the field and the thresholds can be held at one time, so a later change of a jump keeps the window too.
+    once |= form.late & equations.has_timed_jumps
     return lax.stop_gradient(Stimulus(jnp.where(once, real(0), period), onset, idle, idle & form.late, once))

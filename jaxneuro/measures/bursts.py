@@ -16,7 +16,7 @@ from .measure import ratio
 #: A gap is above the geometric mean of the extreme intervals, and above this share of the longest.
 _LONG = 0.2
 #: And it is at least this share of each neighbour, so that equal intervals are treated alike.
-_TIE = 0.9
+_TIE = 0.99
 #: A cycle whose longest interval is less than this many times its shortest has single spikes and no bursts.
 _TONIC = 2
 #: Firing that does not repeat is regular within this ratio.

@@ -18,11 +18,13 @@ STIMULI = ("none", "periodic", "once", "late")
 
 
 def _reads_its_stimulus(orbit: Orbit) -> bool:
-    """A declared drive is taken at its word, so there is nothing to tell of it."""
+    """Of a declared drive that is only made of sines there is nothing to tell."""
     stepper = orbit.stepper
     if not isinstance(stepper, FlowStepper) or stepper.neutral:
         return False
-    return bool(stepper.equations.kicks) or stepper.equations.model.drive_period() is None
+    equations = stepper.equations
+    shaped = bool(equations.kicks or equations.switches or (stepper.pulses and stepper.pulses.shaped))
+    return shaped or equations.model.drive_period() is None
 
 
 def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Variable]:
@@ -46,7 +48,10 @@ def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Vari
             f"the stimulus is on and does not repeat, so it is taken as the experiment: t = {start:g} to {end:g} is "
             "measured, with no wait for the orbit to settle; change that window with --transient and --duration"
         )
-        late = f"the stimulus begins only after t = {end:g}, and is left out; to include it, give a longer --duration"
+        late = (
+            f"the stimulus changes only after t = {end:g}, and is held at the value that it has before then; "
+            "to include that change, give a longer --duration"
+        )
         notes = ((STIMULI.index("once"), once), (STIMULI.index("late"), late))
         described["stimulus"] = Variable("kind of stimulus", flags=STIMULI, notes=notes)
     return described | {name: Variable(name, smooth=False, stored=False) for name in _FOR_AUDIT if audited}

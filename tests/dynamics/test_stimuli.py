@@ -92,6 +92,34 @@ def test_the_traced_field_tells_what_kind_of_stimulus_it_has(stimulus, expected)
     assert kind == (expected if isinstance(expected, str) else pytest.approx(expected, rel=1e-14))
 
 
+def test_a_drive_or_a_kick_that_starts_later_is_waited_for():
+    class Switched(Pulsed):
+        def drive_period(self):
+            return 50.0
+
+    class Kicked(Pulsed):
+        def events(self):
+            return [*super().events(), jn.Kick(50.0, lambda t, s: s._replace(v=s.v + 40 * (t > 300)))]
+
+    drive = Switched(
+        lambda t, p: jn.switch(t - 300, 40 * jnp.exp(-((50 * jnp.sin(jnp.pi * t / 50)) ** 2) / jnp.pi), 0.0)
+    )
+    for model in (drive, Kicked(lambda t, p: 0.0)):
+        got = jn.Observe(jn.Spikes(), solver="tsit5")(model)
+        close([got["rate"], got["stimulus"]], [1 / 50, 2], 1e-3)
+
+
+def test_stillness_between_long_pulses_is_no_rest():
+    def rate(t, s, p):
+        growth = jn.switch(jnp.cos(2 * jnp.pi * t / 30_000) - p, 1.0, -1.0) - s[0] ** 2 - s[1] ** 2
+        return growth * s[0] - s[1] + 0.01, growth * s[1] + s[0]
+
+    got = jn.scan(
+        Toy(rate, (0.1, 0.0)), jn.Observe(jn.Regime(), solver="tsit5"), {"p": np.linspace(0.6, 0.99, 8)}, audit=False
+    )
+    close(got.regime, R.PERIODIC, 0)
+
+
 def test_a_stiff_model_gets_the_stiff_solver():
     """Dorodnitsyn's series gives the period of van der Pol's oscillator."""
     mu = np.array([1e3, 1e5])

@@ -34,6 +34,18 @@ def test_given_times_and_the_phase_response_in_si_units():
     close(jn.scan(BurstingAdEx(), jn.PhaseResponse(), over).period, [0.138526, 0.193136], 1e-6)
 
 
+def test_a_model_with_a_box_in_any_unit_of_time():
+    class Boxed(Rescaled):
+        box = {"v": (-0.07, -0.03), "w": (0, 1e-9)}
+
+    tau = np.array([1e-12, 1e6])
+    close(
+        jn.scan(Boxed(BurstingAdEx()), jn.Observe(jn.Period(), solver="tsit5"), {"tau": tau}).period / tau,
+        0.138526,
+        1e-6,
+    )
+
+
 def calcium_cycle(beta):
     def field(t, s):
         return [float(x) for x in Calcium(beta=beta).field(t, s)]

@@ -78,7 +78,8 @@ class Meaning:
                 notes.add(
                     line,
                     "with the sign 0 this fires only if its condition is zero at the start, "
-                    "as in XPPAUT; for crossings, use 1 or -1",
+                    "as in XPPAUT; for crossings, use 1 or -1. XPPAUT also fires it when another event makes the state "
+                    "jump across it, and that is not followed here",
                 )
             if graph.needs[condition] & STATE or graph.nodes[condition] == ("time",):
                 return

@@ -39,6 +39,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 2, 16
 _LEAD = 3
 #: The turns that are measured. Bursts need two; an exponent that only a tangent gives needs many.
 _TURNS, _TURNS_FOR_TANGENTS = 2, 32
+#: A long cycle gets only the turns that fit into so many steps, since a tangent aligns within one.
+_STEPS_FOR_TANGENTS = 2**15
 #: A cycle that was not proved must keep its range to this share over a whole window.
 _NO_DRIFT = 0.01
 #: An orbit that stays on a cycle while its neighbours leave by this many e-foldings is exactly on it.
@@ -187,14 +189,15 @@ class _Epochs:
         duration = jnp.minimum(jnp.where(finding.hopeless, now.t, duration), affordable)
         drive = stepper.drive if self.stimulus is None else self.stimulus.period
         if drive is not None:
-            grain = jnp.where(duration > BLOCKS * drive, BLOCKS * drive, drive)
+            grain = jnp.where(affordable > BLOCKS * drive, BLOCKS * drive, drive)
             duration = jnp.where(drive > 0, jnp.ceil(duration / jnp.where(drive > 0, grain, 1)) * grain, duration)
         schedule = Schedule(now, duration / BLOCKS, duration, real(1), real(BLOCKS), real(jnp.inf))
 
         period = jnp.where(attractor.period > 0, attractor.period, attractor.moment)
-        turns = jnp.maximum(
-            jnp.where(unread, _TURNS, _TURNS_FOR_TANGENTS), jnp.ceil(wanted / jnp.maximum(trail.returns, 1))
+        for_tangents = jnp.clip(
+            jnp.floor(_STEPS_FOR_TANGENTS / (finding.step_rate * period)), _TURNS, _TURNS_FOR_TANGENTS
         )
+        turns = jnp.maximum(jnp.where(unread, _TURNS, for_tangents), jnp.ceil(wanted / jnp.maximum(trail.returns, 1)))
         turns = jnp.where(attractor.period > 0, jnp.clip(jnp.floor(affordable / period), _TURNS, turns), _TURNS)
         # Fixed steps repeat exactly only if they start afresh with each turn, as they did for Newton's method.
         blocks = turns if stepper.fixed_step is not None else jnp.minimum(turns, BLOCKS)
@@ -227,12 +230,18 @@ class _Epochs:
             finding.attractor.proved | (finding.unproved & ~finding.repels) | (regime == Regime.REST)
         )
         regular_enough |= self.regime.is_still(orbit, memory, window) & jnp.isnan(growth.exponent())
+        # Stillness between two pulses, or before the first kick, is no rest.
+        if self.stimulus is not None:
+            whole = self.regime.is_still(orbit, memory._replace(final=memory.early.join(memory.late)), window)
+            regime = jnp.where((regime == Regime.REST) & ~whole & ~finding.attractor.proved, Regime.UNDECIDED, regime)
+            regular_enough &= (regime != Regime.UNDECIDED) | whole
         excess = self._excess_error(stretch, window, memory.returns)
         torus = (regime == Regime.QUASIPERIODIC) & ~closed
         trail, chaotic = finding.trail._replace(point=window.last._replace(frame=())), regime == Regime.CHAOTIC
         spent = self.search.spent(trail) >= (1 - _LAST_WINDOW) * effort.budget
         settled = regular_enough | (chaotic & (excess <= jnp.where(spent, _LAST_RESORT, 1)))
         settled |= torus & (epoch.was_torus | spent) & (memory.returns >= 4 * _RETURNS)
+        settled &= self.stimulus is None or window.first.clock.t >= self.stimulus.onset
         settled = choose(self.once, run.looks_settled(stretch), settled)
 
         trail = trail._replace(

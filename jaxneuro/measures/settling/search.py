@@ -38,6 +38,8 @@ _RUNAWAY, _RUNAWAY_STAGES = 1e3, 4
 _GUESS_FOLLOWED = 8
 #: A variable swings if its range in a stage is this many times its net change and its noise.
 _SWINGING = 2
+#: A forced orbit is given so many periods to close: three for a candidate, and as many again to contract.
+_LEAST_BEATS = 6
 #: An irrational share of the longest interval between returns, at which no event is likely.
 _QUIET = 0.382
 #: An estimate of a size that the orbit has not borne out still counts for this much.
@@ -258,6 +260,8 @@ class Search:
         ready = every(shift <= _SAME_RANGE * w + noise for shift, w, noise in zip(shifts, widths, noises, strict=True))
         guessed = (point.clock.t >= limits.least_time) | (steps >= _GUESS_FOLLOWED * limits.least_steps)
         ready &= (steps >= limits.least_steps) & guessed
+        if stepper.stimulus is not None:
+            ready &= point.clock.t >= stepper.stimulus.onset + _LEAST_BEATS * stepper.stimulus.period
         # A clock that is about to overflow ends the run too.
         hopeless = frozen | (trail.runaway >= _RUNAWAY_STAGES) | (point.clock.t > jnp.finfo(elapsed.dtype).max ** 0.5)
         spent = self.spent(trail)
