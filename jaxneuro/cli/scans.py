@@ -31,7 +31,7 @@ from ..scanning.gradients import FLAG
 from ..scanning.layout import storable
 from ..scanning.limits import check_disk
 from ..scanning.ownership import check_destination
-from ..scanning.plan import adapted
+from ..scanning.plan import adapted, checked_grid
 from ..scanning.store import open_store
 from . import catalogue
 from .pictures import PICTURES, save, stem
@@ -118,6 +118,7 @@ def _scan(
     analysis, options = request.analysis(), request.pick(SCANNING)
     if isinstance(analysis, Observe):
         with using(options.get("precision", 64)):
+            checked_grid(request.model, analysis, request.over)
             analysis = adapted(request.model, analysis, request.over, options.get("engine", "auto"))
     names = _drawn(request, analysis)
     if dry_run:

@@ -218,13 +218,15 @@ class Run:
     def watch(self, seen: Seen, step: Step) -> Seen:
         section, climb = self.returns.update(seen.section, step)
         spike, armed = self.spikes.update(seen.spikes, step) if self.spikes else (None, None)
-        cycle, closed, peak = seen.cycle, jnp.array(False), seen.peak
+        cycle, closed, peak, returns = seen.cycle, jnp.array(False), seen.peak, seen.returns
         if self.seeking:
             cycle, closed = self.finder.update(cycle, step, section)
-        if peak is not None:
-            peak = jnp.where(section.happened, value_at_mark(self.watched, step, section), peak)
-        returns = None if seen.returns is None else seen.returns + section.happened
-        sight = Sight(step, spike, section, closed, cycle.period)  # type: ignore[arg-type]
+        if peak is not None and (count := returns) is not None:
+            peak, returns = when(
+                section.happened, lambda: (value_at_mark(self.watched, step, section), count + 1), (peak, count)
+            )
+        trough = None if seen.section is None else seen.section.low
+        sight = Sight(step, spike, section, closed, cycle.period, trough)  # type: ignore[arg-type]
         memories = zip(self.measures, seen.memories, strict=True)
         return Seen(
             climb, armed, cycle, peak, returns, tuple(m.update(self.orbit, memory, sight) for m, memory in memories)

@@ -2,13 +2,14 @@
 
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.analysis import Variable
 from ..dynamics.stepping import Point
-from ..dynamics.trackers import value_at
-from ..dynamics.vectors import real
+from ..dynamics.trackers import value_at, value_at_mark
+from ..dynamics.vectors import real, when
 from .measure import Measure, Orbit, Sight, Window
 
 #: A peak grazes the level if it is within this share of the swing from it.
@@ -35,6 +36,9 @@ class Grazing(Measure):
     GRAZED: ClassVar[int] = 1
     MISSED: ClassVar[int] = 2
 
+    #: Whether the run finds the peaks of the spike variable anyway, as its returns. That spares every step some work.
+    at_returns: bool = eqx.field(static=True, default=False)
+
     def _height(self, orbit: Orbit, point: Point) -> Array:
         assert orbit.threshold
         return lax.stop_gradient(value_at(orbit.reader, point) - orbit.threshold.level)
@@ -43,7 +47,17 @@ class Grazing(Measure):
         height = self._height(orbit, point)
         return _Peaks(height, jnp.array(False), height, height, real(jnp.inf))
 
+    def _at_return(self, orbit: Orbit, memory: _Peaks, sight: Sight) -> _Peaks:
+        assert orbit.threshold and sight.trough is not None
+        ends = value_at_mark(orbit.reader, sight.step, sight.section), sight.trough
+        peak, trough = lax.stop_gradient([end - orbit.threshold.level for end in ends])
+        new = jnp.minimum(memory.low, trough), jnp.maximum(memory.high, peak), jnp.minimum(memory.nearest, abs(peak))
+        return _Peaks(memory.last, memory.rising, *new)
+
     def update(self, orbit: Orbit, memory: _Peaks, sight: Sight) -> _Peaks:
+        if self.at_returns:
+            changed = when(sight.section.happened, lambda: self._at_return(orbit, memory, sight), memory)
+            return changed._replace(last=memory.last, rising=memory.rising)
         height, last = self._height(orbit, sight.step.after), memory.last
         rising, falling = height > last, height < last
         peak = memory.rising & falling

@@ -49,6 +49,8 @@ class Sight(NamedTuple):
     section: Mark
     closed: Array
     cycle_time: Array
+    #: Where the returns are maxima, the lowest value of the watched variable since the last.
+    trough: Array | None = None
 
 
 class Block(NamedTuple):

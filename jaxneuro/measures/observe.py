@@ -128,10 +128,12 @@ class Observe(Search):
         threshold = self.spike or model.spike()
         orbit = Orbit(stepper, stepper.space.reader(threshold and threshold.variable), threshold)
         watches = threshold and self._reads_level and not orbit.reader.turn
+        smooth = stepper.neutral and not stepper.jumps
+        peaks_found = bool(smooth and orbit.reader.place is not None and self.on_cycle != "ignore")
         budget = None
         if self._chooses_times and not model.counts_steps:
             budget = self.budget or round(stepper.budget * min(max(_SMALL_MODEL / stepper.space.dimension, 0.02), 1))
-        return _Plan(orbit, (*self.measures, *[Grazing()] * bool(watches)), transient, duration, budget)
+        return _Plan(orbit, (*self.measures, *[Grazing(peaks_found)] * bool(watches)), transient, duration, budget)
 
     def variables(self, model: Any) -> dict[str, Variable]:
         plan = self._plan(model)
@@ -198,8 +200,10 @@ class Observe(Search):
     def adapted(self, model: Any, trial: Callable[[Analysis], Values]) -> Self:
         if self.spike or not self._reads_level or not isinstance(model, System):
             return self
-        plan, guess = self._plan(model), model.spike()
-        if plan.orbit.stepper.fires if guess is None else not model.guesses_spike or plan.orbit.reader.turn:
+        if (guess := model.spike()) and not model.guesses_spike:
+            return self
+        plan = self._plan(model)
+        if plan.orbit.reader.turn if guess else plan.orbit.stepper.fires:
             return self
         pilot = Survey(self.transient, self.duration, self.solving, keeps_times=plan.budget is None)
         spike = choose_spike(plan.orbit.stepper.space, guess, trial(pilot))

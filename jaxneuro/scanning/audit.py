@@ -54,7 +54,7 @@ class Audit:
 def audited(plan: Plan, call: Call) -> Audit:
     analysis, grid = plan.analysis, plan.grid
     known = isinstance(analysis, Analysis)
-    ways, single = analysis.stricter(plan.model) if known else [], not is_double()
+    ways, single = plan.function.stricter, not is_double()
     report = Audit([way.words for way in ways] + ["float64"] * single)
     if not report.checks:
         return report

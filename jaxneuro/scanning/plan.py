@@ -49,11 +49,10 @@ def checked_grid(model: Any, analysis: Any, over: Mapping[str, Any]) -> Grid:
 
 def adapted(model: Any, analysis: Any, over: Mapping[str, Any], engine: str = "auto") -> Any:
     """The analysis, once it has learnt what it must from a sample of the grid. That is run on this machine."""
-    grid = checked_grid(model, analysis, over)
 
     def trial(pilot: Analysis) -> Values:
         plan = Plan(model, pilot, over, (), engine, _PILOT_POINTS, Machine.local())
-        return plan.at(grid.scattered(_PILOT_POINTS))
+        return plan.at(plan.grid.scattered(_PILOT_POINTS))
 
     return analysis.adapted(model, trial) if isinstance(analysis, Analysis) else analysis
 
@@ -83,8 +82,7 @@ class Plan:
         return program.bind([*self.fixed, *(np.asarray(x) for x in in_precision(np.array(numbers, float)))])
 
     def rounds(self, program: Program) -> Rounds:
-        limits = self.analysis.rounds(self.model) if isinstance(self.analysis, Analysis) else []
-        limits = limits if self.grid.size > program.batch else []
+        limits = self.function.rounds if self.grid.size > program.batch else []
         status = list(self.function.outputs).index("status")
         return Rounds([self.bind(program, changes) for changes in (*limits, {})], status, program.batch)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import parameters
-from ..core.analysis import Analysis, Variable
+from ..core.analysis import Analysis, Stricter, Variable
 from ..core.compilation import Cache
 from ..core.derivatives import Qualified
 from ..core.errors import InputError
@@ -36,6 +36,9 @@ class PointFunction:
     settings: dict[str, Any]
     #: The analysis's own numbers, which are inputs after the fixed ones.
     inputs: dict[str, float]
+    #: The changes to those for each round but the last, and for the audit.
+    rounds: list[dict[str, float]]
+    stricter: list[Stricter]
     #: The outputs that are no derivatives.
     plain: list[str]
     programs: Cache
@@ -99,8 +102,9 @@ def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = 
         arguments[count:count] = [jax.ShapeDtypeStruct((), jnp.result_type(float))] * len(numbers)
         with in_bursts(burst):
             traced, shapes = jax.make_jaxpr(point, return_shape=True)(*arguments)
+        changes = (analysis.rounds(model), analysis.stricter(model)) if known else ([], [])
         outputs = dict(zip(names, shapes, strict=True))
-        return PointFunction(traced, list(fixed), outputs, described, settings, numbers, plain, Cache())
+        return PointFunction(traced, list(fixed), outputs, described, settings, numbers, *changes, plain, Cache())
 
     return _traces.fetch_traced(key, make)
 
