@@ -4,6 +4,8 @@ import logging
 import math
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -136,7 +138,7 @@ def _scan(
     if names:
         check_new_file(picture, overwrite or (out.exists() and _is_our_picture(picture)))
     try:
-        with connected(scheduler) as client:
+        with connected(scheduler) as client, _without_audit_line():
             result = scan(request.model, analysis, request.over, out=out, overwrite=overwrite, client=client, **options)
     except (KeyboardInterrupt, OSError):
         if (out / "status").exists():
@@ -153,6 +155,23 @@ def _scan(
         save(figure, picture, {"Software": _SIGNATURE})
     if not request.over:
         print(*point_in_words(result), sep="\n")
+
+
+@contextmanager
+def _without_audit_line() -> Iterator[None]:
+    """The closing line gives the audit, so the screen need not show it twice."""
+    screens = [handler for handler in logging.getLogger().handlers if type(handler) is logging.StreamHandler]
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not record.getMessage().startswith("audit:")
+
+    for screen in screens:
+        screen.addFilter(is_news)
+    try:
+        yield
+    finally:
+        for screen in screens:
+            screen.removeFilter(is_news)
 
 
 def _is_our_picture(path: Path) -> bool:

@@ -94,12 +94,13 @@ def _unsettled_key() -> Line2D:
 
 
 def _mark_unsettled(ax: Axes, chosen: Selection, across: np.ndarray, up: np.ndarray) -> list[Any]:
-    """Stipples them, which leaves their values to be seen. On a fine grid a dot stands for a block of points."""
+    """Stipples them, which leaves their values to be seen. On a fine grid a dot stands for a block with many."""
     if chosen.unsettled is None or not chosen.unsettled.any():
         return []
     cells = np.argwhere(chosen.unsettled)
     block = np.ceil(np.array(chosen.unsettled.shape) / _MOST_DOTS).astype(int)
-    i, j = cells[np.unique(cells // block, axis=0, return_index=True)[1]].T
+    _, firsts, counts = np.unique(cells // block, axis=0, return_index=True, return_counts=True)
+    i, j = cells[firsts[counts >= block.prod() / 2]].T
     size = float(np.clip(90 / max(chosen.unsettled.shape), 1.1, 4))
     style: dict[str, Any] = _DOT | {"markersize": size, "markeredgewidth": size / 6}
     x, y = (across[i] + across[i + 1]) / 2, (up[j] + up[j + 1]) / 2
@@ -119,6 +120,8 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
     for where, entry in layers:
         pixels[where] = np.round(255 * np.array(colors.to_rgba(entry[0])))
         entries.append(entry)
+    if chosen.unsettled is not None and max(status.shape) > _MOST_DOTS:  # a line of them is too thin to stipple
+        pixels[chosen.unsettled, :3] //= 2
     across, up = _edges(x.values), _edges(y.values)
     _dress(ax.xaxis, ax.set_xscale, x)
     _dress(ax.yaxis, ax.set_yscale, y)

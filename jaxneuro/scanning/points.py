@@ -102,9 +102,11 @@ def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = 
         arguments[count:count] = [jax.ShapeDtypeStruct((), jnp.result_type(float))] * len(numbers)
         with in_bursts(burst):
             traced, shapes = jax.make_jaxpr(point, return_shape=True)(*arguments)
-        changes = (analysis.rounds(model), analysis.stricter(model)) if known else ([], [])
+        rounds, stricter = (analysis.rounds(model), analysis.stricter(model)) if known else ([], [])
         outputs = dict(zip(names, shapes, strict=True))
-        return PointFunction(traced, list(fixed), outputs, described, settings, numbers, *changes, plain, Cache())
+        return PointFunction(
+            traced, list(fixed), outputs, described, settings, numbers, rounds, stricter, plain, Cache()
+        )
 
     return _traces.fetch_traced(key, make)
 
