@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import logging
 import sys
@@ -26,6 +27,17 @@ def engine(request):
 def quiet():
     """The command line turns on the informative messages."""
     logging.getLogger("jaxneuro").setLevel(logging.WARNING)
+
+
+@pytest.fixture
+def cards():
+    """A function that gives the rest of the test emulated NVIDIA cards. It takes the settings of the emulator."""
+    import emulator
+
+    if reason := emulator.missing():
+        pytest.skip(reason)
+    with contextlib.ExitStack() as stack:
+        yield lambda **settings: stack.close() or stack.enter_context(emulator.emulated(**settings))
 
 
 def pytest_runtest_setup(item):

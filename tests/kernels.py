@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 
-from jaxneuro.engines.fused import Kernel
+from jaxneuro.engines.cuda import CudaKernel
+from jaxneuro.engines.fused import Kernel, to_ptx
 from jaxneuro.engines.fused.target import Target
 
 HOST = Target.host()
@@ -24,6 +25,16 @@ def fused(function, *args, varying=None, **options):
     varying = varying or [True] * len(args)
     count = len(args[varying.index(True)])
     return Kernel(module(function, args, varying), varying, **options)([np.asarray(a) for a in args], count)
+
+
+def assert_ptx_has_the_cpu_s_bits(function, *args, varying=None, flush=False):
+    """It needs emulated cards."""
+    varying = varying or [True] * len(args)
+    expected = fused(function, *args, varying=varying)
+    kernel = CudaKernel(to_ptx(module(function, args, varying), varying, flush))
+    for i, (a, b) in enumerate(zip(kernel([np.asarray(a) for a in args], len(expected[0])), expected, strict=True)):
+        np.testing.assert_array_equal(a, b, err_msg=f"output {i}", strict=True)
+        assert a.tobytes() == b.tobytes(), f"output {i}"
 
 
 def xla(function, *args, varying=None):

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -37,7 +38,9 @@ Dt = Annotated[float | None, Option(metavar="T", help="A fixed step; with --rtol
 Rtol = Annotated[float | None, Option(metavar="X", help="The relative tolerance of adaptive steps.")]
 Atol = Annotated[float | None, Option(metavar="X", help="The absolute tolerance of adaptive steps.")]
 MaxSteps = Annotated[int | None, Option(metavar="N", help="The steps after which a point is given up.")]
-Engine = Annotated[str | None, Option(metavar="auto|fused|xla", help="By default fused on a CPU, xla on a GPU.")]
+Engine = Annotated[
+    str | None, Option(metavar="auto|fused|xla", help="By default fused, wherever it can compile the analysis.")
+]
 Precision = Annotated[int | None, Option(metavar="64|32", help="The bits of a float. By default 64.")]
 Chunk = Annotated[int | None, Option(metavar="N", help="The most points computed and written at a time.")]
 Store = Annotated[Path | None, Option(metavar="DIR.zarr", help="The store. By default it is named after the request.")]
@@ -221,16 +224,20 @@ def export(
 
 
 @app.command()
-def doctor() -> None:
+def doctor(
+    benchmark: Annotated[bool, Option("--benchmark", help="Also time two maps, and write a report to share.")] = False,
+) -> None:
     """Report versions and devices, and try each engine and precision."""
     from . import checkup
 
-    raise typer.Exit(0 if checkup.report() else 1)
+    raise typer.Exit(0 if checkup.report(benchmark) else 1)
 
 
 def main(args: list[str] | None = None) -> None:
     """Exits with 0, or with one line on standard error: 2 for bad input, 1 for a system error, 130 for Ctrl-C."""
     args = sys.argv[1:] if args is None else args
+    # JAX would take three quarters of each card at once, which starves a display, a notebook or the fused kernel.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     logging.basicConfig(format="%(message)s")
     logging.getLogger("jaxneuro").setLevel(logging.INFO)

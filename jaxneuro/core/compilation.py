@@ -3,7 +3,7 @@
 import gc
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import jax
@@ -75,12 +75,23 @@ def with_xla(lowered: Any, platform: str | None = None) -> Callable[..., Any]:
     return lowered.compile({"xla_disable_hlo_passes": "fusion"} if large else None)
 
 
+def lowered_for_cpu(function: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
+    """What the fused compiler reads. For a GPU, JAX writes some operations otherwise."""
+    traced = jax.jit(function, keep_unused=True).trace(*args)
+    if jax.default_backend() != "cpu":
+        with suppress(ValueError, NotImplementedError):  # a host callback, which the fused compiler refuses anyway
+            return traced.lower(lowering_platforms=("cpu",))
+    return traced.lower()
+
+
 @_no_collecting()
 def compiled(function: Callable[..., T], *args: Any) -> Callable[..., T]:
     """A function of one point, compiled for arguments like these."""
     with explained():
-        lowered = jax.jit(function, keep_unused=True).lower(*args)
-    return next(filter(None, (attempt(lowered) for attempt in single_point_compilers)), None) or with_xla(lowered)
+        lowered = lowered_for_cpu(function, *args)
+    if own := next(filter(None, (attempt(lowered) for attempt in single_point_compilers)), None):
+        return own
+    return with_xla(lowered if jax.default_backend() == "cpu" else jax.jit(function, keep_unused=True).lower(*args))
 
 
 def kept(code: Any, skeleton: Any, values: dict[str, Any], make: Callable[[], T]) -> T:

@@ -20,7 +20,8 @@ def using(precision: int) -> Iterator[None]:
         raise InputError(f"precision must be 64 or 32, not {precision!r}")
     token = _chosen.set(True)
     try:
-        with jax.enable_x64(precision == 64):
+        # By default a GPU multiplies float32 matrices with 10 bits of each significand.
+        with jax.enable_x64(precision == 64), jax.default_matmul_precision("highest"):
             yield
     finally:
         _chosen.reset(token)

@@ -1,28 +1,31 @@
-"""From a function of one point to a function of a chunk, on the engine that suits it."""
+"""From a function of one point to a function of a chunk, on either engine."""
 
+import functools
 import hashlib
-import logging
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..core.compilation import Cache, compiled
-from ..core.errors import InputError, unknown
+from ..core.compilation import Cache, compiled, lowered_for_cpu
 from . import fused, staging
+from .cuda import CudaKernel
 from .machine import Machine
 from .subgrids import Remembering, Run
-from .xla import Batched
+from .xla import Batched, batch_size
 
 ENGINES = ("auto", "fused", "xla")
 #: The steps between two questions whether to go on, for XLA on an accelerator.
 _BURST = 16
-_log = logging.getLogger("jaxneuro")
+#: The most that a first stage hands to the second at a time: what a CPU's cache holds, and what fills an accelerator.
+_CPU_HANDED_BYTES, _DEVICE_HANDED_BYTES = 2**23, 2**28
+#: An accelerator that does not say how much memory it has is taken to have this.
+_USUAL_MEMORY = 2**32
 _kernels = Cache()
-Kernel = fused.Kernel | fused.CudaKernel | Batched
+Kernel = fused.Native | CudaKernel | Batched
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,14 @@ class Bound:
 
     kernels: list[Kernel]
     chosen: list[int]
+    handed_points: int
     shared: list[np.ndarray]
+
+    def prepare(self) -> None:
+        """Finishes compiling, for all of this process's devices."""
+        for kernel in self.kernels:
+            if not isinstance(kernel, fused.Native):
+                kernel.prepare()
 
     def runner(self) -> Run:
         """`run(scanned values, count, progress)`, which several threads may call at once."""
@@ -40,7 +50,7 @@ class Bound:
             return lambda scanned, count, progress: kernel([*self.shared, *scanned], count, progress)
 
         runs = [bound(kernel) for kernel in self.kernels]
-        return Remembering(runs[0], runs[1], self.chosen) if self.chosen else runs[0]
+        return Remembering(runs[0], runs[1], self.chosen, self.handed_points) if self.chosen else runs[0]
 
 
 @dataclass(frozen=True)
@@ -50,10 +60,11 @@ class Program:
     engine: str
     machine: Machine
     once: Callable[..., Sequence[Any]]
-    #: One kernel, or two if the first needs only the scanned inputs `chosen`.
+    #: One kernel, or two if the first needs only the scanned inputs `chosen`. The second then takes `handed_points`.
     kernels: list[Kernel]
     chosen: list[int]
-    #: A digest of everything that it computes.
+    handed_points: int
+    #: A digest of everything that it computes, which is the same for every device.
     fingerprint: str
 
     @property
@@ -62,63 +73,83 @@ class Program:
         kernel, machine = self.kernels[-1], self.machine
         if isinstance(kernel, Batched):
             return kernel.size * machine.devices
-        return kernel.lanes * machine.cores if isinstance(kernel, fused.Kernel) else 2**16 * machine.devices
+        return kernel.lanes * machine.cores if isinstance(kernel, fused.Native) else machine.threads
 
     def bind(self, fixed: Sequence[Any]) -> Bound:
         """Does the work that all points share."""
-        return Bound(self.kernels, self.chosen, [np.asarray(x) for x in (*fixed, *self.once(*fixed))])
-
-    def prepare(self) -> None:
-        """Finishes compiling, for this process's own devices."""
-        for kernel in self.kernels:
-            if isinstance(kernel, Batched):
-                kernel.prepare()
+        shared = [np.asarray(x) for x in (*fixed, *self.once(*fixed))]
+        return Bound(self.kernels, self.chosen, self.handed_points, shared)
 
 
 def burst_for(engine: str, machine: Machine) -> int:
     """The form in which loops should be traced: see `in_bursts`."""
-    return _BURST if machine.platform != "cpu" and engine != "fused" else 1
+    return _BURST if machine.platform != "cpu" and engine == "xla" else 1
 
 
-def compile_points(traced: Any, fixed: int, engine: str, most: int, machine: Machine) -> Program:
-    """Compile a traced function whose first `fixed` inputs are shared, for chunks of at most `most` points."""
-    if engine not in ENGINES:
-        raise unknown("engine", engine, ENGINES)
-    first, rest = staging.split(traced, range(fixed))
-    shared = fixed + len(first.out_avals)
-    once = compiled(staging.as_function(first), *staging.specs_of(first)) if first.out_avals else lambda *args: ()
-    stages, chosen = [rest], staging.subgrid(rest, shared)
-    if chosen and (both := staging.split(rest, [*range(shared), *chosen])).early.out_avals:
-        stages = list(both)
-    chosen = [i - shared for i in chosen] if len(stages) == 2 else []
-    lowered = [jax.jit(staging.as_function(s), keep_unused=True).lower(*staging.specs_of(s)) for s in (*stages, first)]
-    texts = [one.as_text() for one in lowered]
-    # A callback is known to the text only by a number, which differs from one process to the next.
-    fingerprint = hashlib.sha256(re.sub(r"(?m)^.*custom_call.*callback.*$", "", "".join(texts)).encode()).hexdigest()
+class Staged:
+    """A traced function whose first `fixed` inputs are shared, in the stages that are compiled separately."""
 
-    def program(engine: str) -> Program:
-        kernels = [_kernel(*own, shared, engine, most, machine) for own in zip(stages, lowered, texts, strict=False)]
-        return Program(engine, machine, once, kernels, chosen, fingerprint)
+    def __init__(self, traced: Any, fixed: int) -> None:
+        self._first, rest = staging.split(traced, range(fixed))
+        self.shared = shared = fixed + len(self._first.out_avals)
+        self.stages, chosen = [rest], staging.subgrid(rest, shared)
+        if chosen and (both := staging.split(rest, [*range(shared), *chosen])).early.out_avals:
+            self.stages = list(both)
+        self.chosen = [i - shared for i in chosen] if len(self.stages) == 2 else []
+        self._lowered = [
+            lowered_for_cpu(staging.as_function(s), *staging.specs_of(s)) for s in (*self.stages, self._first)
+        ]
+        self._texts = [one.as_text() for one in self._lowered]
+        # A callback is known to the text only by a number, which differs from one process to the next.
+        text = re.sub(r"(?m)^.*custom_call.*callback.*$", "", "".join(self._texts))
+        self._fingerprint = hashlib.sha256(text.encode()).hexdigest()
+        self._programs = Cache()
 
-    if engine == "fused" or (engine == "auto" and machine.platform == "cpu"):
-        try:
-            return program("fused")
-        except fused.Unsupported as reason:
-            if engine == "fused":
-                raise InputError(f"the fused engine cannot compile {reason}; use the engine xla") from None
-            _log.warning("using the xla engine, since fused cannot compile %s", reason)
-    return program("xla")
+    @functools.cached_property
+    def _once(self) -> Callable[..., Sequence[Any]]:
+        first = self._first
+        return compiled(staging.as_function(first), *staging.specs_of(first)) if first.out_avals else lambda *args: ()
 
+    def fitting(self, machine: Machine, stage: int = -1) -> int:
+        """The points that `xla` can hold on the accelerators: two chunks are in flight, and half is left spare."""
+        needed = 4 * staging.working_bytes(self.stages[stage], self.shared)
+        return machine.devices * max((machine.memory or _USUAL_MEMORY) // needed, 1)
 
-def _kernel(stage: Any, lowered: Any, text: str, shared: int, engine: str, most: int, machine: Machine) -> Kernel:
-    specs = staging.specs_of(stage)
-    varying = tuple(i >= shared for i in range(len(specs)))
-    identity = (engine, machine, object() if "callback" in text else hashlib.sha256(text.encode()).digest(), varying)
-    if engine == "xla":
-        return _kernels.fetch(
-            (identity, most), lambda: Batched(staging.as_function(stage), specs, varying, most, machine)
-        )
-    module, size = lowered.compiler_ir("stablehlo"), min(most, 64 * machine.cores)
-    if machine.platform == "cuda":
-        return _kernels.fetch(identity, lambda: fused.CudaKernel(module, varying, machine.devices))
-    return _kernels.fetch((identity, size), lambda: fused.Kernel(module, varying, most=size))
+    def program(self, engine: str, machine: Machine, most: int, shape: Sequence[int], flush: bool = False) -> Program:
+        """For chunks of at most `most` points of a grid of this shape. `fused` may raise `Unsupported`."""
+
+        def make() -> Program | fused.Unsupported:
+            on_cpu, handed, sizes = machine.platform == "cpu", most, [most]
+            if self.chosen:
+                room = _CPU_HANDED_BYTES if on_cpu else _DEVICE_HANDED_BYTES * machine.devices
+                each = sum(aval.size * aval.dtype.itemsize + 1 for aval in self.stages[0].out_avals)
+                handed = max(room // each, 256)
+                handed = handed if on_cpu else math.ceil(most / math.ceil(most / handed))  # equal calls need no padding
+                sizes = [min(most, math.prod(shape[i] for i in self.chosen)), min(most, handed)]
+            if engine == "xla" and not on_cpu:
+                sizes[0] = min(sizes[0], self.fitting(machine, 0)) if self.chosen else most
+            try:
+                kernels = [self._kernel(i, engine, machine, size, flush) for i, size in enumerate(sizes)]
+            except fused.Unsupported as reason:
+                return reason
+            return Program(engine, machine, self._once, kernels, self.chosen, handed, self._fingerprint)
+
+        program = self._programs.fetch((engine, machine, most, *(shape[i] for i in self.chosen), flush), make)
+        if isinstance(program, fused.Unsupported):
+            raise fused.Unsupported(*program.args)
+        return program
+
+    def _kernel(self, number: int, engine: str, machine: Machine, most: int, flush: bool) -> Kernel:
+        stage, text = self.stages[number], self._texts[number]
+        specs = staging.specs_of(stage)
+        varying = tuple(i >= self.shared for i in range(len(specs)))
+        key = (engine, machine, object() if "callback" in text else hashlib.sha256(text.encode()).digest(), varying)
+        if engine == "xla":
+            size = batch_size(most, machine)
+            return _kernels.fetch(
+                (key, size), lambda: Batched(staging.as_function(stage), specs, varying, size, machine)
+            )
+        module, size = self._lowered[number].compiler_ir("stablehlo"), min(most, 64 * machine.cores)
+        if machine.platform == "cuda":
+            return _kernels.fetch((key, flush), lambda: CudaKernel(fused.to_ptx(module, varying, flush)))
+        return _kernels.fetch((key, size), lambda: fused.Kernel(module, varying, most=size))

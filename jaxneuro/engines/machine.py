@@ -3,15 +3,19 @@
 import functools
 import logging
 import os
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
 
 import jax
 
+from . import cuda
 from .fused import cores
 
 _NVIDIA, _DISPLAY = "0x10de", "0x03"
+#: About what a large card runs at once.
+_USUAL_THREADS = 2**16
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,8 @@ class Machine:
     #: The bytes that one device offers, if it says.
     memory: int | None
     versions: tuple[str, ...]
+    #: The first NVIDIA card, if JAX uses it and its driver can be called.
+    card: cuda.Card | None = None
 
     @classmethod
     def local(cls) -> "Machine":
@@ -32,7 +38,23 @@ class Machine:
         limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in devices]
         if platform == "cpu":
             _warn_of_idle_card()
-        return cls(platform, devices[0].device_kind, len(devices), cores(), min(limits) or None, _versions())
+        card = None
+        if platform == "cuda":
+            with suppress(cuda.DriverError):  # the kernel's trial says why
+                card = cuda.card(0)
+        return cls(platform, devices[0].device_kind, len(devices), cores(), min(limits) or None, _versions(), card)
+
+    @property
+    def host(self) -> "Machine":
+        """Its CPU alone."""
+        if self.platform == "cpu":
+            return self
+        return replace(self, platform="cpu", kind="cpu", devices=1, memory=None, card=None)
+
+    @property
+    def threads(self) -> int:
+        """So many fill its accelerators."""
+        return self.devices * (self.card.threads if self.card else _USUAL_THREADS)
 
     def __str__(self) -> str:
         if self.platform == "cpu" and self.devices == 1:
@@ -62,10 +84,20 @@ def _cpu_on_purpose() -> bool:
     return jax.config.values["jax_platforms"] == "cpu" or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
 
 
+def why_on_cpu() -> str:
+    """What to do about a card that JAX does not use."""
+    if _cpu_on_purpose():
+        return "JAX_PLATFORMS or CUDA_VISIBLE_DEVICES hides it"
+    return (
+        'Install the extra with pip install ".[cuda13]" (or ".[cuda12]" for a driver older than 580 or a card older '
+        "than Turing), and check the driver with nvidia-smi. On Windows, use WSL2"
+    )
+
+
 @functools.cache
 def _warn_of_idle_card() -> None:
     if not _cpu_on_purpose() and has_nvidia_card():
         logging.getLogger("jaxneuro").warning(
-            'there is an NVIDIA card, but JAX runs on the CPU. Install the extra with pip install ".[cuda]", and '
-            "check the driver with nvidia-smi. To use the CPU on purpose, set JAX_PLATFORMS=cpu"
+            "there is an NVIDIA card, but JAX runs on the CPU. %s. To use the CPU on purpose, set JAX_PLATFORMS=cpu",
+            why_on_cpu(),
         )

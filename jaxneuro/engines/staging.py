@@ -69,14 +69,23 @@ def subgrid(closed: Any, shared: int) -> list[int]:
     return sorted(chosen)
 
 
-def working_bytes(closed: Any) -> int:
-    """About how much memory one point needs while it is computed: a few times its largest operation's."""
+def working_bytes(closed: Any, shared: int) -> int:
+    """About how much memory one point needs while it is computed: a few times its largest operation's.
 
-    def largest(eqns: Sequence[Any]) -> int:
-        sizes = [sum(math.prod(a.aval.shape) * 8 for a in (*eqn.invars, *eqn.outvars)) for eqn in eqns]
-        return max([8, *sizes, *(largest(_inner(eqn)) for eqn in eqns)])
+    What follows from the first `shared` inputs alone is held once, and is not counted.
+    """
 
-    return 4 * largest(closed.jaxpr.eqns)
+    def largest(eqns: Sequence[Any], own: set[Any], all_vary: bool) -> int:
+        most = 8
+        for eqn in eqns:
+            operands = [var for var in _variables(eqn.invars) if var in own]
+            if operands or all_vary:
+                own.update(eqn.outvars)
+                size = sum(math.prod(var.aval.shape) * 8 for var in (*operands, *eqn.outvars))
+                most = max(most, size, largest(_inner(eqn), set(), True))
+        return most
+
+    return 4 * largest(closed.jaxpr.eqns, set(closed.jaxpr.invars[shared:]), False)
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:

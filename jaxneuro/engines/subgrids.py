@@ -8,14 +8,17 @@ import numpy as np
 
 #: (scanned values, number of points, progress) -> outputs
 Run = Callable[[Sequence[np.ndarray], int, Callable[[int], object]], list[np.ndarray]]
-#: The most that is remembered of the first stage, and the most that is handed to the second at a time.
-_MEMORY_BYTES, _BATCH_BYTES = 2**28, 2**23
+#: The most that is remembered of the first stage.
+_MEMORY_BYTES = 2**28
 
 
 class Remembering:
-    def __init__(self, early: Run, late: Run, chosen: Sequence[int]) -> None:
-        """`early` takes the `chosen` inputs. `late` takes those, then what `early` gave, then the others."""
-        self.early, self.late, self.chosen = early, late, chosen
+    def __init__(self, early: Run, late: Run, chosen: Sequence[int], size: int) -> None:
+        """`early` takes the `chosen` inputs. `late` takes those, then what `early` gave, then the others.
+
+        It is given `size` points at a time.
+        """
+        self.early, self.late, self.chosen, self.size = early, late, chosen, size
         self.known: OrderedDict[bytes, list[np.ndarray]] = OrderedDict()
         self.lock = threading.Lock()
 
@@ -42,9 +45,9 @@ class Remembering:
             )
         with self.lock:
             tables = self._tables(np.rec.fromarrays([column[first] for column in chosen]), progress)
-        size, parts = max(_BATCH_BYTES // sum(table[0].nbytes + 1 for table in tables), 256), []
-        for start in range(0, count, size):
-            cut = slice(start, start + size)
+        parts = []
+        for start in range(0, count, self.size):
+            cut = slice(start, start + self.size)
             inputs = [*(x[cut] for x in chosen), *(table[codes[cut]] for table in tables), *(x[cut] for x in others)]
             parts.append(self.late(inputs, len(codes[cut]), progress))
         return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,18 +18,27 @@ from .machine import Machine
 
 #: On a CPU, a batch of this size keeps XLA's intermediate arrays in cache.
 _CPU_BATCH = 2048
+#: An accelerator is not yet full with so many points, so padding a batch up to this costs little.
+SMALL_BATCH = 2**15
+
+
+def batch_size(most: int, machine: Machine) -> int:
+    """For each device. A small one is a power of two, so that grids of about one size are compiled once."""
+    if machine.platform == "cpu":
+        return min(most, _CPU_BATCH)
+    share = math.ceil(most / machine.devices)
+    return share if share > SMALL_BATCH else 2 ** math.ceil(math.log2(share))
 
 
 class Batched:
     """A function of one point, compiled for a fixed batch on each device. Shorter batches are padded."""
 
     def __init__(
-        self, function: Callable[..., Sequence[Any]], specs: Sequence[Any], varying: Sequence[bool], most: int,
+        self, function: Callable[..., Sequence[Any]], specs: Sequence[Any], varying: Sequence[bool], size: int,
         machine: Machine,
     ) -> None:  # fmt: skip
         self.specs, self.varying, self.platform, self.double = list(specs), list(varying), machine.platform, is_double()
-        on_cpu = machine.platform == "cpu"
-        self.size = min(most, _CPU_BATCH) if on_cpu else math.ceil(most / machine.devices)
+        self.size, on_cpu = size, machine.platform == "cpu"
         # On a GPU, arithmetic on shared numbers alone would be kernels of its own, launched at every step.
         self.wide = [
             v or (not on_cpu and not s.shape and s.dtype.kind == "f") for s, v in zip(specs, varying, strict=True)
@@ -40,7 +50,7 @@ class Batched:
 
         self._function: Callable[..., Any] = batched
         self._compiled: dict[tuple[Any, int], Any] = {}
-        self._lock = threading.Lock()
+        self._locks: dict[jax.Device, threading.Lock] = {}
 
     def _arguments(self, size: int, device: Any = None) -> list[Any]:
         place = device and jax.sharding.NamedSharding(jax.sharding.Mesh([device], "one"), jax.sharding.PartitionSpec())
@@ -48,33 +58,49 @@ class Batched:
         return [jax.ShapeDtypeStruct((size,) * wide + s.shape, s.dtype, sharding=place) for s, wide in pairs]
 
     def compiled(self, device: Any, size: int) -> Any:
-        with self._lock, jax.enable_x64(self.double):
+        with self._locks.setdefault(device, threading.Lock()), jax.enable_x64(self.double):
             if (device, size) not in self._compiled:
                 lowered = jax.jit(self._function).lower(*self._arguments(size, device))
                 self._compiled[device, size] = with_xla(lowered, device.platform)
             return self._compiled[device, size]
 
     def prepare(self) -> None:
-        self.compiled(jax.local_devices()[0], self.size)
+        """Compiles for all devices at once."""
+        first, *others = jax.local_devices()
+        with ThreadPoolExecutor() as pool:
+            jobs = [pool.submit(self.compiled, device, self.size) for device in others]
+            self.compiled(first, self.size)
+            for job in jobs:
+                job.result()
 
     def export(self) -> Any:
-        """The batch as a program that needs none of the user's Python code."""
+        """The batch as a program that needs none of the user's Python code.
+
+        JAX refuses calls of libraries, such as cuSOLVER, whose form may change. A cluster has one version throughout.
+        """
+        function, arguments = jax.jit(self._function), self._arguments(self.size)
         try:
             with jax.enable_x64(self.double):
-                return jax.export.export(jax.jit(self._function), platforms=[self.platform])(
-                    *self._arguments(self.size)
-                )
+                text = function.trace(*arguments).lower(lowering_platforms=(self.platform,)).as_text()
+                targets = {name for name in re.findall(r"custom_call @\"?([\w$.]+)", text) if "callback" not in name}
+                checks = [jax.export.DisabledSafetyCheck.custom_call(name) for name in sorted(targets)]
+                return jax.export.export(function, platforms=[self.platform], disabled_checks=checks)(*arguments)
         except (NotImplementedError, ValueError) as error:
             raise InputError(
                 f"the analysis cannot be sent to another process, as with a host callback: {error}"
             ) from None
+        except SystemError as error:  # JAX asks the library for its version
+            raise InputError(
+                f"the analysis needs a library for {self.platform} that this process lacks; install the same extra "
+                f"here as on the workers: {error}"
+            ) from None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_function": bytes(self.export().serialize()), "_compiled": {}, "_lock": None}
+        return vars(self) | {"_function": bytes(self.export().serialize()), "_compiled": {}, "_locks": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         exported = jax.export.deserialize(bytearray(state["_function"]))
-        vars(self).update(state, _function=exported.call, _lock=threading.Lock(), _fixed=True)
+        vars(self).update(state, _function=exported.call, _fixed=True)
 
     def _batch(self, args: Sequence[Any], start: int, stop: int, device: Any) -> list[np.ndarray]:
         size = self.size
@@ -84,8 +110,10 @@ class Batched:
             batch = [arg[points] if v else np.full(size, arg) if wide else arg for arg, v, wide in triples]
             try:
                 with jax.enable_x64(self.double):
-                    return [np.asarray(x)[: stop - start] for x in self.compiled(device, size)(*batch)]
-            except jax.errors.JaxRuntimeError as error:
+                    # Reading a result whose memory could not be allocated would abort the process; waiting raises.
+                    outputs = jax.block_until_ready(self.compiled(device, size)(*batch))
+                    return [np.asarray(x)[: stop - start] for x in outputs]
+            except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second, from the second call on
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
                 if size == 1 or hasattr(self, "_fixed"):

@@ -18,7 +18,8 @@ from typing import Any
 from ..core.analysis import Values, Variable
 from ..core.errors import InputError
 from ..core.precision import using
-from ..engines import Machine, Run, fused
+from ..engines import Machine, Run
+from .chunks import keep_to_one_thread
 from .grid import Grid, Region
 from .rounds import Rounds
 from .store import Memory, Store
@@ -85,9 +86,7 @@ def threads_of(client: Any) -> int:
 def _open(packed: bytes) -> tuple[Job, Run, Store | None]:
     job = pickle.loads(packed)
     _check_alike(Machine.local(), job.machine, "the first worker")
-    for kernel in job.rounds.rounds[0].kernels:
-        if isinstance(kernel, fused.Kernel):
-            kernel.threads = 1
+    keep_to_one_thread(job.rounds)
     return job, job.rounds.runner(), job.store and Store.join(*job.store)
 
 

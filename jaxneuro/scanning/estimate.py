@@ -7,7 +7,9 @@ from typing import Any
 
 from ..core.precision import using
 from ..engines import Machine
+from .chunks import seconds_for
 from .limits import in_words
+from .placement import place
 from .plan import Plan
 
 
@@ -39,15 +41,22 @@ def estimate(
     """
     with using(precision):
         plan = Plan(model, analysis, over, derivatives, engine, chunk, Machine.local())
-        program, size = plan.compile(), plan.grid.size
-        program.prepare()
-        run, count = plan.rounds(program).runner(), min(program.batch, size)
-        while (first := plan.seconds(run, count, seed=count)) < 0.3 and 4 * count <= min(size, plan.most_points()):
+        program, size = place(plan).program, plan.grid.size
+        rounds, most = plan.rounds(program), min(size, plan.most_points(program.engine, program.machine))
+        rounds.prepare()
+        run, count = rounds.runner(), min(program.batch, size)
+
+        def timed(seed: int = 0) -> float:
+            return seconds_for(run, plan.grid.sample(count, seed), count)
+
+        if program.engine == "xla":  # a device's first run also allocates, and loads its code
+            timed()
+        while (first := timed(seed=count)) < 0.3 and 4 * count <= most:
             count *= 4
         seconds = first / count * size
         if program.chosen:  # the second time, the stage that needs only some axes is remembered
-            run = plan.rounds(program).runner()
-            first, again = plan.seconds(run, count), plan.seconds(run, count)
+            run = rounds.runner()
+            first, again = timed(), timed()
             distinct = len(set(zip(*(plan.grid.sample(count)[i] for i in program.chosen), strict=True)))
             total = math.prod(plan.grid.shape[i] for i in program.chosen)
             seconds = again / count * size + max(first - again, 0) / distinct * total

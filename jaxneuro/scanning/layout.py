@@ -1,12 +1,14 @@
 """The arrays and attributes of a result, which are the same in memory and on disk."""
 
 import functools
+import hashlib
 import json
 import platform
 import re
 from collections import Counter
 from dataclasses import dataclass
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -117,7 +119,10 @@ def record(
 @functools.cache
 def _versions() -> str:
     packages = ("jaxneuro", "jax", "jaxlib", "llvmlite", "numpy", "zarr")
-    return json.dumps({"python": platform.python_version(), **{name: metadata.version(name) for name in packages}})
+    versions = {"python": platform.python_version(), **{name: metadata.version(name) for name in packages}}
+    # An installation from git changes without a new version.
+    code = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return json.dumps(versions | {"jaxneuro_build": hashlib.sha256(code).hexdigest()[:12]})
 
 
 def _plain(value: Any) -> Any:

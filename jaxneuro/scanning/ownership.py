@@ -1,6 +1,8 @@
 """Which folders a scan may write to, and one writer at a time."""
 
+import errno
 import json
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -52,13 +54,22 @@ def check_destination(path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """The system drops the lock when its process ends, however that happens."""
+    """The system drops the lock when its process ends. Without `flock` it is a file, which a killed run leaves."""
     path.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(path / LOCK, blocking=False)
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise InputError(f"another run is writing {path}; wait for it, or choose another name") from None
+        raise InputError(
+            f"another run is writing {path}; wait for it, or choose another name. If that run was killed, "
+            f"delete {path / LOCK}"
+        ) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
+        logging.getLogger("jaxneuro").warning(
+            "the file system of %s has no locks, so take care that no other run writes it", path
+        )
     try:
         yield
         with suppress(OSError):  # zarr warns of a file that it does not know

@@ -1,8 +1,8 @@
 """A scan that has been checked and compiled, and has not yet run."""
 
 import hashlib
+import logging
 import math
-import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,24 +10,24 @@ import numpy as np
 
 from ..core import parameters
 from ..core.analysis import Analysis, Values
-from ..core.errors import InputError, check_number
+from ..core.errors import InputError, check_number, unknown
 from ..core.model import check_domain
 from ..core.precision import is_double, using
-from ..engines import Bound, Machine, Program, burst_for, disagreement, working_bytes
+from ..engines import ENGINES, Bound, Machine, Program, Unsupported, burst_for
 from . import points
 from .gradients import checked_names
 from .grid import Grid, in_precision
 from .layout import lay_out, record
 from .rounds import Rounds
 
-#: A chunk on a CPU, on each accelerator, and what its results may take.
-_CPU_POINTS, _DEVICE_POINTS, _CHUNK_BYTES = 2**17, 2**18, 2**24
-#: A stopped scan loses the chunks in progress, so slow points get chunks of about this many seconds.
-_CHUNK_SECONDS = 20
+#: The most points in a chunk, and what its results may take: on a CPU, and for each accelerator.
+_CPU_POINTS, _CHUNK_BYTES = 2**17, 2**24
+_DEVICE_POINTS, _DEVICE_CHUNK_BYTES = 2**18, 2**28
 #: An analysis that must learn something from the model, such as the level of its spikes, looks at so many points.
 _PILOT_POINTS = 48
 #: Runs a function where the points are computed: here, or on a cluster.
 Call = Callable[..., Any]
+_log = logging.getLogger("jaxneuro")
 
 
 def here(function: Callable[..., Any], *args: Any) -> Any:
@@ -63,10 +63,13 @@ class Plan:
         chunk: int | None, machine: Machine,
     ) -> None:  # fmt: skip
         check_number("chunk", chunk, whole=True)
+        if engine not in ENGINES:
+            raise unknown("engine", engine, ENGINES)
         self.model, self.engine, self.chunk, self.machine = model, engine, chunk, machine
         self.grid, self.derivatives = checked_grid(model, analysis, over), checked_names(model, derivatives)
         self.analysis = adapted(model, analysis, over, engine)
-        self.function = self._trace(engine)
+        self._traces: dict[int, points.PointFunction] = {}
+        self.function = self._trace(engine, machine)
         self.layout = lay_out(model, self.grid, self.function)
         self.bytes = self.grid.size * self.function.bytes_per_point
         numbers = parameters.numbers(model)
@@ -86,61 +89,56 @@ class Plan:
         status = list(self.function.outputs).index("status")
         return Rounds([self.bind(program, changes) for changes in (*limits, {})], status, program.batch)
 
-    def at(self, places: np.ndarray, call: Call = here, changes: Mapping[str, float] | None = None) -> Values:
-        """All outputs at these rows of indices."""
-        outputs = call(_outputs, self.bind(self.compile(), changes), self.grid.at(places), len(places), is_double())
+    def at(
+        self, places: np.ndarray, call: Call = here, changes: Mapping[str, float] | None = None,
+        program: Program | None = None,
+    ) -> Values:  # fmt: skip
+        """All outputs at these few rows of indices. By default the fused kernel runs on the CPU, to end sooner."""
+        bound = self.bind(program or self.on_host() or self.compile("xla"), changes)
+        outputs = call(_outputs, bound, self.grid.at(places), len(places), is_double())
         return dict(zip(self.function.outputs, outputs, strict=True))
 
-    def _trace(self, engine: str) -> points.PointFunction:
-        return points.trace(self.model, self.analysis, self.grid, self.derivatives, burst_for(engine, self.machine))
+    def _trace(self, engine: str, machine: Machine) -> points.PointFunction:
+        if (burst := burst_for(engine, machine)) not in self._traces:
+            self._traces[burst] = points.trace(self.model, self.analysis, self.grid, self.derivatives, burst)
+        return self._traces[burst]
 
-    def most_points(self) -> int:
+    def most_points(self, engine: str, machine: Machine) -> int:
         """The largest chunk: as asked, or as the results and the device's memory allow."""
-        machine, results = self.machine, _CHUNK_BYTES // self.function.bytes_per_point
         if self.chunk:
             return int(self.chunk)
         if machine.platform == "cpu":
-            return int(np.clip(results, 1, _CPU_POINTS))
-        # Two chunks are in flight, and half the memory is left spare.
-        fitting = (machine.memory or 2**32) // (4 * working_bytes(self.function.traced))
-        return machine.devices * int(np.clip(min(fitting, 8 * results), 1, _DEVICE_POINTS))
+            return int(np.clip(_CHUNK_BYTES // self.function.bytes_per_point, 1, _CPU_POINTS))
+        most = machine.devices * int(np.clip(_DEVICE_CHUNK_BYTES // self.function.bytes_per_point, 1, _DEVICE_POINTS))
+        # The fused kernel's launcher divides a chunk by the memory that is free.
+        return most if engine == "fused" else min(most, self._trace(engine, machine).staged.fitting(machine))
 
-    def compile(self) -> Program:
-        return self.function.compile(self.engine, math.prod(self.grid.chunk_shape(self.most_points())), self.machine)
+    def compile(
+        self, engine: str, machine: Machine | None = None, most: int | None = None, flush: bool = False
+    ) -> Program:
+        """On "fused", which may raise `Unsupported`, or on "xla"; for chunks of at most `most` points."""
+        machine = machine or self.machine
+        most = math.prod(self.grid.chunk_shape(most or self.most_points(engine, machine)))
+        return self._trace(engine, machine).staged.program(engine, machine, most, self.grid.shape, flush)
+
+    def on_host(self) -> Program | None:
+        """The fused kernel for the CPU, unless the scan must use `xla`."""
+        if self.engine == "xla":
+            return None
+        try:
+            return self.compile("fused", self.machine.host)
+        except Unsupported as reason:
+            self.give_up_fused(f"fused cannot compile {reason}", f"the fused engine cannot compile {reason}")
+            return None
+
+    def give_up_fused(self, reason: str, error: str) -> None:
+        """Goes on with `xla`, unless `fused` was asked for by name."""
+        if self.engine == "fused":
+            raise InputError(f"{error}; use the engine xla") from None
+        _log.warning("using the xla engine, since %s", reason)
+        self.engine = "xla"
 
     def attributes(self, program: Program) -> dict[str, Any]:
         values = hashlib.sha256(b"".join(np.ascontiguousarray(x).tobytes() for x in self.fixed if x.ndim)).hexdigest()
         own = record(self.model, self.analysis, self.grid, self.function, program, self.derivatives)
         return own | {"fingerprint": f"{program.fingerprint[:32]} {values[:32]}"}
-
-    def seconds(self, run: Any, count: int, seed: int = 0) -> float:
-        """The time that a sample of the grid takes."""
-        sample, began = self.grid.sample(count, seed), time.perf_counter()
-        run(sample, count, lambda n: None)
-        return time.perf_counter() - began
-
-    def chunk_shape(self, program: Program, run: Any = None, workers: int = 1) -> tuple[int, ...]:
-        """With `run`, a small sample is timed, if that costs little beside the whole."""
-        most = self.most_points()
-        if not self.chunk:
-            most = min(most, max(self.grid.size // (4 * workers), program.batch)) if workers > 1 else most
-            if run and self.grid.size >= 100 * program.batch and not program.chosen:
-                batches = _CHUNK_SECONDS / self.seconds(run, program.batch)
-                most = min(most, program.batch * 2 ** max(math.floor(math.log2(batches)), 2))
-        return self.grid.chunk_shape(most)
-
-    def verify(self, program: Program, call: Call = here) -> None:
-        """The CUDA kernel is trusted only after a sample of points agrees with `xla`. `call` runs where the GPU is."""
-        count = min(self.grid.size, 64)
-        reference = self._trace("xla").compile("xla", count * self.machine.devices, self.machine)
-        sample = self.grid.sample(count, run=1)
-        settings = range(len(self.fixed), len(self.fixed) + len(self.function.inputs))
-        excess = call(disagreement, self.bind(reference), self.bind(program), sample, count, settings)
-        if (excess > 1).any():
-            point, output = np.unravel_index(excess.argmax(), excess.shape)
-            where = ", ".join(f"{name} = {x[point]:.10g}" for name, x in zip(self.grid.axes, sample, strict=True))
-            raise InputError(
-                f"the fused CUDA kernel disagrees with xla at {(excess > 1).any(axis=1).sum()} of {count} points, "
-                f"most in {list(self.function.outputs)[output]}{where and ' at '}{where}. Nothing was written. "
-                "Use the engine xla, and please report this with the output of `jaxneuro doctor`"
-            )

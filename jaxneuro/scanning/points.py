@@ -1,5 +1,6 @@
 """The function that a scan applies at each point: traced, checked and compiled."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from ..core.model import domain_status
 from ..core.precision import is_double
 from ..core.snapshot import snapshot
 from ..core.status import Status, conclude, fail
-from ..engines import Machine, Program, compile_points
+from ..engines import Staged
 from .gradients import differentiated
 from .grid import Grid, in_precision
 
@@ -41,7 +42,6 @@ class PointFunction:
     stricter: list[Stricter]
     #: The outputs that are no derivatives.
     plain: list[str]
-    programs: Cache
 
     @property
     def stored(self) -> dict[str, jax.ShapeDtypeStruct]:
@@ -51,11 +51,9 @@ class PointFunction:
     def bytes_per_point(self) -> int:
         return sum(spec.size * spec.dtype.itemsize for spec in self.stored.values())
 
-    def compile(self, engine: str, most: int, machine: Machine) -> Program:
-        options = engine, most, machine
-        return self.programs.fetch(
-            options, lambda: compile_points(self.traced, len(self.fixed) + len(self.inputs), *options)
-        )
+    @functools.cached_property
+    def staged(self) -> Staged:
+        return Staged(self.traced, len(self.fixed) + len(self.inputs))
 
 
 def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = (), burst: int = 1) -> PointFunction:
@@ -104,9 +102,7 @@ def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = 
             traced, shapes = jax.make_jaxpr(point, return_shape=True)(*arguments)
         rounds, stricter = (analysis.rounds(model), analysis.stricter(model)) if known else ([], [])
         outputs = dict(zip(names, shapes, strict=True))
-        return PointFunction(
-            traced, list(fixed), outputs, described, settings, numbers, rounds, stricter, plain, Cache()
-        )
+        return PointFunction(traced, list(fixed), outputs, described, settings, numbers, rounds, stricter, plain)
 
     return _traces.fetch_traced(key, make)
 

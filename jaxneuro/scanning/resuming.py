@@ -1,8 +1,10 @@
 """Whether a store holds the same request, and how much of it."""
 
 import json
+import logging
+import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -10,26 +12,121 @@ import zarr
 from ..core.analysis import Variable
 from ..core.errors import InputError
 from ..core.status import Status
+from ..engines import Program
+from ..engines.trial import differing
 from .grid import Grid
-from .layout import FORMAT, FORMAT_KEY, Layout
+from .layout import FORMAT, FORMAT_KEY, Layout, storable
 from .ownership import read_root
-from .store import Store
+from .plan import Call, Plan, here
+from .store import Memory, Store
 from .workers import Tally
 
+#: The attribute that lists, as JSON, each other installation or device that has added to the store.
+CONTINUED_KEY = "continued"
+#: After an upgrade or a move, so many finished points are computed again, from so many chunks at most.
+_SAMPLE, _SAMPLED_CHUNKS = 256, 16
+_log = logging.getLogger("jaxneuro")
 
-def is_resumable(path: Path, layout: Layout, attrs: dict[str, Any]) -> bool:
-    """False if there is nothing to keep. A store of another request is an error."""
+
+class Resumed(NamedTuple):
+    store: Store
+    #: The corners of the finished chunks, and their tally.
+    done: set[tuple[int, ...]]
+    tally: Tally
+
+
+class _Differences(NamedTuple):
+    #: In the request itself.
+    request: list[str]
+    #: Those that an upgrade or another device explains, which may leave every result as it was.
+    setting: list[str]
+
+
+def _kept_attributes(path: Path) -> dict[str, Any]:
+    """None are kept if the store was stopped while it was being made or replaced."""
     root = read_root(path)
-    stored = root["attributes"]
-    if not stored or not (root.get("consolidated_metadata") or (path / "status" / "c").exists()):
-        return False  # it was stopped while it was being made or replaced
-    if differences := _differences(path, stored, layout, attrs):
-        more = f"; and {len(differences) - 4} more" if len(differences) > 4 else ""
-        raise InputError(
-            f"{path} exists and holds another request: {'; '.join(differences[:4])}{more}. "
-            "To replace it, pass --overwrite (in Python, overwrite=True)"
-        )
-    return True
+    return root["attributes"] if root.get("consolidated_metadata") or (path / "status" / "c").exists() else {}
+
+
+def follow_store(plan: Plan, path: Path) -> None:
+    """Has the plan compiled for the chunks of an existing store, and on an accelerator for its engine."""
+    stored = _kept_attributes(path)
+    if stored.get(FORMAT_KEY) == FORMAT and (path / "status" / "zarr.json").exists():
+        plan.chunk = math.prod(zarr.open_array(path / "status", mode="r").chunks)
+        if plan.engine == "auto" and plan.machine.platform != "cpu" and stored.get("engine") == "xla":
+            plan.engine = "xla"
+
+
+def resumed(path: Path, plan: Plan, program: Program, call: Call) -> Resumed | None:
+    """None if there is nothing to keep. A store of another request is an error."""
+    stored, attrs = _kept_attributes(path), plan.attributes(program)
+    if not stored:
+        return None
+    request, setting = _differences(path, stored, plan.layout, attrs)
+    if request:
+        raise _refusal(path, request + setting)
+    store, tally = Store.join(path), Tally()
+    done = _finished_chunks(store, plan.grid, store_holds(store, plan.function.described), tally)
+    if setting and not done:
+        return None
+    if setting:
+        change = "; ".join(setting)
+        if call is not here and _is_another_card(stored, attrs):
+            _log.warning("%s; carrying on, as a cluster may mix cards", change)
+        elif moved := _moved(store, done, plan, program, call):
+            raise _refusal(path, setting, f", and its finished points now come out otherwise in {moved}")
+        else:
+            _log.info("%s, but a sample of the finished points comes out the same", change)
+        if lacking := [name for name in plan.layout.arrays if name not in store.arrays]:
+            _log.warning(
+                "%s was made without %s, and stays so; to have all, pass --overwrite", path, ", ".join(lacking)
+            )
+        own, earlier = {key: attrs[key] for key in ("versions", "engine", "device")}, stored.get(CONTINUED_KEY, "[]")
+        if tally.statuses.total() < plan.grid.size and own not in json.loads(earlier):
+            store.record(CONTINUED_KEY, json.dumps([*json.loads(earlier), own]))
+    return Resumed(store, done, tally)
+
+
+def store_holds(sink: Memory | Store, described: dict[str, Variable]) -> dict[str, Variable]:
+    """A store from before an upgrade keeps to the variables that it has."""
+    return {name: variable for name, variable in described.items() if storable(name) in sink.arrays}
+
+
+def _refusal(path: Path, differences: list[str], evidence: str = "") -> InputError:
+    more = f"; and {len(differences) - 4} more" if len(differences) > 4 else ""
+    return InputError(
+        f"{path} exists and holds another request: {'; '.join(differences[:4])}{more}{evidence}. "
+        "To replace it, pass --overwrite (in Python, overwrite=True)"
+    )
+
+
+def _is_another_card(stored: dict[str, Any], attrs: dict[str, Any]) -> bool:
+    """Whether that is all that has changed."""
+    alike = all(stored[key] == attrs[key] for key in ("engine", "fingerprint"))
+    return alike and "cpu" not in (stored["device"], attrs["device"])
+
+
+def _moved(store: Store, done: set[tuple[int, ...]], plan: Plan, program: Program, call: Call) -> str | None:
+    """A stored variable that differs in some bit, at a seeded sample of the finished points."""
+    random = np.random.default_rng(0)
+    regions = [r for r in plan.grid.regions(store.chunk_shape) if tuple(cut.start for cut in r) in done]
+    regions = [regions[i] for i in random.permutation(len(regions))[:_SAMPLED_CHUNKS]]
+    shapes = [tuple(cut.stop - cut.start for cut in region) for region in regions]
+    picks = [random.permutation(math.prod(shape))[: _SAMPLE // len(regions)] for shape in shapes]
+    places = [
+        [cut.start + i for cut, i in zip(region, np.unravel_index(number, shape), strict=True)]
+        for region, shape, numbers in zip(regions, shapes, picks, strict=True)
+        for number in numbers
+    ]
+    values = {storable(name): x for name, x in plan.at(np.array(places, int), call, program=program).items()}
+    for name in (name for name in store.arrays if name not in plan.layout.coords):
+        array, now = store.arrays[name], values.get(name)
+        if now is None or (array.shape, array.dtype) != (plan.grid.shape + now.shape[1:], now.dtype):
+            return name
+        parts = [np.reshape(array[r], (-1, *now.shape[1:]))[numbers] for r, numbers in zip(regions, picks, strict=True)]
+        if differing(np.concatenate(parts), now).any():
+            return name
+    return None
 
 
 def _flat(table: dict[str, Any]) -> dict[str, Any]:
@@ -44,9 +141,10 @@ def _flat(table: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict[str, Any]) -> list[str]:
+def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict[str, Any]) -> _Differences:
     if stored[FORMAT_KEY] != FORMAT:
-        return [f"its format is {stored[FORMAT_KEY]}"]
+        return _Differences([f"its format is {stored[FORMAT_KEY]}"], [])
+    upgrades = _upgrades(*(json.loads(own["versions"]) for own in (stored, attrs)))
     old, new = (
         _flat(json.loads(own["request"])) | {"engine": own["engine"], "device": own["device"]}
         for own in (stored, attrs)
@@ -56,33 +154,39 @@ def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict
         for key in {**old, **new}
         if json.dumps(old.get(key)) != json.dumps(new.get(key)) and key.split(".")[0] not in ("class", "source")
     ]
-    found = [
-        f"{key} was {_brief(old.get(key))} and is now {_brief(new.get(key))}"
-        for key in (["model"] if "model" in changed else changed)
-    ]
+    moved = "device" in changed
+    # An upgrade may bring settings that the store could not record, and either may change the engine.
+    excused = {key for key in changed if upgrades and key not in (*old, "derivatives")} | {"device"}
+    excused |= {"engine"} if upgrades or moved else set()
+    request, setting = found = _Differences([], [])
+    for key in ["model"] if "model" in changed else changed:
+        words = f"{key} was {_brief(old.get(key))} and is now {_brief(new.get(key))}"
+        (setting if key in excused else request).append(words)
     if "over" not in changed:
         for name in layout.arrays["status"].dims:
             was, now = np.asarray(zarr.open_array(path / name, mode="r")[...]), layout.coords[name][0]
             if not np.array_equal(was, now):
                 spans = [f"{len(x)} points from {x[0]:.10g} to {x[-1]:.10g}" for x in (was, now)]
                 later = "spaced otherwise" if spans[0] == spans[1] else spans[1]
-                found.append(f"the axis {name} was {spans[0]} and is now {later}")
+                request.append(f"the axis {name} was {spans[0]} and is now {later}")
     if "fingerprint" not in stored:
-        return ["it has no record of its equations, so it cannot be continued", *found]
-    if found or stored["fingerprint"] == attrs["fingerprint"]:
-        return found
-    if stored["fingerprint"].split()[1] != attrs["fingerprint"].split()[1]:
-        return ["an array among the parameters has changed"]
-    before, after = (json.loads(own["versions"]) for own in (stored, attrs))
-    upgraded = [
-        f"{name} was {before.get(name)} and is now {after[name]}"
-        for name in ("jaxneuro", "jax")
-        if before.get(name) != after[name]
-    ]
-    return [
-        "the equations have changed"
-        + (f", or are compiled otherwise since {' and '.join(upgraded)}" if upgraded else "")
-    ]
+        request.insert(0, "it has no record of its equations, so it cannot be continued")
+    elif request or stored["fingerprint"] == attrs["fingerprint"]:
+        pass
+    elif stored["fingerprint"].split()[1] != attrs["fingerprint"].split()[1]:
+        request.append("an array among the parameters has changed")
+    elif upgrades:
+        setting.append(f"the equations have changed, or are compiled otherwise since {' and '.join(upgrades)}")
+    elif not (moved and "xla" in (stored["engine"], attrs["engine"])):  # xla's loops take the device's form
+        request.append("the equations have changed")
+    return found
+
+
+def _upgrades(before: dict[str, str], after: dict[str, str]) -> list[str]:
+    names = [name for name in ("jaxneuro", "jax") if before.get(name) != after[name]]
+    found = [f"{name} was {before.get(name)} and is now {after[name]}" for name in names]
+    rebuilt = "jaxneuro" not in names and before.get("jaxneuro_build") != after["jaxneuro_build"]
+    return found + ["jaxneuro was upgraded"] * rebuilt
 
 
 def _brief(value: Any) -> str:
@@ -100,7 +204,7 @@ def _set(measures: dict[str, Any]) -> dict[str, Any]:
     return {name: {k: v for k, v in options.items() if v is not None} for name, options in measures.items()}
 
 
-def finished_chunks(store: Store, grid: Grid, described: dict[str, Variable], tally: Tally) -> set[tuple[int, ...]]:
+def _finished_chunks(store: Store, grid: Grid, described: dict[str, Variable], tally: Tally) -> set[tuple[int, ...]]:
     """The corners of the chunks that are done, which are added to the tally. What others left behind is removed."""
     done, watched = (
         set(),

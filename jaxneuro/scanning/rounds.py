@@ -29,6 +29,9 @@ class Rounds:
     status: int
     batch: int
 
+    def prepare(self) -> None:
+        self.rounds[0].prepare()
+
     def runner(self) -> Run:
         *limited, last = (bound.runner() for bound in self.rounds)
 

@@ -15,12 +15,14 @@ from ..core.status import Status
 from ..engines import Machine
 from . import cluster
 from .audit import AUDIT_KEY, Audit, audited
+from .chunks import cluster_chunk, local_chunk
 from .grid import Region
 from .layout import storable
 from .limits import check_disk, check_memory
 from .ownership import check_destination, locked
+from .placement import place
 from .plan import Call, Plan, here
-from .resuming import finished_chunks, is_resumable
+from .resuming import follow_store, resumed, store_holds
 from .store import Memory, Store
 from .workers import Tally, compute, locally
 
@@ -53,7 +55,8 @@ def scan(
         out: a zarr store to stream the result into. Without it the result is kept in memory. If it holds the
             same request, only what is missing is computed. If it holds another, that is an error.
         overwrite: whether an earlier store at `out` is replaced instead. Nothing else ever is.
-        engine: "fused", "xla", or "auto" for fused on a CPU where it can compile the analysis.
+        engine: "fused", "xla", or "auto" for fused wherever it can compile the analysis. With "auto" a short scan stays
+            on the CPU, and a GPU's kernel gives way to xla unless a sample has the CPU's bits.
         precision: 64 or 32 bits.
         chunk: the most points that are computed and written at a time.
         client: a `distributed.Client`, whose workers then compute the chunks and write them to `out`.
@@ -70,34 +73,36 @@ def scan(
             check_destination(path, overwrite)
         machine = Machine.local() if client is None else cluster.machine_of(client)
         plan = Plan(model, analysis, over, derivatives, engine, chunk, machine)
-        grid, described = plan.grid, plan.function.described
+        grid = plan.grid
         check_disk(path, plan.bytes) if path else check_memory(plan.bytes)
-        program = plan.compile()
-        attrs, rounds = plan.attributes(program), plan.rounds(program)
-        names = [storable(name) if name in plan.function.stored else None for name in plan.function.outputs]
         call: Call = here if client is None else lambda f, *args: client.submit(f, *args, pure=False).result()
-        run, threads = (rounds.runner(), 1) if client is None else (None, cluster.threads_of(client))
-        place = str(machine) if client is None else f"a cluster of {threads} threads, each on {machine}"
-        _log.info("%s point%s on the %s engine, on %s", f"{grid.size:,}", "s" * (grid.size > 1), program.engine, place)
+        threads = 1 if client is None else cluster.threads_of(client)
+        if path and not overwrite:
+            follow_store(plan, path)
+        placed = place(plan, call)
+        most = local_chunk(plan, placed, bool(path)) if client is None else cluster_chunk(plan, placed, threads, call)
+        program = plan.compile("xla", most=most) if placed.program.engine == "xla" else placed.program
+        attrs, rounds = plan.attributes(program), plan.rounds(program)
+        where = str(program.machine) if client is None else f"a cluster of {threads} threads, each on {machine}"
+        _log.info("%s point%s on the %s engine, on %s", f"{grid.size:,}", "s" * (grid.size > 1), program.engine, where)
         if client is None:
-            program.prepare()
-        if program.engine == "fused" and machine.platform == "cuda":
-            plan.verify(program, call)
+            rounds.prepare()
+        run = rounds.runner()
 
         tally, done = Tally(), set[tuple[int, ...]]()
         if path is None:
-            sink: Memory | Store = Memory(plan.layout, attrs, plan.chunk_shape(program, workers=threads))
+            sink: Memory | Store = Memory(plan.layout, attrs, grid.chunk_shape(most))
         else:
             stack.enter_context(locked(path))
-            if not overwrite and is_resumable(path, plan.layout, attrs):
-                sink = Store.join(path)
-                done = finished_chunks(sink, grid, described, tally)
+            if kept := None if overwrite else resumed(path, plan, program, call):
+                sink, done, tally = kept
                 _log.info("%s of them are in %s already", f"{tally.statuses.total():,}", path)
             else:
-                sink = Store.create(path, plan.layout, attrs, plan.chunk_shape(program, run, threads))
+                sink = Store.create(path, plan.layout, attrs, grid.chunk_shape(most))
+        described = store_holds(sink, plan.function.described)
+        names = [storable(name) if storable(name) in sink.arrays else None for name in plan.function.outputs]
 
         def job(region: Region, report: Callable[[int], object]) -> Tally:
-            assert run
             with using(precision):
                 values = compute(run, grid, names, region, report)
             sink.write(region, values)
@@ -127,7 +132,7 @@ def scan(
 def _bar(total: int, done: int, machine: Machine, shown: bool | None) -> tqdm:
     return tqdm(
         desc=machine.kind, total=total, initial=done, unit=" points", unit_scale=True,
-        disable=None if shown is None else not shown, dynamic_ncols=True, smoothing=0,
+        disable=None if shown is None else not shown, dynamic_ncols=True, smoothing=0, miniters=0,
     )  # fmt: skip
 
 

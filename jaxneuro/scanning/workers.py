@@ -1,5 +1,6 @@
 """Computes and writes chunks in this process."""
 
+import logging
 import math
 import threading
 from collections import Counter
@@ -16,6 +17,8 @@ from .grid import Grid, Region
 
 #: While one chunk is copied or written, the other is computed.
 _IN_FLIGHT = 2
+#: A stop that takes longer than this says what it waits for.
+_PROMPT_SECONDS = 1
 
 
 @dataclass
@@ -48,22 +51,29 @@ def locally(
     regions: Iterable[Region],
     progress: Callable[[int], object],
 ) -> Iterator[Tally]:
-    """After an error or Ctrl-C, a chunk being written is finished, and one being computed is dropped."""
+    """After an error or Ctrl-C, a chunk is dropped when it next reports, unless that is its last point."""
     stop, lock, waiting = threading.Event(), threading.Lock(), iter(regions)
 
-    def report(count: int) -> None:
-        if stop.is_set():
-            raise InterruptedError
-        with lock:
-            progress(count)
+    def work(region: Region) -> Tally:
+        left = math.prod(cut.stop - cut.start for cut in region)
+
+        def report(count: int) -> None:
+            nonlocal left
+            with lock:
+                left -= count
+                if stop.is_set() and left > 0:
+                    raise InterruptedError
+                progress(count)
+
+        return job(region, report)
 
     with ThreadPoolExecutor(_IN_FLIGHT) as pool:
+        running: set[Future[Tally]] = set()
         try:
-            running: set[Future[Tally]] = set()
-            while running := running | {
-                pool.submit(job, r, report) for r in islice(waiting, _IN_FLIGHT - len(running))
-            }:
+            while running := running | {pool.submit(work, r) for r in islice(waiting, _IN_FLIGHT - len(running))}:
                 done, running = wait(running, timeout=0.5, return_when=FIRST_COMPLETED)
                 yield from (future.result() for future in done)
         finally:
             stop.set()
+            if wait(running, timeout=_PROMPT_SECONDS).not_done:
+                logging.getLogger("jaxneuro").warning("waiting for the points in progress; a chunk that ends is kept")

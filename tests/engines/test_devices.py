@@ -1,13 +1,12 @@
-"""All that can be checked of GPUs without one."""
+"""The xla engine on accelerators, and the sizes of batches, as far as they can be checked without one."""
 
-import ctypes
 import dataclasses
+import math
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -17,137 +16,116 @@ import xarray as xr
 from scans import close
 
 import jaxneuro as jn
+from jaxneuro.core import compilation
+from jaxneuro.core.precision import using
 from jaxneuro.engines import Machine, fused, machine, xla
-from jaxneuro.engines.fused import cuda, ptx
 from jaxneuro.files.request import Request
 from jaxneuro.files.sweep import read_sweep
-from jaxneuro.models import BUILT_IN, Henon
+from jaxneuro.models import Henon
+from jaxneuro.scanning import chunks
+from jaxneuro.scanning.placement import Placed
 from jaxneuro.scanning.plan import Plan
 
 A100 = dataclasses.replace(Machine.local(), platform="cuda", kind="A100", devices=2, memory=60 * 10**9)
+DESKTOP = dataclasses.replace(A100, devices=1, memory=18 * 10**9)
 SWEEPS = sorted((Path(__file__).parents[2] / "sweeps").glob("*.toml"))
-PLANE = {"a": np.linspace(0.2, 1.5, 30), "b": np.linspace(0.1, 0.3, 10)}
-ORBIT = jn.Observe(jn.Lyapunov(), jn.Period(), jn.Samples(count=600))
 
 
-def planned(request, engine, machine=A100):
+def planned(request, engine="xla", machine=A100):
     return Plan(request.model, request.analysis(), request.over, (), engine, None, machine)
 
 
 @pytest.mark.parametrize("path", SWEEPS, ids=lambda path: path.stem)
-def test_every_sweep_exports_for_cuda_with_no_host_callback(path):
-    program = planned(read_sweep(path), "auto").compile()
+def test_every_sweep_exports_for_cuda_with_no_host_callback_and_fills_a_card(path):
+    plan = planned(read_sweep(path), machine=DESKTOP)
+    program = plan.compile("xla")
     for kernel in program.kernels:
         exported = kernel.export()
         assert exported.platforms == ("cuda",)
         assert not re.search(r"custom_call @\S*callback", exported.mlir_module())
+    assert program.batch >= min(plan.grid.size, xla.SMALL_BATCH)
 
 
-@pytest.mark.skipif(not ptx.toolkit_file("bin", "ptxas"), reason="NVIDIA ships ptxas for Linux only")
-@pytest.mark.parametrize("name", BUILT_IN)
-def test_ptxas_assembles_every_model(name, tmp_path):
-    model = BUILT_IN[name]()
-    first, value = next(iter(model.parameters().items()))
-    [kernel] = planned(Request(model, {first: [value]}), "fused").compile().kernels
-    (tmp_path / "k.ptx").write_text(kernel.ptx)
-    subprocess.run([ptx.toolkit_file("bin", "ptxas"), "-O0", "-arch=sm_80", "k.ptx"], cwd=tmp_path, check=True)
-    assert (tmp_path / "elf.o").stat().st_size > 1000
+def test_each_stage_has_its_own_batch_and_little_is_padded():
+    over = {"I": np.linspace(10, 50, 500), "beta": np.linspace(0, 1, 500)}
+    program = planned(Request(jn.models.HodgkinHuxleyWaves(), over), machine=DESKTOP).compile("xla")
+    neurons, points = (kernel.size for kernel in program.kernels)
+    assert neurons == 512
+    assert points > 50_000
+    assert math.ceil(250_000 / program.handed_points) * points < 1.01 * 250_000
 
 
-class Driver:
-    """Stands in for NVIDIA's driver: its memory is the host's, and it runs the one-lane code on the CPU."""
-
-    def __init__(self, room):
-        self.memory, self.room, self.kernels, self.devices, self.wrong = {}, room, {}, set(), False
-
-    def __getattr__(self, name):
-        def call(*args):
-            try:
-                return SimpleNamespace(name="CUDA_SUCCESS"), getattr(self, f"_{name}")(*args)
-            except MemoryError:
-                return SimpleNamespace(name="CUDA_ERROR_OUT_OF_MEMORY"), 0
-
-        return call
-
-    _cuInit = _cuDeviceGet = _cuDevicePrimaryCtxRetain = staticmethod(lambda number: number)
-    _cuMemcpyHtoD = _cuMemcpyDtoH = staticmethod(ctypes.memmove)
-
-    def _cuCtxSetCurrent(self, context):
-        self.devices.add(context)
-
-    def _cuModuleLoadData(self, image):
-        return self.kernels[image.removesuffix(b"\0").decode()]
-
-    def _cuModuleGetFunction(self, module, name):
-        assert f".entry {name.decode()}(" in module.ptx
-        return module, fused.Kernel(module.module, module.varying, lanes=1)
-
-    def _cuMemAlloc(self, size):
-        if size > self.room:
-            raise MemoryError
-        block = np.zeros(size // 8 + 1)
-        self.memory[block.ctypes.data] = block
-        return block.ctypes.data
-
-    def _cuMemFree(self, address):
-        del self.memory[address]
-
-    def _cuLaunchKernel(self, function, blocks, y, z, threads, ty, tz, shared, stream, parameters, extra):
-        arrays, count, scratch = (
-            ctypes.c_uint64.from_address(p).value for p in (ctypes.c_uint64 * 3).from_address(parameters)
-        )
-        size = function[0].source.scratch_bytes
-        assert count <= blocks * threads
-        assert size > ptx.MOST_LOCAL_BYTES
-        assert self.memory[scratch].nbytes >= count * size
-        for point in range(count - self.wrong * count // 4):
-            function[1]._entry(arrays, point, point + 1, scratch + point * size)
+def test_the_gpu_s_form_of_the_loop_gives_the_same_results(monkeypatch):
+    analysis, over = jn.Observe(jn.Lyapunov(), jn.Period(), transient=100, duration=203), {"a": [0.3, 0.6, 1.0, 2.0]}
+    expected = jn.scan(Henon(), analysis, over, engine="xla")
+    monkeypatch.setattr(Machine, "local", lambda: dataclasses.replace(A100, devices=1))
+    xr.testing.assert_allclose(jn.scan(Henon(), analysis, over, engine="xla"), expected, rtol=1e-12)
 
 
-@pytest.fixture
-def driver(monkeypatch):
-    fake, make = Driver(room=10**6), cuda.CudaKernel._enter
-    monkeypatch.setattr(Machine, "local", lambda: A100)
-    monkeypatch.setattr(cuda, "_driver", lambda: fake)
-    monkeypatch.setattr(
-        cuda.CudaKernel, "_enter", lambda self, n: fake.kernels.update({self.ptx: self}) or make(self, n)
-    )
-    return fake
+def test_small_grids_share_a_compiled_batch():
+    def kernel(count):
+        return Plan(Henon(), sum_of_two, {"a": range(count)}, (), "xla", None, DESKTOP).compile("xla").kernels[0]
+
+    assert kernel(300) is kernel(500)
 
 
-def test_the_launcher_and_its_check_against_xla(driver, monkeypatch, tmp_path):
-    """It also shows that the GPU's form of the xla loop gives the same results."""
-    got = jn.scan(Henon(), ORBIT, PLANE, engine="fused")
-    assert (got.device, driver.devices, driver.memory) == ("A100", {0, 1}, {})
-    driver.wrong = True
-    with pytest.raises(jn.InputError, match="disagrees with xla at"):
-        jn.scan(Henon(), ORBIT, PLANE, engine="fused", out=tmp_path / "a.zarr")
-    assert not list(tmp_path.iterdir())
-    monkeypatch.undo()
-    xr.testing.assert_equal(got, jn.scan(Henon(), ORBIT, PLANE, engine="fused"))
+def sum_of_two(m):
+    return {"x": m.a + m.b}
+
+
+@pytest.mark.parametrize(("seconds", "expected"), [(0.1, 2**18), (8, 2**16), (100, 2**15)])
+def test_slow_points_get_smaller_chunks_on_a_gpu(seconds, expected, monkeypatch):
+    timed = []
+    monkeypatch.setattr(chunks, "seconds_for", lambda run, sample, count: timed.append(count) or seconds)
+    plan = Plan(Henon(), sum_of_two, {"a": np.arange(2.0**20)}, (), "xla", None, DESKTOP)
+    assert chunks.local_chunk(plan, Placed(plan.compile("xla")), True) == expected
+    assert timed == [2**15]
+
+
+def test_float32_matrix_products_keep_all_their_bits():
+    with using(32):
+        plan = Plan(Henon(), lambda m: {"x": jnp.ones((64, 64)) @ jnp.full(64, m.a)}, {"a": [1]}, (), "xla", None, A100)
+        assert "precision = [HIGHEST, HIGHEST]" in plan.compile("xla").kernels[0].export().mlir_module()
+
+
+def test_a_call_of_a_library_can_be_sent_to_workers():
+    def analysis(m):
+        return {"x": jax.ffi.ffi_call("cusolver_geev_ffi", m.a, vmap_method="broadcast_all")(m.a)}
+
+    [kernel] = Plan(Henon(), analysis, {"a": [1, 2]}, (), "xla", None, A100).compile("xla").kernels
+    assert "cusolver_geev_ffi" in kernel.export().mlir_module()
+
+
+def test_the_fused_compiler_reads_what_is_lowered_for_a_cpu(monkeypatch):
+    asked, lower = [], jax.stages.Traced.lower
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax.stages.Traced, "lower", lambda self, **given: asked.append(given) or lower(self, **given))
+    module = compilation.lowered_for_cpu(jnp.cumsum, np.ones(3)).compiler_ir("stablehlo")
+    assert asked == [{"lowering_platforms": ("cpu",)}]
+    close(fused.Kernel(module, [True])([np.ones((1, 3))], 1)[0], [[1, 2, 3]], 0)
 
 
 def test_chunks_follow_the_device_s_memory():
     request = Request(jn.models.HodgkinHuxleyCable(), {"I": np.linspace(0, 1, 10**6)})
-    large, small = (
-        planned(request, "xla", dataclasses.replace(A100, memory=m)).most_points() for m in (8 * 10**9, 10**9)
-    )
+    plan = planned(request)
+    large, small = (plan.most_points("xla", dataclasses.replace(A100, memory=m)) for m in (8 * 10**9, 10**9))
     assert 7.9 < large / small < 8.1
     assert small / 2 * 200 * 4 * 8 * 10 < 10**9  # ten copies of each device's states fit
 
 
-def test_a_batch_shrinks_when_memory_runs_out(monkeypatch, caplog):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_a_batch_shrinks_when_memory_runs_out(error, monkeypatch, caplog):
     compiled = xla.Batched.compiled
 
     def tight(self, device, size):
         def fail(*args):
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+            raise error("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
 
         return fail if size > 30 else compiled(self, device, size)
 
     monkeypatch.setattr(xla.Batched, "compiled", tight)
-    got = jn.scan(Henon(), lambda m: {"x": jnp.sqrt(m.a)}, {"a": range(101)}, engine="xla")
-    close(got.x, np.sqrt(np.arange(101)), 1e-15)
+    got = jn.scan(Henon(), lambda m: {"x": jnp.sqrt(m.a + len(error.__name__))}, {"a": range(101)}, engine="xla")
+    close(got.x, np.sqrt(np.arange(101) + len(error.__name__)), 1e-15)
     assert "26 points at a time" in caplog.text
 
 
@@ -156,7 +134,12 @@ def test_several_devices_give_the_same_bits(tmp_path):
         import sys, numpy as np, jaxneuro as jn
         from jaxneuro.engines.xla import Batched
         used, batch = set(), Batched._batch
-        Batched._batch = lambda *args: used.add(args[-1].id) or batch(*args)
+
+        def watched(self, *args):  # no device compiles while the scan runs, or while it is timed
+            assert (args[-1], self.size) in self._compiled
+            return used.add(args[-1].id) or batch(self, *args)
+
+        Batched._batch = watched
         over = {"a": np.linspace(1, 1.4, 200), "b": np.linspace(0.1, 0.3, 100)}
         analysis = jn.Observe(jn.Lyapunov(), transient=0, duration=200)
         jn.scan(jn.models.Henon(), analysis, over, engine="xla", out=sys.argv[1])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from kernels import TARGETS, assert_same, fused, module
+from kernels import TARGETS, assert_ptx_has_the_cpu_s_bits, assert_same, fused, module
 
 from jaxneuro.engines.fused import Kernel, Unsupported
 from jaxneuro.engines.fused.target import Target
@@ -20,8 +20,17 @@ def whole_numbers(*shape, seed=0):
     return np.random.default_rng(seed).integers(-9, 10, (POINTS, *shape)).astype(float)
 
 
+@pytest.fixture(params=["cpu", "ptx"])
+def compare(request):
+    """Each CPU's code against XLA, or the PTX against the CPU's."""
+    if request.param == "cpu":
+        return lambda *args: [assert_same(*args, target=target) for target in TARGETS]
+    request.getfixturevalue("cards")()
+    return assert_ptx_has_the_cpu_s_bits
+
+
 @pytest.mark.parametrize("dtype", [np.int8, np.uint8, np.int32, np.uint32, np.int64, np.uint64])
-def test_integers_at_their_edges(dtype):
+def test_integers_at_their_edges(dtype, compare):
     info = np.iinfo(dtype)
     edges = [v for v in (info.min, -7, -1, 0, 1, 3, info.bits - 1, info.bits, 100, info.max) if v >= info.min]
     x, y = np.array(list(itertools.product(edges, repeat=2)), dtype).T
@@ -29,11 +38,11 @@ def test_integers_at_their_edges(dtype):
     binary += [lax.shift_left, lax.shift_right_logical, lax.shift_right_arithmetic, jnp.floor_divide, jnp.mod]
     unary = [jnp.abs, jnp.sign, jnp.negative, jnp.invert]
     casts = [np.float32, np.float64, np.int16, np.uint64, bool]
-    assert_same(lambda x, y: [f(x, y) for f in binary] + [f(x) for f in unary] + [x.astype(t) for t in casts], x, y)
+    compare(lambda x, y: [f(x, y) for f in binary] + [f(x) for f in unary] + [x.astype(t) for t in casts], x, y)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_floats_at_their_edges(dtype):
+def test_floats_at_their_edges(dtype, compare):
     edges = [np.nan, -np.inf, -1e30, -2.5, -0.5, -0.0, 0, 0.49999997, 0.5, 1.5, 2**31, 3e9, 2.0**63, np.inf]
     x, y = np.array(list(itertools.product(edges, repeat=2)), dtype).T
     binary = [
@@ -50,11 +59,7 @@ def test_floats_at_their_edges(dtype):
     unary = [jnp.sign, jnp.floor, jnp.ceil, jnp.round, lax.round, jnp.trunc, jnp.isfinite, jnp.isnan, jnp.signbit]
     unary += [lambda x: jnp.maximum(x, 0), lambda x: jnp.minimum(1, x)]
     casts = [np.int32, np.int64, np.uint32, np.uint8, bool, np.float32]
-    for target in TARGETS:
-        assert_same(
-            lambda x, y: [f(x, y) for f in binary] + [f(x) for f in unary] + [x.astype(t) for t in casts],
-            x, y, target=target,
-        )  # fmt: skip
+    compare(lambda x, y: [f(x, y) for f in binary] + [f(x) for f in unary] + [x.astype(t) for t in casts], x, y)
 
 
 def test_rarer_functions():
@@ -156,6 +161,28 @@ def test_control_flow(program):
     for target in TARGETS:
         assert_same(program, np.arange(1, POINTS), target=target)
     assert_same(program, np.arange(1, POINTS), lanes=1)
+
+
+def test_arrays_and_control_flow_as_ptx(cards):
+    seen = cards(kilohertz=0)
+    a, i = whole_numbers(5, 18), np.arange(POINTS) - POINTS // 2
+    for varying, args in (([True, True], (a, i)), ([False, True], (a[0], i))):
+        assert_ptx_has_the_cpu_s_bits(lambda a, i: [f(a, i) for f in ARRAY_PROGRAMS.values()], *args, varying=varying)
+    programs = [collatz, swapping_buffers, one_buffer_in_two_slots, nested_loops_sharing_a_buffer, loop_in_a_branch]
+    seen.reset()
+    assert_ptx_has_the_cpu_s_bits(lambda n: [f(n) for f in (*programs, switch_out_of_range)], np.arange(1, POINTS))
+    assert seen.launches > 111  # the steps that Collatz's sequence takes from 27
+
+
+def test_arrays_that_are_not_needed_together_share_their_memory():
+    def point(a):
+        for k in range(20):
+            a = jnp.roll(a, 1) + a[::-1] * a[k]
+        return a
+
+    a = whole_numbers(100)
+    kernel = Kernel(module(point, [a], [True]), [True], lanes=4)
+    assert kernel.source.scratch_bytes <= 4 * a[0].nbytes * 4
 
 
 def test_lanes_that_skip_a_branch_do_not_keep_its_loop_alive():

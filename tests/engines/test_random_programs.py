@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from kernels import TARGETS, assert_same
+from kernels import TARGETS, assert_ptx_has_the_cpu_s_bits, assert_same
 
+SEEDS = range(int(os.environ.get("JAXNEURO_RANDOM_PROGRAMS", 24)))
 SHAPES = [(), (), (), (3,), (20,), (20,), (3, 20)]
 
 
@@ -93,8 +94,7 @@ class Writer:
             self.pool.append(self.random.choice(kinds)())
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXNEURO_RANDOM_PROGRAMS", 24))))
-def test_exact_programs(seed):
+def exact_program(seed):
     rng = np.random.default_rng(seed)
     varying = [True, *(bool(v) for v in rng.random(len(SHAPES) - 1) < 0.5)]
     args = [
@@ -107,8 +107,21 @@ def test_exact_programs(seed):
         writer.write(8)
         return writer.pool[len(args) :][seed % 2 :: 2]
 
+    return program, args, varying
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_exact_programs(seed):
+    program, args, varying = exact_program(seed)
     target, lanes = TARGETS[seed % len(TARGETS)], [1, 4, 8, 16][seed % 4]
     assert_same(program, *args, varying=varying, target=target, lanes=lanes)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_exact_programs_as_ptx_that_pauses_after_every_trip(seed, cards):
+    cards(kilohertz=0)
+    program, args, varying = exact_program(seed)
+    assert_ptx_has_the_cpu_s_bits(program, *args, varying=varying)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

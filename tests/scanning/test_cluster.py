@@ -1,5 +1,6 @@
 """A real cluster of separate processes, on the loopback address."""
 
+import dataclasses
 import os
 import signal
 import threading
@@ -12,6 +13,11 @@ from distributed import Client, LocalCluster
 
 import jaxneuro as jn
 from jaxneuro.cli import main
+from jaxneuro.engines import Machine
+from jaxneuro.scanning import chunks, resuming
+from jaxneuro.scanning.placement import place
+from jaxneuro.scanning.plan import Plan, here
+from jaxneuro.scanning.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 
@@ -33,9 +39,9 @@ def test_a_cluster_gives_the_same_bits_though_a_worker_is_killed(tmp_path, monke
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         pids, held, store = list(client.run(os.getpid).values()), [], tmp_path / "a.zarr"
 
-        def kill_one():
+        def kill_one(after=10):
             deadline = time.monotonic() + 120
-            while len(list(store.glob("status/c/*"))) < 10 and time.monotonic() < deadline:
+            while len(list(store.glob("status/c/*"))) < after and time.monotonic() < deadline:
                 held.append(len(cluster.scheduler.tasks))
                 time.sleep(0.005)
             os.kill(pids[0], signal.SIGKILL)
@@ -49,6 +55,17 @@ def test_a_cluster_gives_the_same_bits_though_a_worker_is_killed(tmp_path, monke
         assert 10 <= -held[-1] < 120  # the kill came in the middle
         assert max(held) < 15
 
+        # With the chunks that a cluster gets by itself: about a second each, whatever the number of workers.
+        client.wait_for_workers(2)
+        pids, store = list(client.run(os.getpid).values()), tmp_path / "b.zarr"
+        slow, many = jn.Observe(jn.Lyapunov(), transient=0, duration=100_000), {"r": np.linspace(3.9, 4, 2000)}
+        killer = threading.Thread(target=kill_one, args=[2])
+        killer.start()
+        got = jn.scan(Mine(), slow, many, out=store, client=client, audit=False)
+        killer.join()
+        same_bits(got, jn.scan(Mine(), slow, many, audit=False))
+        assert 2 <= -held[-1] < len(list(store.glob("status/c/*")))
+
         def plain(m):
             return {"sine": jn.exprel(m.r * m.initial)}
 
@@ -59,3 +76,25 @@ def test_a_cluster_gives_the_same_bits_though_a_worker_is_killed(tmp_path, monke
         with pytest.raises(SystemExit, match="0"):
             main(["scan", "logistic", "r=2.5,2.8", "--scheduler", cluster.scheduler_address])
         np.testing.assert_allclose(xr.open_zarr("logistic.zarr", chunks=None).lyapunov, np.log([0.5, 0.8]))
+
+
+def square(m):
+    return {"x": m.r**2}
+
+
+@pytest.mark.parametrize(("seconds", "fewest", "most"), [(0.11, 100, 182), (1e-2, 400, 500), (1e-4, 9000, 10_000)])
+def test_chunks_are_sized_by_time_and_not_by_the_workers_that_are_there(seconds, fewest, most, monkeypatch):
+    """A million points take at most 20 s a chunk, and make about 2000 chunks unless those would be under 1 s."""
+    monkeypatch.setattr(chunks, "seconds_for", lambda run, sample, count: seconds * count)
+    worker = dataclasses.replace(Machine.local(), cores=1)
+    plan = Plan(jn.models.Logistic(), square, {"r": np.arange(1e6)}, (), "auto", None, worker)
+    assert fewest <= chunks.cluster_chunk(plan, place(plan), 1, here) <= most
+
+
+def test_a_cluster_of_mixed_cards_may_resume(tmp_path, caplog):
+    jn.scan(jn.models.Logistic(), square, {"r": [1, 2]}, out=tmp_path)
+    Store.join(tmp_path).record("device", "V100")
+    plan = Plan(jn.models.Logistic(), square, {"r": [1, 2]}, (), "auto", None, Machine.local())
+    program = dataclasses.replace(plan.on_host(), machine=dataclasses.replace(plan.machine, kind="A100"))
+    assert resuming.resumed(tmp_path, plan, program, call=None).done == {(0,)}
+    assert "device was V100 and is now A100; carrying on" in caplog.text

@@ -1,17 +1,20 @@
 import errno
+import json
 import os
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
+import filelock
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxneuro as jn
 from jaxneuro.models import Henon
-from jaxneuro.scanning import ownership
+from jaxneuro.scanning import ownership, workers
 from jaxneuro.scanning.store import Store
 
 
@@ -98,6 +101,76 @@ def test_a_changed_request_is_refused_by_name(first, second, message, tmp_path):
         run(tmp_path, **first | second)
 
 
+def half_done(path, **changed):
+    """A store that lacks two of its five chunks, and has these attributes."""
+    run(path)
+    for name in ("3", "4"):
+        (path / "status" / "c" / name).unlink()
+    for key, value in changed.items():
+        Store.join(path).record(key, value(ownership.read_root(path)["attributes"][key]))
+
+
+UPGRADED = {
+    "versions": lambda text: json.dumps(json.loads(text) | {"jax": "0.9"}),
+    "fingerprint": lambda text: f"0{text}",
+}
+MOVED = {"device": lambda _: "A100"}
+
+
+@pytest.mark.parametrize("change", [UPGRADED, MOVED, MOVED | {"engine": lambda _: "xla"}])
+def test_after_an_upgrade_or_a_move_a_store_goes_on_if_its_points_come_out_the_same(change, tmp_path, written):
+    half_done(tmp_path, **change)
+    got = run(tmp_path)
+    assert sorted(written[5:]) == [6, 8]
+    xr.testing.assert_equal(got, run(None))
+    assert [own["device"] for own in json.loads(got.continued)] == ["cpu"]
+
+
+@pytest.mark.parametrize(("change", "words"), [(UPGRADED, "since jax was 0.9"), (MOVED, "device was A100")])
+def test_and_is_refused_if_one_bit_differs(change, words, tmp_path):
+    half_done(tmp_path, **change)
+    product = Store.join(tmp_path).arrays["product"]
+    product[3] = np.nextafter(product[3], 9)
+    with pytest.raises(jn.InputError, match=f"{words}.*come out otherwise in product"):
+        run(tmp_path)
+
+
+def test_a_move_excuses_no_change_of_the_equations_nor_an_upgrade_new_derivatives(tmp_path):
+    half_done(tmp_path / "a", **MOVED, fingerprint=UPGRADED["fingerprint"])
+    with pytest.raises(jn.InputError, match="the equations have changed"):
+        run(tmp_path / "a")
+    half_done(tmp_path / "b", **UPGRADED)
+    with pytest.raises(jn.InputError, match="derivatives was not set"):
+        run(tmp_path / "b", derivatives=["a"])
+
+
+def test_a_file_system_without_locks_is_a_warning(tmp_path, monkeypatch, caplog):
+    def refuse(self):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", refuse)
+    xr.testing.assert_equal(run(tmp_path), run(None))
+    assert "has no locks" in caplog.text
+
+
+def test_a_stop_keeps_a_chunk_that_then_ends_and_says_what_it_waits_for(monkeypatch, caplog):
+    released, kept = threading.Event(), []
+    monkeypatch.setattr(workers, "_PROMPT_SECONDS", 0)
+    monkeypatch.setattr(caplog.handler, "filters", [lambda record: released.set() or True])
+
+    def job(region, report):
+        if region[0].start:
+            released.wait(60)
+        report(10)
+        kept.append(region[0].start)
+
+    tallies = workers.locally(job, [(slice(10, 20),), (slice(0, 10),)], lambda count: None)
+    next(tallies)
+    tallies.close()
+    assert kept == [0, 10]
+    assert "waiting for the points in progress" in caplog.text
+
+
 def test_another_process_with_other_hashes_sees_the_same_request(tmp_path):
     line = ["scan", "logistic", "r=2.5,2.8", "--measure", "lyapunov,extrema", "--derivative", "r"]
     for seed in ("1", "2"):
@@ -121,7 +194,7 @@ def test_a_store_without_a_fingerprint_is_not_continued(tmp_path):
 
 def test_a_second_run_and_a_worker_of_an_earlier_one_are_kept_out(tmp_path):
     run(tmp_path)
-    with ownership.locked(tmp_path), pytest.raises(jn.InputError, match="another run is writing"):
+    with ownership.locked(tmp_path), pytest.raises(jn.InputError, match=r"another run is writing.*delete .*\.lock"):
         run(tmp_path, overwrite=True)
     worker = Store.join(tmp_path, Store.join(tmp_path).mark)
     run(tmp_path, Henon(b=1.0), overwrite=True)

@@ -2,11 +2,12 @@
 
 Read it in this order: `program` (the input), `passes`, `builder` (the output), `tensors`, `lowering`,
 then the operations (`elementwise`, `indexing`, `updates`, `control`), and last `target` and `kernel`.
-`ptx` and `cuda` are their counterparts for a GPU.
+For a GPU, `threads` and `pausing` take the place of `lowering`'s outer loop, and `ptx` that of `target`.
 """
 
-from .cuda import CudaKernel
-from .kernel import Kernel, cores
+from .kernel import Kernel, Native, cores
 from .program import Unsupported
+from .ptx import DONE, Ptx, to_ptx
+from .threads import WARP
 
-__all__ = ["CudaKernel", "Kernel", "Unsupported", "cores"]
+__all__ = ["DONE", "WARP", "Kernel", "Native", "Ptx", "Unsupported", "cores", "to_ptx"]

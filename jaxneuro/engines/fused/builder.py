@@ -10,7 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from .scratch import Loop, Reservation
+
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+#: The fields of a float64.
+_SIGN, _EXPONENT = -(1 << 63), 0x7FF << 52
 _COMPARISONS = {
     "f": {"EQ": "oeq", "NE": "une", "LT": "olt", "LE": "ole", "GT": "ogt", "GE": "oge"},
     "i": {"EQ": "eq", "NE": "ne", "LT": "slt", "LE": "sle", "GT": "sgt", "GE": "sge"},
@@ -94,6 +98,7 @@ class Cell:
         b = self.builder = first.builder
         self.dtype, self.varying, self.name = first.dtype, varying, b.fresh("%cell")
         b.entry.append(f"{self.name} = alloca {b.type(self.dtype, varying)}")
+        b.types[self.name] = self.dtype, varying
         self.set(first)
 
     def get(self) -> Value:
@@ -107,12 +112,20 @@ class Cell:
 class Builder:
     """The body of one function, and the declarations it needs."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, threads: int = 1, flush: bool = False) -> None:
+        """So many `threads` interleave their arrays. With `flush`, the code itself sets subnormal float64 to zero."""
+        self.lanes, self.threads, self.flush = lanes, threads, flush
         self.entry: list[str] = []
         self.lines: list[str] = []
         self.declarations: dict[str, str] = {}
-        self.scratch_bytes = 0
+        #: The type of each value and cell, and whether it is varying.
+        self.types: dict[str, tuple[np.dtype, bool]] = {}
+        #: The arrays in scratch memory, by the name of their pointer.
+        self.reservations: dict[str, Reservation] = {}
+        #: All loops in the order in which they begin, and those around the current line.
+        self.loops: list[Loop] = []
+        self.enclosing: list[Loop] = []
+        self._branch_depth = 0
         self._count = itertools.count()
 
     def fresh(self, prefix: str) -> str:
@@ -131,6 +144,7 @@ class Builder:
     def emit(self, instruction: str, dtype: np.dtype, varying: bool) -> Value:
         name = self.fresh("%v")
         self.lines.append(f"{name} = {instruction}")
+        self.types[name] = dtype, varying
         return Value(self, name, dtype, varying)
 
     def constant(self, number: Any, dtype: np.dtype) -> Value:
@@ -146,7 +160,14 @@ class Builder:
 
     def binary(self, instruction: str, left: Any, right: Any) -> Value:
         x, y = self.align(left, right)
-        return x.like(f"{instruction} {x}, {y.name}")
+        return self.rounded(x.like(f"{instruction} {x}, {y.name}"))
+
+    def rounded(self, x: Value) -> Value:
+        """The result of an arithmetic instruction, which may have underflowed."""
+        if not self.flush or x.dtype != np.float64:
+            return x
+        pattern = x.cast("bitcast", INDEX)
+        return self.select((pattern & _EXPONENT).eq(0), pattern & _SIGN, pattern).cast("bitcast", x.dtype)
 
     def compare(self, direction: str, left: Any, right: Any) -> Value:
         x, y = self.align(left, right)
@@ -165,7 +186,8 @@ class Builder:
         x = values[0]
         function = f"{x.type} @llvm.{name}.{self.suffix(x.dtype, x.varying)}"
         self.declarations[function] = f"declare {function}({', '.join(v.type for v in values)})"
-        return x.like(f"call {function}({', '.join(map(str, values))})")
+        result = x.like(f"call {function}({', '.join(map(str, values))})")
+        return self.rounded(result) if name in ("fma", "fmuladd") else result
 
     def any(self, condition: Value) -> Value:
         """Whether the condition holds in some lane."""
@@ -181,26 +203,31 @@ class Builder:
         then, after = self.fresh("then"), self.fresh("after")
         weights = ', !prof !{!"branch_weights", i32 1, i32 2000}' if rare else ""
         self.lines += [f"br {self.any(condition)}, label %{then}, label %{after}{weights}", f"{then}:"]
+        self._branch_depth += 1
         yield
+        self._branch_depth -= 1
         self.lines += [f"br label %{after}", f"{after}:"]
 
     @contextmanager
-    def loop(self) -> Iterator[Callable[[Value], None]]:
-        """An endless loop. Yields a function that leaves it unless a condition holds in some lane."""
+    def loop(self, trips: int | None = None) -> Iterator[Callable[[Value], None]]:
+        """Yields a function that leaves the loop unless a condition holds in some lane. `trips` only informs."""
         head, after = self.fresh("loop"), self.fresh("after")
 
         def go_on_if(condition: Value) -> None:
             body = self.fresh("body")
             self.lines += [f"br {self.any(condition)}, label %{body}, label %{after}", f"{body}:"]
 
+        self.loops.append(Loop(head, after, len(self.lines), 0, trips, self._branch_depth))
+        self.enclosing.append(self.loops[-1])
         self.lines += [f"br label %{head}", f"{head}:"]
         yield go_on_if
+        self.enclosing.pop().last = len(self.lines)
         self.lines += [f"br label %{head}", f"{after}:"]
 
     @contextmanager
     def count(self, start: Value, stop: Value | int, step: int = 1) -> Iterator[Value]:
         counter = Cell(start, varying=False)
-        with self.loop() as go_on_if:
+        with self.loop(stop if isinstance(stop, int) else None) as go_on_if:
             index = counter.get()
             go_on_if(index < stop)
             yield index

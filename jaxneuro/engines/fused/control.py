@@ -5,12 +5,13 @@ from .indexing import both
 from .program import SMALL, Op
 from .scope import Scope, Variable
 from .tensors import Tensor, tabulate
+from .trips import most_trips
 
 
 def while_loop(scope: Scope, op: Op, *firsts: Tensor) -> list[Tensor]:
     """A lane's results are saved as it leaves; after that it computes on, and nothing reads what it gets."""
     b, (test, body) = scope.builder, op.blocks
-    diverges = test.results[0].varying
+    diverges = test.results[0].varying and b.lanes > 1
     carried = [
         Variable(b, arg, first, reuse=var in scope.spare)
         for arg, var, first in zip(body.args, op.operands, firsts, strict=True)
@@ -21,7 +22,7 @@ def while_loop(scope: Scope, op: Op, *firsts: Tensor) -> list[Tensor]:
         for v, var in zip(carried, op.results, strict=True)
     ]
     active = Cell(b.constant(True, BOOL) if isinstance(scope.mask, bool) else scope.mask, varying=True)
-    with b.loop() as go_on_if:
+    with b.loop(most_trips(op, dict(zip(test.args, firsts, strict=True)), scope.known)) as go_on_if:
         current, mask = [v.read() for v in carried], active.get() if diverges else scope.mask
         again = scope.run(scope.under(mask), test, current, False)[0].get([])
         if diverges:
@@ -52,9 +53,10 @@ def case(scope: Scope, op: Op, chosen: Tensor) -> list[Tensor]:
     merged = [Variable(b, var, default) for var, default in zip(op.results, defaults, strict=True)]
     for i, branch in list(enumerate(op.blocks))[trivial:]:
         taken = index.eq(i) if i < last else (index < 0) | (index >= last)
-        mask = both(scope.mask, taken) if taken.varying else scope.mask
-        with b.when(mask if taken.varying and not isinstance(mask, bool) else taken, rare=trivial):
+        diverges = taken.varying and b.lanes > 1
+        mask = both(scope.mask, taken) if diverges else scope.mask
+        with b.when(mask if diverges and not isinstance(mask, bool) else taken, rare=trivial):
             results = scope.run(scope.under(mask), branch, [], False)
             for variable, tensor in zip(merged, results, strict=True):
-                variable.assign(tensor, where=taken if taken.varying and i else True)
+                variable.assign(tensor, where=taken if diverges and i else True)
     return [variable.read() for variable in merged]

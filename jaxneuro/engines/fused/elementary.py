@@ -1,11 +1,10 @@
-"""Elementary functions as branch-free vector code, within 4 ulp in float32 and float64.
+"""Exponentials, logarithms and their kin as branch-free vector code, within 4 ulp in float32 and float64.
 
 Subnormal numbers count as zero, as they do in XLA.
 """
 
 import math
 from fractions import Fraction
-from functools import partial
 
 import numpy as np
 
@@ -20,18 +19,19 @@ from .floats import (
     exact_sum,
     fma,
     from_bits,
-    halves,
     in_double,
-    library,
+    like,
     nearest,
     polynomial,
     select,
+    sqrt,
     trunc,
-    unless,
 )
-from .polynomials import HALF_PI, LN2, pieces
+from .polynomials import ERFC_CENTRE, LN2, pieces
 
 _LN2 = float(LN2)
+#: Above this, x² ± 1 rounds to x² in either precision.
+_HUGE = 2.0**28
 
 
 def _less_ln2(x: Value, n: Value) -> Value:
@@ -81,11 +81,7 @@ def _decompose(x: Value) -> tuple[Value, Value]:
 
 def _log_edges(x: Value, usual: Value) -> Value:
     tiny = float(np.finfo(x.dtype).tiny)
-    return select(x >= tiny, select(x < math.inf, usual, x), select(x > -tiny, _like(x, -math.inf), math.nan))
-
-
-def _like(x: Value, number: float) -> Value:
-    return x.builder.constant(number, x.dtype)
+    return select(x >= tiny, select(x < math.inf, usual, x), select(x > -tiny, like(x, -math.inf), math.nan))
 
 
 def _log_near_one(m: Value) -> Value:
@@ -119,7 +115,7 @@ def _long_log(x: Value) -> tuple[Value, Value]:
     s_low = fma(s, (divisor - 1) - m, (f - product) - lost) / divisor
     square, square_low = exact_product(s, s)
     cube, cube_low = exact_product(square, s)
-    term, term_low = exact_product(cube, _like(x, 2 / 3))
+    term, term_low = exact_product(cube, like(x, 2 / 3))
     ln2_high, ln2_low = pieces(LN2, 41, 2)
     low = fma(fma(square_low, s, cube_low), 2 / 3, fma(cube, float(Fraction(2, 3) - Fraction(2 / 3)), term_low))
     low = fma(s_low * 2, fma(square, square + 1, 1), fma(n, ln2_low, low))
@@ -164,47 +160,52 @@ def sinh(x: Value) -> Value:
     return copysign(select(abs(x) > 20, exp(abs(x), shift=-1), (grown + grown / (grown + 1)) * 0.5), x)
 
 
-def _wave(x: Value, quarter_turns: int, name: str) -> Value:
-    """sin(x + quarter_turns·π/2). Arguments too large for a short reduction go to float64, then to the C library."""
-    reach = 20 if x.dtype == DOUBLE else 10
-    n, pattern = nearest(x * (2 / math.pi))
-    r = x
-    for piece in pieces(HALF_PI, np.finfo(x.dtype).nmant + 1 - reach, 4):
-        r = fma(n, -piece, r)
-    square, quadrant = r * r, pattern + quarter_turns
-    sine = fma(r * square, polynomial("sin", square), r)
-    value = select((quadrant & 1).eq(0), sine, fma(square, polynomial("cos", square), 1))
-    value = from_bits(bits(value) ^ ((quadrant & 2) << (8 * x.dtype.itemsize - 2)))
-    wider = partial(library, name) if x.dtype == DOUBLE else partial(in_double, lambda y: _wave(y, quarter_turns, name))
-    return unless(abs(x) > 2.0**reach, value, lambda: wider(x))
+def _log_of_twice(x: Value) -> Value:
+    return log(x) + _LN2
 
 
-def sin(x: Value) -> Value:
-    return select(x.eq(0), x, _wave(x, 0, "sin"))
+def asinh(x: Value) -> Value:
+    a = abs(x)
+    return copysign(select(a > _HUGE, _log_of_twice(a), log1p(a + a * a / (1 + sqrt(fma(a, a, 1))))), x)
 
 
-def cos(x: Value) -> Value:
-    return _wave(x, 1, "cos")
+def acosh(x: Value) -> Value:
+    above = x - 1
+    usual = select(x > _HUGE, _log_of_twice(x), log1p(above + sqrt(above * (x + 1))))
+    return select(x >= 1, usual, math.nan)
 
 
-def atan2(y: Value, x: Value) -> Value:
-    a, b = abs(y), abs(x)
-    steep = a > b
-    ratio = select(a.eq(b), select(a.eq(0), _like(x, 0), 1), select(steep, b, a) / select(steep, a, b))
-    upper = ratio > math.tan(math.pi / 8)
-    r = select(upper, (ratio - 1) / (ratio + 1), ratio)
-    angle = fma(r * r * r, polynomial("atan", r * r), r) + select(upper, _like(x, math.pi / 4), 0)
-    angle = select(steep, math.pi / 2 - angle, angle)
-    return copysign(select(bits(x) < 0, math.pi - angle, angle), y)
+def atanh(x: Value) -> Value:
+    a = abs(x)
+    return copysign(log1p(a * 2 / (1 - a)) * 0.5, x)
 
 
-def remainder(x: Value, y: Value) -> Value:
-    """C's fmod, exactly."""
-    info = np.finfo(x.dtype)
-    a, b = abs(x), abs(y)
-    times, (high, low) = trunc(a / b), halves(b)
-    rest = fma(times, -low, fma(times, -high, a))
-    usual = (times < 2.0 ** (info.nmant // 2 - 2)) & (b > float(info.tiny / info.eps)) & (b < float(info.max) / 2**28)
-    # A NaN needs no help, and lanes that have failed carry one for a long time.
-    rare = ~usual & times.eq(times)
-    return unless(rare, copysign(select(rest < 0, rest + b, rest), x), lambda: library("fmod", x, y))
+def cbrt(x: Value) -> Value:
+    """exp(ln x / 3) has the logarithm's absolute error, which one step of Newton's method removes."""
+    a = abs(x)
+    root = exp(log(a) * (1 / 3))
+    return select((a > 0) & (a < math.inf), copysign(fma(a / (root * root) - root, 1 / 3, root), x), x)
+
+
+def _erf_near_zero(x: Value) -> Value:
+    excess = polynomial("erf", x * x)
+    return select(abs(x) < 1e-100, x * (excess + 1), fma(x, excess, x))  # the smaller product might underflow
+
+
+def _erfc_tail(x: Value) -> Value:
+    """For x ≥ ½, as exp(−x²) P(t)/x. The Möbius map t takes the half-line to a short interval."""
+    x = clip(x, 0, 28)  # beyond this the result underflows
+    square, lost = exact_product(x, x)
+    return exp(-square, -lost) * (polynomial("erfc", (x - ERFC_CENTRE) / (x + ERFC_CENTRE)) / x)
+
+
+def erf(x: Value) -> Value:
+    return in_double(lambda x: select(abs(x) < 1, _erf_near_zero(x), copysign(1 - _erfc_tail(abs(x)), x)), x)
+
+
+def erfc(x: Value) -> Value:
+    def double(x: Value) -> Value:
+        tail = _erfc_tail(abs(x))
+        return select(abs(x) < 0.5, 1 - _erf_near_zero(x), select(x < 0, 2 - tail, tail))
+
+    return in_double(double, x)

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from . import elementary
+from . import circular, division, elementary
 from .builder import BOOL, Value
-from .floats import copysign, fma, library, select, trunc
+from .floats import copysign, fma, select, sqrt, trunc
 from .program import Op, Unsupported
 
 
@@ -54,8 +54,11 @@ def _divide_integers(instruction: str, x: Value, y: Value, by_zero: Value | int)
 def _shift(instruction: str, x: Value, by: Value) -> Value:
     width = 8 * x.dtype.itemsize
     within = (by >= 0) & (by < width)
-    shifted = x.builder.binary(instruction, x, select(within, by, width - 1))
-    return shifted if instruction == "ashr" else select(within, shifted, 0)
+    if instruction == "ashr":
+        return x.builder.binary(instruction, x, select(within, by, width - 1))
+    # In two halves. LLVM would take a selection of 0 for PTX's own long shift, which reads only 32 bits of the count.
+    half = (by := select(within, by, width)) >> 1
+    return x.builder.binary(instruction, x.builder.binary(instruction, x, half), by - half)
 
 
 def _sign(x: Value) -> Value:
@@ -82,7 +85,9 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "subtract_from_product": lambda a, x, y: fma(x, y, -a),
     "fma": lambda x, y, z: x.builder.intrinsic("fma", x, y, z),
     "divide": lambda x, y: x / y if x.dtype.kind == "f" else _divide_integers("div", x, y, -1),
-    "remainder": lambda x, y: elementary.remainder(x, y) if x.dtype.kind == "f" else _divide_integers("rem", x, y, x),
+    "remainder": lambda x, y: division.remainder(x, y) if x.dtype.kind == "f" else _divide_integers("rem", x, y, x),
+    "reciprocal": division.reciprocal,
+    "divide_with_reciprocal": division.quotient,
     "negate": operator.neg,
     "square": lambda x: x * x,
     "abs": lambda x: abs(x) if x.dtype.kind == "f" else select(x < 0, -x, x),
@@ -103,8 +108,8 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "ceil": _intrinsic("ceil"),
     "round_nearest_even": _intrinsic("rint"),
     "round_nearest_afz": _round_half_away,
-    "sqrt": _intrinsic("sqrt"),
-    "rsqrt": lambda x: 1 / x.builder.intrinsic("sqrt", x),
+    "sqrt": sqrt,
+    "rsqrt": lambda x: 1 / sqrt(x),
     "exponential": elementary.exp,
     "exponential_minus_one": elementary.expm1,
     "exp2": elementary.exp2,
@@ -116,13 +121,19 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "tanh": elementary.tanh,
     "cosh": elementary.cosh,
     "sinh": elementary.sinh,
-    "sine": elementary.sin,
-    "cosine": elementary.cos,
-    "atan2": elementary.atan2,
-    "atan": lambda x: elementary.atan2(x, x.builder.constant(1, x.dtype)),
-}
-_FUNCTIONS |= {
-    name: partial(library, name) for name in ("tan", "asin", "acos", "asinh", "acosh", "atanh", "cbrt", "erf", "erfc")
+    "asinh": elementary.asinh,
+    "acosh": elementary.acosh,
+    "atanh": elementary.atanh,
+    "cbrt": elementary.cbrt,
+    "erf": elementary.erf,
+    "erfc": elementary.erfc,
+    "sine": circular.sin,
+    "cosine": circular.cos,
+    "tan": circular.tan,
+    "asin": circular.asin,
+    "acos": circular.acos,
+    "atan2": circular.atan2,
+    "atan": lambda x: circular.atan2(x, x.builder.constant(1, x.dtype)),
 }
 
 

@@ -1,11 +1,11 @@
-"""Small tools for floating-point code: bit patterns, exact sums and products, calls to the C library."""
+"""Small tools for floating-point code: bit patterns, exact sums and products, and code for rare cases."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .builder import Cell, Value
+from .builder import Builder, Cell, Value
 from .polynomials import coefficients
 
 DOUBLE = np.dtype(np.float64)
@@ -26,6 +26,15 @@ def copysign(magnitude: Any, sign: Value) -> Value:
 
 def trunc(x: Value) -> Value:
     return x.builder.intrinsic("trunc", x)
+
+
+def sqrt(x: Value) -> Value:
+    return x.builder.intrinsic("sqrt", x)
+
+
+def like(x: Value, number: float) -> Value:
+    """A constant of the type of x."""
+    return x.builder.constant(number, x.dtype)
 
 
 def clip(x: Value, low: float, high: float) -> Value:
@@ -93,27 +102,19 @@ def in_double(function: Callable[..., Value], *args: Value) -> Value:
     return function(*(x.cast("fpext", DOUBLE) for x in args)).cast("fptrunc", args[0].dtype)
 
 
-def library(name: str, *args: Value) -> Value:
-    """A function of the C maths library, called once for each lane."""
+def outlined(name: str, function: Callable[..., Value], *args: Value) -> Value:
+    """A call of a function that is generated once, for long code that is seldom run. It keeps its argument's type."""
     b = args[0].builder
-
-    def call(*values: Value) -> Value:
-        x, count = values[0], len(values)
-        b.declarations[name] = f"declare double @{name}({', '.join(['double'] * count)}) nobuiltin"
-        if not x.varying:
-            return x.like(f"call double @{name}({', '.join(map(str, values))})")
-        lines = [f"define internal {x.type} @lanes.{name}({', '.join(f'{x.type} %x{i}' for i in range(count))})"]
-        lines.append("noinline nounwind memory(none) #0 {")
-        for lane in range(b.lanes):
-            lines += [f"%x{i}.{lane} = extractelement {x.type} %x{i}, i32 {lane}" for i in range(count)]
-            lines += [
-                f"%y{lane} = call double @{name}({', '.join(f'double %x{i}.{lane}' for i in range(count))})",
-                f"%r{lane + 1} = insertelement {x.type} {f'%r{lane}' if lane else '%x0'}, double %y{lane}, i32 {lane}",
-            ]
-        b.declarations[f"lanes.{name}"] = "\n".join([*lines, f"ret {x.type} %r{b.lanes}", "}"])
-        return x.like(f"call {x.type} @lanes.{name}({', '.join(map(str, values))})")
-
-    return in_double(call, *b.align(*args))
+    values = b.align(*args)
+    x = values[0]
+    head = f"{x.type} @{name}.{b.suffix(x.dtype, x.varying)}"
+    if head not in b.declarations:
+        own = Builder(b.lanes, flush=b.flush)
+        formal = [Value(own, f"%x{i}", x.dtype, x.varying) for i in range(len(values))]
+        result = function(*formal).spread(x.varying)
+        first = f"define internal {head}({', '.join(map(str, formal))}) noinline nounwind willreturn memory(none) #0 {{"
+        b.declarations |= own.declarations | {head: "\n".join([first, *own.entry, *own.lines, f"ret {result}", "}"])}
+    return x.like(f"call {head}({', '.join(map(str, values))})")
 
 
 def unless(rare: Value, usual: Value, otherwise: Callable[[], Value]) -> Value:

@@ -6,14 +6,15 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from . import passes, program
-from .lowering import lower
-from .program import Block
+from .lowering import Source, lower
+from .program import Block, Var
 from .target import Target
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
@@ -28,21 +29,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Lowered:
-    """A StableHLO function of one point, as LLVM source for up to about `most` points. Each SIMD lane is a point."""
+@dataclass(frozen=True)
+class Layout:
+    """How a kernel's varying inputs and its outputs lie in memory: by group of points, then element, then lane."""
 
-    def __init__(self, module: Any, varying: Sequence[bool], lanes: int | None = None, most: int = 2**20) -> None:
-        """`module` may be its own text."""
-        self.module, self.varying = program.parse(module) if isinstance(module, str) else module, list(varying)
-        main = program.read(self.module)
-        once, per_point = passes.prepare(main, self.varying)
-        self.inputs, self.outputs = main.args, per_point.results
-        self.lanes = lanes or _choose_lanes(per_point, most)
-        self.source = lower(main.args, once, per_point, self.lanes)
-
-    @property
-    def text(self) -> str:
-        return str(self.module)
+    inputs: list[Var]
+    outputs: list[Var]
+    lanes: int
 
     def arrays(self, args: Sequence[np.ndarray], count: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The inputs, and room for the outputs, as the kernel lays them out."""
@@ -65,32 +58,35 @@ class Lowered:
         ]
 
 
-class Kernel(Lowered):
-    """The program compiled for a CPU."""
+def prepared(module: Any, varying: Sequence[bool]) -> tuple[list[Var], Block, Block]:
+    """The inputs of a StableHLO function of one point, what it does once, and what it does for each point."""
+    main = program.read(module)
+    return main.args, *passes.prepare(main, list(varying))
+
+
+class Native:
+    """Source that is compiled for a CPU."""
 
     #: How many threads share a call. By default, one for each core.
     threads: int | None = None
 
-    def __init__(
-        self, module: Any, varying: Sequence[bool], target: Target | None = None, lanes: int | None = None,
-        most: int = 2**20,
-    ) -> None:  # fmt: skip
-        super().__init__(module, varying, lanes, most)
-        address, self._code = (target or Target.host()).load(self.source.text)
+    def __init__(self, source: Source, layout: Layout, target: Target | None = None) -> None:
+        self.source, self.layout, self.lanes = source, layout, layout.lanes
+        address, self._code = (target or Target.host()).load(source.text)
         self._entry = _ENTRY(address)
 
     def __reduce__(self) -> Any:
         """It is compiled again where it arrives, for the processor there."""
-        return Kernel, (self.text, self.varying, None, self.lanes)
+        return Native, (self.source, self.layout)
 
     def __call__(
         self, args: Sequence[np.ndarray], count: int, progress: Callable[[int], object] = lambda n: None
     ) -> list[np.ndarray]:
         """The outputs at `count` points. Varying arguments and all outputs have the point as first axis."""
-        inputs, outputs = self.arrays(args, count)
+        inputs, outputs = self.layout.arrays(args, count)
         pointers = np.array([array.ctypes.data for array in (*inputs, *outputs, *self.source.tables)], np.uintp)
         self._share_out(pointers, count, progress)
-        return self.results(outputs, count)
+        return self.layout.results(outputs, count)
 
     def _share_out(self, pointers: np.ndarray, count: int, progress: Callable[[int], object]) -> None:
         lock, taken = threading.Lock(), 0
@@ -124,6 +120,18 @@ class Kernel(Lowered):
             finally:  # after Ctrl-C, hand out nothing more
                 with lock:
                     taken = count
+
+
+class Kernel(Native):
+    """A StableHLO function of one point, compiled for up to about `most` points. Each SIMD lane is a point."""
+
+    def __init__(
+        self, module: Any, varying: Sequence[bool], target: Target | None = None, lanes: int | None = None,
+        most: int = 2**20,
+    ) -> None:  # fmt: skip
+        inputs, once, per_point = prepared(module, varying)
+        lanes = lanes or _choose_lanes(per_point, most)
+        super().__init__(lower(inputs, once, per_point, lanes), Layout(inputs, per_point.results, lanes), target)
 
 
 def _choose_lanes(block: Block, most: int) -> int:

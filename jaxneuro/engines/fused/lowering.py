@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import control, updates
+from . import control, scratch, updates
 from .builder import INDEX, Builder, Value
 from .elementwise import function_for
 from .indexing import FORMULAS
@@ -48,7 +48,7 @@ def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Sourc
         if point is not None:
             base, pointer = pointer, b.fresh("%group")
             b.lines.append(f"{pointer} = getelementptr i8, ptr {base}, {point * (var.size * var.dtype.itemsize)}")
-        return Buffer(b, pointer, var.shape, var.dtype, varying=point is not None)
+        return Buffer(b, pointer, var.shape, var.dtype, point is not None, 1 if point is None else lanes)
 
     def table(values: np.ndarray) -> Buffer:
         tables.append(np.ascontiguousarray(values))
@@ -60,21 +60,43 @@ def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Sourc
                 buffer = argument(number, var, point)
                 scope.known[var] = tabulate(b, var, buffer.get) if var.size <= SMALL else buffer
 
-    scope = Scope(b, _run, table)
+    scope = Scope(b, run, table)
     load(False, None)
-    _run(scope, once, [], False)
+    run(scope, once, [], False)
     with b.count(Value(b, "%start", INDEX, False), Value(b, "%stop", INDEX, False), lanes) as point:
         load(True, point)
-        for i, result in enumerate(_run(scope, per_point, [], False)):
-            argument(len(inputs) + i, per_point.results[i], point).fill(result.get)
-    if b.scratch_bytes > _MOST_SCRATCH_BYTES:
-        raise Unsupported(f"arrays that need {b.scratch_bytes >> 20} MiB for each core")
+        for i, result in enumerate(run(scope, per_point, [], False)):
+            argument(len(inputs) + i, per_point.results[i], point).fill(with_one_nan(result))
+    pointers, size = scratch_pointers(b, "%scratch")
+    if size > _MOST_SCRATCH_BYTES:
+        raise Unsupported(f"arrays that need {size >> 20} MiB for each core")
     head = "define void @points(ptr %arrays, i64 %start, i64 %stop, ptr noalias %scratch) noinline nounwind #0 {"
-    text = "\n".join([*b.declarations.values(), head, *b.entry, *b.lines, "ret void", "}"])
-    return Source(text, tables, b.scratch_bytes)
+    text = "\n".join([*b.declarations.values(), head, *pointers, *b.entry, *b.lines, "ret void", "}"])
+    return Source(text, tables, size)
 
 
-def _run(scope: Scope, block: Block, args: list[Tensor], owns_args: bool) -> list[Tensor]:
+def with_one_nan(result: Tensor) -> Callable[[Place], Value]:
+    """The elements of an output. Each processor makes NaNs of its own, and none of that may show in a result."""
+
+    def element(place: Place) -> Value:
+        x = result.get(place)
+        return x.builder.select(x.ne(x), np.nan, x) if x.dtype.kind == "f" else x
+
+    return element
+
+
+def scratch_pointers(b: Builder, base: str) -> tuple[list[str], int]:
+    """The lines that define each array's pointer, and the bytes of all. In `base`, {} is the size of an element."""
+    offsets, size = scratch.place(b.reservations.values())
+    lines = [
+        f"{name} = getelementptr i8, ptr {base.format(own.itemsize)}, i64 {offsets[own]}"
+        for name, own in b.reservations.items()
+    ]
+    return lines, size
+
+
+def run(scope: Scope, block: Block, args: list[Tensor], owns_args: bool) -> list[Tensor]:
+    """Generates a block, and returns its results."""
     known = scope.known
     known.update(zip(block.args, args, strict=True))
     owned = {var for var in block.args if owns_args and var.size > SMALL}

@@ -35,6 +35,37 @@ def prepare(main: Block, varying: list[bool]) -> tuple[Block, Block]:
     return Block([], once, [var for var in per_point.uses() if var in early]), per_point
 
 
+def hoist(inputs: list[Var], once: Block, per_point: Block) -> Block:
+    """Takes out of the loops and branches of `per_point` the small values that all points share.
+
+    The block that is returned gives those, and all else that is shared. A division by one gets its reciprocal too.
+    """
+    early = {*(var for var in inputs if not var.varying), *(var for op in once.ops for var in op.results)}
+    moved, reciprocals = list(once.ops), dict[Var, Var]()
+
+    def sift(block: Block) -> None:
+        kept = []
+        for op in block.ops:
+            # Any other operation ends and cannot fail, so it does no harm if its branch is never taken.
+            if not op.blocks and early.issuperset(op.operands) and all(var.size <= SMALL for var in op.results):
+                moved.append(op)
+                early.update(op.results)
+                continue
+            kept.append(op)
+            for inner in op.blocks:
+                sift(inner)
+            if op.name == "divide" and (divisor := op.operands[1]) in early and divisor.dtype.kind == "f":
+                if divisor not in reciprocals:
+                    reciprocals[divisor] = Var(divisor.shape, divisor.dtype)
+                    moved.append(Op("reciprocal", [divisor], [reciprocals[divisor]]))
+                    early.add(reciprocals[divisor])
+                op.name, op.operands = "divide_with_reciprocal", [*op.operands, reciprocals[divisor]]
+        block.ops = kept
+
+    sift(per_point)
+    return Block([], moved, [var for var in dict.fromkeys(per_point.uses()) if var in early])
+
+
 def _share(block: Block, seen: dict[Hashable, list[Var]], same: dict[Var, Var]) -> None:
     """Compute repeated expressions once."""
     kept = []

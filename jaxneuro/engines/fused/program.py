@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
-from jax.interpreters import mlir
 
 #: Arrays of up to this many elements are kept in registers, larger ones in memory.
 SMALL = 16
@@ -78,10 +77,6 @@ class Block:
 
 #: The results of the calls that a block has made, by the function's name and the operands.
 _Calls = dict[tuple[Any, ...], list[Var]]
-
-
-def parse(text: str) -> Any:
-    return ir.Module.parse(text, mlir.make_ir_context())
 
 
 def read(module: Any) -> Block:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .builder import BOOL, INDEX, Builder, Value
 from .program import SMALL, Var
+from .scratch import Reservation
 
 #: A position along one axis: a Python int if it is known now, otherwise a Value. Always within bounds.
 Index = Any
@@ -51,20 +52,21 @@ class Registers:
 
 @dataclass(eq=False)
 class Buffer:
-    """An array in memory. If it is varying, the lanes of each element lie side by side."""
+    """An array in memory. If it is varying, the lanes of each element lie side by side, as do a warp's threads."""
 
     builder: Builder
     pointer: str
     shape: tuple[int, ...]
     dtype: np.dtype
     varying: bool
+    #: The distance from one element to the next, in elements.
+    stride: int
 
     @classmethod
     def allocate(cls, b: Builder, var: Var) -> "Buffer":
-        pointer = b.fresh("%buffer")
-        b.entry.append(f"{pointer} = getelementptr i8, ptr %scratch, i64 {b.scratch_bytes}")
-        b.scratch_bytes += 64 * math.ceil(var.size * var.dtype.itemsize * (b.lanes if var.varying else 1) / 64)
-        return cls(b, pointer, var.shape, var.dtype, var.varying)
+        pointer, stride = b.fresh("%buffer"), b.threads * (b.lanes if var.varying else 1)
+        b.reservations[pointer] = Reservation(var.dtype.itemsize, var.size * var.dtype.itemsize * stride, len(b.lines))
+        return cls(b, pointer, var.shape, var.dtype, var.varying, stride)
 
     @property
     def _stored(self) -> np.dtype:
@@ -73,11 +75,13 @@ class Buffer:
     def _address(self, place: Place) -> tuple[str, bool]:
         """A typed pointer to an element, and whether it is a vector of pointers, one for each lane."""
         b, flat = self.builder, flatten(place, self.shape)
-        flat = flat * b.lanes if self.varying else flat
+        flat = flat * self.stride if self.stride > 1 else flat
         flat = flat if isinstance(flat, Value) else b.constant(flat, INDEX)
         if self.varying and flat.varying:
             flat = flat + Value(b, f"<{', '.join(f'i64 {i}' for i in range(b.lanes))}>", INDEX, True)
         name = b.fresh("%at")
+        if self.pointer in b.reservations:
+            b.reservations[self.pointer].mention(len(b.lines), b.enclosing)
         b.lines.append(f"{name} = getelementptr {b.type(self._stored, False)}, ptr {self.pointer}, {flat}")
         return (f"<{b.lanes} x ptr> {name}" if flat.varying else f"ptr {name}"), flat.varying
 

@@ -1,0 +1,90 @@
+"""How many points are computed and written at a time."""
+
+import math
+import pickle
+import time
+
+import numpy as np
+
+from ..core.precision import is_double, using
+from ..engines import Program, Run, fused
+from ..engines.xla import SMALL_BATCH
+from .placement import Placed
+from .plan import Call, Plan
+from .rounds import Rounds
+
+#: A stopped scan loses the chunks in progress, so slow points get chunks of about this many seconds.
+_CHUNK_SECONDS = 20
+#: Workers may join a cluster later, so it gets this many chunks, unless one would then take under a second.
+_CLUSTER_CHUNKS, _SHORTEST_SECONDS = 2048, 1
+
+
+def seconds_for(run: Run, sample: list[np.ndarray], count: int) -> float:
+    began = time.perf_counter()
+    run(sample, count, lambda n: None)
+    return time.perf_counter() - began
+
+
+def local_chunk(plan: Plan, placed: Placed, is_stored: bool) -> int:
+    """A sample is timed only if that costs little beside the whole. On a CPU it is needed only for a store."""
+    program, size = placed.program, plan.grid.size
+    most = plan.most_points(program.engine, program.machine)
+    if plan.chunk:
+        return most
+    if placed.batch_seconds is not None:  # twice the batch, since the grid's shape may halve a chunk
+        return min(most, _lasting(program.batch, placed.batch_seconds, fewest=2))
+    if program.machine.platform == "cpu":
+        if not is_stored or size < 100 * program.batch or program.chosen:
+            return most
+        return min(most, _lasting(program.batch, _timed(plan, program), fewest=4))
+    small = SMALL_BATCH * program.machine.devices
+    if min(size, most) <= 2 * small or program.chosen:
+        return most
+    trial = plan.compile("xla", most=small)
+    return min(most, _lasting(small, _timed(plan, trial) * small / trial.batch, fewest=1))
+
+
+def _lasting(batch: int, seconds: float, fewest: int) -> int:
+    """Whole batches that take about the time of a chunk. A power of two, so that noise in the time seldom shows."""
+    return batch * max(2 ** max(math.floor(math.log2(_CHUNK_SECONDS / seconds)), 0), fewest)
+
+
+def _timed(plan: Plan, program: Program) -> float:
+    rounds = plan.rounds(program)
+    rounds.prepare()
+    return seconds_for(rounds.runner(), plan.grid.sample(program.batch), program.batch)
+
+
+def cluster_chunk(plan: Plan, placed: Placed, threads: int, call: Call) -> int:
+    """For one thread of a worker, where a sample is timed."""
+    program, size = placed.program, plan.grid.size
+    most = plan.most_points(program.engine, program.machine)
+    if plan.chunk:
+        return most
+    if program.engine == "xla" and program.machine.platform != "cpu":
+        program = plan.compile("xla", most=min(most, SMALL_BATCH * program.machine.devices))
+    batch, seconds = program.batch, placed.batch_seconds
+    most = min(most, max(size // (4 * threads), batch))
+    if seconds is None:
+        # A vector of a CPU holds too few points to stand for the grid.
+        count = 4 * batch if program.engine == "fused" else batch
+        if size < 16 * count:
+            return min(most, count)
+        packed = pickle.dumps(plan.rounds(program))
+        seconds = call(_on_one_thread, packed, plan.grid.sample(count, run=batch), count, is_double()) * batch / count
+    aim = float(np.clip(seconds * size / batch / _CLUSTER_CHUNKS, _SHORTEST_SECONDS, _CHUNK_SECONDS))
+    return min(most, batch * max(int(aim / seconds), 1))
+
+
+def _on_one_thread(packed: bytes, sample: list[np.ndarray], count: int, double: bool) -> float:
+    rounds: Rounds = pickle.loads(packed)
+    keep_to_one_thread(rounds)
+    rounds.prepare()
+    with using(64 if double else 32):
+        return seconds_for(rounds.runner(), sample, count)
+
+
+def keep_to_one_thread(rounds: Rounds) -> None:
+    for kernel in rounds.rounds[0].kernels:
+        if isinstance(kernel, fused.Native):
+            kernel.threads = 1

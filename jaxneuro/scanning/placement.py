@@ -1,0 +1,101 @@
+"""Chooses the engine and the device for a scan, and trusts a GPU kernel only once it has given the CPU's bits."""
+
+import functools
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.precision import is_double
+from ..engines import DriverError, Program, Unsupported
+from ..engines.cuda.launcher import BLOCK
+from ..engines.trial import Timed, differing, timed, tried
+from .plan import Call, Plan, here
+
+#: A card takes at least this long to start: a process for the trial, a context, and the driver's compiler.
+_START_SECONDS = 5
+#: One GPU thread is taken to be this many times slower than one lane of a CPU. A scan of fewer points than that for
+#: each lane is done sooner on the CPU, however long it takes.
+_THREAD_SLOWDOWN = 16
+#: The trial has two blocks, or one for each card. A kind of orbit that covers 4 % of the grid is then in it 99 times
+#: in 100.
+_TRIAL_BLOCKS = 2
+#: On a full card four warps share each scheduler, so a batch takes about this many times as long as the trial.
+_CROWDING = 4
+#: Cards for computing are half as fast in float64. Desktop cards are 32 or 64 times slower.
+_WEAK_FLOAT64 = 16
+_log = logging.getLogger("jaxneuro")
+
+
+class Placed(NamedTuple):
+    program: Program
+    #: What one batch is expected to take, if the trial showed it.
+    batch_seconds: float | None = None
+
+
+def place(plan: Plan, call: Call = here) -> Placed:
+    """`call` runs a function where the devices are. A scan that is sent to a cluster never stays on its CPUs."""
+    machine, host = plan.machine, plan.on_host()
+    if host is None:
+        return Placed(plan.compile("xla"))
+    if machine.platform == "cpu" or (machine.platform != "cuda" and plan.engine == "fused"):
+        return Placed(host)
+    may_stay = plan.engine == "auto" and call is here
+    if may_stay and plan.grid.size <= _THREAD_SLOWDOWN * host.batch:
+        return _staying(host)
+    places = plan.grid.scattered(BLOCK * max(_TRIAL_BLOCKS, machine.devices))
+    expected: Timed = call(timed, plan.bind(host), plan.grid.at(places), len(places))
+    if may_stay and _is_quick(plan, host, expected.seconds / len(places)):
+        return _staying(host)
+    if machine.platform == "cuda":
+        try:
+            return _proven(plan, places, expected, call)
+        except (DriverError, MemoryError, Unsupported) as reason:
+            words = f"the fused kernel for the GPU {'cannot compile' if isinstance(reason, Unsupported) else 'failed:'}"
+            plan.give_up_fused(f"{words} {reason}", f"{words} {reason}")
+    plan.engine = "xla"
+    return Placed(plan.compile("xla"))
+
+
+def _is_quick(plan: Plan, host: Program, first_guess: float) -> bool:
+    """`first_guess` is the seconds for each point of a sample so small that overheads may be most of it."""
+    size = plan.grid.size
+    if first_guess * size < _START_SECONDS:
+        return True
+    # A sample that takes a tenth of a second is long enough to time, and short enough to throw away.
+    count = min(int(0.1 / first_guess), size)
+    if count < host.batch or host.chosen:
+        return False
+    return timed(plan.bind(host), plan.grid.sample(count), count).seconds / count * size < _START_SECONDS
+
+
+def _staying(host: Program) -> Placed:
+    _log.info("this scan stays on the CPU, which will be done sooner; to use the GPU, name an engine")
+    return Placed(host)
+
+
+def _proven(plan: Plan, places: np.ndarray, expected: Timed, call: Call) -> Placed:
+    """A GPU keeps subnormal float64 numbers. If the sample shows that, a slower kernel that flushes them is tried."""
+    for flush in (False, True)[: 1 + is_double()]:
+        program, sample = plan.compile("fused", flush=flush), plan.grid.at(places)
+        got: Timed = call(tried, plan.bind(program), sample, len(places), expected.seconds, plan.engine == "fused")
+        wrong = np.array([differing(*pair) for pair in zip(got.outputs, expected.outputs, strict=True)])
+        if not wrong.any():
+            if is_double() and (card := plan.machine.card) and card.float64_slowdown >= _WEAK_FLOAT64:
+                _advise_float32(card.name, card.float64_slowdown)
+            return Placed(program, _CROWDING * got.seconds)
+    output, point = np.argwhere(wrong)[0]
+    where = ", ".join(f"{name} = {x[point]:.10g}" for name, x in zip(plan.grid.axes, sample, strict=True))
+    raise DriverError(
+        f"it differs from the CPU's at {wrong.any(axis=0).sum()} of {len(places)} points, as in "
+        f"{list(plan.function.outputs)[output]}{where and ' at '}{where} (please report this with the output of "
+        "`jaxneuro doctor`)"
+    )
+
+
+@functools.cache
+def _advise_float32(name: str, slowdown: int) -> None:
+    _log.warning(
+        "%s does arithmetic %d times as fast in float32, so --precision 32 may be far faster; the audit then checks "
+        "a sample in float64", name, slowdown,
+    )  # fmt: skip
