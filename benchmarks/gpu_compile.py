@@ -1,6 +1,6 @@
-"""Compiles each shipped sweep with XLA's real GPU compiler for an A100, and the fused kernel with ptxas.
+"""Compiles each shipped sweep with XLA's real GPU compiler for an A100.
 
-No GPU is needed, and nothing is run. It needs the `cuda` extra, and JAX 0.12 for the description of the device.
+No GPU is needed, and nothing is run. It needs the `cuda12` extra, and JAX 0.12 for the description of the device.
 """
 
 import os
@@ -10,8 +10,6 @@ os.environ.update(JAX_PLATFORMS="cpu", JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1")
 import argparse
 import dataclasses
 import re
-import subprocess
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -20,7 +18,6 @@ from jax.experimental import topologies
 
 from jaxneuro.core.precision import using
 from jaxneuro.engines import Machine
-from jaxneuro.engines.fused.ptx import toolkit_file
 from jaxneuro.files.sweep import read_sweep
 from jaxneuro.scanning.plan import Plan
 
@@ -44,28 +41,18 @@ def kernels_per_step(hlo: str) -> int:
     return max((len(re.findall(LAUNCHES, blocks[test] + blocks[body])) for test, body, _ in inner), default=0)
 
 
-def assembled(ptx: str) -> tuple[str, str]:
-    """The registers of a thread, and the bytes that it spills."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "k.ptx").write_text(ptx)
-        command = [str(toolkit_file("bin", "ptxas")), "-v", "-arch=sm_80", "k.ptx"]
-        log = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stderr
-    return re.findall(r"Used (\d+) registers", log)[0], re.findall(r"(\d+) bytes spill stores", log)[0]
-
-
 def row(path: Path, device: Any) -> str:
     request = read_sweep(path)
     machine = dataclasses.replace(Machine.local(), platform="cuda", kind="A100", devices=1, memory=59 * 10**9)
-    plans = {e: Plan(request.model, request.analysis(), request.over, (), e, None, machine) for e in ("xla", "fused")}
-    batched, began = plans["xla"].compile().kernels[-1], time.perf_counter()
+    plan = Plan(request.model, request.analysis(), request.over, (), "xla", None, machine)
+    batched, began = plan.compile("xla").kernels[-1], time.perf_counter()
     compiled = batched.compiled(device, batched.size)
     seconds, memory = time.perf_counter() - began, compiled.memory_analysis()
     size = (memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes) / batched.size
-    steps = plans["xla"].function.settings
+    steps = plan.function.settings
     kind = "adaptive" if "rtol" in steps else "fixed" if "duration" in steps else "a search"
-    registers, spilled = assembled(plans["fused"].compile().kernels[-1].ptx)
     cells = [f"`{path.stem}`", kind, kernels_per_step(compiled.as_text()), f"{size:,.0f}", f"{seconds:.0f}"]
-    return "| " + " | ".join(map(str, [*cells, registers, spilled])) + " |"
+    return "| " + " | ".join(map(str, cells)) + " |"
 
 
 if __name__ == "__main__":
@@ -73,8 +60,8 @@ if __name__ == "__main__":
     parser.add_argument("sweeps", nargs="*", type=Path)
     sweeps = parser.parse_args().sweeps or sorted((Path(__file__).parents[1] / "sweeps").glob("*.toml"))
     [device] = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices
-    print("| sweep | steps | kernels per step | bytes per point | compile (s) | fused: registers | spilled bytes |")
-    print("|---|---|---|---|---|---|---|")
+    print("| sweep | steps | kernels per step | bytes per point | compile (s) |")
+    print("|---|---|---|---|---|")
     with using(64):
         for path in sweeps:
             print(row(path, device), flush=True)

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+import jaxneuro as jn
 from jaxneuro.core.precision import using
 from jaxneuro.engines import Machine
 from jaxneuro.engines.cuda import CudaKernel
@@ -39,8 +40,12 @@ CARD = {
     "float64_slowdown": 64,
     "major": 8,
 }
-#: Instructions a second, from NVIDIA's data sheets: multiprocessors × clock × (float64, float32 and all) lanes.
-RATES = {"A100": (108 * 1.41e9, 32, 64, 128), "RTX 4090": (128 * 2.52e9, 2, 128, 128)}
+#: From the published figures: multiprocessors × clock, and the lanes of each for float64, for float32 and for all.
+RATES = {
+    "V100": (80 * 1.53e9, 32, 64, 128),
+    "A100": (108 * 1.41e9, 32, 64, 128),
+    "RTX 4090": (128 * 2.52e9, 2, 128, 128),
+}
 #: `ptxas` writes a correctly rounded division or root as about so many arithmetic instructions.
 SLOW = 9
 POINTS = 64
@@ -102,6 +107,17 @@ def row(name: str, precision: int) -> dict[str, Any]:
     }
 
 
+def lorenz() -> str:
+    """The ensemble that DiffEqGPU.jl was timed on: 1000 fixed steps of Tsit5 in float32."""
+    steps, over = 1000, {"rho": np.linspace(0, 21, POINTS)}
+    model, analysis = jn.models.Lorenz().replace(initial=(1.0, 0, 0)), jn.FinalState(1.0, solver="tsit5", dt=1 / steps)
+    with emulated(**CARD) as cards:
+        jn.scan(model, analysis, over, engine="fused", precision=32, audit=False)
+        each = {kind: count / POINTS / steps for kind, count in cards.executed.items()}
+    rates = ", ".join(f"{1e6 / limit(each, card):.1e} on {card}" for card in RATES)
+    return f"A Lorenz step is {sum(each.values()):.0f} instructions, so the most steps in a second are {rates}."
+
+
 def cells(one: dict[str, Any]) -> list[str]:
     executed, bits = one["executed"], one["precision"]
     counts = [one[key] for key in ("points_per_launch", "registers", "spills_in_hot_loops", "scratch_bytes")]
@@ -124,3 +140,5 @@ if __name__ == "__main__":
     for sweep in options.sweeps or shipped():
         one = row(sweep, options.precision)
         print(json.dumps(one) if options.json else f"| {' | '.join(cells(one))} |", flush=True)
+    if not options.json:
+        print(f"\n{lorenz()}")

@@ -75,7 +75,7 @@ def audited(plan: Plan, call: Call) -> Audit:
 
         def run(places: np.ndarray) -> Values:
             with using(64):
-                return plan.again().at(places, call, usual | changes)
+                return plan.again(_MOST).at(places, call, usual | changes)
 
         return run
 

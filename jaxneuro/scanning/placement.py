@@ -81,6 +81,8 @@ def _proven(plan: Plan, places: np.ndarray, expected: Timed, call: Call) -> Plac
         got: Timed = call(tried, plan.bind(program), sample, len(places), expected.seconds, plan.engine == "fused")
         wrong = np.array([differing(*pair) for pair in zip(got.outputs, expected.outputs, strict=True)])
         if not wrong.any():
+            if call is here:  # while it is still possible to turn to xla
+                plan.bind(program).prepare()
             if is_double() and (card := plan.machine.card) and card.float64_slowdown >= _WEAK_FLOAT64:
                 _advise_float32(card.name, card.float64_slowdown)
             return Placed(program, _CROWDING * got.seconds)

@@ -75,9 +75,9 @@ class Plan:
         numbers = parameters.numbers(model)
         self.fixed = [np.asarray(numbers[name]) for name in self.function.fixed]
 
-    def again(self) -> "Plan":
-        """The same without derivatives, in the precision that is now in force."""
-        return Plan(self.model, self.analysis, self.grid.axes, (), self.engine, self.chunk, self.machine)
+    def again(self, count: int) -> "Plan":
+        """The same without derivatives, in the precision that is now in force, for so many points at a time."""
+        return Plan(self.model, self.analysis, self.grid.axes, (), self.engine, count, self.machine)
 
     def bind(self, program: Program, changes: Mapping[str, float] | None = None) -> Bound:
         """With some of the analysis's inputs changed."""

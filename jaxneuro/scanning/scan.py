@@ -81,7 +81,10 @@ def scan(
             follow_store(plan, path)
         placed = place(plan, call)
         most = local_chunk(plan, placed, bool(path)) if client is None else cluster_chunk(plan, placed, threads, call)
-        program = plan.compile("xla", most=most) if placed.program.engine == "xla" else placed.program
+        program = placed.program
+        if program.engine == "xla":  # it pads every batch to the size that it was compiled for
+            plan.chunk = most
+            program = plan.compile("xla")
         attrs, rounds = plan.attributes(program), plan.rounds(program)
         where = str(program.machine) if client is None else f"a cluster of {threads} threads, each on {machine}"
         _log.info("%s point%s on the %s engine, on %s", f"{grid.size:,}", "s" * (grid.size > 1), program.engine, where)

@@ -32,7 +32,7 @@ def arguments(name, dtype):
     if name == "atan2":
         return [np.concatenate([spread(rng, 1e-18, 1e18), rng.uniform(-2, 2, 2 * N)]).astype(dtype) for _ in "yx"]
     zeros = np.pi / 2 * np.concatenate([np.arange(1, 700), rng.integers(1, 660_000, N), rng.integers(1, 2**50, N)])
-    # No float64 is nearer to a multiple of π/2 (Muller, Elementary Functions).
+    # No float64 is nearer to a multiple of π/2.
     zeros = np.append(zeros, 6381956970095103 * 2.0**797 if dtype == np.float64 else 16367173 * 2.0**72)
     inside = np.concatenate([spread(rng, tiny, 1), small / 2, (1 - spread(rng, float(info.eps), 0.5, False))])
     tail = 26.5 if dtype == np.float64 else 9

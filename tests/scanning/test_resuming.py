@@ -144,6 +144,15 @@ def test_a_move_excuses_no_change_of_the_equations_nor_an_upgrade_new_derivative
         run(tmp_path / "b", derivatives=["a"])
 
 
+def test_a_half_finished_store_of_the_first_release_goes_on(tmp_path, caplog):
+    shutil.copytree(Path(__file__).with_name("half-finished.zarr"), tmp_path / "a.zarr")
+    analysis = jn.Observe(jn.Lyapunov(), jn.Period(), transient=500, duration=500)
+    got = jn.scan(jn.models.Logistic(), analysis, {"r": [2.5, 3.2, 3.9, 2.8, 3.5, 4.0]}, out=tmp_path / "a.zarr")
+    np.testing.assert_array_equal(got.period, [1, 2, np.nan, 1, 4, np.nan])
+    np.testing.assert_allclose(got.lyapunov[[0, 3]], np.log([0.5, 0.8]))
+    assert "was made without settled, run_time" in caplog.text
+
+
 def test_a_file_system_without_locks_is_a_warning(tmp_path, monkeypatch, caplog):
     def refuse(self):
         raise OSError(errno.ENOLCK, "No locks available")

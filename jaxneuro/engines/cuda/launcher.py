@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import NamedTuple
 
 import numpy as np
@@ -94,7 +94,7 @@ class CudaKernel:
         with ThreadPoolExecutor(len(ordinals)) as pool:
             jobs = [pool.submit(work, ordinal, np.flatnonzero(turns == i)) for i, ordinal in enumerate(ordinals)]
             try:
-                for job in jobs:
+                for job in as_completed(jobs):
                     job.result()
             finally:
                 stopped.set()

@@ -54,7 +54,7 @@ def reciprocal(d: Value) -> Value:
 def quotient(x: Value, d: Value, inverse: Value) -> Value:
     """x/d with the bits of a true division, for a product and two fused multiply-adds. A GPU's division takes ten.
 
-    That it is correctly rounded is shown by Brisebarre, Muller and Raina (IEEE Trans. Computers 53, 2004).
+    That this is correctly rounded is known: see Brisebarre, Muller and Raina, IEEE Trans. Computers 53 (2004).
     """
     if d.known is not None and abs(math.frexp(d.known)[0]) == 0.5:
         return x / d  # LLVM makes it a product
