@@ -49,8 +49,6 @@ RATES = {
 #: `ptxas` writes a correctly rounded division or root as about so many arithmetic instructions.
 SLOW = 9
 POINTS = 64
-#: Sweeps whose runs are shortened, since the emulator executes under 10⁹ instructions a second.
-SHORTENED = {"cortical-firing": {"budget": 100_000}, "circle-map-tongues": {"budget": 100_000}}
 
 
 def widened(over: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -70,7 +68,6 @@ def limit(executed: dict[str, float], card: str) -> float:
 
 def row(name: str, precision: int) -> dict[str, Any]:
     request = read_sweep(find_sweep(Path(name)))
-    request.settings |= SHORTENED.get(Path(name).stem, {})
     with using(precision), emulated(**CARD) as cards:
         machine = Machine.local()
         plan = Plan(request.model, request.analysis(), widened(request.over), (), "auto", None, machine)
@@ -92,7 +89,6 @@ def row(name: str, precision: int) -> dict[str, Any]:
         "engine": picked.engine,
         "device": "gpu" if picked.machine.platform == "cuda" else "cpu",
         "precision": precision,
-        "shortened": SHORTENED.get(Path(name).stem, {}),
         "same_bits": not any(differing(got[output], expected[output]).any() for output in got),
         "points_per_launch": launches[0],
         "points_per_launch_if_slow": launches[1],

@@ -38,12 +38,11 @@ def report(benchmark: bool = False) -> bool:
     logging.getLogger("jaxneuro").setLevel(logging.ERROR)
     if benchmark:
         check_new_file(REPORT, REPORT.is_file() and REPORT.read_bytes().startswith(_TITLE.encode()))
-    machine, lines, healthy = Machine.local(), [_TITLE, ""], True
-    for part in (_versions(), _devices(machine), _known_answer(machine), _timings() if benchmark else ()):
-        for line, passed in part:
-            print(line, flush=True)
-            lines.append(line)
-            healthy &= passed
+    lines, healthy = [_TITLE, ""], True
+    for line, passed in _checks(benchmark):
+        print(line, flush=True)
+        lines.append(line)
+        healthy &= passed
     lines.append(
         "\nAll is well." if healthy else "\nSomething is wrong. If the above does not say why, please report it."
     )
@@ -55,6 +54,23 @@ def report(benchmark: bool = False) -> bool:
     return healthy
 
 
+def _checks(benchmark: bool) -> Iterator[_Line]:
+    yield from _versions()
+    try:
+        machine = Machine.local()
+    except Exception as error:  # as when JAX's plugin and the driver do not match
+        yield _failure("Starting JAX", error)
+        yield from _cards() if has_nvidia_card() else ()
+        return
+    yield f"JAX runs on {machine}" + (f", with {machine.memory / 1e9:.0f} GB each" if machine.memory else ""), True
+    if machine.platform == "cuda" or has_nvidia_card():
+        yield from _cards()
+        if machine.platform != "cuda":
+            yield f"FAILED: there is an NVIDIA card, which JAX is not using. {why_on_cpu()}.", False
+    yield from _known_answer(machine)
+    yield from _timings() if benchmark else ()
+
+
 def _versions() -> Iterator[_Line]:
     yield f"Python {platform.python_version()} on {platform.platform()}, {Target.host().cpu}", True
     for package in _PACKAGES.split():
@@ -64,10 +80,7 @@ def _versions() -> Iterator[_Line]:
             yield f"  {package} not installed", True
 
 
-def _devices(machine: Machine) -> Iterator[_Line]:
-    yield f"JAX runs on {machine}" + (f", with {machine.memory / 1e9:.0f} GB each" if machine.memory else ""), True
-    if machine.platform != "cuda" and not has_nvidia_card():
-        return
+def _cards() -> Iterator[_Line]:
     kernel_module = Path("/proc/driver/nvidia/version")
     if kernel_module.exists():
         yield " ".join(kernel_module.read_text().partition("\n")[0].split()), True
@@ -78,8 +91,6 @@ def _devices(machine: Machine) -> Iterator[_Line]:
     else:
         for number, card in enumerate(cards):
             yield f"  card {number}: {card}; the driver supports CUDA {card.cuda[0]}.{card.cuda[1]}", True
-    if machine.platform != "cuda":
-        yield f"FAILED: there is an NVIDIA card, which JAX is not using. {why_on_cpu()}.", False
 
 
 def _failure(start: str, error: Exception) -> _Line:

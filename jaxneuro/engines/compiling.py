@@ -151,5 +151,7 @@ class Staged:
             )
         module, size = self._lowered[number].compiler_ir("stablehlo"), min(most, 64 * machine.cores)
         if machine.platform == "cuda":
-            return _kernels.fetch((key, flush), lambda: CudaKernel(fused.to_ptx(module, varying, flush)))
+            return _kernels.fetch(
+                (key, flush), lambda: CudaKernel(fused.to_ptx(module, varying, flush), machine.ordinals)
+            )
         return _kernels.fetch((key, size), lambda: fused.Kernel(module, varying, most=size))

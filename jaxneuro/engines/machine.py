@@ -30,6 +30,8 @@ class Machine:
     versions: tuple[str, ...]
     #: The first NVIDIA card, if JAX uses it and its driver can be called.
     card: cuda.Card | None = None
+    #: The driver's numbers of the cards that JAX uses, unless that is all of them.
+    ordinals: tuple[int, ...] | None = None
 
     @classmethod
     def local(cls) -> "Machine":
@@ -38,18 +40,20 @@ class Machine:
         limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in devices]
         if platform == "cpu":
             _warn_of_idle_card()
-        card = None
+        card, ordinals = None, None
         if platform == "cuda":
             with suppress(cuda.DriverError):  # the kernel's trial says why
-                card = cuda.card(0)
-        return cls(platform, devices[0].device_kind, len(devices), cores(), min(limits) or None, _versions(), card)
+                used = tuple(device.local_hardware_id for device in devices)
+                card, ordinals = cuda.card(used[0]), used if len(used) < len(cuda.ordinals()) else None
+        memory = min(limits) or None
+        return cls(platform, devices[0].device_kind, len(devices), cores(), memory, _versions(), card, ordinals)
 
     @property
     def host(self) -> "Machine":
         """Its CPU alone."""
         if self.platform == "cpu":
             return self
-        return replace(self, platform="cpu", kind="cpu", devices=1, memory=None, card=None)
+        return replace(self, platform="cpu", kind="cpu", devices=1, memory=None, card=None, ordinals=None)
 
     @property
     def threads(self) -> int:

@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,6 +33,9 @@ class Timed(NamedTuple):
 
 
 def timed(bound: Bound, sample: Sequence[np.ndarray], count: int) -> Timed:
+    """A GPU kernel pauses hundreds of times in it, so that the code for that is tried too."""
+    kernels = [kernel.on_trial() if isinstance(kernel, CudaKernel) else kernel for kernel in bound.kernels]
+    bound = replace(bound, kernels=kernels)
     bound.prepare()
     began = time.perf_counter()
     outputs = bound.runner()(sample, count, lambda n: None)
@@ -75,7 +79,7 @@ def differing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     same = first == second
     if first.dtype.kind == "f":
         same = (same & (np.signbit(first) == np.signbit(second))) | (np.isnan(first) & np.isnan(second))
-    return ~same.reshape(len(same), -1).all(axis=1)
+    return ~same.all(axis=tuple(range(1, same.ndim)))
 
 
 if __name__ == "__main__":

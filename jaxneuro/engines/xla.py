@@ -22,6 +22,12 @@ _CPU_BATCH = 2048
 SMALL_BATCH = 2**15
 
 
+def can_use_cpu() -> bool:
+    """JAX_PLATFORMS may leave the CPU out."""
+    platforms = jax.config.values["jax_platforms"]
+    return not platforms or "cpu" in platforms.split(",")
+
+
 def batch_size(most: int, machine: Machine) -> int:
     """For each device. A small one is a power of two, so that grids of about one size are compiled once."""
     if machine.platform == "cpu":
@@ -52,6 +58,9 @@ class Batched:
         self._compiled: dict[tuple[Any, int], Any] = {}
         self._locks: dict[jax.Device, threading.Lock] = {}
 
+    def _devices(self) -> list[jax.Device]:
+        return jax.local_devices(backend="cpu" if self.platform == "cpu" else None)
+
     def _arguments(self, size: int, device: Any = None) -> list[Any]:
         place = device and jax.sharding.NamedSharding(jax.sharding.Mesh([device], "one"), jax.sharding.PartitionSpec())
         pairs = zip(self.specs, self.wide, strict=True)
@@ -66,7 +75,7 @@ class Batched:
 
     def prepare(self) -> None:
         """Compiles for all devices at once."""
-        first, *others = jax.local_devices()
+        first, *others = self._devices()
         with ThreadPoolExecutor() as pool:
             jobs = [pool.submit(self.compiled, device, self.size) for device in others]
             self.compiled(first, self.size)
@@ -132,7 +141,7 @@ class Batched:
     def __call__(self, args: Sequence[Any], count: int, progress: Callable[[int], object]) -> list[np.ndarray]:
         """Each device takes the next batch when it is free, so none waits for the slowest point of another."""
         size, parts = self.size, dict[int, list[np.ndarray]]()
-        starts, devices = iter(range(0, count, size)), jax.local_devices()[: math.ceil(count / size)]
+        starts, devices = iter(range(0, count, size)), self._devices()[: math.ceil(count / size)]
 
         def work(device: Any) -> None:
             for start in starts:

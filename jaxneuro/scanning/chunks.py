@@ -38,7 +38,7 @@ def local_chunk(plan: Plan, placed: Placed, is_stored: bool) -> int:
             return most
         return min(most, _lasting(program.batch, _timed(plan, program), fewest=4))
     small = SMALL_BATCH * program.machine.devices
-    if min(size, most) <= 2 * small or program.chosen:
+    if min(size, most) <= 2 * small:
         return most
     trial = plan.compile("xla", most=small)
     return min(most, _lasting(small, _timed(plan, trial) * small / trial.batch, fewest=1))
@@ -52,7 +52,10 @@ def _lasting(batch: int, seconds: float, fewest: int) -> int:
 def _timed(plan: Plan, program: Program) -> float:
     rounds = plan.rounds(program)
     rounds.prepare()
-    return seconds_for(rounds.runner(), plan.grid.sample(program.batch), program.batch)
+    run, sample = rounds.runner(), plan.grid.sample(program.batch)
+    if program.chosen:  # the second time, the first stage is remembered, as it is for most of a scan
+        seconds_for(run, sample, program.batch)
+    return seconds_for(run, sample, program.batch)
 
 
 def cluster_chunk(plan: Plan, placed: Placed, threads: int, call: Call) -> int:

@@ -10,16 +10,23 @@ from ..core.precision import is_double
 from ..engines import DriverError, Program, Unsupported
 from ..engines.cuda.launcher import BLOCK
 from ..engines.trial import Timed, differing, timed, tried
+from ..engines.xla import can_use_cpu
+from .layout import storable
 from .plan import Call, Plan, here
+from .store import Memory, Store
 
 #: A card takes at least this long to start: a process for the trial, a context, and the driver's compiler.
 _START_SECONDS = 5
-#: One GPU thread is taken to be this many times slower than one lane of a CPU. A scan of fewer points than that for
-#: each lane is done sooner on the CPU, however long it takes.
+#: One GPU thread is taken to be this many times slower than one lane of a CPU. A scan, or a chunk, of fewer points
+#: than that for each lane is done sooner on the CPU, however long it takes.
 _THREAD_SLOWDOWN = 16
+#: XLA takes 10 to 30 s to compile for a GPU, and its kernels' launches are slower than a CPU's steps for so few points.
+_FEW_FOR_XLA = 256
 #: The trial has two blocks, or one for each card. A kind of orbit that covers 4 % of the grid is then in it 99 times
 #: in 100.
 _TRIAL_BLOCKS = 2
+#: The points that are compared again after the scan. Each is read from the store by itself, in a few milliseconds.
+_CONFIRMED = 48
 #: On a full card four warps share each scheduler, so a batch takes about this many times as long as the trial.
 _CROWDING = 4
 #: Cards for computing are half as fast in float64. Desktop cards are 32 or 64 times slower.
@@ -35,13 +42,16 @@ class Placed(NamedTuple):
 
 def place(plan: Plan, call: Call = here) -> Placed:
     """`call` runs a function where the devices are. A scan that is sent to a cluster never stays on its CPUs."""
+    may_stay = plan.engine == "auto" and call is here
     machine, host = plan.machine, plan.on_host()
     if host is None:
+        if may_stay and machine.platform != "cpu" and plan.grid.size <= _FEW_FOR_XLA and can_use_cpu():
+            plan.machine = machine.host
+            return _staying(plan.compile("xla"))
         return Placed(plan.compile("xla"))
     if machine.platform == "cpu" or (machine.platform != "cuda" and plan.engine == "fused"):
         return Placed(host)
-    may_stay = plan.engine == "auto" and call is here
-    if may_stay and plan.grid.size <= _THREAD_SLOWDOWN * host.batch:
+    if may_stay and min(plan.grid.size, plan.chunk or plan.grid.size) <= _THREAD_SLOWDOWN * host.batch:
         return _staying(host)
     places = plan.grid.scattered(BLOCK * max(_TRIAL_BLOCKS, machine.devices))
     expected: Timed = call(timed, plan.bind(host), plan.grid.at(places), len(places))
@@ -93,6 +103,21 @@ def _proven(plan: Plan, places: np.ndarray, expected: Timed, call: Call) -> Plac
         f"{list(plan.function.outputs)[output]}{where and ' at '}{where} (please report this with the output of "
         "`jaxneuro doctor`)"
     )
+
+
+def confirm(plan: Plan, sink: Memory | Store, call: Call) -> None:
+    """Compares some of what a full card has made with the CPU's values. The trial had the card to itself."""
+    places = plan.grid.scattered(_CONFIRMED)
+    wrong, index = np.zeros(len(places), bool), tuple(places.T)
+    for name, expected in plan.at(places, call).items():
+        if (array := sink.arrays.get(storable(name))) is not None and index and expected.size:
+            stored = array[index] if isinstance(array, np.ndarray) else np.array([array[tuple(own)] for own in places])
+            wrong |= differing(stored, expected)
+    if wrong.any():
+        _log.warning(
+            "the GPU's result differs from the CPU's at %d of %d sampled points, although its trial did not; do not "
+            "trust it, and please report this with the output of `jaxneuro doctor`", wrong.sum(), len(places),
+        )  # fmt: skip
 
 
 @functools.cache

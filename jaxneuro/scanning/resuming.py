@@ -21,10 +21,11 @@ from .plan import Call, Plan, here
 from .store import Memory, Store
 from .workers import Tally
 
-#: The attribute that lists, as JSON, each other installation or device that has added to the store.
+#: The attribute that lists, as JSON, each other installation or device that has been found to agree with the store.
 CONTINUED_KEY = "continued"
-#: After an upgrade or a move, so many finished points are computed again, from so many chunks at most.
-_SAMPLE, _SAMPLED_CHUNKS = 256, 16
+_RECORDED = ("versions", "engine", "device", "fingerprint", "request")
+#: After an upgrade or a move, about so many finished points are computed again, from all over the finished chunks.
+_SAMPLE = 256
 _log = logging.getLogger("jaxneuro")
 
 
@@ -62,28 +63,36 @@ def resumed(path: Path, plan: Plan, program: Program, call: Call) -> Resumed | N
     stored, attrs = _kept_attributes(path), plan.attributes(program)
     if not stored:
         return None
-    request, setting = _differences(path, stored, plan.layout, attrs)
+    # An installation that has passed once is the measure from then on, so it cannot excuse a later edit of the model.
+    earlier = json.loads(stored.get(CONTINUED_KEY, "[]"))
+    records = [*(stored | own for own in reversed(earlier)), stored]
+    known = [own for own in records if not _upgrades(own, attrs)]
+    before = next((own for own in known if own["device"] == attrs["device"]), known[0] if known else stored)
+    request, setting = _differences(path, before, plan.layout, attrs)
     if request:
         raise _refusal(path, request + setting)
     store, tally = Store.join(path), Tally()
     done = _finished_chunks(store, plan.grid, store_holds(store, plan.function.described), tally)
-    if setting and not done:
+    alike = all(before[key] == attrs[key] for key in ("engine", "fingerprint"))
+    if not setting or (alike and tally.statuses.total() == plan.grid.size):
+        return Resumed(store, done, tally)
+    if not done:
         return None
-    if setting:
-        change = "; ".join(setting)
-        if call is not here and _is_another_card(stored, attrs):
-            _log.warning("%s; carrying on, as a cluster may mix cards", change)
-        elif moved := _moved(store, done, plan, program, call):
-            raise _refusal(path, setting, f", and its finished points now come out otherwise in {moved}")
-        else:
-            _log.info("%s, but a sample of the finished points comes out the same", change)
-        if lacking := [name for name in plan.layout.arrays if name not in store.arrays]:
-            _log.warning(
-                "%s was made without %s, and stays so; to have all, pass --overwrite", path, ", ".join(lacking)
-            )
-        own, earlier = {key: attrs[key] for key in ("versions", "engine", "device")}, stored.get(CONTINUED_KEY, "[]")
-        if tally.statuses.total() < plan.grid.size and own not in json.loads(earlier):
-            store.record(CONTINUED_KEY, json.dumps([*json.loads(earlier), own]))
+    change = "; ".join(setting)
+    if call is not here and alike and known and "cpu" not in (before["device"], attrs["device"]):
+        _log.warning("%s; carrying on, as a cluster may mix cards", change)
+    elif moved := _moved(store, done, plan, program, call):
+        raise _refusal(path, setting, f", and its finished points now come out otherwise in {moved}")
+    elif alike:
+        _log.info("%s, but a sample of the finished points comes out the same", change)
+    else:
+        _log.warning(
+            "%s. A sample of the finished points comes out the same, so they are kept; if you have changed the model "
+            "too, pass --overwrite", change,
+        )  # fmt: skip
+    if lacking := [name for name in plan.layout.arrays if name not in store.arrays]:
+        _log.warning("%s was made without %s, and stays so; to have all, pass --overwrite", path, ", ".join(lacking))
+    store.record(CONTINUED_KEY, json.dumps([*earlier, {key: attrs[key] for key in _RECORDED}]))
     return Resumed(store, done, tally)
 
 
@@ -100,17 +109,11 @@ def _refusal(path: Path, differences: list[str], evidence: str = "") -> InputErr
     )
 
 
-def _is_another_card(stored: dict[str, Any], attrs: dict[str, Any]) -> bool:
-    """Whether that is all that has changed."""
-    alike = all(stored[key] == attrs[key] for key in ("engine", "fingerprint"))
-    return alike and "cpu" not in (stored["device"], attrs["device"])
-
-
 def _moved(store: Store, done: set[tuple[int, ...]], plan: Plan, program: Program, call: Call) -> str | None:
     """A stored variable that differs in some bit, at a seeded sample of the finished points."""
     random = np.random.default_rng(0)
     regions = [r for r in plan.grid.regions(store.chunk_shape) if tuple(cut.start for cut in r) in done]
-    regions = [regions[i] for i in random.permutation(len(regions))[:_SAMPLED_CHUNKS]]
+    regions = [regions[round(i)] for i in np.linspace(0, len(regions) - 1, min(len(regions), _SAMPLE))]
     shapes = [tuple(cut.stop - cut.start for cut in region) for region in regions]
     picks = [random.permutation(math.prod(shape))[: _SAMPLE // len(regions)] for shape in shapes]
     places = [
@@ -123,7 +126,10 @@ def _moved(store: Store, done: set[tuple[int, ...]], plan: Plan, program: Progra
         array, now = store.arrays[name], values.get(name)
         if now is None or (array.shape, array.dtype) != (plan.grid.shape + now.shape[1:], now.dtype):
             return name
-        parts = [np.reshape(array[r], (-1, *now.shape[1:]))[numbers] for r, numbers in zip(regions, picks, strict=True)]
+        parts = [
+            np.reshape(array[region], (math.prod(shape), *now.shape[1:]))[numbers]
+            for region, shape, numbers in zip(regions, shapes, picks, strict=True)
+        ]
         if differing(np.concatenate(parts), now).any():
             return name
     return None
@@ -144,7 +150,7 @@ def _flat(table: dict[str, Any]) -> dict[str, Any]:
 def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict[str, Any]) -> _Differences:
     if stored[FORMAT_KEY] != FORMAT:
         return _Differences([f"its format is {stored[FORMAT_KEY]}"], [])
-    upgrades = _upgrades(*(json.loads(own["versions"]) for own in (stored, attrs)))
+    upgrades = _upgrades(stored, attrs)
     old, new = (
         _flat(json.loads(own["request"])) | {"engine": own["engine"], "device": own["device"]}
         for own in (stored, attrs)
@@ -171,8 +177,10 @@ def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict
                 request.append(f"the axis {name} was {spans[0]} and is now {later}")
     if "fingerprint" not in stored:
         request.insert(0, "it has no record of its equations, so it cannot be continued")
-    elif request or stored["fingerprint"] == attrs["fingerprint"]:
+    elif request:
         pass
+    elif stored["fingerprint"] == attrs["fingerprint"]:  # which does not cover the compilers
+        setting += upgrades
     elif stored["fingerprint"].split()[1] != attrs["fingerprint"].split()[1]:
         request.append("an array among the parameters has changed")
     elif upgrades:
@@ -182,8 +190,9 @@ def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict
     return found
 
 
-def _upgrades(before: dict[str, str], after: dict[str, str]) -> list[str]:
-    names = [name for name in ("jaxneuro", "jax") if before.get(name) != after[name]]
+def _upgrades(stored: dict[str, Any], attrs: dict[str, Any]) -> list[str]:
+    before, after = (json.loads(own["versions"]) for own in (stored, attrs))
+    names = [name for name in ("jaxneuro", "jax", "jaxlib", "llvmlite") if before.get(name) != after[name]]
     found = [f"{name} was {before.get(name)} and is now {after[name]}" for name in names]
     rebuilt = "jaxneuro" not in names and before.get("jaxneuro_build") != after["jaxneuro_build"]
     return found + ["jaxneuro was upgraded"] * rebuilt

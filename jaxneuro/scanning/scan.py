@@ -20,7 +20,7 @@ from .grid import Region
 from .layout import storable
 from .limits import check_disk, check_memory
 from .ownership import check_destination, locked
-from .placement import place
+from .placement import confirm, place
 from .plan import Call, Plan, here
 from .resuming import follow_store, resumed, store_holds
 from .store import Memory, Store
@@ -123,6 +123,8 @@ def scan(
             tally.add(one)
         bar.close()
         _report(tally, grid.size)
+        if audit and program.engine == "fused" and program.machine.platform == "cuda":
+            confirm(plan, sink, call)
         if audit:
             if not (text := sink.recorded(AUDIT_KEY)):
                 sink.record(AUDIT_KEY, text := audited(plan, call).as_json())

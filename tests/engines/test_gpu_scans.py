@@ -1,5 +1,6 @@
 """Whole scans through NVIDIA's bindings and the real PTX, on emulated cards."""
 
+import dataclasses
 import logging
 import os
 import sys
@@ -10,10 +11,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from jax import lax
+from kernels import module
 
 import jaxneuro as jn
 from jaxneuro.cli import checkup, main
-from jaxneuro.engines import machine
+from jaxneuro.engines import cuda, machine
+from jaxneuro.engines.fused import to_ptx
 from jaxneuro.models import Henon
 from jaxneuro.scanning import placement, scan
 from jaxneuro.scanning.store import Store
@@ -100,9 +103,10 @@ CHAOS = {"a": np.linspace(3.7, 4, 200)}
     [
         ("s/mul.rn.f64/add.rn.f64/", "differs from the CPU's at 128 of 128 points, as in x at a = 3.7"),
         (r"s/\(st.global.b64\s*\[%rd[0-9]*\)\]/\1+99999992]/", "CUDA_ERROR_ILLEGAL_ADDRESS"),
+        ("/exit;/i st.global.b32 [%rd1], 0xFFFFFFFF;", "differs from the CPU's at 128 of 128 points"),
         ("s/mul.rn.f64/mul.rz.f64/", "cuModuleLoadData failed with CUDA_ERROR_INVALID_PTX"),
     ],
-    ids=["a changed instruction", "a fault", "a refusal"],
+    ids=["a changed instruction", "a fault", "a wrong pause", "a refusal"],
 )
 def test_a_bad_kernel_gives_way_to_xla_and_harms_nothing(edit, reason, cards, worthwhile, caplog, tmp_path):
     seen = cards(edit=edit)
@@ -115,6 +119,24 @@ def test_a_bad_kernel_gives_way_to_xla_and_harms_nothing(edit, reason, cards, wo
         with pytest.raises(jn.InputError, match=reason):
             jn.scan(Henon(), iterated, CHAOS, engine="fused", out=tmp_path / "a.zarr")
         assert not list(tmp_path.iterdir())
+
+
+def test_what_goes_wrong_only_after_the_trial_is_reported(cards, worthwhile, caplog, monkeypatch, tmp_path):
+    cards(edit="s/mul.rn.f64/add.rn.f64/")
+    monkeypatch.setattr(placement, "_proven", lambda plan, *rest: placement.Placed(plan.compile("fused"), 1))
+    for out in (None, tmp_path):
+        caplog.clear()
+        jn.scan(Henon(), iterated, CHAOS, out=out)
+        assert "the GPU's result differs from the CPU's at 48 of 48 sampled points" in caplog.text
+
+
+def test_a_faster_card_gets_more_and_one_that_jax_leaves_out_gets_none(cards):
+    seen = cards()
+    card, kernel = cuda.card(0), cuda.CudaKernel(to_ptx(module(jnp.sin, [np.ones(1)], [True]), [True]), ordinals=[1])
+    kernel([np.ones(500)], 500)
+    assert seen.cards_used == 0b10
+    turns = kernel._deal([card, dataclasses.replace(card, multiprocessors=3 * card.multiprocessors)], 400)
+    assert list(turns.reshape(4, 100).sum(axis=1)) == [75] * 4
 
 
 def test_without_the_bindings_it_says_what_to_install(cards, worthwhile, caplog, monkeypatch, tmp_path):
@@ -149,9 +171,17 @@ def test_a_short_scan_stays_on_the_cpu(cards, caplog):
     for count in (20, 20_000):
         got = jn.scan(Henon(), iterated, {"a": np.linspace(3, 4, count)})
         assert (got.engine, got.device) == ("fused", "cpu")
+    got = jn.scan(Henon(), lambda m: {"x": jnp.sort(m.a * jnp.arange(30.0))}, CHAOS)
+    assert (got.engine, got.device) == ("xla", "cpu")
     assert jn.estimate(Henon(), iterated, CHAOS).device.startswith("the CPU")
     assert "stays on the CPU" in caplog.text
     assert seen.launches == 0
+
+
+def test_chunks_too_small_for_a_card_stay_on_the_cpu(cards, monkeypatch):
+    cards()
+    monkeypatch.setattr(placement, "_START_SECONDS", 0)
+    assert jn.scan(Henon(), iterated, {"a": np.linspace(3, 4, 20_000)}, chunk=100).device == "cpu"
 
 
 def test_a_desktop_card_with_little_memory(cards, worthwhile, caplog):
@@ -160,6 +190,7 @@ def test_a_desktop_card_with_little_memory(cards, worthwhile, caplog):
     seen = cards(float64_slowdown=64, cards=1, megabytes=2, largest=150_000, kilohertz=1000)
     assert_same_bits(jn.scan(Henon(), ORBIT, PLANE), expected)
     assert "64 times as fast in float32" in caplog.text
+    assert "differs" not in caplog.text
     assert seen.allocations == 0
     assert 0 < seen.most_threads < 200
 
@@ -215,3 +246,14 @@ def test_doctor_names_the_card_and_fails_if_it_is_unused(cards, monkeypatch, cap
     Path("jaxneuro-report.txt").write_text("mine")
     assert command("doctor", "--benchmark") == 2
     monkeypatch.undo()
+
+
+def test_doctor_reports_though_jax_cannot_start(monkeypatch, capsys):
+    def fail():
+        raise RuntimeError("Unable to initialize backend 'cuda'")
+
+    monkeypatch.setattr(machine.Machine, "local", fail)
+    assert command("doctor") == 1
+    said = capsys.readouterr().out
+    assert "  jaxlib " in said
+    assert "Starting JAX  FAILED: RuntimeError: Unable to initialize backend 'cuda'" in said

@@ -92,7 +92,8 @@ def test_chunks_are_sized_by_time_and_not_by_the_workers_that_are_there(seconds,
 
 
 def test_a_cluster_of_mixed_cards_may_resume(tmp_path, caplog):
-    jn.scan(jn.models.Logistic(), square, {"r": [1, 2]}, out=tmp_path)
+    jn.scan(jn.models.Logistic(), square, {"r": [1, 2]}, out=tmp_path, chunk=1)
+    (tmp_path / "status/c/1").unlink()
     Store.join(tmp_path).record("device", "V100")
     plan = Plan(jn.models.Logistic(), square, {"r": [1, 2]}, (), "auto", None, Machine.local())
     program = dataclasses.replace(plan.on_host(), machine=dataclasses.replace(plan.machine, kind="A100"))

@@ -8,6 +8,7 @@ import threading
 from pathlib import Path
 
 import filelock
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -126,13 +127,28 @@ def test_after_an_upgrade_or_a_move_a_store_goes_on_if_its_points_come_out_the_s
     assert [own["device"] for own in json.loads(got.continued)] == ["cpu"]
 
 
-@pytest.mark.parametrize(("change", "words"), [(UPGRADED, "since jax was 0.9"), (MOVED, "device was A100")])
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [(UPGRADED, "since jax was 0.9"), ({"versions": UPGRADED["versions"]}, "jax was 0.9"), (MOVED, "device was A100")],
+)
 def test_and_is_refused_if_one_bit_differs(change, words, tmp_path):
     half_done(tmp_path, **change)
     product = Store.join(tmp_path).arrays["product"]
     product[3] = np.nextafter(product[3], 9)
     with pytest.raises(jn.InputError, match=f"{words}.*come out otherwise in product"):
         run(tmp_path)
+
+
+def test_an_upgrade_excuses_other_equations_only_once(tmp_path):
+    def cut_off_at(level):
+        return lambda m: {"x": jnp.minimum(m.a, level), "nothing": jnp.zeros(0)}
+
+    run(tmp_path, analysis=cut_off_at(20))
+    for key, change in UPGRADED.items():
+        Store.join(tmp_path).record(key, change(ownership.read_root(tmp_path)["attributes"][key]))
+    run(tmp_path, analysis=cut_off_at(20))
+    with pytest.raises(jn.InputError, match="the equations have changed"):
+        run(tmp_path, analysis=cut_off_at(30))
 
 
 def test_a_move_excuses_no_change_of_the_equations_nor_an_upgrade_new_derivatives(tmp_path):

@@ -18,6 +18,8 @@ BLOCK = 64
 LAUNCH_SECONDS = 0.4
 #: A launch takes this part of the free memory at most, since two chunks are in flight and JAX may want some.
 _MEMORY_SHARE = 1 / 3
+#: In a trial each launch is this much longer than the last, so a point pauses 14 times in the second half of its run.
+_TRIAL_GROWTH = 1.05
 Progress = Callable[[int], object]
 
 
@@ -29,26 +31,29 @@ class _Loaded(NamedTuple):
 
 
 class CudaKernel:
-    """It uses all the cards that the process sees."""
-
-    def __init__(self, ptx: Ptx) -> None:
-        self.ptx = ptx
+    def __init__(self, ptx: Ptx, ordinals: Sequence[int] | None = None, is_on_trial: bool = False) -> None:
+        """By default it uses all the cards that the process sees."""
+        self.ptx, self.ordinals, self.is_on_trial = ptx, ordinals, is_on_trial
         #: Whether it has been run in another process without a fault.
         self.is_safe = False
         self._loaded: dict[int, _Loaded] = {}
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[type["CudaKernel"], tuple[Ptx]]:
-        return CudaKernel, (self.ptx,)
+    def __reduce__(self) -> tuple[type["CudaKernel"], tuple[Ptx, Sequence[int] | None]]:
+        return CudaKernel, (self.ptx, self.ordinals)
 
-    def prepare(self) -> None:
+    def on_trial(self) -> "CudaKernel":
+        """The same, but its launches start as short as can be, and every card gets an equal share."""
+        other = CudaKernel(self.ptx, self.ordinals, is_on_trial=True)
+        other._loaded, other._lock = self._loaded, self._lock
+        return other
+
+    def prepare(self) -> dict[int, _Loaded]:
         """Has the driver compile the PTX for each card."""
-        for ordinal in driver.ordinals():
-            with driver.current(ordinal):
-                self._load(ordinal)
+        return {ordinal: self._load(ordinal) for ordinal in self.ordinals or driver.ordinals()}
 
     def _load(self, ordinal: int) -> _Loaded:
-        with self._lock:
+        with self._lock, driver.current(ordinal):
             if ordinal not in self._loaded:
                 card = driver.card(ordinal)
                 module = call("cuModuleLoadData", self.ptx.text_for(card.capability).encode() + b"\0")
@@ -62,7 +67,7 @@ class CudaKernel:
 
     def __call__(self, args: Sequence[np.ndarray], count: int, progress: Progress = lambda n: None) -> list[np.ndarray]:
         """`progress` is called after every launch, and may raise to stop."""
-        shared, ordinals = self.ptx.shared(args), driver.ordinals()[: math.ceil(count / BLOCK)]
+        shared, cards = self.ptx.shared(args), self.prepare()
         results = [np.empty((count, *var.shape), var.dtype) for var in self.ptx.layout.outputs]
         stopped, lock = threading.Event(), threading.Lock()
 
@@ -74,7 +79,7 @@ class CudaKernel:
 
         def work(ordinal: int, points: np.ndarray) -> None:
             with driver.current(ordinal):
-                loaded, most = self._load(ordinal), self.points_per_launch(call("cuMemGetInfo"))
+                loaded, most = cards[ordinal], self.points_per_launch(call("cuMemGetInfo"))
                 while len(points):
                     now = points[: BLOCK * math.ceil(len(points) / math.ceil(len(points) / most) / BLOCK)][:most]
                     own = [x[now] if var.varying else x for x, var in zip(args, self.ptx.layout.inputs, strict=True)]
@@ -89,16 +94,22 @@ class CudaKernel:
                         result[now] = output
                     points = points[len(now) :]
 
-        # Blocks are dealt out in turn, since slow points lie together in a grid.
-        turns = np.arange(count) // BLOCK % len(ordinals)
-        with ThreadPoolExecutor(len(ordinals)) as pool:
-            jobs = [pool.submit(work, ordinal, np.flatnonzero(turns == i)) for i, ordinal in enumerate(ordinals)]
+        turns = np.repeat(self._deal([own.card for own in cards.values()], math.ceil(count / BLOCK)), BLOCK)[:count]
+        with ThreadPoolExecutor(len(cards)) as pool:
+            jobs = [pool.submit(work, ordinal, np.flatnonzero(turns == i)) for i, ordinal in enumerate(cards)]
             try:
                 for job in as_completed(jobs):
                     job.result()
             finally:
                 stopped.set()
         return results
+
+    def _deal(self, cards: list[driver.Card], blocks: int) -> np.ndarray:
+        """The card of each block. They take turns, since slow points lie together, and a faster card takes more."""
+        double = self.ptx.text.count(".f64") > self.ptx.text.count(".f32")
+        speeds = [c.multiprocessors * c.cycles_per_second / (c.float64_slowdown if double else 1) for c in cards]
+        ends = np.arange(1, blocks + 1) / np.array([1 if self.is_on_trial else max(s, 1) for s in speeds])[:, None]
+        return np.argsort(ends.ravel(), kind="stable")[:blocks] // blocks
 
     def _finish(
         self, loaded: _Loaded, shared: tuple[list[np.ndarray], list[np.ndarray]], args: Sequence[np.ndarray],
@@ -127,11 +138,12 @@ class CudaKernel:
             bits = [int.from_bytes(number.tobytes(), "little") for number in numbers]
             slots = np.array([count, 0, *state, *bits, *addresses], np.uint64)
             pointers = slots.ctypes.data + 8 * np.arange(len(slots), dtype=np.uint64)
-            left = count
+            left, most_cycles = count, 0.0 if self.is_on_trial else math.inf
             while left:
                 # Blocks that do not fit on the card wait for others, so they share the time.
                 waves = math.ceil((places != DONE).reshape(blocks, BLOCK).any(axis=1).sum() / loaded.resident)
-                slots[1] = int(LAUNCH_SECONDS * loaded.card.cycles_per_second / waves)
+                slots[1] = int(min(LAUNCH_SECONDS * loaded.card.cycles_per_second / waves, most_cycles))
+                most_cycles = most_cycles * _TRIAL_GROWTH + 1
                 call("cuLaunchKernel", loaded.function, blocks, 1, 1, BLOCK, 1, 1, 0, 0, pointers.ctypes.data, 0)
                 download(places, state[0])
                 before, left = left, int((places != DONE).sum())
