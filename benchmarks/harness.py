@@ -10,6 +10,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+os.environ["JAXNEURO_CACHE"] = "off"  # so that a first call includes its compilation
+
 
 def machine(*packages: str) -> str:
     info = Path("/proc/cpuinfo")

@@ -1,7 +1,9 @@
 import contextlib
 import gc
 import logging
+import os
 import sys
+import tempfile
 
 import jax
 import matplotlib
@@ -10,6 +12,14 @@ import pytest
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    """All processes of one run share a kernel cache that starts empty."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        cache = tempfile.TemporaryDirectory()
+        os.environ["JAXNEURO_CACHE"] = cache.name
+        config.add_cleanup(cache.cleanup)
 
 
 @pytest.fixture(autouse=True)

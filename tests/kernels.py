@@ -46,5 +46,5 @@ def assert_same(function, *args, varying=None, rtol=0.0, **options):
     got, expected = fused(function, *args, varying=varying, **options), xla(function, *args, varying=varying)
     for i, (a, b) in enumerate(zip(got, expected, strict=True)):
         np.testing.assert_allclose(a, b, rtol=rtol, atol=rtol, err_msg=f"output {i}", strict=True)
-        if a.dtype.kind != "f":
+        if a.dtype.kind not in "fc":
             np.testing.assert_array_equal(a, b, err_msg=f"output {i}")

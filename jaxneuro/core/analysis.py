@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from . import parameters
-from .compilation import compiled, is_traced, kept
+from .compilation import compiled, embedded, is_inlined, is_traced, kept
 from .derivatives import Qualified, by_forward_mode
 from .precision import warn_if_float32_by_accident
 
@@ -134,8 +134,8 @@ class Analysis(eqx.Module):
         def evaluate(values: dict[str, Any]) -> dict[str, Array]:
             return self.evaluate(parameters.assign(skeleton, {path: jnp.asarray(v) for path, v in values.items()}))
 
-        if is_traced(values):
-            return evaluate(values)
+        if is_traced(values):  # a search embeds itself, together with its rule for derivatives
+            return evaluate(values) if isinstance(self, Search) else embedded(evaluate, self, skeleton, values)
 
         function, described = kept(self, skeleton, values, lambda: (compiled(evaluate, values), self.variables(model)))
         result = function(values)
@@ -154,7 +154,10 @@ class Search(Analysis):
         return self.qualified(model)[0]
 
     def evaluate(self, model: Any) -> dict[str, Array]:
-        self.variables(model)
+        if is_inlined() or not is_traced(parameters.numbers(model)):
+            self.variables(model)
+        else:  # only its checks are wanted; under a bare `vmap` or `grad`, JAX would run each of its operations
+            jax.eval_shape(lambda: self.variables(model) and None)
         return by_forward_mode(self.values, model, self.qualified)
 
 

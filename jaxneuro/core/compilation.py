@@ -1,9 +1,14 @@
 """Compiling outside a scan, and keeping what was compiled."""
 
 import gc
+import logging
+import math
+import threading
+import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -18,16 +23,28 @@ T = TypeVar("T")
 #: On a CPU, XLA copies cheap arithmetic into every kernel that needs it. In a loop that carries many
 #: values, that multiplies the compile time by up to ten and gains nothing, so large programs go without.
 _MOST_LINES_TO_FUSE = 3000
+#: A silence longer than the first looks like a hang. One scan compiles several things, so the notice is then held back.
+_SILENCE_SECONDS, _NOTICE_SECONDS = 2.0, 30.0
+_noticed_at = -math.inf
+
+
+def _notice() -> None:
+    global _noticed_at
+    if time.monotonic() - _noticed_at >= _NOTICE_SECONDS:
+        _noticed_at = time.monotonic()
+        logging.getLogger("jaxneuro").info("compiling ...")
 
 
 @contextmanager
-def _no_collecting() -> Iterator[None]:
-    """Compiling makes millions of objects that stay alive. Searching them for garbage takes a quarter of its time."""
-    was_on = gc.isenabled()
+def _compiling() -> Iterator[None]:
+    """Says so if it takes long. It makes millions of objects that stay alive, so the search for garbage is paused."""
+    was_on, timer = gc.isenabled(), threading.Timer(_SILENCE_SECONDS, _notice)
     gc.disable()
+    timer.start()
     try:
         yield
     finally:
+        timer.cancel()
         if was_on:
             gc.enable()
 
@@ -36,22 +53,38 @@ class Cache(OrderedDict[Hashable, Any]):
     """The few most recently used results."""
 
     def fetch(self, key: Hashable, make: Callable[[], T]) -> T:
-        with _no_collecting():
-            self[key] = value = self.pop(key) if key in self else make()
+        self[key] = value = self.pop(key) if key in self else _compiling()(make)()
         while len(self) > 32:
             self.popitem(last=False)
         return value
 
     def fetch_traced(self, key: Callable[[], Hashable], make: Callable[[], T]) -> T:
         """For a result that runs the user's code, which may keep count: the key is taken again afterwards."""
-        with explained(), _no_collecting():
-            value = self.pop(key(), None) or make()
+        with explained(), inlined():
+            value = self.pop(key(), None) or _compiling()(make)()
         return self.fetch(key(), lambda: value)
 
 
 _calls = Cache()
 #: Compilers to try on a single point before XLA. The engines add theirs, since the science cannot import them.
 single_point_compilers: list[Callable[[Any], Callable[..., Any] | None]] = []
+#: Likewise, what makes a traced function into one operation of a user's own JAX program.
+embedders: list[Callable[[Any], Callable[..., Sequence[Any]]]] = []
+_inlined = ContextVar("inlined", default=False)
+
+
+@contextmanager
+def inlined() -> Iterator[None]:
+    """What is traced or lowered inside is for our own engines, so an analysis in it is spelled out, not called."""
+    token = _inlined.set(True)
+    try:
+        yield
+    finally:
+        _inlined.reset(token)
+
+
+def is_inlined() -> bool:
+    return _inlined.get()
 
 
 @contextmanager
@@ -75,6 +108,7 @@ def with_xla(lowered: Any, platform: str | None = None) -> Callable[..., Any]:
     return lowered.compile({"xla_disable_hlo_passes": "fusion"} if large else None)
 
 
+@inlined()
 def lowered_for_cpu(function: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
     """What the fused compiler reads. For a GPU, JAX writes some operations otherwise."""
     traced = jax.jit(function, keep_unused=True).trace(*args)
@@ -84,7 +118,8 @@ def lowered_for_cpu(function: Callable[..., Any], *args: Any) -> jax.stages.Lowe
     return traced.lower()
 
 
-@_no_collecting()
+@_compiling()
+@inlined()
 def compiled(function: Callable[..., T], *args: Any) -> Callable[..., T]:
     """A function of one point, compiled for arguments like these."""
     with explained():
@@ -101,6 +136,21 @@ def kept(code: Any, skeleton: Any, values: dict[str, Any], make: Callable[[], T]
         return snapshot(skeleton, code), *((np.shape(v), v.dtype) for v in values.values()), is_double()
 
     return _calls.fetch_traced(key, make)
+
+
+def embedded(function: Callable[[dict[str, Any]], T], code: Any, skeleton: Any, values: dict[str, Any]) -> T:
+    """`function(values)` while JAX traces the caller. Under a user's `jit` or `vmap` it runs as our own kernel."""
+    # A program that is laid out over a mesh of devices is left to XLA, which knows how to divide it.
+    if is_inlined() or not embedders or not jax.sharding.get_abstract_mesh().empty:
+        return function(values)
+
+    def make() -> tuple[Callable[..., Sequence[Any]], Any]:
+        specs = {path: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for path, x in values.items()}
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(specs)
+        return embedders[0](traced), jax.tree.structure(shapes)
+
+    call, tree = kept(("embedded", code), skeleton, values, make)
+    return jax.tree.unflatten(tree, call(*map(jnp.asarray, jax.tree.leaves(values))))
 
 
 def is_traced(*trees: Any) -> bool:

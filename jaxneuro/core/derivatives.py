@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from . import parameters
-from .compilation import compiled, is_traced, kept
+from .compilation import compiled, embedded, is_traced, kept
 
 T = TypeVar("T")
 
@@ -111,10 +111,10 @@ def by_forward_mode(function: Callable[[Any], T], model: Any, qualified: Callabl
             both: Any = qualified or (lambda model: (function(model), {}))
             return slopes_of(both, parameters.assign(skeleton, values), list(dots))[:2]
 
+        code = (function, qualified, sorted(dots))
         if is_traced(values):
-            result, jacobian = with_jacobian(values)
+            result, jacobian = embedded(with_jacobian, code, skeleton, values)
         else:
-            code = (function, qualified, sorted(dots))
             result, jacobian = kept(code, skeleton, values, lambda: compiled(with_jacobian, values))(values)
         weights = jnp.concatenate([dots[path].ravel() for path in sorted(dots)])
 
@@ -125,6 +125,6 @@ def by_forward_mode(function: Callable[[Any], T], model: Any, qualified: Callabl
 
     if not is_traced(values):
         return jax.device_put(kept(function, skeleton, values, lambda: compiled(plain, values))(values))
-    wrapped = jax.custom_jvp(plain)
+    wrapped = jax.custom_jvp(lambda values: embedded(plain, function, skeleton, values))
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped({path: jnp.asarray(value) for path, value in values.items()})

@@ -2,10 +2,12 @@
 
 import difflib
 import math
+import sysconfig
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 #: A global of each module that was loaded as a model's file.
@@ -38,6 +40,13 @@ def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = Fal
     if not fine or value < 0 or (value == 0 and not zero) or (whole and value != int(value)):
         wanted = f"{'a whole' if whole else 'a finite'} number {'of at least 0' if zero else 'above 0'}"
         raise InputError(f"{name} must be {wanted}, not {value!r}")
+
+
+def is_users_file(path: str) -> bool:
+    """Whether a source file belongs neither to this package, nor to Python, nor to an installed library."""
+    folders = [Path(__file__).parents[1], Path(sysconfig.get_path("stdlib"))]
+    installed = {"site-packages", "dist-packages"} & set(Path(path).parts)
+    return not installed and not any(map(Path(path).is_relative_to, folders)) and not path.startswith("<frozen")
 
 
 def users_line(error: BaseException) -> str:

@@ -2,7 +2,7 @@
 
 A leaf is a *number* or a *setting*. Numbers (floats and arrays) are inputs of the compiled program:
 they can be scanned and differentiated. Settings (strings, flags, static fields and anything annotated
-`int`) shape the program itself.
+`int`) shape the program itself. A complex number in `initial` is the two numbers `real` and `imag`.
 """
 
 import copy
@@ -28,6 +28,25 @@ class Leaf(NamedTuple):
     static: bool = False
 
 
+@dataclasses.dataclass
+class _Parts:
+    """A complex number while its parts are being read or set."""
+
+    real: Any
+    imag: Any
+
+    def whole(self) -> Any:
+        if self.real is None or self.imag is None:
+            return self
+        if isinstance(self.real, jax.Array) or isinstance(self.imag, jax.Array):
+            return jax.lax.complex(*jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in (self.real, self.imag))))
+        return self.real + 1j * self.imag
+
+
+def is_complex(value: Any) -> bool:
+    return isinstance(value, complex) or (hasattr(value, "dtype") and jnp.issubdtype(value.dtype, np.complexfloating))
+
+
 def _children(node: Any) -> Iterator[tuple[Any, Any, Any, Mapping[str, Any]]]:
     """The key, value, annotation and metadata of each child."""
     if dataclasses.is_dataclass(node):
@@ -48,13 +67,15 @@ def _is_numeric(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def leaves(node: Any) -> dict[str, Leaf]:
+def leaves(node: Any, is_start: bool = False) -> dict[str, Leaf]:
     found: dict[str, Leaf] = {}
     for key, value, annotation, metadata in _children(node):
         static = metadata.get("static", False)
+        starts = is_start or key == "initial"
+        value = _Parts(value.real, value.imag) if starts and not static and is_complex(value) else value
         if is_branch(value) and not static:
             prefix = "" if metadata.get("inline") else f"{key}."
-            for path, leaf in leaves(value).items():
+            for path, leaf in leaves(value, starts).items():
                 found[f"{key}.{path}" if prefix + path in found else prefix + path] = leaf._replace(
                     keys=(key, *leaf.keys)
                 )
@@ -113,6 +134,8 @@ def _put(node: Any, keys: tuple[Any, ...], value: Any) -> Any:
     if not keys:
         return value
     key, rest = keys[0], keys[1:]
+    if isinstance(node, _Parts) or is_complex(node):
+        return _Parts(**{"real": node.real, "imag": node.imag, key: value}).whole()
     if dataclasses.is_dataclass(node):
         node = copy.copy(node)
         object.__setattr__(node, key, _put(getattr(node, key), rest, value))
@@ -129,6 +152,9 @@ def replace(model: T, values: Mapping[str, Any]) -> T:
     branches = {key: value for key, value, *_ in _children(model) if is_branch(value)}
     known = leaves(model)
     for path, value in values.items():
+        if f"{path}.imag" in known and path not in branches and (is_complex(value) or _is_numeric(value)):
+            model = replace(model, {f"{path}.real": value.real, f"{path}.imag": value.imag})
+            continue
         if path not in branches or path in known:
             value = _like(path, find(model, path), value)
         elif hasattr(branches[path], "_fields") and not isinstance(value, type(branches[path])):

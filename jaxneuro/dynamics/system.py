@@ -1,6 +1,7 @@
 """What maps and flows have in common: a state, its variables, and what counts as a spike."""
 
 import abc
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -8,11 +9,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..core.errors import InputError, check_number, unknown
 from ..core.model import Model
-from ..core.parameters import name_of, spelled
+from ..core.parameters import is_complex, name_of, spelled
 from .vectors import Vector, real
 
 if TYPE_CHECKING:
@@ -121,13 +122,25 @@ class Reader(NamedTuple):
 
 
 class Space:
-    """Translates between a model's own state, such as a NamedTuple, and a flat tuple of arrays."""
+    """Translates between a model's own state, such as a NamedTuple, and a flat tuple of real arrays.
+
+    A complex variable z is the two variables `z.real` and `z.imag`.
+    """
 
     def __init__(self, model: System) -> None:
         self.model = model
         named, self._tree = jax.tree.flatten_with_path(model.starting_state())
-        self.names = [jax.tree_util.keystr(path, simple=True, separator=".") or "state" for path, _ in named]
-        self.initial: Vector = tuple(real(value) for _, value in named)
+        #: The model's own variables: their names and shapes, and which are complex.
+        self._shapes = [
+            (jax.tree_util.keystr(path, simple=True, separator=".") or "state", np.shape(x)) for path, x in named
+        ]
+        self._complex = [is_complex(x) for _, x in named]
+        self.names = [
+            name + part
+            for (name, _), both in zip(self._shapes, self._complex, strict=True)
+            for part in ((".real", ".imag") if both else ("",))
+        ]
+        self.initial = self._parts([x for _, x in named])
         if not named:
             raise InputError(f"the state of {name_of(model)} has no variables")
         for name in model.angles:
@@ -138,12 +151,19 @@ class Space:
         self.dimension = sum(x.size for x in self.initial)
 
     def pack(self, x: Vector) -> Any:
-        return jax.tree.unflatten(self._tree, x)
+        parts = iter(x)
+        own = [lax.complex(real(next(parts)), real(next(parts))) if both else next(parts) for both in self._complex]
+        return jax.tree.unflatten(self._tree, own)
+
+    def _parts(self, variables: list[Any]) -> Vector:
+        pairs = zip(variables, self._complex, strict=True)
+        parts = ((jnp.real(x), jnp.imag(x)) if both else (x.real if is_complex(x) else x,) for x, both in pairs)
+        return tuple(real(part) for own in parts for part in own)
 
     def unpack(self, state: Any, source: str) -> Vector:
         """What the model's function `source` returned, checked against the state."""
         parts, tree = jax.tree.flatten(state)
-        shapes, expected = [np.shape(part) for part in parts], [x.shape for x in self.initial]
+        shapes, expected = [np.shape(part) for part in parts], [shape for _, shape in self._shapes]
         plain = type(state) in (tuple, list) and isinstance(self.pack(self.initial), tuple | list)
         alike = (
             str(tree) == str(self._tree)
@@ -156,11 +176,18 @@ class Space:
             or any(s not in ((), e) for s, e in zip(shapes, expected, strict=True))
         ):
             got = "None" if state is None else f"a {type(state).__name__} with shapes {shapes}"
-            wanted = ", ".join(f"{name}{list(shape) or ''}" for name, shape in zip(self.names, expected, strict=True))
+            wanted = ", ".join(f"{name}{list(shape) or ''}" for name, shape in self._shapes)
             raise InputError(
                 f"{name_of(self.model)}.{source} returned {got}, but must return a state like initial: {wanted}"
             )
-        return tuple(jnp.broadcast_to(real(part), shape) for part, shape in zip(parts, expected, strict=True))
+        for part, both, (name, _) in zip(parts, self._complex, self._shapes, strict=True):
+            if is_complex(part) and not both:
+                warnings.warn(
+                    f"{name_of(self.model)}.{source} returned a complex value for {name}, which starts as a real "
+                    "number, so its imaginary part is dropped; for a complex variable, start at one such as 1 + 0j",
+                    stacklevel=1,
+                )
+        return tuple(jnp.broadcast_to(part, x.shape) for part, x in zip(self._parts(parts), self.initial, strict=True))
 
     def auxiliary(self, t: Array, x: Vector) -> dict[str, Array]:
         return {name: real(value) for name, value in self.model.auxiliary(t, self.pack(x)).items()}

@@ -1,7 +1,6 @@
 """From a function of one point to a function of a chunk, on either engine."""
 
 import functools
-import hashlib
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.compilation import Cache, compiled, lowered_for_cpu
-from . import fused, staging
+from . import fused, kernels, staging
 from .cuda import CudaKernel
 from .machine import Machine
 from .subgrids import Remembering, Run
@@ -92,7 +91,8 @@ class Staged:
     def __init__(self, traced: Any, fixed: int) -> None:
         self._first, rest = staging.split(traced, range(fixed))
         self.shared = shared = fixed + len(self._first.out_avals)
-        self.stages, chosen = [rest], staging.subgrid(rest, shared)
+        scalars = all(not aval.shape for aval in rest.in_avals[shared:])
+        self.stages, chosen = [rest], staging.subgrid(rest, shared) if scalars else []
         if chosen and (both := staging.split(rest, [*range(shared), *chosen])).early.out_avals:
             self.stages = list(both)
         self.chosen = [i - shared for i in chosen] if len(self.stages) == 2 else []
@@ -102,7 +102,7 @@ class Staged:
         self._texts = [one.as_text() for one in self._lowered]
         # A callback is known to the text only by a number, which differs from one process to the next.
         text = re.sub(r"(?m)^.*custom_call.*callback.*$", "", "".join(self._texts))
-        self._fingerprint = hashlib.sha256(text.encode()).hexdigest()
+        self._fingerprint = kernels.digest(text)
         self._programs = Cache()
 
     @functools.cached_property
@@ -129,10 +129,10 @@ class Staged:
             if engine == "xla" and not on_cpu:
                 sizes[0] = min(sizes[0], self.fitting(machine, 0)) if self.chosen else most
             try:
-                kernels = [self._kernel(i, engine, machine, size, flush) for i, size in enumerate(sizes)]
+                made = [self._kernel(i, engine, machine, size, flush) for i, size in enumerate(sizes)]
             except fused.Unsupported as reason:
                 return reason
-            return Program(engine, machine, self._once, kernels, self.chosen, handed, self._fingerprint)
+            return Program(engine, machine, self._once, made, self.chosen, handed, self._fingerprint)
 
         program = self._programs.fetch((engine, machine, most, *(shape[i] for i in self.chosen), flush), make)
         if isinstance(program, fused.Unsupported):
@@ -143,15 +143,15 @@ class Staged:
         stage, text = self.stages[number], self._texts[number]
         specs = staging.specs_of(stage)
         varying = tuple(i >= self.shared for i in range(len(specs)))
-        key = (engine, machine, object() if "callback" in text else hashlib.sha256(text.encode()).digest(), varying)
+        key = (engine, machine, object() if "callback" in text else kernels.digest(text), varying)
         if engine == "xla":
             size = batch_size(most, machine)
             return _kernels.fetch(
                 (key, size), lambda: Batched(staging.as_function(stage), specs, varying, size, machine)
             )
-        module, size = self._lowered[number].compiler_ir("stablehlo"), min(most, 64 * machine.cores)
+        lowered = self._lowered[number]
         if machine.platform == "cuda":
             return _kernels.fetch(
-                (key, flush), lambda: CudaKernel(fused.to_ptx(module, varying, flush), machine.ordinals)
+                (key, flush), lambda: CudaKernel(kernels.for_gpu(lowered, text, varying, flush), machine.ordinals)
             )
-        return _kernels.fetch((key, size), lambda: fused.Kernel(module, varying, most=size))
+        return kernels.for_cpu(lowered, text, varying, most)

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import fused
+from . import fused, kernels
 
 
 def compile_single(lowered: Any) -> Callable[..., Any] | None:
     """The lowered function as a Python function of arrays, or None if the engine cannot compile it."""
     try:
         varying = [False] * len(jax.tree.leaves(lowered.args_info))
-        kernel = fused.Kernel(lowered.compiler_ir("stablehlo"), varying, lanes=1)
+        kernel = kernels.for_cpu(lowered, lowered.as_text(), varying, 1, lanes=1)
     except fused.Unsupported:
         return None
     tree = jax.tree.structure(lowered.out_info)

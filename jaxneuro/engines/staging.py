@@ -8,7 +8,7 @@ import jax
 from jax.extend import core
 
 #: Scalar arithmetic stays in the point's own program, where it costs nothing and rounds the same way
-#: whether a parameter is fixed or scanned. These, and anything on large or complex arrays, are moved.
+#: whether a parameter is fixed or scanned. These, and anything on large arrays, are moved.
 _COSTLY = {"while", "scan", "fft", "sort", "custom_linear_solve", "triangular_solve", "lu", "qr", "cholesky"}
 _COSTLY |= {"eig", "eigh", "svd", "pure_callback"}
 _LARGE = 16
@@ -30,6 +30,18 @@ def specs_of(closed: Any) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
 
 
+def rearranged(closed: Any, order: Sequence[int]) -> Any:
+    """The same function with its inputs in this order."""
+    jaxpr = closed.jaxpr
+    return _function(closed, [jaxpr.invars[i] for i in order], list(jaxpr.eqns), list(jaxpr.outvars))
+
+
+def _function(closed: Any, inputs: list[Any], eqns: list[Any], outputs: list[Any]) -> Any:
+    info = core.DebugInfo("jaxneuro", "point", None, None)
+    effects = set().union(*(eqn.effects for eqn in eqns))
+    return core.ClosedJaxpr(core.Jaxpr(closed.jaxpr.constvars, inputs, outputs, eqns, effects, info), closed.consts)
+
+
 def split(closed: Any, chosen: Sequence[int]) -> Stages:
     """A traced function in two stages. The first does the costly work that needs only the `chosen` inputs."""
     jaxpr = closed.jaxpr
@@ -44,15 +56,9 @@ def split(closed: Any, chosen: Sequence[int]) -> Stages:
     moved = {var for eqn in early for var in eqn.outvars}
     late, needed = _needed_for([eqn for eqn in jaxpr.eqns if moved.isdisjoint(eqn.outvars)], jaxpr.outvars)
     handed = [var for eqn in early for var in eqn.outvars if var in needed]
-
-    def stage(inputs: list[Any], eqns: list[Any], outputs: list[Any]) -> Any:
-        info = core.DebugInfo("jaxneuro", "point", None, None)
-        effects = set().union(*(eqn.effects for eqn in eqns))
-        return core.ClosedJaxpr(core.Jaxpr(jaxpr.constvars, inputs, outputs, eqns, effects, info), closed.consts)
-
     return Stages(
-        stage(given, _needed_for(jaxpr.eqns, handed, effects=False)[0], handed),
-        stage([*given, *handed, *others], late, list(jaxpr.outvars)),
+        _function(closed, given, _needed_for(jaxpr.eqns, handed, effects=False)[0], handed),
+        _function(closed, [*given, *handed, *others], late, list(jaxpr.outvars)),
     )
 
 
@@ -116,6 +122,6 @@ def _is_costly(eqn: Any) -> bool:
     arrays = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     return (
         eqn.primitive.name in _COSTLY
-        or any(math.prod(a.shape) > _LARGE or jax.dtypes.issubdtype(a.dtype, jax.numpy.complexfloating) for a in arrays)
+        or any(math.prod(a.shape) > _LARGE for a in arrays)
         or any(map(_is_costly, _inner(eqn)))
     )

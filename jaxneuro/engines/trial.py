@@ -1,7 +1,7 @@
 """Tries a GPU kernel on a sample, and compares its bits with the CPU's.
 
 After a fault, CUDA refuses every further call of the process, JAX's too. So a kernel's first run is in a process of its
-own, which is this module run as a program.
+own, which runs `main`.
 """
 
 import os
@@ -19,7 +19,15 @@ import numpy as np
 
 from .compiling import Bound
 from .cuda import CudaKernel, DriverError
+from .cuda.launcher import BLOCK
+from .machine import Machine
 
+#: One GPU thread is taken to be this many times slower than one lane of a CPU. A scan, or a chunk, of fewer points
+#: than that for each lane is done sooner on the CPU, however long it takes.
+THREAD_SLOWDOWN = 16
+#: The trial has two blocks, or one for each card. A kind of orbit that covers 4 % of the grid is then in it 99 times
+#: in 100.
+_TRIAL_BLOCKS = 2
 #: The driver may take minutes to compile a large kernel, and one GPU thread may be this much slower than the CPU.
 _COMPILE_SECONDS, _SLOWDOWN = 900, 2000
 #: What the driver says when the card is set to serve one process only, and JAX has it.
@@ -30,6 +38,10 @@ class Timed(NamedTuple):
     outputs: list[np.ndarray]
     #: Compiling is left out.
     seconds: float
+
+
+def trial_points(machine: Machine) -> int:
+    return BLOCK * max(_TRIAL_BLOCKS, machine.devices)
 
 
 def timed(bound: Bound, sample: Sequence[np.ndarray], count: int) -> Timed:
@@ -56,7 +68,7 @@ def tried(bound: Bound, sample: Sequence[np.ndarray], count: int, cpu_seconds: f
         file.write_bytes(pickle.dumps((bound, sample, count)))
         environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         try:
-            command = [sys.executable, "-P", "-m", __name__, str(file)]
+            command = [sys.executable, "-P", "-c", f"import sys, {__name__} as t; t.main(sys.argv[1])", str(file)]
             done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=limit)
         except subprocess.TimeoutExpired:
             raise DriverError(f"its trial did not end within {limit:.0f} s") from None
@@ -82,8 +94,9 @@ def differing(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return ~same.all(axis=tuple(range(1, same.ndim)))
 
 
-if __name__ == "__main__":
-    path = Path(sys.argv[1])
+def main(file: str) -> None:
+    """Replaces the request in a file by its answer."""
+    path = Path(file)
     try:
         path.write_bytes(pickle.dumps(tuple(timed(*pickle.loads(path.read_bytes())))))
     except (OSError, MemoryError) as error:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.compilation import with_xla
+from ..core.compilation import inlined, with_xla
 from ..core.errors import InputError
 from ..core.precision import is_double
 from .machine import Machine
@@ -67,7 +67,7 @@ class Batched:
         return [jax.ShapeDtypeStruct((size,) * wide + s.shape, s.dtype, sharding=place) for s, wide in pairs]
 
     def compiled(self, device: Any, size: int) -> Any:
-        with self._locks.setdefault(device, threading.Lock()), jax.enable_x64(self.double):
+        with self._locks.setdefault(device, threading.Lock()), jax.enable_x64(self.double), inlined():
             if (device, size) not in self._compiled:
                 lowered = jax.jit(self._function).lower(*self._arguments(size, device))
                 self._compiled[device, size] = with_xla(lowered, device.platform)
@@ -89,7 +89,7 @@ class Batched:
         """
         function, arguments = jax.jit(self._function), self._arguments(self.size)
         try:
-            with jax.enable_x64(self.double):
+            with jax.enable_x64(self.double), inlined():
                 text = function.trace(*arguments).lower(lowering_platforms=(self.platform,)).as_text()
                 targets = {name for name in re.findall(r"custom_call @\"?([\w$.]+)", text) if "callback" not in name}
                 checks = [jax.export.DisabledSafetyCheck.custom_call(name) for name in sorted(targets)]

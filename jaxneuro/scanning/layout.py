@@ -109,7 +109,7 @@ def record(
         "model": request["model"],
         "title": title_for(model, grid.axes),
         "request": json.dumps(request, default=_plain),
-        "versions": _versions(),
+        "versions": versions(),
         "engine": program.engine,
         "device": program.machine.kind,
         "precision": precision,
@@ -117,7 +117,7 @@ def record(
 
 
 @functools.cache
-def _versions() -> str:
+def versions() -> str:
     packages = ("jaxneuro", "jax", "jaxlib", "llvmlite", "numpy", "zarr")
     versions = {"python": platform.python_version(), **{name: metadata.version(name) for name in packages}}
     # An installation from git changes without a new version.

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..core.precision import is_double
 from ..engines import DriverError, Program, Unsupported
-from ..engines.cuda.launcher import BLOCK
-from ..engines.trial import Timed, differing, timed, tried
+from ..engines.trial import THREAD_SLOWDOWN, Timed, differing, timed, trial_points, tried
 from ..engines.xla import can_use_cpu
 from .layout import storable
 from .plan import Call, Plan, here
@@ -17,14 +16,8 @@ from .store import Memory, Store
 
 #: A card takes at least this long to start: a process for the trial, a context, and the driver's compiler.
 _START_SECONDS = 5
-#: One GPU thread is taken to be this many times slower than one lane of a CPU. A scan, or a chunk, of fewer points
-#: than that for each lane is done sooner on the CPU, however long it takes.
-_THREAD_SLOWDOWN = 16
 #: XLA takes 10 to 30 s to compile for a GPU, and its kernels' launches are slower than a CPU's steps for so few points.
 _FEW_FOR_XLA = 256
-#: The trial has two blocks, or one for each card. A kind of orbit that covers 4 % of the grid is then in it 99 times
-#: in 100.
-_TRIAL_BLOCKS = 2
 #: The points that are compared again after the scan. Each is read from the store by itself, in a few milliseconds.
 _CONFIRMED = 48
 #: On a full card four warps share each scheduler, so a batch takes about this many times as long as the trial.
@@ -51,9 +44,9 @@ def place(plan: Plan, call: Call = here) -> Placed:
         return Placed(plan.compile("xla"))
     if machine.platform == "cpu" or (machine.platform != "cuda" and plan.engine == "fused"):
         return Placed(host)
-    if may_stay and min(plan.grid.size, plan.chunk or plan.grid.size) <= _THREAD_SLOWDOWN * host.batch:
+    if may_stay and min(plan.grid.size, plan.chunk or plan.grid.size) <= THREAD_SLOWDOWN * host.batch:
         return _staying(host)
-    places = plan.grid.scattered(BLOCK * max(_TRIAL_BLOCKS, machine.devices))
+    places = plan.grid.scattered(trial_points(machine))
     expected: Timed = call(timed, plan.bind(host), plan.grid.at(places), len(places))
     if may_stay and _is_quick(plan, host, expected.seconds / len(places)):
         return _staying(host)

@@ -15,7 +15,7 @@ from ..core.status import Status
 from ..engines import Program
 from ..engines.trial import differing
 from .grid import Grid
-from .layout import FORMAT, FORMAT_KEY, Layout, storable
+from .layout import FORMAT, FORMAT_KEY, Layout, storable, versions
 from .ownership import read_root
 from .plan import Call, Plan, here
 from .store import Memory, Store
@@ -50,11 +50,13 @@ def _kept_attributes(path: Path) -> dict[str, Any]:
 
 
 def follow_store(plan: Plan, path: Path) -> None:
-    """Has the plan compiled for the chunks of an existing store, and on an accelerator for its engine."""
+    """Has the plan compiled for the chunks of an existing store, and for its engine if `auto` may now pick another."""
     stored = _kept_attributes(path)
     if stored.get(FORMAT_KEY) == FORMAT and (path / "status" / "zarr.json").exists():
         plan.chunk = math.prod(zarr.open_array(path / "status", mode="r").chunks)
-        if plan.engine == "auto" and plan.machine.platform != "cpu" and stored.get("engine") == "xla":
+        # A card's trial may end otherwise, and an upgrade may compile what the store's release could not.
+        may_differ = plan.machine.platform != "cpu" or stored.get("versions") != versions()
+        if plan.engine == "auto" and stored.get("engine") == "xla" and may_differ:
             plan.engine = "xla"
 
 

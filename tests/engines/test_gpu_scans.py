@@ -30,7 +30,7 @@ ORBIT = jn.Observe(jn.Lyapunov(), jn.Period(), jn.Samples(count=40), transient=2
 def worthwhile(monkeypatch):
     """Any scan is long enough for the GPU."""
     monkeypatch.setattr(placement, "_START_SECONDS", 0)
-    monkeypatch.setattr(placement, "_THREAD_SLOWDOWN", 0)
+    monkeypatch.setattr(placement, "THREAD_SLOWDOWN", 0)
 
 
 def assert_same_bits(got, expected):
@@ -171,7 +171,7 @@ def test_a_short_scan_stays_on_the_cpu(cards, caplog):
     for count in (20, 20_000):
         got = jn.scan(Henon(), iterated, {"a": np.linspace(3, 4, count)})
         assert (got.engine, got.device) == ("fused", "cpu")
-    got = jn.scan(Henon(), lambda m: {"x": jnp.sort(m.a * jnp.arange(30.0))}, CHAOS)
+    got = jn.scan(Henon(), lambda m: {"x": jnp.linalg.eigvalsh(m.a * jnp.eye(3))}, CHAOS)
     assert (got.engine, got.device) == ("xla", "cpu")
     assert jn.estimate(Henon(), iterated, CHAOS).device.startswith("the CPU")
     assert "stays on the CPU" in caplog.text

@@ -223,8 +223,14 @@ def test_compiles_for_other_architectures(triple):
 
 @pytest.mark.parametrize(
     ("program", "reason"),
-    [(jnp.sort, "sort"), (lambda a: jnp.fft.fft(a).real, "complex"), (lambda a: jnp.linalg.det(jnp.diag(a)), "lapack")],
+    [
+        (lambda a: jnp.linalg.eigvals(jnp.diag(a)).real, "eigenvalues by LAPACK"),
+        (lambda a: jnp.sort(jnp.tile(a, 2000)), "a sort of 10,000 elements"),
+        (lambda a: jnp.fft.rfft(a, 263).real, "a Fourier transform of 263 points"),
+        (lambda a: jax.pure_callback(np.sin, a, a), "a call back into Python"),
+    ],
 )
-def test_says_what_it_cannot_compile(program, reason):
-    with pytest.raises(Unsupported, match=reason):
+def test_says_what_it_cannot_compile_and_in_which_line(program, reason):
+    with pytest.raises(Unsupported) as caught:
         fused(program, whole_numbers(5))
+    assert str(caught.value) == f"{reason} in {__file__}, line {program.__code__.co_firstlineno}"

@@ -127,6 +127,11 @@ def test_after_an_upgrade_or_a_move_a_store_goes_on_if_its_points_come_out_the_s
     assert [own["device"] for own in json.loads(got.continued)] == ["cpu"]
 
 
+def test_a_store_that_an_earlier_release_began_with_xla_goes_on_with_xla(tmp_path):
+    half_done(tmp_path, **UPGRADED, engine=lambda _: "xla")
+    assert [own["engine"] for own in json.loads(run(tmp_path).continued)] == ["xla"]
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [(UPGRADED, "since jax was 0.9"), ({"versions": UPGRADED["versions"]}, "jax was 0.9"), (MOVED, "device was A100")],

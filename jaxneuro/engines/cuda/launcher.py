@@ -68,7 +68,8 @@ class CudaKernel:
     def __call__(self, args: Sequence[np.ndarray], count: int, progress: Progress = lambda n: None) -> list[np.ndarray]:
         """`progress` is called after every launch, and may raise to stop."""
         shared, cards = self.ptx.shared(args), self.prepare()
-        results = [np.empty((count, *var.shape), var.dtype) for var in self.ptx.layout.outputs]
+        layout = self.ptx.layout
+        results = layout.results(layout.room(count), count)
         stopped, lock = threading.Event(), threading.Lock()
 
         def report(finished: int) -> None:
@@ -82,7 +83,7 @@ class CudaKernel:
                 loaded, most = cards[ordinal], self.points_per_launch(call("cuMemGetInfo"))
                 while len(points):
                     now = points[: BLOCK * math.ceil(len(points) / math.ceil(len(points) / most) / BLOCK)][:most]
-                    own = [x[now] if var.varying else x for x, var in zip(args, self.ptx.layout.inputs, strict=True)]
+                    own = [x[now] if var.varying else x for x, var in zip(args, layout.inputs, strict=True)]
                     try:
                         outputs = self._finish(loaded, shared, own, len(now), report)
                     except MemoryError:

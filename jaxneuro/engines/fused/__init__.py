@@ -1,7 +1,8 @@
 """A compiler from StableHLO to SIMD code, in which each lane follows one parameter point.
 
-Read it in this order: `program` (the input), `passes`, `builder` (the output), `tensors`, `lowering`,
-then the operations (`elementwise`, `indexing`, `updates`, `control`), and last `target` and `kernel`.
+Read it in this order: `program` and `reading` (the input), `expansions` and `complex_parts` (which leave fewer kinds of
+operation), `passes`, `builder` (the output), `tensors`, `lowering`, then the operations (`elementwise`, `indexing`,
+`updates`, `sorting`, `control`), and last `target` and `kernel`.
 For a GPU, `threads` and `pausing` take the place of `lowering`'s outer loop, and `ptx` that of `target`.
 """
 

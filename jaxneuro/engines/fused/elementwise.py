@@ -9,7 +9,7 @@ import numpy as np
 
 from . import circular, division, elementary
 from .builder import BOOL, Value
-from .floats import copysign, fma, select, sqrt, trunc
+from .floats import bits, copysign, fma, select, sqrt, trunc
 from .program import Op, Unsupported
 
 
@@ -65,6 +65,12 @@ def _sign(x: Value) -> Value:
     if x.dtype.kind == "f":
         return select(abs(x) > 0, copysign(1, x), x)
     return select(x > 0, 1, select(x < 0, -1, x))
+
+
+def _rank(x: Value) -> Value:
+    """An integer in IEEE 754's total order, in which −0 is below 0, and a NaN lies beyond the infinity of its sign."""
+    pattern = bits(x)
+    return select(pattern < 0, pattern ^ np.iinfo(pattern.dtype).max, pattern)
 
 
 def _round_half_away(x: Value) -> Value:
@@ -137,14 +143,19 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
 }
 
 
+def is_elementwise(name: str) -> bool:
+    return name in _FUNCTIONS
+
+
 def function_for(op: Op) -> Callable[..., Value]:
     """What an operation does to one element of each operand."""
     if op.name == "convert":
         return lambda x: convert(x, op.results[0].dtype)
     if op.name == "bitcast_convert" and op.operands[0].shape == op.results[0].shape:
         return lambda x: x.cast("bitcast", op.results[0].dtype)
-    if op.name == "compare" and "TOTALORDER" not in op.attrs.get("compare_type", ""):
-        return lambda x, y: x.builder.compare(op.attrs["comparison_direction"], x, y)
+    if op.name == "compare":
+        key = _rank if "TOTALORDER" in op.attrs.get("compare_type", "") else lambda x: x
+        return lambda x, y: x.builder.compare(op.attrs["comparison_direction"], key(x), key(y))
     if op.name not in _FUNCTIONS or (op.name == "power" and op.results[0].dtype.kind != "f"):
-        raise Unsupported(f"the operation {op.attrs.get('call_target_name', op.name)}")
+        raise Unsupported(f"the operation {op.name}")
     return _FUNCTIONS[op.name]

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from . import passes, program
+from . import passes
 from .lowering import Source, lower
 from .program import Block, Var
+from .reading import read
 from .target import Target
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
@@ -42,6 +43,8 @@ class Layout:
         lanes, groups = self.lanes, math.ceil(count / self.lanes)
         inputs = []
         for var, arg in zip(self.inputs, args, strict=True):
+            if var.paired:
+                arg = np.stack([np.real(arg), np.imag(arg)], axis=-1)
             if np.shape(arg) != ((count, *var.shape) if var.varying else var.shape):
                 raise ValueError(f"the kernel was not compiled for an argument of shape {np.shape(arg)}")
             if var.varying:
@@ -49,18 +52,22 @@ class Layout:
                     arg = np.concatenate([arg, np.repeat(arg[-1:], groups * lanes - count, axis=0)])
                 arg = arg.reshape(groups, lanes, var.size).swapaxes(1, 2)
             inputs.append(np.require(arg, var.dtype, ["C", "A"]))
-        return inputs, [np.empty((groups, var.size, lanes), var.dtype) for var in self.outputs]
+        return inputs, self.room(count)
+
+    def room(self, count: int) -> list[np.ndarray]:
+        return [np.empty((math.ceil(count / self.lanes), var.size, self.lanes), var.dtype) for var in self.outputs]
 
     def results(self, outputs: list[np.ndarray], count: int) -> list[np.ndarray]:
-        return [
-            output.swapaxes(1, 2).reshape(len(output) * self.lanes, *var.shape)[:count]
-            for var, output in zip(self.outputs, outputs, strict=True)
-        ]
+        def by_point(var: Var, output: np.ndarray) -> np.ndarray:
+            x = output.swapaxes(1, 2).reshape(len(output) * self.lanes, *var.shape)[:count]
+            return np.ascontiguousarray(x).view(f"c{2 * x.itemsize}")[..., 0] if var.paired else x
+
+        return [by_point(var, output) for var, output in zip(self.outputs, outputs, strict=True)]
 
 
 def prepared(module: Any, varying: Sequence[bool]) -> tuple[list[Var], Block, Block]:
     """The inputs of a StableHLO function of one point, what it does once, and what it does for each point."""
-    main = program.read(module)
+    main = read(module)
     return main.args, *passes.prepare(main, list(varying))
 
 
@@ -70,9 +77,11 @@ class Native:
     #: How many threads share a call. By default, one for each core.
     threads: int | None = None
 
-    def __init__(self, source: Source, layout: Layout, target: Target | None = None) -> None:
-        self.source, self.layout, self.lanes = source, layout, layout.lanes
-        address, self._code = (target or Target.host()).load(source.text)
+    def __init__(self, source: Source, layout: Layout, target: Target | None = None, code: bytes = b"") -> None:
+        """`code` is the object file, if the source has been compiled for this target before."""
+        self.source, self.layout, self.lanes, target = source, layout, layout.lanes, target or Target.host()
+        self.code = code or target.compile(source.text)
+        address, self._loaded = target.load(self.code)
         self._entry = _ENTRY(address)
 
     def __reduce__(self) -> Any:
@@ -134,6 +143,11 @@ class Kernel(Native):
         super().__init__(lower(inputs, once, per_point, lanes), Layout(inputs, per_point.results, lanes), target)
 
 
+def widest(most: int) -> int:
+    """The most lanes that so many points fill on every core, among the counts that a kernel may have."""
+    return next((lanes for lanes in (32, 16) if lanes * cores() <= most), 8)
+
+
 def _choose_lanes(block: Block, most: int) -> int:
     """More lanes hide the latency of a short loop; a long one has no registers to spare for them."""
     longest, floats, loops = 0, set[int](), [block]
@@ -145,4 +159,4 @@ def _choose_lanes(block: Block, most: int) -> int:
             longest = max(longest, len(varying))
         loops += [inner for op in ops for inner in op.blocks]
     lanes = 64 // max(floats, default=8)
-    return 2 * lanes if longest < _SHORT and 2 * lanes * cores() <= most else lanes
+    return 2 * lanes if longest < _SHORT and 2 * lanes <= widest(most) else lanes

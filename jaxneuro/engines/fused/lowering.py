@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import control, scratch, updates
+from . import control, scratch, sorting, updates
 from .builder import INDEX, Builder, Value
 from .elementwise import function_for
 from .indexing import FORMULAS
@@ -27,6 +27,8 @@ _STATEMENTS: dict[str, Callable[..., list[Tensor]]] = {
     "dot_general": updates.dot_general,
     "dynamic_update_slice": updates.dynamic_update_slice,
     "scatter": updates.scatter,
+    "convolution": updates.convolution,
+    "sort": sorting.sort,
 }
 #: These may read an element of an operand many times.
 _REREADING = ("broadcast_in_dim", "concatenate", "pad", "gather")

@@ -74,7 +74,7 @@ def _share(block: Block, seen: dict[Hashable, list[Var]], same: dict[Var, Var]) 
         for inner in op.blocks:
             _share(inner, dict(seen), same)
         attrs = [value.tobytes() if isinstance(value, np.ndarray) else str(value) for value in op.attrs.values()]
-        key = (op.name, *op.operands, *attrs, *op.blocks, *((var.shape, var.dtype) for var in op.results))
+        key = (op.name, *op.operands, *attrs, *op.blocks, *((var.shape, var.dtype, var.paired) for var in op.results))
         if key in seen:
             same.update(zip(op.results, seen[key], strict=True))
         else:
@@ -84,10 +84,10 @@ def _share(block: Block, seen: dict[Hashable, list[Var]], same: dict[Var, Var]) 
 
 
 def _prune(block: Block) -> None:
-    """Drop operations whose results nothing reads. A custom call may have effects, so it stays."""
+    """Drop operations whose results nothing reads."""
     live, kept = set(block.results), []
     for op in reversed(block.ops):
-        if op.name == "custom_call" or not live.isdisjoint(op.results):
+        if not live.isdisjoint(op.results):
             for inner in op.blocks:
                 _prune(inner)
             live.update(op.uses())

@@ -1,7 +1,7 @@
 """A function of one point as PTX for an NVIDIA GPU, with one thread for each point."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -59,7 +59,8 @@ def to_ptx(module: Any, varying: Sequence[bool], flush: bool = False) -> Ptx:
     inputs, once, per_point = prepared(module, varying)
     source, uniform = lower_for_threads(inputs, once, per_point, flush), [var for var in inputs if not var.varying]
     results = source.setup.results
-    setup = Native(lower(uniform, source.setup, Block([], [], results), 1), Layout(uniform, results, 1))
+    as_real = [replace(var, paired=False) for var in results]
+    setup = Native(lower(uniform, source.setup, Block([], [], results), 1), Layout(uniform, as_real, 1))
     layout = Layout(inputs, per_point.results, WARP)
     return Ptx(_assembly(source), layout, source.scratch_bytes, source.tables, setup, source.shared)
 

@@ -48,11 +48,14 @@ class Target:
         features = self.features.split(",")
         return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
-    def build(self, text: str) -> tuple[Any, Any]:
-        """The optimised module, with the entry point `@kernel`, and the machine that can emit it."""
+    def _machine(self) -> Any:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
-        machine = llvm.Target.from_triple(self.triple).create_target_machine(self.cpu, self.features, opt=1, jit=True)
+        return llvm.Target.from_triple(self.triple).create_target_machine(self.cpu, self.features, opt=1, jit=True)
+
+    def build(self, text: str) -> tuple[Any, Any]:
+        """The optimised module, with the entry point `@kernel`, and the machine that can emit it."""
+        machine = self._machine()
         architecture = self.triple.split("-")[0].replace("arm64", "aarch64")
         declarations, enter, leave = _FLUSH.get(architecture, ("", "", ""))
         width = 8 * self.vector_bytes
@@ -72,9 +75,15 @@ class Target:
         tidy(module, machine)
         return module, machine
 
-    def load(self, text: str) -> tuple[int, Any]:
+    def compile(self, text: str) -> bytes:
+        """An object file."""
+        module, machine = self.build(text)
+        return machine.emit_object(module)
+
+    def load(self, code: bytes) -> tuple[int, Any]:
         """The address of the compiled kernel, and the object that keeps it in memory."""
-        engine = llvm.create_mcjit_compiler(*self.build(text))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return engine.get_function_address("kernel"), engine
 

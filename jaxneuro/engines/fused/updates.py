@@ -38,22 +38,66 @@ def reduce(scope: Scope, op: Op, *operands: Tensor) -> list[Tensor]:
     return _fold(scope, op, [first.get([]) for first in firsts], [inputs[0].shape[d] for d in dims], combine)
 
 
-def reduce_window(scope: Scope, op: Op, x: Tensor, first: Tensor, *others: Tensor) -> list[Tensor]:
+def reduce_window(scope: Scope, op: Op, *operands: Tensor) -> list[Tensor]:
     """Running sums and the like."""
+    inputs, firsts = operands[: len(op.results)], [first.get([]) for first in operands[len(op.results) :]]
+    shape = inputs[0].shape
     steps = [op.attrs.get(key, ()) for key in ("base_dilations", "window_dilations", "window_strides")]
-    if others or 0 in x.shape or any(step != 1 for group in steps for step in group):
+    if 0 in shape or any(step != 1 for group in steps for step in group):
         raise Unsupported("a strided window reduction")
-    lows = [int(low) for low, _ in op.attrs.get("padding", [(0, 0)] * len(x.shape))]
+    lows = [int(low) for low, _ in op.attrs.get("padding", [(0, 0)] * len(shape))]
 
     def combine(totals: list[Value], place: Place, inner: Place) -> list[Value]:
         inside: Value | bool = True
         source = []
-        for i, j, low, n in zip(place, inner, lows, x.shape, strict=True):
+        for i, j, low, n in zip(place, inner, lows, shape, strict=True):
             inside = both(inside, within(i + j - low, n - 1))
             source.append(clamp(i + j - low, n - 1))
-        return scope.apply(op.blocks[0], [*totals, scope.builder.select(inside, x.get(source), first.get([]))])
+        terms = [scope.builder.select(inside, x.get(source), first) for x, first in zip(inputs, firsts, strict=True)]
+        return scope.apply(op.blocks[0], totals + terms)
 
-    return _fold(scope, op, [first.get([])], op.attrs["window_dimensions"], combine)
+    return _fold(scope, op, firsts, op.attrs["window_dimensions"], combine)
+
+
+def _plus_product(total: Value, x: Value, y: Value) -> Value:
+    x, y = convert(x, total.dtype), convert(y, total.dtype)
+    if total.dtype.kind == "f":
+        return fma(x, y, total)
+    return total | (x & y) if total.dtype.kind == "b" else total + x * y
+
+
+def convolution(scope: Scope, op: Op, x: Tensor, weights: Tensor) -> list[Tensor]:
+    """By its definition, with strides, padding, dilation and groups."""
+    dims, attrs, result = op.attrs["dimension_numbers"], op.attrs, op.results[0]
+    axes, taps = dims["input_spatial_dimensions"], dims["kernel_spatial_dimensions"]
+    source_dims = [dims["input_batch_dimension"], dims["input_feature_dimension"], *axes]
+    weight_dims = [dims["kernel_output_feature_dimension"], dims["kernel_input_feature_dimension"], *taps]
+    out_dims = [dims["output_batch_dimension"], dims["output_feature_dimension"], *dims["output_spatial_dimensions"]]
+    (batches, features), channels = (result.shape[d] for d in out_dims[:2]), weights.shape[weight_dims[1]]
+    strides, gaps, dilations = (
+        attrs.get(key, [1] * len(axes)) for key in ("window_strides", "lhs_dilation", "rhs_dilation")
+    )
+    lows = [int(low) for low, _ in attrs.get("padding", [(0, 0)] * len(axes))]
+    if 0 in x.shape or any(attrs.get("window_reversal", ())):
+        raise Unsupported("a convolution of an empty array, or with a reversed window")
+
+    def combine(totals: list[Value], place: Place, inner: Place) -> list[Value]:
+        (batch, feature, *position), (channel, *tap) = (place[d] for d in out_dims), inner
+        source = [
+            batch + batches * (feature // (features // attrs["batch_group_count"])),
+            channel + channels * (feature // (features // attrs["feature_group_count"])),
+        ]
+        inside: Value | bool = True
+        for k, axis in enumerate(axes):
+            index, last = position[k] * strides[k] + tap[k] * dilations[k] - lows[k], (x.shape[axis] - 1) * gaps[k]
+            inside = both(both(inside, within(index, last)), clamp(index, last) % gaps[k] < 1)
+            source.append(clamp(index, last) // gaps[k])
+        weight = weights.get(merge(weight_dims, [feature, channel, *tap], []))
+        more = _plus_product(totals[0], x.get(merge(source_dims, source, [])), weight)
+        return [scope.builder.select(inside, more, totals[0])]
+
+    over = [weights.shape[d] for d in weight_dims[1:]]
+    return _fold(scope, op, [scope.builder.constant(0, result.dtype)], over, combine)
 
 
 def dot_general(scope: Scope, op: Op, left: Tensor, right: Tensor) -> list[Tensor]:
@@ -64,12 +108,10 @@ def dot_general(scope: Scope, op: Op, left: Tensor, right: Tensor) -> list[Tenso
     def combine(totals: list[Value], place: Place, inner: Place) -> list[Value]:
         def element(x: Tensor, side: str, free: Place) -> Value:
             shared = dims[f"{side}_batching_dimensions"] + dims[f"{side}_contracting_dimensions"]
-            return convert(x.get(merge(shared, [*place[:batch], *inner], free)), dtype)
+            return x.get(merge(shared, [*place[:batch], *inner], free))
 
         x, y = element(left, "lhs", place[batch:split]), element(right, "rhs", place[split:])
-        if dtype.kind == "f":
-            return [fma(x, y, totals[0])]
-        return [totals[0] | (x & y) if dtype.kind == "b" else totals[0] + x * y]
+        return [_plus_product(totals[0], x, y)]
 
     return _fold(scope, op, [scope.builder.constant(0, dtype)], [left.shape[d] for d in summed], combine)
 
@@ -82,12 +124,14 @@ def dynamic_update_slice(scope: Scope, op: Op, x: Tensor, update: Tensor, *start
     return [result.read()]
 
 
-def scatter(scope: Scope, op: Op, x: Tensor, indices: Tensor, updates: Tensor, *others: Tensor) -> list[Tensor]:
+def scatter(scope: Scope, op: Op, *operands: Tensor) -> list[Tensor]:
     """A window that does not fit is skipped whole, as in XLA."""
-    if others:
-        raise Unsupported("a scatter into several arrays")
-    dims = op.attrs["scatter_dimension_numbers"]
-    result = Variable(scope.builder, op.results[0], x, reuse=op.operands[0] in scope.spare)
+    count, dims = len(op.results), op.attrs["scatter_dimension_numbers"]
+    x, indices, parts, updates = operands[0], operands[count], operands[count + 1 :], operands[-1]
+    results = [
+        Variable(scope.builder, var, operands[i], reuse=op.operands[i] in scope.spare)
+        for i, var in enumerate(op.results)
+    ]
     dropped = dims["inserted_window_dims"] + dims["input_batching_dims"]
     sizes = merge(dropped, [1] * len(dropped), [updates.shape[d] for d in dims["update_window_dims"]])
     for place in places(scope.builder, updates.shape):
@@ -101,6 +145,7 @@ def scatter(scope: Scope, op: Op, x: Tensor, indices: Tensor, updates: Tensor, *
         for s, i, n, size in zip(start, offset, x.shape, sizes, strict=True):
             fits = both(fits, within(s, n - size))
             target.append(clamp(s, n - size) + i)
-        [value] = scope.apply(op.blocks[0], [result.read().get(target), updates.get(place)])
-        result.put(target, value, fits, scope.mask)
-    return [result.read()]
+        olds, news = [result.read().get(target) for result in results], [part.get(place) for part in parts]
+        for result, value in zip(results, scope.apply(op.blocks[0], olds + news), strict=True):
+            result.put(target, value, fits, scope.mask)
+    return [result.read() for result in results]

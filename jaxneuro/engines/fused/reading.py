@@ -1,0 +1,224 @@
+"""Reads a StableHLO module into one block of real arithmetic, with every call inlined."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.mlir import ir, passmanager
+from jax.extend.mlir.dialects import stablehlo
+
+from ...core.errors import is_users_file
+from . import complex_parts, expansions
+from .program import Block, Op, Unsupported, Var
+
+_DTYPES = {"i1": "bool", "f32": "float32", "f64": "float64", "complex<f32>": "complex64", "complex<f64>": "complex128"}
+_DTYPES |= {f"i{bits}": f"int{bits}" for bits in (8, 16, 32, 64)}
+_DTYPES |= {f"ui{bits}": f"uint{bits}" for bits in (8, 16, 32, 64)}
+_TYPE_NAMES = {np.dtype(dtype): name for name, dtype in _DTYPES.items()}
+_DIMENSION_NUMBERS = (
+    stablehlo.GatherDimensionNumbers, stablehlo.ScatterDimensionNumbers, stablehlo.DotDimensionNumbers,
+    stablehlo.ConvDimensionNumbers,
+)  # fmt: skip
+#: The results of the calls that a block has made, by the function's name and the operands.
+_Calls = dict[tuple[Any, ...], list[Var]]
+_Type = tuple[tuple[int, ...], np.dtype]
+
+
+def read(module: Any) -> Block:
+    """The main function of a StableHLO module."""
+    reader = _Reader(module)
+    main = reader.main()
+    return complex_parts.split(main) if reader.has_complex else main
+
+
+class _Reader:
+    """Going through MLIR's bindings is slow, so each function, type and attribute is read once."""
+
+    def __init__(self, module: Any) -> None:
+        self.module, self.has_complex = module, False
+        self.sources = {f.sym_name.value: f.regions[0].blocks[0] for f in module.body.operations if len(f.regions)}
+        self.functions: dict[str, Block] = {}
+        self.types: dict[Any, _Type] = {}
+        self.attributes: dict[tuple[str, Any], Any] = {}
+        #: Where in the Python source each call was made.
+        self.locations: dict[Op, Any] = {}
+
+    def main(self) -> Block:
+        return self.copy(self.function("main"), {})
+
+    def function(self, name: str) -> Block:
+        if name not in self.functions:
+            self.functions[name] = self.as_written(self.sources[name], {})
+        return self.functions[name]
+
+    def copy(self, block: Block, known: dict[Var, Var]) -> Block:
+        args, ops = [Var(arg.shape, arg.dtype) for arg in block.args], list[Op]()
+        return Block(args, ops, self.inline(block, args, known, ops, {}))
+
+    def inline(self, block: Block, args: list[Var], known: dict[Var, Var], ops: list[Op], calls: _Calls) -> list[Var]:
+        known.update(zip(block.args, args, strict=True))
+        for item in block.ops:
+            operands = [known[var] for var in item.operands]
+            if item.name == "call":
+                if (key := (item.attrs["callee"], *operands)) not in calls:
+                    try:
+                        calls[key] = self.inline(self.function(item.attrs["callee"]), operands, {}, ops, calls)
+                    except Unsupported as reason:
+                        raise _blamed(reason, self.locations.get(item)) from None
+                results = calls[key]
+            elif item.name == "optimization_barrier":
+                results = operands
+            else:
+                blocks = [self.copy(inner, known) for inner in item.blocks]
+                op = Op(item.name, operands, [Var(var.shape, var.dtype) for var in item.results], item.attrs, blocks)
+                results = _drop_unchanged(op) if op.name == "while" else op.results
+                ops.append(op)
+            known.update(zip(item.results, results, strict=True))
+        return [known[var] for var in block.results]
+
+    def as_written(self, source: Any, known: dict[Any, Var]) -> Block:
+        """A block with its calls left in. An operation that has an expansion becomes a call of that."""
+        args, ops = [self.var(arg) for arg in source.arguments], []
+        known.update(zip(source.arguments, args, strict=True))
+        *body, last = (view.operation for view in source.operations)
+        for item in body:
+            try:
+                ops.append(self.operation(item, known))
+            except Unsupported as reason:
+                raise _blamed(reason, item.location) from None
+        return Block(args, ops, [known[value] for value in last.operands])
+
+    def operation(self, item: Any, known: dict[Any, Var]) -> Op:
+        dialect, _, name = item.name.rpartition(".")
+        values, attributes = list(item.results), item.attributes
+        op = Op(name, [known[value] for value in item.operands], [self.var(value) for value in values])
+        known.update(zip(values, op.results, strict=True))
+        if name in ("call", "composite"):
+            op.name, op.attrs = "call", {"callee": attributes["callee" if name == "call" else "decomposition"].value}
+            self.locations[op] = item.location
+            return op
+        if name == "constant" and op.results[0].dtype.kind == "c":
+            op.attrs = {"value": _complex_constant(item.get_asm(use_local_scope=True), op.results[0])}
+        elif len(attributes):
+            op.attrs = {key: self.attribute(key, attributes[key]) for key in attributes}
+        if len(item.regions):
+            op.blocks = [self.as_written(region.blocks[0], known) for region in item.regions]
+        if expansion := expansions.expansion_for(dialect, op):
+            key = f"{item.name} {op.attrs} {[(var.shape, var.dtype) for var in (*op.operands, *op.results)]}"
+            if key not in self.functions:
+                reader = _Reader(self.expanded_module(expansion, item.name, op))
+                self.functions[key] = reader.main()
+                self.has_complex |= reader.has_complex
+            op.name, op.attrs = "call", {"callee": key}
+        return op
+
+    def expanded_module(self, expansion: Callable[..., Any] | str, name: str, op: Op) -> Any:
+        """The operation as a module of simpler ones: those of a JAX function, or what one of MLIR's passes writes."""
+        if callable(expansion):
+            with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+                specs = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in op.operands]
+                traced = jax.jit(expansion, keep_unused=True).trace(*specs)
+                return traced.lower(lowering_platforms=("cpu",)).compiler_ir("stablehlo")
+        _register_passes()
+        given, made = ([_type_text(var) for var in group] for group in (op.operands, op.results))
+        args, results = ([f"%{letter}{i}" for i in range(len(own))] for letter, own in (("x", given), ("y", made)))
+        attrs = ", ".join(f"{key} = {value}" for key, value in op.attrs.items() if type(value) is int)
+        text = f"""func.func @main({", ".join(map("{}: {}".format, args, given))}) -> ({", ".join(made)}) {{
+            {", ".join(results)} = "{name}"({", ".join(args)}) {{{attrs}}} : ({", ".join(given)}) -> ({", ".join(made)})
+            return {", ".join(results)} : {", ".join(made)}
+        }}"""
+        try:
+            module = ir.Module.parse(text, self.module.context)
+            passmanager.PassManager.parse(f"builtin.module(func.func({expansion}))", module.context).run(
+                module.operation
+            )
+        except ir.MLIRError:
+            module = None
+        if module is None or re.search(rf"{name}\b.*%x0", str(module)):
+            raise Unsupported(f"the operation {op.name}")
+        return module
+
+    def var(self, value: Any) -> Var:
+        return Var(*self.type(value.type))
+
+    def type(self, kind: Any) -> _Type:
+        if (found := self.types.get(kind)) is None:
+            if not isinstance(kind, ir.RankedTensorType) or str(kind.element_type) not in _DTYPES:
+                raise Unsupported("a call back into Python" if "token" in str(kind) else f"values of type {kind}")
+            found = self.types[kind] = tuple(kind.shape), np.dtype(_DTYPES[str(kind.element_type)])
+            self.has_complex |= found[1].kind == "c"
+        return found
+
+    def attribute(self, key: str, attr: Any) -> Any:
+        if (found := self.attributes.get((key, attr))) is None:
+            is_array = key in ("value", "padding") and hasattr(attr, "is_splat")
+            found = self.attributes[key, attr] = _array(attr, *self.type(attr.type)) if is_array else _plain(key, attr)
+        return found
+
+
+def _blamed(reason: Unsupported, location: Any) -> Unsupported:
+    """The reason with the innermost line of the user's own code at this location, unless it names one already."""
+    lines = re.findall(r'"([^"]+)":(\d+):\d+', str(location))
+    own = next(((file, line) for file, line in lines if is_users_file(file)), None)
+    return reason if own is None or len(reason.args) > 1 else Unsupported(*reason.args, "{}, line {}".format(*own))
+
+
+@functools.cache
+def _register_passes() -> None:
+    stablehlo.register_stablehlo_passes()
+
+
+def _type_text(var: Var) -> str:
+    return f"tensor<{''.join(f'{n}x' for n in var.shape)}{_TYPE_NAMES[var.dtype]}>"
+
+
+def _drop_unchanged(loop: Op) -> list[Var]:
+    """Stop carrying what a loop only hands on, such as its tables. Returns the original results."""
+    test, body = loop.blocks
+    changes = [new is not old for old, new in zip(body.args, body.results, strict=True)]
+    results = [new if c else old for c, old, new in zip(changes, loop.operands, loop.results, strict=True)]
+    if not all(changes):
+        for block in loop.blocks:
+            block.substitute({a: old for c, a, old in zip(changes, block.args, loop.operands, strict=True) if not c})
+    for carried in (loop.operands, loop.results, test.args, body.args, body.results):
+        carried[:] = [var for c, var in zip(changes, carried, strict=True) if c]
+    return results
+
+
+def _array(attr: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    if attr.is_splat:
+        return np.full(shape, np.array(attr.get_splat_value().value).astype(dtype))
+    if dtype.kind == "b":
+        return np.array([attr[i] for i in range(len(attr))], bool).reshape(shape)
+    return np.array(attr, dtype).reshape(shape)
+
+
+def _complex_constant(text: str, var: Var) -> np.ndarray:
+    """The bindings cannot read one, so it comes from the operation's text, which is exact: decimals, or bits."""
+    body, part = text.partition("dense<")[2].partition(">")[0], np.finfo(var.dtype).dtype
+    if body.startswith('"0x'):
+        flat = np.frombuffer(bytes.fromhex(body[3:-1]), var.dtype)
+    else:
+        numbers = [
+            np.array(int(word, 16), f"u{part.itemsize}").view(part) if word.startswith("0x") else float(word)
+            for word in re.findall(r"[-+.\w]+", body)
+        ]
+        flat = np.array(numbers, part).view(var.dtype)
+    return np.full(var.shape, flat[0]) if len(flat) == 1 else flat.reshape(var.shape)
+
+
+def _plain(key: str, attr: Any) -> Any:
+    if isinstance(attr, ir.DenseI64ArrayAttr | ir.DenseBoolArrayAttr):
+        return tuple(attr)
+    if isinstance(attr, ir.IntegerAttr | ir.BoolAttr | ir.StringAttr):
+        return attr.value
+    if key == "comparison_direction":
+        return stablehlo.ComparisonDirectionAttr(attr).value
+    for kind in _DIMENSION_NUMBERS:
+        if kind.isinstance(attr):
+            names = [name for name, member in vars(kind).items() if isinstance(member, property)]
+            return {name: getattr(kind(attr), name) for name in names}
+    return str(attr)
