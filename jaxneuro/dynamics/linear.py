@@ -1,4 +1,4 @@
-"""Jacobians and linear solves for one point, with no call to LAPACK, so that both engines compile them."""
+"""Jacobians and linear solves for one point, with no call to LAPACK, which `xla` would make at every step."""
 
 from collections.abc import Callable
 from typing import Any

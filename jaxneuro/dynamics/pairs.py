@@ -1,4 +1,4 @@
-"""Complex numbers as pairs of reals, which both engines compile to plain arithmetic."""
+"""Complex numbers as pairs of reals, which are plain arithmetic to both engines, and can be stored."""
 
 import functools
 from dataclasses import dataclass

@@ -41,7 +41,7 @@ def test_a_scan_of_its_parameters_and_of_its_start(tmp_path):
     ).squeeze()
     assert got.engine == "fused"
     close(got.spectrum, [[0, -0.5], [0, -2]], 1e-5)
-    close(got["max"], [0.5, 1], 1e-5)
+    close(got["z.imag_max"], [0.5, 1], 1e-5)
 
 
 def test_its_orbit():

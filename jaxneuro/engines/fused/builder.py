@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,6 +21,14 @@ _COMPARISONS = {
     "i": {"EQ": "eq", "NE": "ne", "LT": "slt", "LE": "sle", "GT": "sgt", "GE": "sge"},
     "u": {"EQ": "eq", "NE": "ne", "LT": "ult", "LE": "ule", "GT": "ugt", "GE": "uge"},
 }
+
+
+@functools.cache
+def _type(dtype: np.dtype, lanes: int) -> str:
+    """With no lanes, a scalar."""
+    bits = 1 if dtype == BOOL else 8 * dtype.itemsize
+    scalar = {32: "float", 64: "double"}[bits] if dtype.kind == "f" else f"i{bits}"
+    return f"<{lanes} x {scalar}>" if lanes else scalar
 
 
 def _operator(on_floats: str, on_integers: str, swap: bool = False) -> Callable[[Value, Any], Value]:
@@ -132,9 +141,7 @@ class Builder:
         return f"{prefix}{next(self._count)}"
 
     def type(self, dtype: np.dtype, varying: bool) -> str:
-        bits = 1 if dtype == BOOL else 8 * dtype.itemsize
-        scalar = {32: "float", 64: "double"}[bits] if dtype.kind == "f" else f"i{bits}"
-        return f"<{self.lanes} x {scalar}>" if varying else scalar
+        return _type(dtype, self.lanes * varying)
 
     def suffix(self, dtype: np.dtype, varying: bool) -> str:
         """How the name of an intrinsic spells a type."""

@@ -67,12 +67,12 @@ def hoist(inputs: list[Var], once: Block, per_point: Block) -> Block:
 
 
 def _share(block: Block, seen: dict[Hashable, list[Var]], same: dict[Var, Var]) -> None:
-    """Compute repeated expressions once."""
-    kept = []
+    """Compute repeated expressions once. What a block adds to `seen` is gone when it ends."""
+    kept, earlier = [], len(seen)
     for op in block.ops:
         op.operands = [same.get(var, var) for var in op.operands]
         for inner in op.blocks:
-            _share(inner, dict(seen), same)
+            _share(inner, seen, same)
         attrs = [value.tobytes() if isinstance(value, np.ndarray) else str(value) for value in op.attrs.values()]
         key = (op.name, *op.operands, *attrs, *op.blocks, *((var.shape, var.dtype, var.paired) for var in op.results))
         if key in seen:
@@ -81,6 +81,8 @@ def _share(block: Block, seen: dict[Hashable, list[Var]], same: dict[Var, Var]) 
             seen[key] = op.results
             kept.append(op)
     block.ops, block.results = kept, [same.get(var, var) for var in block.results]
+    while len(seen) > earlier:
+        seen.popitem()
 
 
 def _prune(block: Block) -> None:
