@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import mlir
 
 from .errors import InputError, users_line
 from .precision import is_double
@@ -112,10 +113,14 @@ def with_xla(lowered: Any, platform: str | None = None) -> Callable[..., Any]:
 def lowered_for_cpu(function: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
     """What the fused compiler reads. For a GPU, JAX writes some operations otherwise."""
     traced = jax.jit(function, keep_unused=True).trace(*args)
+    # In JAX 0.12 a large constant is left out of the module and passed on the side. No public option stops that.
+    options: dict[str, Any] = {}
+    if getattr(mlir.LoweringParameters(), "hoist_constants_as_args", False):
+        options["_private_parameters"] = mlir.LoweringParameters(hoist_constants_as_args=False)
     if jax.default_backend() != "cpu":
         with suppress(ValueError, NotImplementedError):  # a host callback, which the fused compiler refuses anyway
-            return traced.lower(lowering_platforms=("cpu",))
-    return traced.lower()
+            return traced.lower(lowering_platforms=("cpu",), **options)
+    return traced.lower(**options)
 
 
 @_compiling()

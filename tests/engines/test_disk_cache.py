@@ -54,6 +54,18 @@ def test_other_values_use_the_kept_kernel_and_another_model_does_not(compiles, m
     assert compiles()
 
 
+def test_a_changed_table_reaches_either_engine_and_a_direct_call(engine):
+    for last in (1.0, 2.0):
+        table = np.append(np.zeros(2999), last)
+
+        class Lookup(jn.models.Logistic):
+            def step(self, s, table=table):
+                return self.State(jnp.asarray(table)[self.r.astype(int)])
+
+        close(jn.scan(Lookup(), jn.FinalState(1), {"r": [2999]}, engine=engine).x, [last], 0)
+        close(jn.FinalState(1)(Lookup(r=2999))["x"], last, 0)
+
+
 def test_a_damaged_entry_costs_one_compilation(compiles, folder):
     compiles(last=5.0)
     [other] = folder.iterdir()

@@ -14,6 +14,8 @@ _SPECIAL_FUNCTIONS, _COMPLEX_FUNCTIONS = "chlo-legalize-to-stablehlo", "stablehl
 #: Beyond these, a sort's network or a transform's table of roots takes megabytes, and a factorisation is far slower
 #: than LAPACK's. Such work is usually shared by all points, and XLA then does it once.
 _LONGEST_SORT, _LONGEST_TRANSFORM, _LARGEST_MATRIX = 2**13, 2**14, 128
+#: Library calls that newer versions of JAX write for a CPU, and the special functions that they compute.
+STAND_INS = {"cpu_lgamma_ffi": "lgamma", "cpu_digamma_ffi": "digamma"}
 
 
 def expansion_for(dialect: str, op: Op) -> Callable[..., Any] | str | None:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.mlir import ir, passmanager
 from jax.extend.mlir.dialects import stablehlo
 
+from ...core.compilation import lowered_for_cpu
 from ...core.errors import is_users_file
 from . import complex_parts, expansions
 from .program import Block, Op, Unsupported, Var
@@ -106,10 +107,12 @@ class _Reader:
             op.attrs = {key: self.attribute(key, attributes[key]) for key in attributes}
         if len(item.regions):
             op.blocks = [self.as_written(region.blocks[0], known) for region in item.regions]
+        if name == "custom_call" and op.attrs["call_target_name"] in expansions.STAND_INS:
+            dialect, op.name, op.attrs = "chlo", expansions.STAND_INS[op.attrs["call_target_name"]], {}
         if expansion := expansions.expansion_for(dialect, op):
-            key = f"{item.name} {op.attrs} {[(var.shape, var.dtype) for var in (*op.operands, *op.results)]}"
+            key = f"{op.name} {op.attrs} {[(var.shape, var.dtype) for var in (*op.operands, *op.results)]}"
             if key not in self.functions:
-                reader = _Reader(self.expanded_module(expansion, item.name, op))
+                reader = _Reader(self.expanded_module(expansion, f"{dialect}.{op.name}", op))
                 self.functions[key] = reader.main()
                 self.has_complex |= reader.has_complex
             op.name, op.attrs = "call", {"callee": key}
@@ -120,8 +123,7 @@ class _Reader:
         if callable(expansion):
             with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
                 specs = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in op.operands]
-                traced = jax.jit(expansion, keep_unused=True).trace(*specs)
-                return traced.lower(lowering_platforms=("cpu",)).compiler_ir("stablehlo")
+                return lowered_for_cpu(expansion, *specs).compiler_ir("stablehlo")
         _register_passes()
         given, made = ([_type_text(var) for var in group] for group in (op.operands, op.results))
         args, results = ([f"%{letter}{i}" for i in range(len(own))] for letter, own in (("x", given), ("y", made)))
