@@ -3,9 +3,8 @@
 import jax
 import numpy as np
 
-from jaxneuro.core.compilation import lowered_for_cpu
 from jaxneuro.engines.cuda import CudaKernel
-from jaxneuro.engines.fused import Kernel, to_ptx
+from jaxneuro.engines.fused import Kernel, to_ptx, translate
 from jaxneuro.engines.fused.target import Target
 
 HOST = Target.host()
@@ -19,7 +18,7 @@ if HOST.triple.startswith("x86_64"):
 
 def module(function, args, varying):
     one = [arg[0] if v else arg for arg, v in zip(args, varying, strict=True)]
-    return lowered_for_cpu(function, *one).compiler_ir("stablehlo")
+    return translate(jax.make_jaxpr(function)(*one))
 
 
 def fused(function, *args, varying=None, **options):

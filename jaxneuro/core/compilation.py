@@ -14,7 +14,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import mlir
 
 from .errors import InputError, users_line
 from .precision import is_double
@@ -68,7 +67,7 @@ class Cache(OrderedDict[Hashable, Any]):
 
 _calls = Cache()
 #: Compilers to try on a single point before XLA. The engines add theirs, since the science cannot import them.
-single_point_compilers: list[Callable[[Any], Callable[..., Any] | None]] = []
+single_point_compilers: list[Callable[[jax.stages.Traced, bool], Callable[..., Any] | None]] = []
 #: Likewise, what makes a traced function into one operation of a user's own JAX program.
 embedders: list[Callable[[Any], Callable[..., Sequence[Any]]]] = []
 _inlined = ContextVar("inlined", default=False)
@@ -113,25 +112,23 @@ def with_xla(lowered: Any, platform: str | None = None) -> Callable[..., Any]:
 def lowered_for_cpu(function: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
     """What the fused compiler reads. For a GPU, JAX writes some operations otherwise."""
     traced = jax.jit(function, keep_unused=True).trace(*args)
-    # In JAX 0.12 a large constant is left out of the module and passed on the side. No public option stops that.
-    options: dict[str, Any] = {}
-    if getattr(mlir.LoweringParameters(), "hoist_constants_as_args", False):
-        options["_private_parameters"] = mlir.LoweringParameters(hoist_constants_as_args=False)
     if jax.default_backend() != "cpu":
         with suppress(ValueError, NotImplementedError):  # a host callback, which the fused compiler refuses anyway
-            return traced.lower(lowering_platforms=("cpu",), **options)
-    return traced.lower(**options)
+            return traced.lower(lowering_platforms=("cpu",))
+    return traced.lower()
 
 
 @_compiling()
 @inlined()
-def compiled(function: Callable[..., T], *args: Any) -> Callable[..., T]:
-    """A function of one point, compiled for arguments like these."""
+def compiled(function: Callable[..., T], *args: Any, may_call_back: bool = True) -> Callable[..., T]:
+    """A function of one point, compiled for arguments like these.
+
+    An operation that our own compiler lacks goes to XLA: alone if it `may_call_back`, or else with all the rest.
+    """
     with explained():
-        lowered = lowered_for_cpu(function, *args)
-    if own := next(filter(None, (attempt(lowered) for attempt in single_point_compilers)), None):
-        return own
-    return with_xla(lowered if jax.default_backend() == "cpu" else jax.jit(function, keep_unused=True).lower(*args))
+        traced = jax.jit(function, keep_unused=True).trace(*args)
+    own = next(filter(None, (attempt(traced, may_call_back) for attempt in single_point_compilers)), None)
+    return own or with_xla(traced.lower())
 
 
 def kept(code: Any, skeleton: Any, values: dict[str, Any], make: Callable[[], T]) -> T:

@@ -60,7 +60,10 @@ class Batches:
             return None
         try:
             program = staged.program("fused", machine, count, [count] * sum(varying))
-            if isinstance(program.once, jax.stages.Compiled):  # XLA may wait for ever if it is entered from a callback
+            # XLA may wait for ever if it is entered from a callback.
+            for reason, _ in program.called_back:
+                raise reason
+            if isinstance(program.once, jax.stages.Compiled):
                 raise Unsupported("the work that all points share")
         except Unsupported as reason:
             if machine.platform != "cpu":

@@ -1,6 +1,7 @@
 """From a function of one point to a function of a chunk, on either engine."""
 
 import functools
+import hashlib
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -74,6 +75,11 @@ class Program:
             return kernel.size * machine.devices
         return kernel.lanes * machine.cores if isinstance(kernel, fused.Native) else machine.threads
 
+    @property
+    def called_back(self) -> list[tuple[fused.Unsupported, bool]]:
+        """The operations that its kernels hand to XLA, each with whether it lies in a loop."""
+        return [one for kernel in self.kernels if isinstance(kernel, fused.Native) for one in kernel.called_back]
+
     def bind(self, fixed: Sequence[Any]) -> Bound:
         """Does the work that all points share."""
         shared = [np.asarray(x) for x in (*fixed, *self.once(*fixed))]
@@ -96,19 +102,16 @@ class Staged:
         if chosen and (both := staging.split(rest, [*range(shared), *chosen])).early.out_avals:
             self.stages = list(both)
         self.chosen = [i - shared for i in chosen] if len(self.stages) == 2 else []
-        self._lowered = [
-            lowered_for_cpu(staging.as_function(s), *staging.specs_of(s)) for s in (*self.stages, self._first)
-        ]
-        self._texts = [one.as_text() for one in self._lowered]
-        # A callback is known to the text only by a number, which differs from one process to the next.
-        text = re.sub(r"(?m)^.*custom_call.*callback.*$", "", "".join(self._texts))
-        self._fingerprint = kernels.digest(text)
+        self._translations = [_translated(stage) for stage in (*self.stages, self._first)]
+        digests = map(_digest, (*self.stages, self._first), self._translations)
+        self._fingerprint = hashlib.sha256("".join(digests).encode()).hexdigest()
         self._programs = Cache()
 
     @functools.cached_property
     def _once(self) -> Callable[..., Sequence[Any]]:
-        first = self._first
-        return compiled(staging.as_function(first), *staging.specs_of(first)) if first.out_avals else lambda *args: ()
+        if not (first := self._first).out_avals:
+            return lambda *args: ()
+        return compiled(staging.as_function(first), *staging.specs_of(first), may_call_back=False)
 
     def fitting(self, machine: Machine, stage: int = -1) -> int:
         """The points that `xla` can hold on the accelerators: two chunks are in flight, and half is left spare."""
@@ -140,18 +143,37 @@ class Staged:
         return program
 
     def _kernel(self, number: int, engine: str, machine: Machine, most: int, flush: bool) -> Kernel:
-        stage, text = self.stages[number], self._texts[number]
+        stage, function = self.stages[number], self._translations[number]
         specs = staging.specs_of(stage)
         varying = tuple(i >= self.shared for i in range(len(specs)))
-        key = (engine, machine, object() if "callback" in text else kernels.digest(text), varying)
+        is_seen_whole = isinstance(function, fused.Translation) and not function.callbacks
+        key = (engine, machine, _digest(stage, function) if is_seen_whole else object(), varying)
         if engine == "xla":
             size = batch_size(most, machine)
             return _kernels.fetch(
                 (key, size), lambda: Batched(staging.as_function(stage), specs, varying, size, machine)
             )
-        lowered = self._lowered[number]
+        if isinstance(function, fused.Unsupported):
+            raise function
         if machine.platform == "cuda":
             return _kernels.fetch(
-                (key, flush), lambda: CudaKernel(kernels.for_gpu(lowered, text, varying, flush), machine.ordinals)
+                (key, flush), lambda: CudaKernel(kernels.for_gpu(function, varying, flush), machine.ordinals)
             )
-        return kernels.for_cpu(lowered, text, varying, most)
+        return kernels.for_cpu(function, varying, most)
+
+
+def _translated(stage: Any) -> fused.Translation | fused.Unsupported:
+    try:
+        return fused.translate(stage)
+    except fused.Unsupported as reason:
+        return reason
+
+
+def _digest(stage: Any, function: fused.Translation | fused.Unsupported) -> str:
+    if isinstance(function, fused.Translation):
+        return function.digest
+    text = lowered_for_cpu(staging.as_function(stage), *staging.specs_of(stage)).as_text()
+    # A callback is known to the text only by a number, which differs from one process to the next.
+    text = re.sub(r"(?m)^.*custom_call.*callback.*$", "", text)
+    tables = (np.asarray(x).tobytes() for x in stage.consts if isinstance(x.dtype, np.dtype))  # not always in the text
+    return hashlib.sha256(text.encode() + b"".join(tables)).hexdigest()

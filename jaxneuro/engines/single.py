@@ -9,14 +9,16 @@ import numpy as np
 from . import fused, kernels
 
 
-def compile_single(lowered: Any) -> Callable[..., Any] | None:
-    """The lowered function as a Python function of arrays, or None if the engine cannot compile it."""
+def compile_single(traced: jax.stages.Traced, may_call_back: bool) -> Callable[..., Any] | None:
+    """The function as a Python function of arrays, or None if the engine cannot compile it."""
     try:
-        varying = [False] * len(jax.tree.leaves(lowered.args_info))
-        kernel = kernels.for_cpu(lowered, lowered.as_text(), varying, 1, lanes=1)
+        function = fused.translate(traced.jaxpr)
+        if function.callbacks and not may_call_back:
+            return None
+        kernel = kernels.for_cpu(function, [False] * len(function.function.args), 1, lanes=1)
     except fused.Unsupported:
         return None
-    tree = jax.tree.structure(lowered.out_info)
+    tree = jax.tree.structure(traced.out_info)
 
     def call(*args: Any) -> Any:
         outputs = kernel([np.asarray(arg) for arg in jax.tree.leaves(args)], 1)

@@ -37,6 +37,10 @@ def place(plan: Plan, call: Call = here) -> Placed:
     """`call` runs a function where the devices are. A scan that is sent to a cluster never stays on its CPUs."""
     may_stay = plan.engine == "auto" and call is here
     machine, host = plan.machine, plan.on_host()
+    if host and host.called_back and call is not here:  # a worker has none of the user's code
+        reason = host.called_back[0][0]
+        plan.give_up_fused(f"fused cannot compile {reason}", f"the fused engine cannot compile {reason}")
+        host = None
     if host is None:
         if may_stay and machine.platform != "cpu" and plan.grid.size <= _FEW_FOR_XLA and can_use_cpu():
             plan.machine = machine.host

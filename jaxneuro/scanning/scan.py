@@ -88,6 +88,8 @@ def scan(
         attrs, rounds = plan.attributes(program), plan.rounds(program)
         where = str(program.machine) if client is None else f"a cluster of {threads} threads, each on {machine}"
         _log.info("%s point%s on the %s engine, on %s", f"{grid.size:,}", "s" * (grid.size > 1), program.engine, where)
+        for reason in dict.fromkeys(str(reason) for reason, in_loop in program.called_back if in_loop):
+            _log.warning("fused cannot compile %s, so it calls XLA for that in every step, which is slow", reason)
         if client is None:
             rounds.prepare()
         run = rounds.runner()

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from kernels import TARGETS, assert_ptx_has_the_cpu_s_bits, assert_same, fused, module
 
-from jaxneuro.engines.fused import Kernel, Unsupported
+from jaxneuro.engines.fused import Kernel
 from jaxneuro.engines.fused.target import Target
 
 POINTS = 37
@@ -219,18 +219,3 @@ def test_compiles_for_other_architectures(triple):
     assembly = machine.emit_assembly(compiled)
     assert "kernel" in assembly
     assert triple.startswith("riscv") or (".2d" in assembly and "FPCR" in assembly.upper())
-
-
-@pytest.mark.parametrize(
-    ("program", "reason"),
-    [
-        (lambda a: jnp.linalg.eigvals(jnp.diag(a)).real, "eigenvalues by LAPACK"),
-        (lambda a: jnp.sort(jnp.tile(a, 2000)), "a sort of 10,000 elements"),
-        (lambda a: jnp.fft.rfft(a, 263).real, "a Fourier transform of 263 points"),
-        (lambda a: jax.pure_callback(np.sin, a, a), "a call back into Python"),
-    ],
-)
-def test_says_what_it_cannot_compile_and_in_which_line(program, reason):
-    with pytest.raises(Unsupported) as caught:
-        fused(program, whole_numbers(5))
-    assert str(caught.value) == f"{reason} in {__file__}, line {program.__code__.co_firstlineno}"

@@ -154,14 +154,14 @@ def test_a_loop_that_needs_only_some_axes_runs_once_for_each_of_their_values(eng
 
 def test_what_fused_cannot_compile_goes_to_xla_with_the_reason(caplog):
     def analysis(model):
-        return {"least": jnp.linalg.eigvalsh(jnp.diag(jnp.stack([model.a, model.b])))[0]}
+        return {"half": model.a.astype(jnp.float16)}
 
-    got = jn.scan(Henon(), analysis, {"a": [0.1, 1]})
-    close(got.least, [0.1, 0.3], 0)
+    got = jn.scan(Henon(), analysis, {"a": [0.5, 1]})
+    close(got.half, [0.5, 1], 0)
     assert got.engine == "xla"
     line = analysis.__code__.co_firstlineno + 1
-    assert f"cannot compile eigenvalues by LAPACK in {__file__}, line {line}" in caplog.text
-    with pytest.raises(jn.InputError, match="cannot compile eigenvalues"):
+    assert f"cannot compile values of type float16 in {__file__}, line {line}" in caplog.text
+    with pytest.raises(jn.InputError, match="cannot compile values of type float16"):
         jn.scan(Henon(), analysis, {"a": [0.1, 1]}, engine="fused")
 
 

@@ -1,8 +1,8 @@
-"""A compiler from StableHLO to SIMD code, in which each lane follows one parameter point.
+"""A compiler from traced JAX functions to SIMD code, in which each lane follows one parameter point.
 
-Read it in this order: `program` and `reading` (the input), `expansions` and `complex_parts` (which leave fewer kinds of
-operation), `passes`, `builder` (the output), `tensors`, `lowering`, then the operations (`elementwise`, `indexing`,
-`updates`, `sorting`, `control`), and last `target` and `kernel`.
+Read it in this order: `program`; `translating`, `primitives` and `reading` (the input); `expansions`, `inlining` and
+`complex_parts` (which leave fewer kinds of operation); `passes`, `builder` (the output), `tensors`, `lowering`;
+the operations (`elementwise`, `indexing`, `updates`, `sorting`, `control`, `callbacks`); last, `target` and `kernel`.
 For a GPU, `threads` and `pausing` take the place of `lowering`'s outer loop, and `ptx` that of `target`.
 """
 
@@ -10,5 +10,6 @@ from .kernel import Kernel, Native, cores
 from .program import Unsupported
 from .ptx import DONE, Ptx, to_ptx
 from .threads import WARP
+from .translating import Translation, translate
 
-__all__ = ["DONE", "WARP", "Kernel", "Native", "Ptx", "Unsupported", "cores", "to_ptx"]
+__all__ = ["DONE", "WARP", "Kernel", "Native", "Ptx", "Translation", "Unsupported", "cores", "to_ptx", "translate"]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .program import Var
 from .scratch import Loop, Reservation
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
@@ -118,6 +119,18 @@ class Cell:
         self.builder.lines.append(f"store {value.spread(self.varying)}, ptr {self.name}")
 
 
+@dataclass(frozen=True)
+class Site:
+    """A place at which a kernel calls back."""
+
+    #: Which callback it is, and the table of the kernel that must be given its address.
+    number: int
+    address: np.ndarray
+    operands: list[Var]
+    results: list[Var]
+    in_loop: bool
+
+
 class Builder:
     """The body of one function, and the declarations it needs."""
 
@@ -134,6 +147,7 @@ class Builder:
         #: All loops in the order in which they begin, and those around the current line.
         self.loops: list[Loop] = []
         self.enclosing: list[Loop] = []
+        self.sites: list[Site] = []
         self._branch_depth = 0
         self._count = itertools.count()
 

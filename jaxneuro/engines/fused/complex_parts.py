@@ -10,8 +10,14 @@ from .program import Block, Op, Unsupported, Var
 #: These do to each part what they do to the whole.
 _PARTWISE = {*FORMULAS, "add", "subtract", "negate", "select", "dynamic_update_slice"} - {"iota"}
 #: These take any number of arrays, so they take both parts.
-_VARIADIC = {"while", "case", "reduce", "reduce_window", "scatter"}
+_VARIADIC = {"while", "case", "reduce", "reduce_window", "scatter", "callback"}
 _BILINEAR = {"dot_general", "convolution"}
+
+
+def are_in(block: Block) -> bool:
+    """Whether a block without calls has any complex array."""
+    own = (*block.args, *(var for op in block.ops for var in op.results))
+    return any(var.dtype.kind == "c" for var in own) or any(are_in(inner) for op in block.ops for inner in op.blocks)
 
 
 def split(main: Block) -> Block:

@@ -12,17 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from . import passes
+from . import callbacks, passes
 from .lowering import Source, lower
-from .program import Block, Var
-from .reading import read
+from .program import Block, Unsupported, Var
 from .target import Target
+from .translating import Translation
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 #: A call into the kernel aims to take this long, so that cores finish together and Ctrl-C is prompt.
 _SECONDS_PER_CALL = 0.004
 #: A loop of fewer operations than this is short.
 _SHORT = 150
+#: In a program of more operations, values of two registers each double the time to compile and gain nothing.
+_LARGE = 4000
 
 
 def cores() -> int:
@@ -65,9 +67,9 @@ class Layout:
         return [by_point(var, output) for var, output in zip(self.outputs, outputs, strict=True)]
 
 
-def prepared(module: Any, varying: Sequence[bool]) -> tuple[list[Var], Block, Block]:
-    """The inputs of a StableHLO function of one point, what it does once, and what it does for each point."""
-    main = read(module)
+def prepared(function: Translation, varying: Sequence[bool]) -> tuple[list[Var], Block, Block]:
+    """The inputs of a function of one point, what it does once, and what it does for each point."""
+    main = function.main()
     return main.args, *passes.prepare(main, list(varying))
 
 
@@ -83,6 +85,16 @@ class Native:
         self.code = code or target.compile(source.text)
         address, self._loaded = target.load(self.code)
         self._entry = _ENTRY(address)
+        #: Why it calls back, for each operation, and whether it does so in a loop.
+        self.called_back: list[tuple[Unsupported, bool]] = []
+
+    def connect(self, function: Translation) -> None:
+        """Gives it what it calls back."""
+        sites = [(site, function.callbacks[site.number]) for site in self.source.sites]
+        self._callbacks = [callbacks.connect(site, callback, self.lanes) for site, callback in sites]
+        self.called_back = [(callback.reason, site.in_loop) for site, callback in sites]
+        if any(site.in_loop for site, _ in sites):
+            self.threads = min(cores(), 2)  # more would only wait for Python's lock
 
     def __reduce__(self) -> Any:
         """It is compiled again where it arrives, for the processor there."""
@@ -112,6 +124,7 @@ class Native:
                     return
                 began = perf_counter()
                 self._entry(pointers.ctypes.data, start, stop, aligned)
+                callbacks.raise_if_failed()
                 if perf_counter() - began < _SECONDS_PER_CALL / 2:
                     size *= 2
                 elif perf_counter() - began > _SECONDS_PER_CALL * 2:
@@ -132,15 +145,16 @@ class Native:
 
 
 class Kernel(Native):
-    """A StableHLO function of one point, compiled for up to about `most` points. Each SIMD lane is a point."""
+    """A function of one point, compiled for up to about `most` points. Each SIMD lane is a point."""
 
     def __init__(
-        self, module: Any, varying: Sequence[bool], target: Target | None = None, lanes: int | None = None,
+        self, function: Translation, varying: Sequence[bool], target: Target | None = None, lanes: int | None = None,
         most: int = 2**20,
     ) -> None:  # fmt: skip
-        inputs, once, per_point = prepared(module, varying)
-        lanes = lanes or _choose_lanes(per_point, most)
+        inputs, once, per_point = prepared(function, varying)
+        lanes = lanes or _choose_lanes(per_point, most, target or Target.host())
         super().__init__(lower(inputs, once, per_point, lanes), Layout(inputs, per_point.results, lanes), target)
+        self.connect(function)
 
 
 def widest(most: int) -> int:
@@ -148,9 +162,9 @@ def widest(most: int) -> int:
     return next((lanes for lanes in (32, 16) if lanes * cores() <= most), 8)
 
 
-def _choose_lanes(block: Block, most: int) -> int:
+def _choose_lanes(block: Block, most: int, target: Target) -> int:
     """More lanes hide the latency of a short loop; a long one has no registers to spare for them."""
-    longest, floats, loops = 0, set[int](), [block]
+    longest, count, floats, loops = 0, 0, set[int](), [block]
     while loops:
         ops = loops.pop().ops
         varying = [var for op in ops for var in op.results if var.varying]
@@ -158,5 +172,10 @@ def _choose_lanes(block: Block, most: int) -> int:
         if not any(op.name == "while" for op in ops):
             longest = max(longest, len(varying))
         loops += [inner for op in ops for inner in op.blocks]
+        count += len(ops)
+    if any(in_loop for _, in_loop in callbacks.find(block)):  # the lanes share the cost of each call
+        return min(widest(most), 16 if count > _LARGE else 32)
+    if count > _LARGE and longest >= _SHORT:
+        return max(target.vector_bytes, 32) // max(floats, default=8)
     lanes = 64 // max(floats, default=8)
     return 2 * lanes if longest < _SHORT and 2 * lanes <= widest(most) else lanes

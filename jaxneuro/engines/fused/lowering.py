@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import control, scratch, sorting, updates
-from .builder import INDEX, Builder, Value
+from . import callbacks, control, scratch, sorting, updates
+from .builder import INDEX, Builder, Site, Value
 from .elementwise import function_for
 from .indexing import FORMULAS
 from .program import SMALL, Block, Op, Unsupported, Var
@@ -29,6 +29,7 @@ _STATEMENTS: dict[str, Callable[..., list[Tensor]]] = {
     "scatter": updates.scatter,
     "convolution": updates.convolution,
     "sort": sorting.sort,
+    "callback": callbacks.call_back,
 }
 #: These may read an element of an operand many times.
 _REREADING = ("broadcast_in_dim", "concatenate", "pad", "gather")
@@ -39,6 +40,7 @@ class Source:
     text: str
     tables: list[np.ndarray]
     scratch_bytes: int
+    sites: list[Site]
 
 
 def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Source:
@@ -74,7 +76,18 @@ def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Sourc
         raise Unsupported(f"arrays that need {size >> 20} MiB for each core")
     head = "define void @points(ptr %arrays, i64 %start, i64 %stop, ptr noalias %scratch) noinline nounwind #0 {"
     text = "\n".join([*b.declarations.values(), head, *pointers, *b.entry, *b.lines, "ret void", "}"])
-    return Source(text, tables, size)
+    return Source(text, tables, size, b.sites)
+
+
+def drafted(inputs: list[Var], block: Block) -> tuple[Builder, list[Tensor]]:
+    """The results of a block in code that is thrown away, for what only generating it can show."""
+    b = Builder(1)
+
+    def unknown(like: Var | np.ndarray) -> Buffer:
+        return Buffer(b, "%unknown", like.shape, like.dtype, False, 1)
+
+    given: dict[Var, Tensor] = {var: unknown(var) for var in inputs}
+    return b, run(Scope(b, run, unknown, given), block, [given[var] for var in block.args], False)
 
 
 def with_one_nan(result: Tensor) -> Callable[[Place], Value]:

@@ -4,6 +4,7 @@ None of the rewrites looks at which inputs vary, so a point gets the same bits w
 parameters is fixed or scanned.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Hashable
 
@@ -85,16 +86,48 @@ def _share(block: Block, seen: dict[Hashable, list[Var]], same: dict[Var, Var]) 
         seen.popitem()
 
 
-def _prune(block: Block) -> None:
-    """Drop operations whose results nothing reads."""
-    live, kept = set(block.results), []
-    for op in reversed(block.ops):
-        if not live.isdisjoint(op.results):
+def _prune(main: Block) -> None:
+    """Drop the operations, the results of branches and the variables of loops that no output depends on."""
+    sources: dict[Var, list[Var]] = {}
+
+    def link(block: Block) -> None:
+        for op in block.ops:
             for inner in op.blocks:
-                _prune(inner)
-            live.update(op.uses())
-            kept.append(op)
-    block.ops = kept[::-1]
+                link(inner)
+            if op.name == "while":
+                test, body = op.blocks
+                for first, tested, old, new, result in zip(
+                    op.operands, test.args, body.args, body.results, op.results, strict=True
+                ):
+                    sources[tested] = sources[old] = [result]
+                    sources[result] = [first, new, *test.results]
+            elif op.name == "case":
+                for i, result in enumerate(op.results):
+                    sources[result] = [*op.operands, *(branch.results[i] for branch in op.blocks)]
+            else:
+                read = [*op.operands, *(var for inner in op.blocks for var in inner.results)]
+                for result in op.results:
+                    sources[result] = read
+
+    def sweep(block: Block) -> None:
+        block.ops = [op for op in block.ops if not live.isdisjoint(op.results)]
+        for op in block.ops:
+            if op.name in ("while", "case") and not all(kept := [var in live for var in op.results]):
+                lists = [branch.results for branch in op.blocks]
+                if op.name == "while":
+                    lists[:1] = [op.operands, *(inner.args for inner in op.blocks)]
+                for own in (op.results, *lists):
+                    own[:] = itertools.compress(list(own), kept)
+            for inner in op.blocks:
+                sweep(inner)
+
+    link(main)
+    live, waiting = set[Var](), list(main.results)
+    while waiting:
+        if (var := waiting.pop()) not in live:
+            live.add(var)
+            waiting += sources.get(var, ())
+    sweep(main)
 
 
 def _fuse_products(block: Block, uses: Counter[Var]) -> None:

@@ -1,5 +1,6 @@
-"""A program as plain Python records. Its operations are StableHLO's."""
+"""A program as plain Python records. Its operations are StableHLO's, and `callback`."""
 
+import hashlib
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 #: Arrays of up to this many elements are kept in registers, larger ones in memory.
 SMALL = 16
+DTYPES = {np.dtype(name) for name in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8", "c8", "c16"]}
 
 
 class Unsupported(Exception):
@@ -71,3 +73,34 @@ class Block:
             for block in op.blocks:
                 block.substitute(replacements)
         self.results = [replacements.get(var, var) for var in self.results]
+
+
+def digest(function: Block, known: dict[Block, bytes] | None = None) -> bytes:
+    """Of a block that reads only its own arguments, and of all that it calls."""
+    done, numbers, parts = {} if known is None else known, dict[Var, int](), list[Any]()
+
+    def declare(variables: list[Var]) -> None:
+        for var in variables:
+            numbers[var] = len(numbers)
+            parts.append((var.shape, var.dtype.char))
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Block):
+            return done.get(value) or digest(value, done)
+        if isinstance(value, np.ndarray):
+            return value.tobytes() if value.size <= SMALL else hashlib.sha256(value.tobytes()).digest()
+        return value
+
+    def visit(block: Block) -> None:
+        declare(block.args)
+        for op in block.ops:
+            parts.append([op.name, [numbers[var] for var in op.operands], *op.attrs, *map(plain, op.attrs.values())])
+            for inner in op.blocks:
+                parts.append("block")
+                visit(inner)
+            declare(op.results)
+        parts.append([numbers[var] for var in block.results])
+
+    visit(function)
+    done[function] = hashlib.sha256(repr(parts).encode()).digest()
+    return done[function]

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 
+from . import callbacks
 from .kernel import Layout, Native, prepared
 from .lowering import lower
 from .program import Block
 from .sharing import Shared
 from .target import tidy
 from .threads import WARP, ThreadSource, lower_for_threads
+from .translating import Translation
 
 #: What the kernel writes in a point's place once it has finished.
 DONE = -1
@@ -54,9 +55,11 @@ class Ptx:
         return self.text if capability >= (7, 0) else self.text.replace(".target sm_70", ".target sm_52")
 
 
-def to_ptx(module: Any, varying: Sequence[bool], flush: bool = False) -> Ptx:
+def to_ptx(function: Translation, varying: Sequence[bool], flush: bool = False) -> Ptx:
     """Subnormal float32 numbers count as zero, as on a CPU. A GPU has no such mode for float64: `flush` adds code."""
-    inputs, once, per_point = prepared(module, varying)
+    inputs, once, per_point = prepared(function, varying)
+    for op, _ in (*callbacks.find(once), *callbacks.find(per_point)):
+        raise function.callbacks[op.attrs["number"]].reason
     source, uniform = lower_for_threads(inputs, once, per_point, flush), [var for var in inputs if not var.varying]
     results = source.setup.results
     as_real = [replace(var, paired=False) for var in results]

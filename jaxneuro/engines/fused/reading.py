@@ -1,4 +1,4 @@
-"""Reads a StableHLO module into one block of real arithmetic, with every call inlined."""
+"""Reads a StableHLO module into a block, with its calls left in."""
 
 import functools
 import re
@@ -10,9 +10,8 @@ import numpy as np
 from jax.extend.mlir import ir, passmanager
 from jax.extend.mlir.dialects import stablehlo
 
-from ...core.compilation import lowered_for_cpu
 from ...core.errors import is_users_file
-from . import complex_parts, expansions
+from . import expansions
 from .program import Block, Op, Unsupported, Var
 
 _DTYPES = {"i1": "bool", "f32": "float32", "f64": "float64", "complex<f32>": "complex64", "complex<f64>": "complex128"}
@@ -23,65 +22,33 @@ _DIMENSION_NUMBERS = (
     stablehlo.GatherDimensionNumbers, stablehlo.ScatterDimensionNumbers, stablehlo.DotDimensionNumbers,
     stablehlo.ConvDimensionNumbers,
 )  # fmt: skip
-#: The results of the calls that a block has made, by the function's name and the operands.
-_Calls = dict[tuple[Any, ...], list[Var]]
+#: Makes a block of a closed jaxpr.
+Expand = Callable[[Any], Block]
 _Type = tuple[tuple[int, ...], np.dtype]
 
 
-def read(module: Any) -> Block:
+def read(module: Any, expand: Expand) -> Block:
     """The main function of a StableHLO module."""
-    reader = _Reader(module)
-    main = reader.main()
-    return complex_parts.split(main) if reader.has_complex else main
+    return _Reader(module, expand).function("main")
 
 
 class _Reader:
     """Going through MLIR's bindings is slow, so each function, type and attribute is read once."""
 
-    def __init__(self, module: Any) -> None:
-        self.module, self.has_complex = module, False
+    def __init__(self, module: Any, expand: Expand) -> None:
+        self.module, self.expand = module, expand
         self.sources = {f.sym_name.value: f.regions[0].blocks[0] for f in module.body.operations if len(f.regions)}
         self.functions: dict[str, Block] = {}
         self.types: dict[Any, _Type] = {}
         self.attributes: dict[tuple[str, Any], Any] = {}
-        #: Where in the Python source each call was made.
-        self.locations: dict[Op, Any] = {}
-
-    def main(self) -> Block:
-        return self.copy(self.function("main"), {})
 
     def function(self, name: str) -> Block:
         if name not in self.functions:
             self.functions[name] = self.as_written(self.sources[name], {})
         return self.functions[name]
 
-    def copy(self, block: Block, known: dict[Var, Var]) -> Block:
-        args, ops = [Var(arg.shape, arg.dtype) for arg in block.args], list[Op]()
-        return Block(args, ops, self.inline(block, args, known, ops, {}))
-
-    def inline(self, block: Block, args: list[Var], known: dict[Var, Var], ops: list[Op], calls: _Calls) -> list[Var]:
-        known.update(zip(block.args, args, strict=True))
-        for item in block.ops:
-            operands = [known[var] for var in item.operands]
-            if item.name == "call":
-                if (key := (item.attrs["callee"], *operands)) not in calls:
-                    try:
-                        calls[key] = self.inline(self.function(item.attrs["callee"]), operands, {}, ops, calls)
-                    except Unsupported as reason:
-                        raise _blamed(reason, self.locations.get(item)) from None
-                results = calls[key]
-            elif item.name == "optimization_barrier":
-                results = operands
-            else:
-                blocks = [self.copy(inner, known) for inner in item.blocks]
-                op = Op(item.name, operands, [Var(var.shape, var.dtype) for var in item.results], item.attrs, blocks)
-                results = _drop_unchanged(op) if op.name == "while" else op.results
-                ops.append(op)
-            known.update(zip(item.results, results, strict=True))
-        return [known[var] for var in block.results]
-
     def as_written(self, source: Any, known: dict[Any, Var]) -> Block:
-        """A block with its calls left in. An operation that has an expansion becomes a call of that."""
+        """An operation that has an expansion becomes a call of that."""
         args, ops = [self.var(arg) for arg in source.arguments], []
         known.update(zip(source.arguments, args, strict=True))
         *body, last = (view.operation for view in source.operations)
@@ -98,9 +65,13 @@ class _Reader:
         op = Op(name, [known[value] for value in item.operands], [self.var(value) for value in values])
         known.update(zip(values, op.results, strict=True))
         if name in ("call", "composite"):
-            op.name, op.attrs = "call", {"callee": attributes["callee" if name == "call" else "decomposition"].value}
-            self.locations[op] = item.location
+            callee = self.function(attributes["callee" if name == "call" else "decomposition"].value)
+            op.name, op.attrs = "call", {"callee": callee}
             return op
+        if name == "sharding_constraint" or (
+            name == "custom_call" and attributes["call_target_name"].value == "Sharding"
+        ):
+            return Op("optimization_barrier", op.operands, op.results)  # which only hands its operands on
         if name == "constant" and op.results[0].dtype.kind == "c":
             op.attrs = {"value": _complex_constant(item.get_asm(use_local_scope=True), op.results[0])}
         elif len(attributes):
@@ -112,18 +83,16 @@ class _Reader:
         if expansion := expansions.expansion_for(dialect, op):
             key = f"{op.name} {op.attrs} {[(var.shape, var.dtype) for var in (*op.operands, *op.results)]}"
             if key not in self.functions:
-                reader = _Reader(self.expanded_module(expansion, f"{dialect}.{op.name}", op))
-                self.functions[key] = reader.main()
-                self.has_complex |= reader.has_complex
-            op.name, op.attrs = "call", {"callee": key}
+                self.functions[key] = self.expanded(expansion, f"{dialect}.{op.name}", op)
+            op.name, op.attrs = "call", {"callee": self.functions[key]}
         return op
 
-    def expanded_module(self, expansion: Callable[..., Any] | str, name: str, op: Op) -> Any:
-        """The operation as a module of simpler ones: those of a JAX function, or what one of MLIR's passes writes."""
+    def expanded(self, expansion: Callable[..., Any] | str, name: str, op: Op) -> Block:
+        """The operation as simpler ones: those of a JAX function, or what one of MLIR's passes writes."""
         if callable(expansion):
             with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
                 specs = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in op.operands]
-                return lowered_for_cpu(expansion, *specs).compiler_ir("stablehlo")
+                return self.expand(jax.make_jaxpr(expansion)(*specs))
         _register_passes()
         given, made = ([_type_text(var) for var in group] for group in (op.operands, op.results))
         args, results = ([f"%{letter}{i}" for i in range(len(own))] for letter, own in (("x", given), ("y", made)))
@@ -141,7 +110,7 @@ class _Reader:
             module = None
         if module is None or re.search(rf"{name}\b.*%x0", str(module)):
             raise Unsupported(f"the operation {op.name}")
-        return module
+        return read(module, self.expand)
 
     def var(self, value: Any) -> Var:
         return Var(*self.type(value.type))
@@ -151,7 +120,6 @@ class _Reader:
             if not isinstance(kind, ir.RankedTensorType) or str(kind.element_type) not in _DTYPES:
                 raise Unsupported("a call back into Python" if "token" in str(kind) else f"values of type {kind}")
             found = self.types[kind] = tuple(kind.shape), np.dtype(_DTYPES[str(kind.element_type)])
-            self.has_complex |= found[1].kind == "c"
         return found
 
     def attribute(self, key: str, attr: Any) -> Any:
@@ -175,19 +143,6 @@ def _register_passes() -> None:
 
 def _type_text(var: Var) -> str:
     return f"tensor<{''.join(f'{n}x' for n in var.shape)}{_TYPE_NAMES[var.dtype]}>"
-
-
-def _drop_unchanged(loop: Op) -> list[Var]:
-    """Stop carrying what a loop only hands on, such as its tables. Returns the original results."""
-    test, body = loop.blocks
-    changes = [new is not old for old, new in zip(body.args, body.results, strict=True)]
-    results = [new if c else old for c, old, new in zip(changes, loop.operands, loop.results, strict=True)]
-    if not all(changes):
-        for block in loop.blocks:
-            block.substitute({a: old for c, a, old in zip(changes, block.args, loop.operands, strict=True) if not c})
-    for carried in (loop.operands, loop.results, test.args, body.args, body.results):
-        carried[:] = [var for c, var in zip(changes, carried, strict=True) if c]
-    return results
 
 
 def _array(attr: Any, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

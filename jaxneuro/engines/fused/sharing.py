@@ -11,11 +11,11 @@ from functools import partial
 
 import numpy as np
 
-from .builder import Builder, Value
-from .lowering import run
+from .builder import Value
+from .lowering import drafted
 from .program import SMALL, Block, Var
 from .scope import Scope
-from .tensors import Buffer, Formula, Place, Registers, Tensor, places
+from .tensors import Buffer, Formula, Place, Registers, places
 
 #: Numbers beyond so many are packed into arrays, which leaves some of a kernel's 512 parameters for addresses.
 _MOST_NUMBERS = 350
@@ -87,11 +87,6 @@ def _drafted(inputs: list[Var], setup: Block) -> list[list[Value]]:
     What is a constant in the CPU's code must be one in the GPU's, since a power, for one, is then computed otherwise.
     Only generating the code shows which those are.
     """
-    b = Builder(1)
-
-    def unknown(like: Var | np.ndarray) -> Buffer:
-        return Buffer(b, "%unknown", like.shape, like.dtype, False, 1)
-
-    given: dict[Var, Tensor] = {var: unknown(var) for var in inputs}
-    results = zip(setup.results, run(Scope(b, run, unknown, given), setup, [], False), strict=True)
+    b, tensors = drafted(inputs, setup)
+    results = zip(setup.results, tensors, strict=True)
     return [[x.get(place) for place in places(b, var.shape)] if var.size <= SMALL else [] for var, x in results]

@@ -85,6 +85,10 @@ class Buffer:
         b.lines.append(f"{name} = getelementptr {b.type(self._stored, False)}, ptr {self.pointer}, {flat}")
         return (f"<{b.lanes} x ptr> {name}" if flat.varying else f"ptr {name}"), flat.varying
 
+    def start(self) -> str:
+        """A typed pointer to the first element."""
+        return self._address([0] * len(self.shape))[0]
+
     def _masked(self, verb: str) -> str:
         return f"@llvm.masked.{verb}.{self.builder.suffix(self._stored, True)}.v{self.builder.lanes}p0"
 
