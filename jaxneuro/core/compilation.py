@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
@@ -60,7 +61,7 @@ class Cache(OrderedDict[Hashable, Any]):
 
     def fetch_traced(self, key: Callable[[], Hashable], make: Callable[[], T]) -> T:
         """For a result that runs the user's code, which may keep count: the key is taken again afterwards."""
-        with explained(), inlined():
+        with explained(), inlined(), remembering():
             value = self.pop(key(), None) or _compiling()(make)()
         return self.fetch(key(), lambda: value)
 
@@ -71,6 +72,7 @@ single_point_compilers: list[Callable[[jax.stages.Traced, bool], Callable[..., A
 #: Likewise, what makes a traced function into one operation of a user's own JAX program.
 embedders: list[Callable[[Any], Callable[..., Sequence[Any]]]] = []
 _inlined = ContextVar("inlined", default=False)
+_remembered: ContextVar[list[tuple[object, Any, Any]] | None] = ContextVar("remembered", default=None)
 
 
 @contextmanager
@@ -81,6 +83,28 @@ def inlined() -> Iterator[None]:
         yield
     finally:
         _inlined.reset(token)
+
+
+@contextmanager
+def remembering() -> Iterator[None]:
+    """For the time in which one program is prepared, during which the user's code does not change: see `once`."""
+    token = _remembered.set([] if (outer := _remembered.get()) is None else outer)
+    try:
+        yield
+    finally:
+        _remembered.reset(token)
+
+
+def once(subject: object, key: Any, make: Callable[[], T]) -> T:
+    """What `make` gives, or gave for this very subject and in the same trace, while `remembering`."""
+    if (remembered := _remembered.get()) is None:
+        return make()
+    key = (key, is_double(), jax.extend.core.get_opaque_trace_state())
+    for earlier, earlier_key, value in remembered:
+        if earlier is subject and earlier_key == key:
+            return value
+    remembered.append((subject, key, value := make()))
+    return value
 
 
 def is_inlined() -> bool:

@@ -12,6 +12,7 @@ from ..core.precision import epsilon, is_double
 from . import stiffness
 from .flows import Flow
 from .methods import AUTO, METHODS, RODAS4, SOLVERS, TSIT5, Method, Trial
+from .methods.explicit import RungeKutta
 from .scales import Sizes
 from .system import Defaults, Solving
 from .vectors import Vector, choose, largest, length, real
@@ -50,6 +51,8 @@ class Control:
     max_steps: int | Array
     #: About how long the run, or the present part of it, is.
     horizon: float | Array
+    #: Whether the field is so long that an explicit method takes its stages in a loop.
+    rolled: bool = False
 
     @classmethod
     def settle(cls, asked: Solving, defaults: Defaults, horizon: float, dimension: int = 1) -> "Control":
@@ -82,7 +85,8 @@ class Control:
     @property
     def method(self) -> Method:
         """For "auto", the explicit one."""
-        return METHODS.get(self.solver, TSIT5)
+        method = METHODS.get(self.solver, TSIT5)
+        return replace(method, rolled=True) if self.rolled and isinstance(method, RungeKutta) else method
 
     def settings(self) -> dict[str, Any]:
         steps = {name: value for name in ("dt", "rtol", "atol") if (value := getattr(self, name)) is not None}

@@ -1,7 +1,7 @@
 """A flow as functions of flat states, which is how the solver sees it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 
 from ..core.errors import InputError
 from ..core.parameters import name_of
+from . import bundles
 from .arcs import Gauge
 from .flows import Flow, Kick, Reset
 from .inspection import Findings, inspect
@@ -22,9 +23,11 @@ from .vectors import Vector, real
 
 
 class Equations:
-    def __init__(self, model: Flow, section: Reset | None = None, held: Array | None = None) -> None:
+    def __init__(
+        self, model: Flow, section: Reset | None = None, held: Array | None = None, space: Space | None = None
+    ) -> None:
         """Where `held` is not NaN, the field and the thresholds see that time in place of the true one."""
-        self.model, self.space, self.held = model, Space(model), held
+        self.model, self.space, self.held = model, space or Space(model), held
         events = model.events()
         if (
             isinstance(events, Reset | Kick)
@@ -41,6 +44,14 @@ class Equations:
         self.timers = [(real(k.first), real(k.every)) for k in self.kicks]
         self.timers[:0] = [] if declared is None else [(real(declared), real(declared))]
         self.evaluate = jax.jit(self._evaluate)
+
+    def bundled(self, apart: Sequence[str]) -> "Equations":
+        """The same with its plain scalars in one array, if there are many."""
+        if len(members := bundles.candidates(self.space, apart)) < bundles.FEWEST:
+            return self
+        sums = self.sums()  # these may be left out when states are compared, so each needs a place of its own
+        members = [i for i in members if not sums[i]]
+        return Equations(self.model, space=bundles.Bundled(self.space, members)) if len(members) > 1 else self
 
     @functools.cached_property
     def holding(self) -> list[int]:
@@ -150,14 +161,14 @@ class Equations:
 
     def event_sizes(self) -> Array:
         """For each variable, the largest value that an event gives it or needs of it, judged from the start."""
-        t, x = real(0), self.space.initial
-        sizes = [magnitudes(self.jump(event, t, x)) for event in list[Reset | Kick]([*self.resets, *self.kicks])]
+        t, x, events = real(0), self.space.initial, list[Reset | Kick]([*self.resets, *self.kicks])
+        sizes = [magnitudes(self.space, self.jump(event, t, x)) for event in events]
         for gauge in self.gauges(())[self.section :]:
             level, gradient = jax.value_and_grad(gauge, 1)(t, x)
-            slopes = magnitudes(gradient)
+            slopes = magnitudes(self.space, gradient)
             # A level that mixes variables may hardly depend on one of them, which then says nothing of its size.
             sizes.append(jnp.where((slopes > 0) & ((slopes > 0).sum() == 1), abs(level) / slopes.max(), 0))
-        return functools.reduce(jnp.maximum, sizes, jnp.zeros(len(x)))
+        return functools.reduce(jnp.maximum, sizes, jnp.zeros(len(self.space.whole.names)))
 
     def gauges(self, sides: Sides) -> list[Gauge]:
         """For each reset and then each switch, the number whose rise through zero is the event."""

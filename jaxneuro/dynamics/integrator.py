@@ -49,8 +49,11 @@ class FlowStepper(Stepper):
         self, model: Flow, solving: Solving, horizon: float, section: Reset | None = None, scales: Scales | None = None
     ) -> None:
         equations = Equations(model, section)
+        if solving.apart is not None and section is None:
+            equations = equations.bundled(solving.apart)
         self.space = equations.space
-        self._use_control(Control.settle(solving, model.defaults, horizon, self.space.dimension))
+        control = Control.settle(solving, model.defaults, horizon, self.space.dimension)
+        self._use_control(dataclasses.replace(control, rolled=self.space.whole is not self.space))
         self._use_equations(equations)
         self.drive = equations.timers[0][1] if equations.timers else None
         self.fires = any(reset.spike for reset in equations.resets)
@@ -137,7 +140,7 @@ class FlowStepper(Stepper):
         other = copy.copy(self)
         other.stimulus = stimulus
         if self.pulses and self.equations.model.drive_period() is None:
-            other._use_equations(Equations(self.equations.model, held=held))
+            other._use_equations(Equations(self.equations.model, held=held, space=self.space))
             other.found_drive = stimulus.period if self.drive is None else None
         return other
 
@@ -202,7 +205,7 @@ class FlowStepper(Stepper):
     def coast(self, point: Point, until: Clock) -> Point:
         # An angle is reduced, and a model's own bound is checked, after every step.
         guarded = any(self.space.turns) or self.space.model.bound < Flow.bound
-        plain = not (self.control.adaptive or self.surfaces or self.equations.timers or guarded)
+        plain = not (self.control.adaptive or self.surfaces or self.equations.timers or guarded or self.control.rolled)
         return coast(self, point, until, self._usual_step(point.memory)) if plain else point
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:

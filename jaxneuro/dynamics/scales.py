@@ -20,7 +20,8 @@ from jax.typing import ArrayLike
 from .system import Space
 from .vectors import Vector, real
 
-#: One number for each part of the state. It is a Python float if the model declares it, and then costs no arithmetic.
+#: One number for each part of the state, or for each variable in a bundle. It is a Python float if the model declares
+#: it, and then costs no arithmetic.
 Sizes = tuple[float | Array, ...]
 
 #: A unit lies within these multiples of the size. The absolute tolerance is a thousandth of the unit times the
@@ -49,15 +50,16 @@ def declared_sizes(space: Space) -> list[float | None]:
     ]
 
 
-def magnitudes(x: Vector) -> Array:
-    """The largest element of each part, as one array. What is not finite tells nothing, and counts as 0."""
-    sizes = jnp.stack([abs(part).max() for part in x])
+def magnitudes(space: Space, x: Vector) -> Array:
+    """The largest element of each variable, as one array. What is not finite tells nothing, and counts as 0."""
+    pairs = zip(x, space.slots, strict=True)
+    sizes = jnp.concatenate([abs(part) if isinstance(slot, slice) else abs(part).max()[None] for part, slot in pairs])
     return jnp.where(jnp.isfinite(sizes), sizes, 0)
 
 
 def _unless_declared(space: Space, found: Array) -> Sizes:
     found = lax.stop_gradient(jnp.where(found > 0, found, 1))
-    return tuple(found[i] if size is None else size for i, size in enumerate(declared_sizes(space)))
+    return tuple(found[i] if size is None else size for i, size in zip(space.slots, declared_sizes(space), strict=True))
 
 
 def _all_declared(space: Space) -> Sizes | None:
@@ -72,11 +74,11 @@ def of_map(space: Space, step: Callable[[Vector], Vector]) -> Scales:
 
     def probe(i: Array, seen: tuple[Vector, Array]) -> tuple[Vector, Array]:
         x = step(seen[0])
-        return x, jnp.where((i == 0) | (seen[1] == 0), jnp.maximum(seen[1], magnitudes(x)), seen[1])
+        return x, jnp.where((i == 0) | (seen[1] == 0), jnp.maximum(seen[1], magnitudes(space, x)), seen[1])
 
     start = lax.stop_gradient(space.initial)
     return Scales(
-        _unless_declared(space, lax.fori_loop(0, len(_PROBE_TIMES), probe, (start, magnitudes(start)))[1]), 0.0
+        _unless_declared(space, lax.fori_loop(0, len(_PROBE_TIMES), probe, (start, magnitudes(space, start)))[1]), 0.0
     )
 
 
@@ -86,19 +88,19 @@ def of_flow(
     """Each variable is as large as its start, as what `events` make it, and as its forcing over its rate of decay."""
     if sizes := _all_declared(space):
         return Scales(sizes, _crossing_rate(space, field, sizes))
-    start, count = lax.stop_gradient(space.initial), len(space.names)
+    start, count = lax.stop_gradient(space.initial), len(space.whole.names)
     others = ~jnp.eye(count, dtype=bool)
     # Unequal weights, so that the terms of a stencil do not cancel.
     weights = [real(0.5 + 0.5 * (0.618 * np.arange(1, x.size + 1) % 1).reshape(x.shape)) for x in start]
 
     def probe(i: Array, seen: tuple[Array, Array]) -> tuple[Array, Array]:
         sizes, t = seen[0], real(_PROBE_TIMES)[i] * horizon
-        x = tuple(a + (i > 0) * _NUDGE * sizes[j] * w for j, (a, w) in enumerate(zip(start, weights, strict=True)))
+        x = tuple(a + (i > 0) * _NUDGE * sizes[j] * w for j, a, w in zip(space.slots, start, weights, strict=True))
 
         def column(j: Array) -> tuple[Array, Array]:
-            direction = tuple((j == k) * w for k, w in enumerate(weights))
+            direction = tuple((j == np.arange(count)[k]) * w for k, w in zip(space.slots, weights, strict=True))
             rate, change = jax.jvp(lambda x: field(t, x), (x,), (direction,))
-            return magnitudes(rate), magnitudes(change)
+            return magnitudes(space, rate), magnitudes(space, change)
 
         speeds, columns = lax.stop_gradient(lax.map(column, jnp.arange(count)))
         speed, coupling = speeds[0], columns.T
@@ -113,7 +115,8 @@ def of_flow(
         sizes = jnp.where((i == len(_PROBE_TIMES) - 1) & (sizes == 0), _quotient(real(1), felt), sizes)
         return sizes, jnp.where(seen[1] > 0, seen[1], fastest)
 
-    known = jnp.maximum(magnitudes(start), real([size or 0 for size in declared_sizes(space)]))
+    declared = [size or 0 for size in declared_sizes(space)]
+    known = jnp.maximum(magnitudes(space, start), real(declared + [0] * (count - len(declared))))
     found, rate = lax.fori_loop(0, len(_PROBE_TIMES), probe, lax.stop_gradient((jnp.maximum(known, events()), real(0))))
     return Scales(_unless_declared(space, found), lax.stop_gradient(rate))
 
@@ -121,7 +124,7 @@ def of_flow(
 def _crossing_rate(space: Space, field: Callable[[Array, Vector], Vector], sizes: Sizes) -> Array:
     """How often the velocity a little way from the start would cross the box."""
     x = tuple(a + _NUDGE * size for a, size in zip(space.initial, sizes, strict=True))
-    return lax.stop_gradient((magnitudes(field(real(0), x)) / real(sizes)).max())
+    return lax.stop_gradient((magnitudes(space, field(real(0), x)) / real(sizes)).max())
 
 
 def _quotient(top: Array, bottom: Array) -> Array:
@@ -129,12 +132,13 @@ def _quotient(top: Array, bottom: Array) -> Array:
     return jnp.where(jnp.isfinite(quotient), quotient, 0)
 
 
-def widened(sizes: Sizes, seen: Sequence[Array]) -> Sizes:
+def widened(space: Space, sizes: Sizes, seen: Sequence[Array]) -> Sizes:
     """The estimated sizes, raised to what the orbit has shown."""
     if all(isinstance(size, float) for size in sizes):
         return sizes
-    shown = lax.stop_gradient(magnitudes(tuple(seen)))
-    return tuple(size if isinstance(size, float) else jnp.maximum(size, shown[i]) for i, size in enumerate(sizes))
+    shown = lax.stop_gradient(magnitudes(space, tuple(seen)))
+    pairs = zip(space.slots, sizes, strict=True)
+    return tuple(size if isinstance(size, float) else jnp.maximum(size, shown[i]) for i, size in pairs)
 
 
 def unit_for(size: float | Array) -> float | Array:

@@ -2,7 +2,6 @@
 
 import abc
 import copy
-import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
@@ -17,7 +16,7 @@ from .clock import Clock
 from .scales import Scales, Sizes, times, unit_for
 from .system import Reader, Space, System
 from .tangents import Frame
-from .vectors import Vector, every, real, some
+from .vectors import Vector, every, real, smallest, some
 
 if TYPE_CHECKING:
     from .stimulus import Stimulus
@@ -162,7 +161,7 @@ class Stepper(abc.ABC):
         if place is not None:
             return self.units[place]
         known = [unit for unit in self.units if isinstance(unit, float)]
-        return min(1.0, *known) if len(known) == len(self.units) else functools.reduce(jnp.minimum, self.units, real(1))
+        return min(1.0, *known) if len(known) == len(self.units) else smallest((*self.units, 1.0))
 
     def from_units(self, x: Vector) -> Vector:
         return times(x, self.units)

@@ -52,6 +52,8 @@ class Solving:
     rtol: float | None = None
     atol: float | None = None
     max_steps: int | None = None
+    #: If a flow's many scalars may be put in one array (see `bundles`): the variables that must be left out of it.
+    apart: tuple[str, ...] | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("dt", "rtol", "atol", "max_steps"):
@@ -149,6 +151,14 @@ class Space:
         self.turns = [model.angles.get(name) for name in self.names]
         self.passive = [name in model.passive for name in self.names]
         self.dimension = sum(x.size for x in self.initial)
+        #: The space in which each of the model's variables is a part. Only a bundled one has another than itself.
+        self.whole = self
+        #: Where each part is found in an array that has one number for each variable.
+        self.slots: list[int | slice] = list(range(len(self.names)))
+
+    def spread(self, x: Vector) -> Vector:
+        """The state in the `whole` space."""
+        return x
 
     def pack(self, x: Vector) -> Any:
         parts = iter(x)

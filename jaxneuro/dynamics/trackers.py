@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core.errors import InputError
@@ -126,15 +127,20 @@ def section_reader(stepper: Stepper, watched: Reader) -> Reader:
     if stepper.watches_all is None or watched.turn:
         return watched
     # Unequal weights, so that cells in antiphase do not cancel.
+    space, numbers = stepper.space, np.arange(len(stepper.space.whole.names))
     weights = [
-        stepper.watches_all * stepper.unit(watched.place) / size / (1 + 0.618 * i)
-        for i, size in enumerate(stepper.scales.sizes)
+        stepper.watches_all * stepper.unit(watched.place) / size / real(1 + 0.618 * numbers[slot])
+        for slot, size in zip(space.slots, stepper.scales.sizes, strict=True)
     ]
 
+    def term(x: Array, weight: Array, turn: float | None) -> Array:
+        return (
+            (weight * x).sum() if weight.ndim else weight * (jnp.sin(2 * jnp.pi / turn * x) if turn else x).ravel()[0]
+        )
+
     def read(t: Array, x: Vector) -> Array:
-        parts = stepper.compared(zip(x, weights, stepper.space.turns, strict=True))
         return watched.read(t, x) + total(
-            w * (jnp.sin(2 * jnp.pi / turn * a) if turn else a).ravel()[0] for a, w, turn in parts
+            term(*own) for own in stepper.compared(zip(x, weights, space.turns, strict=True))
         )
 
     return watched._replace(read=read)

@@ -44,6 +44,10 @@ def largest(parts: Iterable[Array]) -> Array:
     return functools.reduce(jnp.maximum, (_collapse(jnp.max, part) for part in parts))
 
 
+def smallest(parts: Iterable[Any]) -> Array:
+    return functools.reduce(jnp.minimum, (_collapse(jnp.min, real(part)) for part in parts))
+
+
 def dot(x: Vector, y: Vector) -> Array:
     return total(_collapse(jnp.sum, a * b) for a, b in zip(x, y, strict=True))
 

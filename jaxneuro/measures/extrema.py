@@ -45,7 +45,7 @@ class Extrema(Measure):
     variable: str | None = eqx.field(static=True, default=None)
 
     def _readers(self, orbit: Orbit) -> list[Reader]:
-        space = orbit.stepper.space
+        space = orbit.stepper.space.whole
         plain = [
             n for n, x, turn in zip(space.names, space.initial, space.turns, strict=True) if not x.ndim and not turn
         ]

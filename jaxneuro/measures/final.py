@@ -33,8 +33,8 @@ class FinalState(Search):
         self.duration, self.solving = duration, Solving(solver, dt, rtol, atol, max_steps)
 
     def _plan(self, model: Any) -> tuple[Stepper, float, list[str]]:
-        stepper, _, duration = plan_run(model, 0, self.duration, self.solving)
-        return stepper, duration, [name + "_state" * (name == "status") for name in stepper.space.names]
+        stepper, _, duration = plan_run(model, 0, self.duration, self.solving, apart=())
+        return stepper, duration, [name + "_state" * (name == "status") for name in stepper.space.whole.names]
 
     def domain(self, model: Any) -> dict[str, Any]:
         return step_domain(model, self.solving)
@@ -55,5 +55,5 @@ class FinalState(Search):
         stepper = fed_stepper(stepper, inputs, inputs["duration"])
         start = stepper.start()
         end = stepper.run_to(start, start.clock.after(inputs["duration"]))
-        values: dict[str, Array] = dict(zip(names, end.state, strict=True))
+        values: dict[str, Array] = dict(zip(names, stepper.space.spread(end.state), strict=True))
         return conclude(values, stepper.status(end)), {}

@@ -252,7 +252,7 @@ def for_given_times(
     zero = point.clock
     if skips and not run.early:
         point = stepper.run_to(point, zero.after(run.whole((1 - ALIGNING) * transient)))
-        stepper = stepper.resized(widened(stepper.scales.sizes, point.state))
+        stepper = stepper.resized(widened(stepper.space, stepper.scales.sizes, point.state))
         run = Run(measures, replace(orbit, stepper=stepper), on_cycle=on_cycle)
     stretch = run.measure(point, Schedule(zero, transient, duration, _SEARCHES if run.early else 1))
     return Observed(run, stretch, run.looks_settled(stretch))

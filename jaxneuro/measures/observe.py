@@ -123,8 +123,16 @@ class Observe(Search):
     def _reads_level(self) -> bool:
         return any(m.counts_spikes or m.needs_level for m in self.measures)
 
+    def _apart(self, model: Any) -> tuple[str, ...] | None:
+        """The variables that are named. A measure of the user's may read any by its place, so then none is bundled."""
+        if not isinstance(model, System) or any(type(m).__module__.split(".")[0] != "jaxneuro" for m in self.measures):
+            return None
+        threshold = self.spike or model.spike()
+        named = [threshold and threshold.variable, *(value for m in self.measures for value in vars(m).values())]
+        return tuple(name for name in named if isinstance(name, str))
+
     def _plan(self, model: Any) -> _Plan:
-        stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving)
+        stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving, self._apart(model))
         threshold = self.spike or model.spike()
         orbit = Orbit(stepper, stepper.space.reader(threshold and threshold.variable), threshold)
         watches = threshold and self._reads_level and not orbit.reader.turn

@@ -1,6 +1,7 @@
 """Settles how a model is to be run, from what the caller asked and the model's own defaults."""
 
 import math
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.analysis import Stricter
-from ..core.compilation import explained
+from ..core.compilation import explained, once
 from ..core.errors import InputError
 from ..core.parameters import assign, name_of, numbers
 from ..core.precision import epsilon, is_double
@@ -25,9 +26,16 @@ _MORE_STEPS = 8
 
 
 def plan_run(
+    model: Any, transient: float | None, duration: float | None, solving: Solving, apart: tuple[str, ...] | None = None
+) -> tuple[Stepper, float, float]:
+    """The stepper, the transient and the duration. For `apart`, see `Solving`."""
+    own = solving if apart is None else replace(solving, apart=apart)
+    return once(model, ("plan", transient, duration, own, own.apart), lambda: _plan(model, transient, duration, own))
+
+
+def _plan(
     model: Any, transient: float | None, duration: float | None, solving: Solving
 ) -> tuple[Stepper, float, float]:
-    """The stepper, the transient and the duration."""
     if isinstance(model, type):
         raise InputError(f"{model.__name__} is a class; make a model of it with {model.__name__}()")
     if not isinstance(model, System):

@@ -59,7 +59,7 @@ def simulate(
     check_number("every", every, whole=isinstance(model, Map))
     if solver is None and isinstance(model, Flow) and model.defaults.foreign:  # one orbit is run as its file says
         solver = model.defaults.adaptive_solver if rtol else model.defaults.solver
-    solving = Solving(solver, dt, rtol, atol, max_steps)
+    solving = Solving(solver, dt, rtol, atol, max_steps, apart=())
     with using(precision):
         stepper, transient, duration = plan_run(model, transient, duration, solving)
         check_domain(model, more=lambda model: step_domain(model, solving))
@@ -82,7 +82,7 @@ def simulate(
                 status, space = stepper.status(point), stepper.space
                 named = {
                     **space.auxiliary(point.clock.t, point.state),
-                    **dict(zip(space.names, point.state, strict=True)),
+                    **dict(zip(space.whole.names, space.spread(point.state), strict=True)),
                 }
                 return point, (jax.tree.map(lambda x: jnp.where(status == 0, x, jnp.nan), named), status)
 
@@ -110,7 +110,7 @@ def simulate(
             return "t", "x"
         return "t", *(f"{name}_{i}" for i in range(columns[name].ndim - 1))
 
-    names = stepper.space.names
+    names = stepper.space.whole.names
     return xr.Dataset(
         {n: (dims(n), columns[n], {"label": label_for(model, n)}) for n in dict.fromkeys([*names, *columns])},
         coords,

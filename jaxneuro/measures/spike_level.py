@@ -40,7 +40,7 @@ def choose_spike(space: Space, guess: Threshold | None, sample: Values) -> Thres
     least = np.array([_VOLTAGE_SPEED if is_voltage(name) else _OTHER_SPEED for name in names]) * sharpness.max()
     place = int(np.argmax(moving & (sharpness >= least)))
     name = names[place]
-    if turn := space.turns[space.names.index(name)]:
+    if turn := space.reader(name).turn:
         return Threshold(name, turn / 2)
     guessed = float(guess.level) if guess and guess.variable == name else None
     smallest = max(_SPIKE * swings[:, place].max(), _LEAST_MILLIVOLTS * (abs(guessed or 0) >= 20))

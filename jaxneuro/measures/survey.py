@@ -39,7 +39,7 @@ def is_voltage(name: str) -> bool:
 
 
 def candidates(space: Space) -> list[str]:
-    names = [name for name, passive in zip(space.names, space.passive, strict=True) if not passive]
+    names = [name for name, passive in zip(space.whole.names, space.whole.passive, strict=True) if not passive]
     return sorted(names, key=lambda name: not is_voltage(name))[:_MOST_VARIABLES]
 
 
@@ -56,7 +56,7 @@ class Survey(Analysis):
         return {name: Variable(name) for name in ("rows", "count", "last", "action")}
 
     def evaluate(self, model: Any) -> dict[str, Array]:
-        stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving)
+        stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving, apart=())
         window, kept, steps = real(transient + duration), jnp.array(self.keeps_times), _MAP_STEPS
         first, readers = real(steps), [stepper.space.reader(name) for name in candidates(stepper.space)]
         if isinstance(stepper, FlowStepper):

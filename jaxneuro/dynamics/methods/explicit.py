@@ -6,9 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ..vectors import Vector, choose, combination, length, moved, scaled
+from ..vectors import Vector, choose, combination, length, moved, real, scaled, total
 from .method import Curve, Field, Method, Trial
 
 Row = tuple[float, ...]
@@ -25,6 +25,8 @@ class RungeKutta(Method):
     errors: tuple[Row, ...]
     #: The weights of the terms that the interpolant adds to Hermite's cubic.
     bubbles: tuple[Row, ...] = ()
+    #: Whether the stages are taken in a loop, in which the field stands once.
+    rolled: bool = False
 
     def _extend(self, field: Field, t: Array, x: Vector, h: Array, stages: list[Vector], count: int) -> None:
         for row in self.rows[len(stages) - 1 : count - 1]:
@@ -34,11 +36,31 @@ class RungeKutta(Method):
         lead = next(weight for weight in row if weight)  # taken out, it saves a product for each variable
         return moved(x, h * lead, combination([weight / lead for weight in row], stages))
 
-    def attempt(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array, estimate: bool) -> Trial:
-        stages, errors = [rate], self.errors if estimate else ()
+    def _written_out(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array) -> tuple[Vector, list[Vector]]:
+        """The end of the step, and the stages up to the one there."""
+        stages = [rate]
         self._extend(field, t, x, h, stages, self.last)
         end = self._point(x, h, self.rows[self.last - 1], stages)
-        stages.append(field(t + h, end))
+        return end, [*stages, field(t + h, end)]
+
+    def _in_a_loop(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array) -> tuple[Vector, list[Vector]]:
+        count = self.last + 1
+        weights = real([(*row, *[0] * (count - len(row))) for row in self.rows[: self.last]])
+        nodes = real([round(math.fsum(row), 14) for row in self.rows[: self.last]])
+
+        def stage(i: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            tables, row = state[1], weights[i]
+            point = moved(x, h, tuple(total(row[j] * table[j] for j in range(self.last)) for table in tables))
+            rates = zip(tables, field(t + nodes[i] * h, point), strict=True)
+            return point, tuple(lax.dynamic_update_index_in_dim(table, new, i + 1, 0) for table, new in rates)
+
+        first = tuple(jnp.zeros((count, *part.shape), part.dtype).at[0].set(part) for part in rate)
+        end, tables = lax.fori_loop(0, self.last, stage, (x, first))
+        return end, [rate, *(tuple(table[i] for table in tables) for i in range(1, count))]
+
+    def attempt(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array, estimate: bool) -> Trial:
+        end, stages = (self._in_a_loop if self.rolled else self._written_out)(field, t, x, rate, h)
+        errors = self.errors if estimate else ()
         self._extend(field, t, x, h, stages, max(map(len, errors), default=1))
         estimates = tuple(scaled(h, combination(row, stages)) for row in errors)
         onward = stages[self.last]

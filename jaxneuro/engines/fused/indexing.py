@@ -68,7 +68,11 @@ def _broadcast_in_dim(b: Builder, op: Op, place: Place, x: Tensor) -> Value:
 
 
 def _reshape(b: Builder, op: Op, place: Place, x: Tensor) -> Value:
-    flat, source = flatten(place, op.results[0].shape), []
+    shape = op.results[0].shape
+    if [n for n in shape if n != 1] == [n for n in x.shape if n != 1]:  # which needs no division
+        indices = (i for i, n in zip(place, shape, strict=True) if n != 1)
+        return x.get([0 if n == 1 else next(indices) for n in x.shape])
+    flat, source = flatten(place, shape), []
     for length in reversed(x.shape):
         source.append(flat % length)
         flat = flat // length

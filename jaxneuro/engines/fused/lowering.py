@@ -31,6 +31,8 @@ _STATEMENTS: dict[str, Callable[..., list[Tensor]]] = {
     "sort": sorting.sort,
     "callback": callbacks.call_back,
 }
+#: As many as a stencil joins.
+_MOST_PARTS = 3
 #: These may read an element of an operand many times.
 _REREADING = ("broadcast_in_dim", "concatenate", "pad", "gather")
 
@@ -137,7 +139,7 @@ def _unstored(block: Block) -> set[Op]:
     chosen: set[Op] = set()
     waiting: set[Op | None] = set()
     for op in reversed(block.ops):
-        if (op.name in _STATEMENTS and op.name != "reduce") or not op.results:
+        if (op.name in _STATEMENTS and op.name != "reduce") or not op.results or _is_laid_out_in_turn(op):
             waiting = set()
         else:
             result = op.results[0]
@@ -152,10 +154,17 @@ def _unstored(block: Block) -> set[Op]:
     return chosen
 
 
+def _is_laid_out_in_turn(op: Op) -> bool:
+    """A formula would choose among all the parts for every element."""
+    return op.name == "concatenate" and len(op.operands) > _MOST_PARTS and op.results[0].size > SMALL
+
+
 def _generate(scope: Scope, op: Op, unstored: bool) -> list[Tensor]:
     b, operands = scope.builder, [scope.known[var] for var in op.operands]
     if op.name in _STATEMENTS:
         return _STATEMENTS[op.name](scope, op, *operands)
+    if _is_laid_out_in_turn(op):
+        return updates.concatenate(scope, op, *operands)
     if op.name == "constant":
         values = op.attrs["value"]
         if values.size > SMALL:

@@ -32,7 +32,7 @@ def places(b: Builder, shape: Sequence[int]) -> Iterator[Place]:
         yield from itertools.product(*map(range, shape))
     else:
         with ExitStack() as loops:
-            yield [loops.enter_context(b.count(b.constant(0, INDEX), length)) for length in shape]
+            yield [0 if n == 1 else loops.enter_context(b.count(b.constant(0, INDEX), n)) for n in shape]
 
 
 @dataclass(eq=False)
@@ -92,7 +92,7 @@ class Buffer:
     def _masked(self, verb: str) -> str:
         return f"@llvm.masked.{verb}.{self.builder.suffix(self._stored, True)}.v{self.builder.lanes}p0"
 
-    def get(self, place: Place) -> Value:
+    def get(self, place: Place, volatile: bool = False) -> Value:
         b, dtype = self.builder, self._stored
         address, scattered = self._address(place)
         kind = b.type(dtype, self.varying or scattered)
@@ -101,14 +101,15 @@ class Buffer:
             b.declarations[function] = f"declare {function}(<{b.lanes} x ptr>, i32, {mask}, {kind})"
             instruction = f"call {function}({address}, i32 {dtype.itemsize}, {mask} splat (i1 1), {kind} poison)"
         else:
-            instruction = f"load {kind}, {address}, align {dtype.itemsize}"
+            instruction = f"load {'volatile ' * volatile}{kind}, {address}, align {dtype.itemsize}"
         value = b.emit(instruction, dtype, self.varying or scattered)
         return value.ne(0) if self.dtype == BOOL else value
 
     def put(self, place: Place, value: Value, where: Value | bool = True) -> None:
         b = self.builder
         if where is not True:
-            value = b.select(where, value, self.get(place))
+            # LLVM would otherwise make a masked store of it, which on AMD's AVX2 takes twenty times as long.
+            value = b.select(where, value, self.get(place, volatile=b.lanes > 1))
         value = (value.cast("zext", _BYTE) if self.dtype == BOOL else value).spread(self.varying)
         address, scattered = self._address(place)
         if scattered:

@@ -8,7 +8,7 @@ from .floats import fma
 from .indexing import as_index, both, clamp, merge, window, within
 from .program import Op, Unsupported
 from .scope import Scope, Variable
-from .tensors import Place, Tensor, places
+from .tensors import Buffer, Place, Tensor, places
 
 
 def _fold(
@@ -114,6 +114,15 @@ def dot_general(scope: Scope, op: Op, left: Tensor, right: Tensor) -> list[Tenso
         return [_plus_product(totals[0], x, y)]
 
     return _fold(scope, op, [scope.builder.constant(0, dtype)], [left.shape[d] for d in summed], combine)
+
+
+def concatenate(scope: Scope, op: Op, *parts: Tensor) -> list[Tensor]:
+    result, axis, start = Buffer.allocate(scope.builder, op.results[0]), op.attrs["dimension"], 0
+    for part in parts:
+        for place in places(scope.builder, part.shape):
+            result.put([*place[:axis], place[axis] + start, *place[axis + 1 :]], part.get(place))
+        start += part.shape[axis]
+    return [result]
 
 
 def dynamic_update_slice(scope: Scope, op: Op, x: Tensor, update: Tensor, *starts: Tensor) -> list[Tensor]:

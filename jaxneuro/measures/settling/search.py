@@ -15,7 +15,7 @@ from ...dynamics.scales import Sizes, magnitudes
 from ...dynamics.stepping import Point, Step, Stepper
 from ...dynamics.system import Reader
 from ...dynamics.trackers import Climb, Returns, section_reader
-from ...dynamics.vectors import choose, every, real, some, when
+from ...dynamics.vectors import choose, every, real, smallest, some, when
 from ..cycles import Cycle, CycleFinder
 from ..regime import Box
 from .coordinates import MOST_VARIABLES, Attractor
@@ -135,7 +135,7 @@ class Search:
     def start(self, point: Point) -> Trail:
         return Trail(
             point,
-            magnitudes(point.state),
+            magnitudes(self.stepper.space, point.state),
             real(LOOSE),
             real(0),
             real(0),
@@ -148,13 +148,13 @@ class Search:
     def sizes(self, trail: Trail) -> Sizes:
         return tuple(
             size if isinstance(size, float) else jnp.maximum(trail.reached[i], _UNSEEN * size)
-            for i, size in enumerate(self.stepper.scales.sizes)
+            for i, size in zip(self.stepper.space.slots, self.stepper.scales.sizes, strict=True)
         )
 
     def stepper_for(self, trail: Trail) -> Stepper:
         """One that knows what the orbit has shown so far."""
         stepper = self.stepper.resized(self.sizes(trail))
-        if self.free is not False and len(stepper.space.names) > 2:  # one variable alone cannot oscillate
+        if self.free is not False and len(stepper.space.whole.names) > 2:  # one variable alone cannot oscillate
             stepper.watches_all = trail.watches_all
         return stepper
 
@@ -219,7 +219,7 @@ class Search:
         point, watch = self._follow(stepper, stage, zero.after(jnp.where(fixed, limits.fixed_end, end)), quota)
         steps, elapsed = stepper.steps(point), point.clock.since(before.clock)
         taken, cycle, box = steps - stepper.steps(before), watch.cycle, watch.box
-        reached = jnp.maximum(trail.reached, jnp.maximum(magnitudes(box.low), magnitudes(box.high)))
+        reached = jnp.maximum(trail.reached, jnp.maximum(*(magnitudes(stepper.space, x) for x in box)))
         trail = trail._replace(point=point, reached=reached, runaway=self._runaway(trail, point))
         stepper = stepper.resized(self.sizes(trail))
         alive = (stepper.status(point) == 0) & ~fixed
@@ -241,7 +241,7 @@ class Search:
             longest_step=rest.escape_time / 2,
             watches_all=trail.watches_all
             | ((taken >= stage.steps) & self._only_others_swing(stepper, box, before, point)),
-            reached=jnp.maximum(trail.reached, attractor.proved * magnitudes(attractor.state)),
+            reached=jnp.maximum(trail.reached, attractor.proved * magnitudes(stepper.space, attractor.state)),
         )
 
         confirm_at = jnp.where(
@@ -304,11 +304,11 @@ class Search:
         """A clock, or a phase that is not declared as an angle, grows in proportion to the time for ever."""
         stepper, before = self.stepper, trail.point
         longer = point.clock.t / jnp.where(before.clock.t > 0, before.clock.t, jnp.inf)
-        old, new = magnitudes(before.state), magnitudes(point.state)
+        old, new = (magnitudes(stepper.space, own.state) for own in (before, point))
         flags = [
-            (new[i] > _RUNAWAY * size) & (abs(new[i] - old[i] * longer) < 0.2 * old[i] * (longer - 1))
-            for i, size in enumerate(stepper.scales.sizes)
+            ((new[i] > _RUNAWAY * size) & (abs(new[i] - old[i] * longer) < 0.2 * old[i] * (longer - 1))).any()
+            for i, size in zip(stepper.space.slots, stepper.scales.sizes, strict=True)
         ]
         # A slow variable that starts from nothing grows like that too, for some hundreds of spikes.
-        patient = (stepper.steps(point) > stepper.budget / 50) | (new.max() > 1e-6 * real(stepper.bounds).min())
+        patient = (stepper.steps(point) > stepper.budget / 50) | (new.max() > 1e-6 * smallest(stepper.bounds))
         return jnp.where(some(stepper.compared(flags)) & patient, trail.runaway + 1, 0)
