@@ -15,6 +15,7 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import partial_eval
 
 from .errors import InputError, users_line
 from .precision import is_double
@@ -177,6 +178,19 @@ def embedded(function: Callable[[dict[str, Any]], T], code: Any, skeleton: Any, 
 
     call, tree = kept(("embedded", code), skeleton, values, make)
     return jax.tree.unflatten(tree, call(*map(jnp.asarray, jax.tree.leaves(values))))
+
+
+def part_of(function: Callable[..., Any], select: Callable[[Any], T]) -> Callable[..., T]:
+    """`select(function(...))` with only the equations that it needs, so that its derivatives trace no others."""
+
+    @jax.jit
+    def part(*args: Any) -> T:
+        closed, shapes = jax.make_jaxpr(lambda *args: select(function(*args)), return_shape=True)(*args)
+        shorter = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
+        results = jax.core.eval_jaxpr(shorter, closed.consts, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return part
 
 
 def is_traced(*trees: Any) -> bool:

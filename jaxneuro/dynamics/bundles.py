@@ -4,18 +4,21 @@ The solver and the measures write a few hundred operations for each part of the 
 take minutes to compile. Each variable in the bundle keeps its own size, so no tolerance changes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .rerolling import Rerolled
 from .system import Reader, Space
 from .vectors import Vector
 
 #: Fewer than this run faster as separate numbers, and compile soon enough.
 FEWEST = 24
+#: A field of fewer equations runs faster as it is written, and compiles soon enough.
+LONG_FIELD = 1500
 
 
 def candidates(space: Space, apart: Sequence[str]) -> list[int]:
@@ -46,9 +49,9 @@ class Bundled(Space):
         self.turns = [*(whole.turns[i] for i in self._apart), None]
         self.passive = [*(whole.passive[i] for i in self._apart), False]
         self.slots = [*range(len(self._apart)), slice(len(self._apart), None)]
-        self.initial = self._gather(whole.initial)
+        self.initial = self.gather(whole.initial)
 
-    def _gather(self, x: Vector) -> Vector:
+    def gather(self, x: Vector) -> Vector:
         return (*(x[i] for i in self._apart), _stacked([x[i] for i in self.members]))
 
     def spread(self, x: Vector) -> Vector:
@@ -59,7 +62,22 @@ class Bundled(Space):
         return self.whole.pack(self.spread(x))
 
     def unpack(self, state: Any, source: str) -> Vector:
-        return self._gather(self.whole.unpack(state, source))
+        return self.gather(self.whole.unpack(state, source))
+
+    def rerolled(self, evaluate: Callable[..., Any], t: Array, x: Vector, sides: Any) -> Any:
+        """`Equations.evaluate` of the whole space, with alike cells computed together."""
+        apart, scalar = dict(zip(self._apart, x[:-1], strict=True)), jax.ShapeDtypeStruct((), x[-1].dtype)
+        args = (t, tuple(apart.get(i, scalar) for i in range(len(self.whole.names))), sides)
+        closed, shapes = jax.make_jaxpr(jax.jit(evaluate, inline=True), return_shape=True)(*args)
+        if len(closed.jaxpr.eqns) < LONG_FIELD:
+            rate, *levels = jax.jit(evaluate)(t, self.spread(x), sides)
+            return self.gather(rate), *levels
+        given = {i: leaf for i, leaf in enumerate(jax.tree.leaves(args)) if leaf is not scalar}
+        values = Rerolled(closed, [1 + i for i in self.members], x[-1], given)
+        rate, *levels = jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars)
+        bundle = values.stacked([rate[i] for i in self.members])
+        own = jax.tree.map(lambda atom: jnp.asarray(values.one(atom)), ([rate[i] for i in self._apart], *levels))
+        return (*own[0], jnp.asarray(bundle)), *own[1:]
 
     def reader(self, name: str | None = None) -> Reader:
         """One in the bundle has no place of its own, like an auxiliary variable."""

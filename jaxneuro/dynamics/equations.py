@@ -1,5 +1,6 @@
 """A flow as functions of flat states, which is how the solver sees it."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.compilation import part_of
 from ..core.errors import InputError
 from ..core.parameters import name_of
 from . import bundles
@@ -22,12 +24,15 @@ from .terms import Term, read_terms
 from .vectors import Vector, real
 
 
+def _traced_once(compiled: Callable[..., Any]) -> Callable[..., Any]:
+    """For a field that has no switches, to hold none of them is to leave them free."""
+    return lambda t, x, sides: compiled(t, x, sides or None)
+
+
 class Equations:
-    def __init__(
-        self, model: Flow, section: Reset | None = None, held: Array | None = None, space: Space | None = None
-    ) -> None:
+    def __init__(self, model: Flow, section: Reset | None = None, held: Array | None = None) -> None:
         """Where `held` is not NaN, the field and the thresholds see that time in place of the true one."""
-        self.model, self.space, self.held = model, space or Space(model), held
+        self.model, self.space, self.held = model, Space(model), held
         events = model.events()
         if (
             isinstance(events, Reset | Kick)
@@ -43,15 +48,32 @@ class Equations:
         #: (first, every) of each clock: those of the kicks, after that of a declared drive. The first beats.
         self.timers = [(real(k.first), real(k.every)) for k in self.kicks]
         self.timers[:0] = [] if declared is None else [(real(declared), real(declared))]
-        self.evaluate = jax.jit(self._evaluate)
+        self._function = self._evaluate  # one object, so that JAX traces it once for all its uses
+        #: The same as `evaluate`, in the form in which the model has it, which is what is inspected.
+        self.as_written = self.evaluate = _traced_once(jax.jit(self._function))
+        #: Its last two results.
+        self.levels = part_of(self.as_written, lambda results: results[1:])
 
     def bundled(self, apart: Sequence[str]) -> "Equations":
         """The same with its plain scalars in one array, if there are many."""
         if len(members := bundles.candidates(self.space, apart)) < bundles.FEWEST:
             return self
         sums = self.sums()  # these may be left out when states are compared, so each needs a place of its own
-        members = [i for i in members if not sums[i]]
-        return Equations(self.model, space=bundles.Bundled(self.space, members)) if len(members) > 1 else self
+        return self.in_bundle([i for i in members if not sums[i]])
+
+    def in_bundle(self, members: list[int]) -> "Equations":
+        if len(members) < 2:
+            return self
+        other, space = copy.copy(self), bundles.Bundled(self.space, members)
+
+        def as_written(t: Array, x: Vector, sides: Held) -> Any:
+            rate, *levels = self.evaluate(t, space.spread(x), sides)
+            return space.gather(rate), *levels
+
+        other.space, other.as_written = space, as_written
+        other.evaluate = _traced_once(jax.jit(functools.partial(space.rerolled, self._function)))
+        other.levels = part_of(as_written, lambda results: results[1:])
+        return other
 
     @functools.cached_property
     def holding(self) -> list[int]:
@@ -88,7 +110,7 @@ class Equations:
         return self.evaluate(t, x, sides)[0]
 
     def sides(self, t: Array, x: Vector) -> Sides:
-        return tuple(level > 0 for level in self.evaluate(t, x, None)[1])
+        return tuple(level > 0 for level in self.levels(t, x, None)[0])
 
     def settled(self, t: Array, x: Vector, choose: Callable[[int, Array], Array]) -> Sides:
         """The sides that `choose(number, level)` gives. Each level sees the sides that were chosen before it."""
@@ -108,7 +130,7 @@ class Equations:
     @functools.cached_property
     def _traced(self) -> Any:
         def everything(t: Array, x: Vector, sides: Sides) -> Any:
-            return self.evaluate(t, x, sides), [gauge(t, x) for gauge in self.gauges(sides)[self.section :]]
+            return self.as_written(t, x, sides), [gauge(t, x) for gauge in self.gauges(sides)[self.section :]]
 
         return jax.make_jaxpr(everything)(real(0), self.space.initial, (jnp.array(True),) * self.switches)
 
@@ -126,7 +148,7 @@ class Equations:
         def everything(t: Array, x: Vector) -> Any:
             events: list[Reset | Kick] = [*self.resets, *self.kicks] if jumps else []
             levels = [gauge(t, x) for gauge in self.gauges(())]
-            return self.evaluate(t, x, None)[0], levels, [self.jump(event, t, x) for event in events]
+            return self.as_written(t, x, None)[0], levels, [self.jump(event, t, x) for event in events]
 
         return read_terms(jax.make_jaxpr(everything)(real(0), self.space.initial))
 
@@ -174,10 +196,10 @@ class Equations:
         """For each reset and then each switch, the number whose rise through zero is the event."""
 
         def of_reset(i: int, t: Array, x: Vector) -> Array:
-            return self.evaluate(t, x, sides or None)[2][i] if i in self.holding else self._level(self.resets[i], t, x)
+            return self.levels(t, x, sides or None)[1][i] if i in self.holding else self._level(self.resets[i], t, x)
 
         def of_switch(i: int, t: Array, x: Vector) -> Array:
-            level = self.evaluate(t, x, sides)[1][i]
+            level = self.levels(t, x, sides)[0][i]
             return jnp.where(sides[i], -level, level)
 
         resets = [functools.partial(of_reset, i) for i in range(len(self.resets))]

@@ -140,7 +140,7 @@ class FlowStepper(Stepper):
         other = copy.copy(self)
         other.stimulus = stimulus
         if self.pulses and self.equations.model.drive_period() is None:
-            other._use_equations(Equations(self.equations.model, held=held, space=self.space))
+            other._use_equations(Equations(self.equations.model, held=held).in_bundle(self.space.members))
             other.found_drive = stimulus.period if self.drive is None else None
         return other
 

@@ -151,8 +151,8 @@ class Space:
         self.turns = [model.angles.get(name) for name in self.names]
         self.passive = [name in model.passive for name in self.names]
         self.dimension = sum(x.size for x in self.initial)
-        #: The space in which each of the model's variables is a part. Only a bundled one has another than itself.
-        self.whole = self
+        #: The space in which each of the model's variables is a part, and the places there of those that are bundled.
+        self.whole, self.members = self, list[int]()
         #: Where each part is found in an array that has one number for each variable.
         self.slots: list[int | slice] = list(range(len(self.names)))
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend import core
 
@@ -48,7 +48,7 @@ def _inline(function: Any, arguments: Sequence[Term]) -> list[Term]:
 
     def read(atom: Any) -> Term:
         if isinstance(atom, core.Literal):
-            return Term("constant", detail=jnp.asarray(atom.val, cast(Any, atom.aval).dtype))
+            return Term("constant", detail=np.asarray(atom.val, cast(Any, atom.aval).dtype))
         return known[atom]
 
     for equation in jaxpr.eqns:

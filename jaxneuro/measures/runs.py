@@ -29,7 +29,7 @@ def plan_run(
     model: Any, transient: float | None, duration: float | None, solving: Solving, apart: tuple[str, ...] | None = None
 ) -> tuple[Stepper, float, float]:
     """The stepper, the transient and the duration. For `apart`, see `Solving`."""
-    own = solving if apart is None else replace(solving, apart=apart)
+    own = replace(solving, apart=apart) if isinstance(model, Flow) else solving
     return once(model, ("plan", transient, duration, own, own.apart), lambda: _plan(model, transient, duration, own))
 
 

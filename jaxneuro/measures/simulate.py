@@ -59,9 +59,9 @@ def simulate(
     check_number("every", every, whole=isinstance(model, Map))
     if solver is None and isinstance(model, Flow) and model.defaults.foreign:  # one orbit is run as its file says
         solver = model.defaults.adaptive_solver if rtol else model.defaults.solver
-    solving = Solving(solver, dt, rtol, atol, max_steps, apart=())
+    solving = Solving(solver, dt, rtol, atol, max_steps)
     with using(precision):
-        stepper, transient, duration = plan_run(model, transient, duration, solving)
+        stepper, transient, duration = plan_run(model, transient, duration, solving, apart=())
         check_domain(model, more=lambda model: step_domain(model, solving))
         fixed = 1 if isinstance(model, Map) else None if "rtol" in stepper.settings() else stepper.settings()["dt"]
         if isinstance(model, Medium) and not isinstance(model, Map):
@@ -75,7 +75,7 @@ def simulate(
         skeleton = parameters.assign(model, dict.fromkeys(values))
 
         def record(values: dict[str, Any], clocks: Clock) -> Any:
-            stepper = parameters.assign(skeleton, values).stepper(solving, transient + duration)
+            stepper = plan_run(parameters.assign(skeleton, values), transient, duration, solving, apart=())[0]
 
             def row(point: Point, time: Clock) -> tuple[Point, Any]:
                 point = stepper.run_to(point, time)
@@ -90,7 +90,7 @@ def simulate(
 
         rounded = real(times)
         clocks = Clock(rounded, real(times - np.asarray(rounded)))
-        code = ("simulate", solving, transient + duration, rows)
+        code = ("simulate", solving, transient, duration, rows)
         function = kept(code, skeleton, values, lambda: compiled(record, values, clocks))
         columns, statuses = jax.device_get(function(values, clocks))
     if "t" in columns:

@@ -16,11 +16,10 @@ from ...dynamics.switches import switch
 from ...dynamics.vectors import real
 from . import functions
 from .expressions import COMPARISONS
-from .functions import power, sigmoid, whole_power
 from .graph import STATE, TIME, Graph
 from .limits import Quotient, cancelled, may_vanish_with_its_numerator
 
-_PLAIN: dict[str, Any] = {"+": operator.add, "-": operator.sub, "*": operator.mul, "neg": operator.neg}
+_PLAIN: dict[str, Any] = {"+": lax.add, "-": lax.sub, "*": lax.mul, "neg": lax.neg}
 _SAME = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt atan2"
 _PLAIN |= {name: getattr(jnp, name) for name in _SAME.split()}
 _PLAIN |= {"ln": jnp.log, "abs": jnp.abs, "max": jnp.maximum, "min": jnp.minimum}
@@ -107,7 +106,7 @@ class Evaluation:
         sure = operation == "+" and {graph.nodes[i][0] for i in operands} == {"number", "exp"}
         if sure and all(graph.nodes[i][0] != "exp" for i in Quotient(graph, top).above):
             constant, term = sorted(operands, key=lambda i: graph.nodes[i][0] == "exp")
-            return x * sigmoid(self.values[graph.nodes[term][1]], graph.nodes[constant][1])
+            return x * functions.compiled_sigmoid(self.values[graph.nodes[term][1]], graph.nodes[constant][1])
         if sure or (operation == "number" and operands[0]) or operation in ("exp", "cosh"):
             return x / y
         quotient = x / jnp.where(y == 0, _INSTEAD_OF_ZERO, y)
@@ -137,8 +136,7 @@ class Evaluation:
         )
         y = self.values[exponent]
         if not (usual.is_integer() and abs(usual) <= 32):
-            return power(x, y)
+            return functions.compiled_power(x, y)
         if kind == "number":
             return x ** int(usual)
-        # An exponent that is a parameter seldom leaves its whole value, and products are far cheaper than a power.
-        return lax.cond(y == usual, lambda: whole_power(x, y, int(usual)), lambda: power(x, y))
+        return functions.power_near(x, y, int(usual))

@@ -97,5 +97,13 @@ def _whole_power_slope(usual: int, primals: Any, tangents: Any) -> tuple[Array, 
 whole_power.defjvp(_whole_power_slope, symbolic_zeros=True)
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def power_near(x: Array, y: Array, usual: int) -> Array:
+    """An exponent that is a parameter seldom leaves its whole value, and products are far cheaper than a power."""
+    return lax.cond(y == usual, lambda: whole_power(x, y, usual), lambda: power(x, y))
+
+
+# Compiled, each is traced once, and its calls in different cells can be seen to be alike.
+compiled_power, compiled_sigmoid = jax.jit(power), jax.jit(sigmoid, static_argnums=1)
 floor, located_floor = _smooth_floor, _smooth_located_floor
 is_small, remainder = _smooth_is_small, _smooth_remainder
