@@ -14,7 +14,6 @@ from ..core.labels import label_for, title_for
 from ..core.model import check_domain
 from ..core.precision import using
 from ..dynamics.linear import jacobian, solver_for, stack, unstack
-from ..dynamics.pairs import Pair
 from ..dynamics.vectors import moved, real
 from . import newton
 from .equilibrium import inside, spread_through
@@ -118,13 +117,11 @@ def equilibria(model: Any, box: Box | None = None, *, period: int = 1, starts: i
         check_domain(model)
         found, orbits = census(parameters.numbers(model)), census.orbits
         spectra = [np.linalg.eigvals(matrix) for _, matrix in found]
-        pairs = [descending(Pair(real(z.real), real(z.imag)), orbits.discrete) for z in spectra]
-        kinds = np.array([TYPES[int(type_of(pair, orbits.discrete))].replace("_", " ") for pair in pairs], str)
+        spectra = [descending(jnp.asarray(z, complex), orbits.discrete) for z in spectra]
+        kinds = np.array([TYPES[int(type_of(z, orbits.discrete))].replace("_", " ") for z in spectra], str)
         states = [unstack(trail[0], orbits.space.initial) for trail, _ in found]
     size = orbits.space.dimension
-    values = np.array([np.asarray(p.real) + 1j * np.asarray(p.imag) for p in pairs]).reshape(-1, size)[
-        :, : size - orbits.redundant
-    ]
+    values = np.array(spectra, complex).reshape(-1, size)[:, : size - orbits.redundant]
     with np.errstate(divide="ignore"):
         growth = np.log(abs(values[:, 0])) / period if orbits.discrete else values[:, 0].real
     columns = {

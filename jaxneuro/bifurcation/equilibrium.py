@@ -16,7 +16,6 @@ from ..core.model import domain_status
 from ..core.status import Status, conclude, fail
 from ..dynamics.eigen import eigenvalues, repeated
 from ..dynamics.linear import jacobian, solver_for, unstack
-from ..dynamics.pairs import Pair
 from ..dynamics.vectors import Vector, choose, every, moved, real, some
 from . import newton
 from .orbits import SEARCH_BOXES, Bounds, Box, Orbits, checked_box
@@ -150,7 +149,7 @@ class Equilibrium(Search):
         bounds = orbits.search_box(dict(self.box), 0)
         found = self._search(orbits, bounds)
 
-        def consider(i: Array, best: tuple[Array, Vector, Pair]) -> tuple[Array, Vector, Pair]:
+        def consider(i: Array, best: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
             x = found.roots[0]
             for j, root in enumerate(found.roots):
                 x = choose(i == j, root, x)
@@ -166,10 +165,8 @@ class Equilibrium(Search):
             }
             return choose((i == 0) | (rank[self.which] < best[0]), (rank[self.which], x, values), best)
 
-        blank = jnp.zeros(orbits.space.dimension)
-        _, x, values = lax.fori_loop(
-            0, found.number.astype(int), consider, (real(0), found.roots[0], Pair(blank, blank))
-        )
+        blank = jnp.zeros(orbits.space.dimension, complex)
+        _, x, values = lax.fori_loop(0, found.number.astype(int), consider, (real(0), found.roots[0], blank))
         growth, kind = rates(values, orbits.discrete).max(), type_of(values, orbits.discrete)
         status = fail(domain_status(model), (found.number == 0) | jnp.isnan(growth), Status.NOT_CONVERGED)
         stable = real((kind == 1) | (kind == 2))

@@ -69,7 +69,7 @@ class Bifurcation(Search):
             matrix = jacobian(lambda x: at(u[-1]).motion(x, period), u[:-1])
             values = eigenvalues(orbits.balanced(matrix))
             if mark is not None:  # the determinant stays smooth where two eigenvalues meet
-                product = (values - mark).product().real
+                product = (values - mark).prod().real
                 return product / lax.stop_gradient(
                     jnp.maximum(abs(values.real - mark) + abs(values.imag), 1).prod()
                 ), real(0)

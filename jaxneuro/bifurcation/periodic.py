@@ -14,7 +14,6 @@ from ..core.parameters import name_of
 from ..core.status import Status, conclude, fail
 from ..dynamics.eigen import eigenvalues, repeated
 from ..dynamics.linear import Looping, as_rows, jacobian, stack, unstack
-from ..dynamics.pairs import Pair
 from ..dynamics.system import Solving
 from ..dynamics.vectors import Vector, dot, minus, real
 from ..measures.measure import Measure, Orbit, Window
@@ -148,7 +147,7 @@ class PeriodicOrbit(Search):
         matrix = orbits.balanced(matrix)
         values = descending(eigenvalues(as_rows(matrix)), discrete=True)
         count, twins = space.dimension - (orbits.autonomous or orbits.redundant), repeated(values)
-        values = Pair(values.real[:count], values.imag[:count])
+        values = values[:count]
         growth = rates(values, discrete=True).max(initial=-jnp.inf) / period
         own = {"period": period, "stable": real(growth < 0), "growth": growth}
         own |= {"multiplier_real": values.real, "multiplier_imag": values.imag}

@@ -1,5 +1,6 @@
 """The commands and their arguments. JAX is imported only once a command runs, so that help is instant."""
 
+import atexit
 import gc
 import logging
 import os
@@ -235,7 +236,9 @@ def doctor(
 
 def main(args: list[str] | None = None) -> None:
     """Exits with 0, or with one line on standard error: 2 for bad input, 1 for a system error, 130 for Ctrl-C."""
-    args = sys.argv[1:] if args is None else args
+    if args is None:
+        args = sys.argv[1:]
+        atexit.register(gc.freeze)  # Python's last search for garbage would take half a second
     # JAX would take three quarters of each card at once, which starves a display, a notebook or the fused kernel.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage

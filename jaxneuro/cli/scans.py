@@ -15,6 +15,7 @@ import xarray as xr
 from ..bifurcation.diagram import branch
 from ..bifurcation.plane import curves
 from ..core import parameters
+from ..core.compilation import remembering
 from ..core.errors import InputError
 from ..core.outputs import check_new_file
 from ..core.precision import using
@@ -105,6 +106,7 @@ def _overlay(request: Request, result: xr.Dataset) -> Any:
     return None
 
 
+@remembering()
 def _scan(
     request: Request,
     out: Path,

@@ -28,7 +28,7 @@ def using(precision: int) -> Iterator[None]:
 
 
 def is_double() -> bool:
-    return jnp.result_type(float) == jnp.float64
+    return bool(jax.config.jax_enable_x64)
 
 
 def epsilon() -> float:

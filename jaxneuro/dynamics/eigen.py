@@ -7,32 +7,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.precision import epsilon
-from .linear import Matrix, invert
+from .linear import Matrix
 from .pairs import Pair
 from .vectors import choose, largest, real, total
 
 Rows = list[list[Pair]]
 
 
-def eigenvalues(matrix: Matrix) -> Pair:
-    """The real and imaginary parts, as two arrays in no particular order. NaN if they were not found.
+def eigenvalues(matrix: Matrix) -> Array:
+    """In no particular order. NaN if they were not found.
 
-    Above 8 variables, or for a state with arrays, it does call LAPACK, and so needs the `xla` engine.
+    Above 8 variables, or for a state with arrays, it does call LAPACK, which on a GPU needs the `xla` engine.
     """
     if not isinstance(matrix, list):
-        values = jnp.linalg.eigvals(jnp.nan_to_num(matrix)) + 0 * matrix.sum()
-        return Pair(values.real, values.imag)
-    return Pair(matrix[0][0][None], jnp.zeros(1)) if len(matrix) == 1 else _by_qr(matrix)
+        return jnp.linalg.eigvals(jnp.nan_to_num(matrix)) + 0 * matrix.sum()
+    return matrix[0][0][None].astype(complex) if len(matrix) == 1 else _by_qr(matrix)
 
 
-def repeated(values: Pair) -> Array:
+def repeated(values: Array) -> Array:
     """For each eigenvalue, whether another is so close that neither has a derivative of its own."""
-    gaps = abs(Pair(values.real[:, None] - values.real[None], values.imag[:, None] - values.imag[None]))
-    return (gaps <= 30 * epsilon() ** 0.5 * abs(values)[:, None]).sum(axis=1) > 1
+    return (abs(values[:, None] - values[None]) <= 30 * epsilon() ** 0.5 * abs(values)[:, None]).sum(axis=1) > 1
 
 
 @jax.custom_jvp
-def _by_qr(matrix: list[list[Array]]) -> Pair:
+def _by_qr(matrix: list[list[Array]]) -> Array:
     n, size = len(matrix), largest(abs(a) for row in matrix for a in row)
     size = jnp.where(size > 0, size, 1)
     rows = _hessenberg([[Pair(a / size, real(0)) for a in row] for row in matrix])
@@ -47,27 +45,22 @@ def _by_qr(matrix: list[list[Array]]) -> Pair:
     )
     # Complex arithmetic leaves rounding in the imaginary part of a real eigenvalue.
     noise = 100 * epsilon() + 10 * epsilon() ** 0.5 * abs(reals)
-    return Pair(reals * size, jnp.where(abs(imaginaries) > noise, imaginaries, 0) * size)
+    return lax.complex(reals * size, jnp.where(abs(imaginaries) > noise, imaginaries, 0) * size)
 
 
 @_by_qr.defjvp
-def _implicitly(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Pair, Pair]:
+def _implicitly(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
     """dλ = tr(P dA), with the projector P found by inverse iteration. The QR steps stop too early for a derivative."""
     values, (matrix, change) = _by_qr(*primals), (jnp.array(rows) for rows in (*primals, *tangents))
     n, size = len(matrix), jnp.maximum(abs(matrix).max(), jnp.finfo(matrix.dtype).tiny)
 
-    def projector(value: Pair) -> Pair:
-        diagonal = (matrix - value.real * jnp.eye(n)) / size - 30 * epsilon() * jnp.eye(n)
-        off = value.imag / size * jnp.eye(n)
-        inverse = invert(jnp.block([[diagonal, off], [-off, diagonal]])) * epsilon()
-        # Rounding spoils the complex structure of so singular a matrix, and this restores it.
-        real, imag = inverse[:n, :n] + inverse[n:, n:], inverse[n:, :n] - inverse[:n, n:]
-        square = Pair(real @ real - imag @ imag, real @ imag + imag @ real)
-        return square / Pair(jnp.trace(square.real), jnp.trace(square.imag))
+    def projector(value: Array) -> Array:
+        inverse = jnp.linalg.inv((matrix - value * jnp.eye(n)) / size - 30 * epsilon() * jnp.eye(n)) * epsilon()
+        square = inverse @ inverse
+        return square / jnp.trace(square)
 
-    projectors = lax.map(projector, values)
-    moves = Pair(*((part * change.T[None]).sum(axis=(1, 2)) for part in (projectors.real, projectors.imag)))
-    return values, Pair(moves.real, jnp.where(values.imag == 0, 0, moves.imag))
+    moves = (lax.map(projector, values) * change.T[None]).sum(axis=(1, 2))
+    return values, jnp.where(values.imag == 0, moves.real, moves)
 
 
 def _size(z: Pair) -> Array:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.precision import epsilon
-from .pairs import Pair
 
 #: Two sweeps for each eigenvalue are usual.
 _MOST_SWEEPS_EACH = 30
@@ -18,10 +17,10 @@ _MOST_SWEEPS_EACH = 30
 _EXCEPTIONAL = 10
 
 
-def spectrum(matrix: Array) -> Pair:
+def spectrum(matrix: Array) -> Array:
     """The eigenvalues of a real matrix with comparable entries, in no particular order. NaN if they were not found."""
     matrix = lax.stop_gradient(matrix)
-    return Pair(*_spectrum(matrix)) if len(matrix) > 1 else Pair(matrix[0], jnp.zeros(1))
+    return lax.complex(*_spectrum(matrix)) if len(matrix) > 1 else matrix[0].astype(complex)
 
 
 @jax.jit

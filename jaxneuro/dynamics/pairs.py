@@ -1,6 +1,9 @@
-"""Complex numbers as pairs of reals, which are plain arithmetic to both engines, and can be stored."""
+"""Complex numbers as pairs of reals, for the inner loops of the wave scans and of the QR algorithm.
 
-import functools
+JAX's own make a real factor complex before they multiply by it, and guard each quotient and size against overflow,
+which there is work for nothing. Everywhere else they are the ones to use.
+"""
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,9 +48,3 @@ class Pair:
         large = jnp.sqrt((jnp.sqrt(self.real**2 + self.imag**2) + abs(self.real)) / 2)
         small = self.imag / jnp.where(large > 0, 2 * large, 1)
         return Pair(jnp.where(self.real >= 0, large, small), jnp.where(self.real >= 0, small, large))
-
-    def at(self, index: Any) -> "Pair":
-        return Pair(self.real[index], self.imag[index])
-
-    def product(self) -> "Pair":
-        return functools.reduce(Pair.__mul__, (self.at(i) for i in range(len(self.real))))

@@ -90,7 +90,5 @@ def when(flag: Any, change: Callable[[], T], otherwise: T) -> T:
 
 
 def descending_order(keys: Array) -> Array:
-    """The indices that sort a short array, largest first, by counting for each element those ahead of it."""
-    index, column = jnp.arange(len(keys)), keys[:, None]
-    ahead = (keys[None] > column) | ((keys[None] == column) & (index[None] < index[:, None]))
-    return jnp.argmax(ahead.sum(axis=1)[None] == index[:, None], axis=1)
+    """The indices that sort an array, largest first. Equal elements keep their order, and NaNs come last."""
+    return jnp.argsort(-keys)

@@ -19,8 +19,8 @@ def test_eigenvalues_against_numpy(n):
     scales = 10.0 ** rng.uniform(-2, 2, (200, n))
     awkward = [np.zeros((n, n)), np.eye(n), np.roll(np.eye(n), 1, axis=0), np.triu(np.ones((n, n))) * np.arange(n)]
     matrices = np.concatenate([rng.normal(size=(200, n, n)) * scales[:, :, None], awkward])
-    real, imag = fused(lambda m: eigenvalues([list(row) for row in m]), matrices)
-    gaps = abs((real + 1j * imag)[:, :, None] - np.linalg.eigvals(matrices)[:, None, :])
+    [values] = fused(lambda m: eigenvalues([list(row) for row in m]), matrices)
+    gaps = abs(values[:, :, None] - np.linalg.eigvals(matrices)[:, None, :])
     assert (np.maximum(gaps.min(axis=1), gaps.min(axis=2)).max(axis=1) <= 1e-11 * abs(matrices).max(axis=(1, 2))).all()
 
 
