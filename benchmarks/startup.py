@@ -1,4 +1,4 @@
-"""How long the command takes to start: its help, a small scan, and the first stored chunk of a shipped sweep."""
+"""How long the command takes to start: its help, the first chunk of a shipped sweep, small scans and large models."""
 
 import os
 import statistics
@@ -37,6 +37,42 @@ def small_scans() -> None:
         print(f"| `{words.format(3)}` | {first:.1f} | {again:.1f} | {again / imports:.2f} |", flush=True)
 
 
+def ring(cells: int) -> str:
+    """FitzHugh–Nagumo cells, written with arrays."""
+    last, cell = cells - 1, "v{0}'=v{0}-v{0}^3/3-w{0}+i+d*(v{1}-2*v{0}+v{2})"
+    inner = cell.format("[j]", "[j-1]", "[j+1]").replace("[j]", f"[1..{last - 1}]", 1)
+    rest = [f"w[0..{last}]'=0.08*(v[j]+0.7-0.8*w[j])", "par i=0.5,d=0.1", "init v0=1", "@ total=200"]
+    return "\n".join([cell.format(0, last, 1), inner, cell.format(last, last - 1, 0), *rest])
+
+
+def axon(compartments: int) -> str:
+    """Hodgkin–Huxley's equations, written out for each compartment, with a pulse into the first."""
+    lines = [
+        "am(v)=0.1*(v+40)/(1-exp(-(v+40)/10))", "bm(v)=4*exp(-(v+65)/18)", "ah(v)=0.07*exp(-(v+65)/20)",
+        "bh(v)=1/(1+exp(-(v+35)/10))", "an(v)=0.01*(v+55)/(1-exp(-(v+55)/10))", "bn(v)=0.125*exp(-(v+65)/80)",
+        "par gna=120,gk=36,gl=0.3,gc=0.5", "pulse=15*heav(t-5)*heav(60-t)", "@ total=100,dt=0.02",
+    ]  # fmt: skip
+    for i in range(compartments):
+        axial = f"gc*(v{max(i - 1, 0)}-2*v{i}+v{min(i + 1, compartments - 1)}){'+pulse' * (i == 0)}"
+        lines.append(f"v{i}'={axial}-gna*m{i}^3*h{i}*(v{i}-50)-gk*n{i}^4*(v{i}+77)-gl*(v{i}+54.4)")
+        lines += [f"{x}{i}'=a{x}(v{i})*(1-{x}{i})-b{x}(v{i})*{x}{i}" for x in "mhn"]
+        lines.append(f"init v{i}=-65,m{i}=0.05,h{i}=0.6,n{i}=0.32")
+    return "\n".join(lines)
+
+
+def large_models() -> None:
+    print("\n| model | command | seconds, with an empty cache |\n|---|---|---|")
+    for name, text, words in (
+        ("a ring of 50 cells", ring(50), "scan {} i=0.3:1:8 --measure spikes"),
+        ("the same", ring(50), "scan {} i=0.3:1:8 --measure spikes --transient 200 --duration 200"),
+        ("an axon of 332 equations", axon(83), "simulate {}"),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "model.ode")).write_text(text)
+            seconds = seconds_for(*COMMAND, *(word.format(path) for word in words.split()))
+        print(f"| {name} | `{words.format(path.name)}` | {seconds:.1f} |", flush=True)
+
+
 def to_first_chunk(sweep: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         began, chunks = time.perf_counter(), Path(folder, f"{sweep}.zarr", "status", "c")
@@ -57,3 +93,4 @@ if __name__ == "__main__":
         seconds = statistics.median(to_first_chunk(sweep) for _ in range(3))
         print(f"| the first chunk of `{sweep}` | {seconds:.1f} |", flush=True)
     small_scans()
+    large_models()

@@ -116,9 +116,8 @@ def equilibria(model: Any, box: Box | None = None, *, period: int = 1, starts: i
         census = Census(model, box, period, starts)
         check_domain(model)
         found, orbits = census(parameters.numbers(model)), census.orbits
-        spectra = [np.linalg.eigvals(matrix) for _, matrix in found]
-        spectra = [descending(jnp.asarray(z, complex), orbits.discrete) for z in spectra]
-        kinds = np.array([TYPES[int(type_of(z, orbits.discrete))].replace("_", " ") for z in spectra], str)
+        spectra = [descending(jnp.asarray(np.linalg.eigvals(matrix), complex), orbits.discrete) for _, matrix in found]
+        kinds = np.array([TYPES[int(type_of(z, orbits.discrete))].replace("_", " ") for z in spectra], np.str_)
         states = [unstack(trail[0], orbits.space.initial) for trail, _ in found]
     size = orbits.space.dimension
     values = np.array(spectra, complex).reshape(-1, size)[:, : size - orbits.redundant]

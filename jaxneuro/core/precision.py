@@ -28,7 +28,7 @@ def using(precision: int) -> Iterator[None]:
 
 
 def is_double() -> bool:
-    return bool(jax.config.jax_enable_x64)
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
 
 def epsilon() -> float:

@@ -63,7 +63,7 @@ def connect(site: Site, callback: Callback, lanes: int) -> Any:
 
     def view(address: int, var: Var, shape: tuple[int, ...]) -> np.ndarray:
         memory = (ctypes.c_char * (int(np.prod(shape)) * var.dtype.itemsize)).from_address(address)
-        return np.ndarray(shape, var.dtype, memory)
+        return np.ndarray(shape, var.dtype, memoryview(memory))
 
     def call(*addresses: int) -> bool:
         try:
@@ -111,7 +111,8 @@ def _compiled(traced: Any, operands: list[Var], shapes: Sequence[tuple[int, ...]
 
     place = None
     with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
-        place = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+        mesh = jax.sharding.Mesh(jax.local_devices(backend="cpu")[:1], "one")
+        place = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
     specs = [
         jax.ShapeDtypeStruct(shape, var.dtype, sharding=place) for shape, var in zip(shapes, operands, strict=True)
     ]

@@ -24,7 +24,7 @@ def _inline(block: Block, args: list[Var], known: dict[Var, Var], ops: list[Op],
         operands = [known[var] for var in item.operands]
         if item.name == "call":
             if (results := calls.get(key := (item.attrs["callee"], *operands))) is None:
-                results = calls[key] = _inline(key[0], operands, {}, ops, calls)
+                results = calls[key] = _inline(item.attrs["callee"], operands, {}, ops, calls)
         elif item.name == "optimization_barrier":
             results = operands
         else:
