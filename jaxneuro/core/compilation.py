@@ -193,6 +193,11 @@ def part_of(function: Callable[..., Any], select: Callable[[Any], T]) -> Callabl
     return part
 
 
+def exact_items(params: dict[str, Any]) -> list[tuple[str, Any]]:
+    """An equation's parameters as parts of a key, in which 0.0 is not −0.0."""
+    return [(name, repr(x) if isinstance(x, float | complex | np.inexact) else x) for name, x in params.items()]
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether JAX is tracing the caller, or any of these values."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((jnp.zeros(()) + 1, trees)))

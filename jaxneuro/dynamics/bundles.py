@@ -68,7 +68,7 @@ class Bundled(Space):
         """`Equations.evaluate` of the whole space, with alike cells computed together."""
         apart, scalar = dict(zip(self._apart, x[:-1], strict=True)), jax.ShapeDtypeStruct((), x[-1].dtype)
         args = (t, tuple(apart.get(i, scalar) for i in range(len(self.whole.names))), sides)
-        closed, shapes = jax.make_jaxpr(jax.jit(evaluate, inline=True), return_shape=True)(*args)
+        closed, shapes = jax.make_jaxpr(evaluate, return_shape=True)(*args)
         if len(closed.jaxpr.eqns) < LONG_FIELD:
             rate, *levels = jax.jit(evaluate)(t, self.spread(x), sides)
             return self.gather(rate), *levels

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from ..core.compilation import exact_items
+
 #: A smaller class is left as it is: picking its operands would cost more than it saves.
 _FEWEST = 6
 _OUTSIDE, _BUNDLE = "outside", "bundle"
@@ -84,7 +86,7 @@ def _classes(eqns: Sequence[Any], members: Sequence[Any]) -> list[list[Any]]:
         avals = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
         key: Hashable = object()
         if _can_be_batched(eqn) and not any(aval.shape for aval in avals):
-            key = (eqn.primitive, *eqn.params.items(), *operands, *(aval.dtype for aval in avals))
+            key = (eqn.primitive, *exact_items(eqn.params), *operands, *(aval.dtype for aval in avals))
         classes[number := numbers.setdefault(key, len(numbers))].append(eqn)
         kinds.update((var, (number, i)) for i, var in enumerate(eqn.outvars))
     return [*outside, *classes.values()]

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -146,8 +146,7 @@ class Staged:
         stage, function = self.stages[number], self._translations[number]
         specs = staging.specs_of(stage)
         varying = tuple(i >= self.shared for i in range(len(specs)))
-        is_seen_whole = isinstance(function, fused.Translation) and not function.callbacks
-        key = (engine, machine, _digest(stage, function) if is_seen_whole else object(), varying)
+        key = (engine, machine, function.digest if _is_whole(function) else object(), varying)
         if engine == "xla":
             size = batch_size(most, machine)
             return _kernels.fetch(
@@ -169,8 +168,12 @@ def _translated(stage: Any) -> fused.Translation | fused.Unsupported:
         return reason
 
 
+def _is_whole(function: fused.Translation | fused.Unsupported) -> TypeGuard[fused.Translation]:
+    return isinstance(function, fused.Translation) and not function.callbacks
+
+
 def _digest(stage: Any, function: fused.Translation | fused.Unsupported) -> str:
-    if isinstance(function, fused.Translation):
+    if _is_whole(function):
         return function.digest
     text = lowered_for_cpu(staging.as_function(stage), *staging.specs_of(stage)).as_text()
     # A callback is known to the text only by a number, which differs from one process to the next.

@@ -4,7 +4,6 @@ An entry is named by a digest of the whole program, its target, the compiler's o
 so it cannot be stale. It holds machine code, so it is read only from a folder that no other user can write to.
 """
 
-import functools
 import hashlib
 import os
 import pickle
@@ -42,18 +41,21 @@ def _is_private(status: os.stat_result) -> bool:
     return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
 
 
-@functools.cache
 def _compiler() -> tuple[str, ...]:
     sources = sorted((Path(__file__).parent / "fused").glob("*.py*"))
     own = hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
     return own, *(metadata.version(name) for name in ("jaxneuro", "jax", "jaxlib", "llvmlite", "numpy"))
 
 
+#: Read now, since an upgrade may replace the files while this process runs.
+_COMPILER = _compiler()
+
+
 def fetch(key: tuple[object, ...], make: Callable[[], T]) -> T:
     """What `make` gives, or gave. The key's `repr` must tell it from every other."""
     if (place := folder()) is None:
         return make()
-    path = place / (hashlib.sha256(repr((_compiler(), key)).encode()).hexdigest() + _ENTRY)
+    path = place / (hashlib.sha256(repr((_COMPILER, key)).encode()).hexdigest() + _ENTRY)
     if (content := _read(path)) is not None:
         return pickle.loads(zlib.decompress(content))
     made = make()

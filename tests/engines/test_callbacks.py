@@ -84,3 +84,15 @@ def test_a_kept_kernel_calls_the_present_function():
             return {"x": jax.pure_callback(lambda a: factor * a, model.a, model.a, vmap_method="expand_dims")}
 
         close(jn.scan(Henon(), analysis, {"a": [1, 2]}, precision=32).x, [factor, 2 * factor], 0)
+
+
+def test_a_store_notices_a_change_in_what_is_called_back(tmp_path):
+    def scan(width):
+        def analysis(model):
+            return {"x": lax.reduce_window(model.a * jnp.ones(8), 0.0, lax.add, (width,), (2,), "SAME").sum()}
+
+        return jn.scan(Henon(), analysis, {"a": [1, 2]}, out=tmp_path / "a.zarr")
+
+    close(scan(2).x, [8, 16], 0)
+    with pytest.raises(jn.InputError, match="equations"):
+        scan(3)

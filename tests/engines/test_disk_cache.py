@@ -50,7 +50,7 @@ def test_other_values_use_the_kept_kernel_and_another_model_does_not(compiles, m
         True,
         False,
     ]
-    monkeypatch.setattr(disk_cache, "_compiler", lambda: ("after an upgrade",))
+    monkeypatch.setattr(disk_cache, "_COMPILER", ("after an upgrade",))
     assert compiles()
 
 

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from kernels import assert_same
 
-from jaxneuro.engines.fused import primitives, translate
+from jaxneuro.engines.fused import Kernel, Unsupported, primitives, translate
 
 ROWS = np.random.default_rng(0).integers(1, 9, (21, 6)).astype(float)
 
@@ -86,3 +86,20 @@ def test_the_digest_does_not_depend_on_what_was_translated_before(monkeypatch):
         digest(before)
         digests.add(digest(program))
     assert len(digests) == 1
+
+
+def test_a_kernel_has_its_own_copy_of_a_table():
+    table = np.ones(40)
+    kernel = Kernel(translate(jax.make_jaxpr(lambda x: (x * table).sum())(1.0)), [True])
+    table *= 2
+    assert kernel([np.ones(1)], 1)[0] == 40
+
+
+def test_parameters_that_only_compare_equal_are_told_apart():
+    for zero in (0.0, -0.0):
+        assert_same(lambda x, zero=zero: 1 / x.at[x.astype(int)].get(mode="fill", fill_value=zero), ROWS)
+
+
+def test_a_token_is_refused():
+    with pytest.raises(Unsupported, match="values of type"):
+        digest(lambda x: (lax.create_token(), x)[1])

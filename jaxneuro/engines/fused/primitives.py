@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from ...core.compilation import lowered_for_cpu
+from ...core.compilation import exact_items, lowered_for_cpu
 from ...core.errors import is_users_file
 from ...core.precision import is_double
 from . import complex_parts
@@ -33,6 +33,8 @@ _known: dict[Hashable, Block] = {}
 
 
 def var_for(aval: Any) -> Var:
+    if not hasattr(aval, "dtype"):
+        raise Unsupported(f"values of type {aval}")
     if aval.dtype in DTYPES:
         return Var(aval.shape, aval.dtype)
     if aval.dtype == jax.dtypes.float0:
@@ -51,7 +53,7 @@ def block_for(path: list[Any], waiting: Waiting) -> Block:
     """For the last of these equations. If it is new, it is empty until `define` has filled it."""
     eqn = path[-1]
     types = [(atom.aval.shape, atom.aval.dtype) for atom in (*eqn.invars, *eqn.outvars)]
-    key: Hashable = (eqn.primitive, eqn.ctx, is_double(), *eqn.params.items(), *types)
+    key: Hashable = (eqn.primitive, eqn.ctx, is_double(), *exact_items(eqn.params), *types)
     try:
         found = _known.get(key)
     except TypeError:  # a parameter that cannot be hashed
@@ -72,8 +74,7 @@ def define(waiting: Waiting, expand: Expand) -> list[Callback]:
             if any(atom.aval.dtype not in DTYPES for atom in (*eqn.invars, *eqn.outvars)):
                 raise reason
             callbacks.append(Callback(as_function([eqn]), reason))
-            plain = {key: value for key, value in eqn.params.items() if isinstance(value, int | float | str)}
-            made = _single("callback", eqn, number=len(callbacks) - 1, does=f"{eqn.primitive.name} {plain}")
+            made = _single("callback", eqn, number=len(callbacks) - 1)
         elif eqn.primitive in _JAX_S_OWN and not any(core.jaxprs_in_params(eqn.params)):
             _known[key] = block
         block.args, block.ops, block.results = made.args, made.ops, made.results

@@ -33,7 +33,7 @@ class Translation:
 
     @functools.cached_property
     def digest(self) -> str:
-        """Of all that it computes, but for the Python code behind a callback."""
+        """Of all that it computes, but for what its callbacks do."""
         return hashlib.sha256(digest(self.function)).hexdigest()
 
     def main(self) -> Block:
@@ -77,7 +77,7 @@ def _emit(ops: list[Op], name: str, operands: list[Var], result: Var, **attrs: A
 def _constant(ops: list[Op], value: Any, var: Var) -> Var:
     if not isinstance(getattr(value, "dtype", var.dtype), np.dtype):
         value = jax.random.key_data(value)
-    return _emit(ops, "constant", [], var, value=np.asarray(value).astype(var.dtype, copy=False))
+    return _emit(ops, "constant", [], var, value=np.asarray(value).astype(var.dtype))  # a copy: the user's may change
 
 
 def _call(ops: list[Op], callee: Block, operands: list[Var]) -> list[Var]:
