@@ -1,5 +1,7 @@
 """An operation that fused cannot compile is handed to XLA by itself."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,11 @@ from kernels import assert_same, fused, module
 from scans import close
 
 import jaxneuro as jn
+from jaxneuro.engines import Machine
 from jaxneuro.engines.fused import Kernel, Unsupported, to_ptx
 from jaxneuro.models import Henon
+from jaxneuro.scanning.placement import place
+from jaxneuro.scanning.plan import Plan
 
 VECTORS = np.random.default_rng(0).normal(size=(37, 5))
 PROGRAMS = {
@@ -96,3 +101,19 @@ def test_a_store_notices_a_change_in_what_is_called_back(tmp_path):
     close(scan(2).x, [8, 16], 0)
     with pytest.raises(jn.InputError, match="equations"):
         scan(3)
+
+
+def test_it_is_never_sent_to_another_process(caplog):
+    plan = Plan(
+        Henon(),
+        lambda m: {"x": jnp.linalg.eigvalsh(m.a * jnp.eye(3))},
+        {"a": [1, 2]},
+        (),
+        "auto",
+        None,
+        Machine.local(),
+    )
+    with pytest.raises(Unsupported, match="eigenvalues"):
+        pickle.dumps(plan.on_host().kernels)
+    assert place(plan, lambda function, *args: function(*args)).program.engine == "xla"
+    assert "using the xla engine, since fused cannot compile eigenvalues" in caplog.text

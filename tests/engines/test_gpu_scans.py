@@ -171,11 +171,20 @@ def test_a_short_scan_stays_on_the_cpu(cards, caplog):
     for count in (20, 20_000):
         got = jn.scan(Henon(), iterated, {"a": np.linspace(3, 4, count)})
         assert (got.engine, got.device) == ("fused", "cpu")
-    got = jn.scan(Henon(), lambda m: {"x": jnp.linalg.eigvalsh(m.a * jnp.eye(3))}, CHAOS)
+    got = jn.scan(Henon(), lambda m: {"x": m.a.astype(jnp.float16)}, CHAOS)
     assert (got.engine, got.device) == ("xla", "cpu")
     assert jn.estimate(Henon(), iterated, CHAOS).device.startswith("the CPU")
     assert "stays on the CPU" in caplog.text
     assert seen.launches == 0
+
+
+def test_a_kernel_that_calls_back_is_for_the_cpu_only(cards):
+    cards()
+    request = Henon(), lambda m: {"x": jnp.linalg.eigvalsh(m.a * jnp.eye(3))}, CHAOS
+    got = jn.scan(*request)
+    assert (got.engine, got.device) == ("fused", "cpu")
+    with pytest.raises(jn.InputError, match="the GPU cannot compile eigenvalues by LAPACK"):
+        jn.scan(*request, engine="fused")
 
 
 def test_chunks_too_small_for_a_card_stay_on_the_cpu(cards, monkeypatch):

@@ -98,6 +98,8 @@ class Native:
 
     def __reduce__(self) -> Any:
         """It is compiled again where it arrives, for the processor there."""
+        for reason, _ in self.called_back:  # the addresses mean nothing there
+            raise reason
         return Native, (self.source, self.layout)
 
     def __call__(
