@@ -38,6 +38,10 @@ def with_keys(x):
 PROGRAMS = {
     "a scan": lambda x: lax.scan(running, 1.0, x.reshape(3, 2)),
     "a reversed scan": lambda x: lax.scan(running, 1.0, x.reshape(3, 2), reverse=True, unroll=2),
+    "an unrolled scan": lambda x: lax.scan(running, 1.0, x.reshape(3, 2), unroll=True),
+    "an unrolled, reversed scan": lambda x: lax.scan(running, 1.0, x.reshape(3, 2), reverse=True, unroll=True),
+    "an unrolled scan that fills a large array": lambda x: lax.scan(running, 1.0, jnp.outer(x, x), unroll=True),
+    "a scan of one row": lambda x: lax.scan(running, 1.0, x[None]),
     "an empty scan": lambda x: lax.scan(running, x[0], x[:0])[0],
     "a scan over keys": with_keys,
     "a loop under vmap": jax.vmap(
@@ -58,6 +62,12 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_agrees_with_xla(name):
     assert_same(PROGRAMS[name], ROWS)
+
+
+@pytest.mark.parametrize(("unroll", "loops"), [(False, 1), (2, 1), (3, 0), (4, 0), (True, 0)])
+def test_a_loop_that_is_unrolled_in_full_is_written_out(unroll, loops):
+    traced = jax.make_jaxpr(lambda x: lax.fori_loop(0, 3, lambda i, y: y * y + i, x, unroll=unroll))(1.0)
+    assert [op.name for op in translate(traced).main().ops].count("while") == loops
 
 
 def digest(function):

@@ -160,18 +160,36 @@ class _Translator:
         return ops[-1].results
 
     def scan(self, params: dict[str, Any], fixed: int, carries: int, operands: list[Var], ops: list[Op]) -> list[Var]:
-        """A loop that carries a counter, the scan's own state, and the arrays that it fills."""
+        """A loop that carries a counter, the scan's own state, and the arrays that it fills.
+
+        One that asks to be unrolled in full is written out. Any less is only a hint, and is not followed.
+        """
         step, length = self.function(params["jaxpr"]), params["length"]
         index = np.dtype(np.int32 if length < 2**31 else np.int64)
 
         def number(ops: list[Op], value: int, dtype: np.dtype = index) -> Var:
             return _constant(ops, value, Var((), dtype))
 
+        def trip(ops: list[Op], row: Var, state: list[Var]) -> list[Var]:
+            rows = []
+            for x in operands[fixed + carries :]:
+                one, starts = Var((1, *x.shape[1:]), x.dtype), [row, *[zero] * (len(x.shape) - 1)]
+                _emit(ops, "dynamic_slice", [x, *starts], one, slice_sizes=one.shape)
+                rows.append(_emit(ops, "reshape", [one], Var(x.shape[1:], x.dtype)))
+            results = _call(ops, step, [*operands[:fixed], *state[:carries], *rows])
+            filled = []
+            for whole, y in zip(state[carries:], results[carries:], strict=True):
+                one, starts = _emit(ops, "reshape", [y], Var((1, *y.shape), y.dtype)), [row, *[zero] * len(y.shape)]
+                filled.append(_emit(ops, "dynamic_update_slice", [whole, one, *starts], *_like([whole])))
+            return results[:carries] + filled
+
         zero, firsts = number(ops, 0), operands[fixed : fixed + carries]
         for var in step.results[carries:]:
             whole = Var((length, *var.shape), var.dtype)
             firsts.append(_emit(ops, "broadcast_in_dim", [number(ops, 0, var.dtype)], whole, broadcast_dimensions=()))
-        if not length:
+        if params["unroll"] == 0 or params["unroll"] >= length:  # to JAX, 0 means in full
+            for place in reversed(range(length)) if params["reverse"] else range(length):
+                firsts = trip(ops, number(ops, place), firsts)
             return firsts
         test, body = (Block(_like([zero, *firsts]), [], []) for _ in range(2))
         limit, going = number(test.ops, length), Var((), np.dtype(bool))
@@ -181,16 +199,7 @@ class _Translator:
         body.results = [_emit(own, "add", [row, number(own, 1)], Var((), index))]
         if params["reverse"]:
             row = _emit(own, "subtract", [number(own, length - 1), row], Var((), index))
-        rows = []
-        for x in operands[fixed + carries :]:
-            one, starts = Var((1, *x.shape[1:]), x.dtype), [row, *[zero] * (len(x.shape) - 1)]
-            _emit(own, "dynamic_slice", [x, *starts], one, slice_sizes=one.shape)
-            rows.append(_emit(own, "reshape", [one], Var(x.shape[1:], x.dtype)))
-        results = _call(own, step, [*operands[:fixed], *state[:carries], *rows])
-        body.results += results[:carries]
-        for whole, y in zip(state[carries:], results[carries:], strict=True):
-            one, starts = _emit(own, "reshape", [y], Var((1, *y.shape), y.dtype)), [row, *[zero] * len(y.shape)]
-            body.results.append(_emit(own, "dynamic_update_slice", [whole, one, *starts], *_like([whole])))
+        body.results += trip(own, row, state)
         ops.append(Op("while", [zero, *firsts], _like([zero, *firsts]), {}, [test, body]))
         return ops[-1].results[1:]
 
