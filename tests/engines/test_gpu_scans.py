@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import os
 import sys
+import time
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -217,12 +218,23 @@ def test_a_stop_drops_only_the_chunks_in_progress_and_the_store_goes_on_on_the_c
         patch.setattr(Store, "write", lambda *args: (write(*args), written.append(args[1])))
         patch.setattr(placement, "_proven", lambda plan, *rest: placement.Placed(plan.compile("fused")))
 
+        def in_order(run, grid, names, region, report):
+            """Or a slow chunk could end while a quick one is still being written."""
+            deadline = time.monotonic() + 60
+            while region[0].start >= 128 and len(written) < 2 and time.monotonic() < deadline:
+                time.sleep(0.005)
+            return compute(run, grid, names, region, report)
+
         def interrupt(bar, count):
-            if len(written) == 2 and not launches:
+            if launches:
+                time.sleep(0.1)  # so that the other slow chunk cannot end before the stop reaches it
+            elif len(written) == 2:
                 launches.append(seen.launches)
                 raise KeyboardInterrupt
             update(bar, count)
 
+        compute = SCAN.compute
+        patch.setattr(SCAN, "compute", in_order)
         patch.setattr(SCAN.tqdm, "update", interrupt)
         with pytest.raises(KeyboardInterrupt):
             jn.scan(model, counted, over, out=tmp_path, chunk=64, engine="fused")
