@@ -24,7 +24,13 @@ def module(function, args, varying):
 def fused(function, *args, varying=None, **options):
     varying = varying or [True] * len(args)
     count = len(args[varying.index(True)])
-    return Kernel(module(function, args, varying), varying, **options)([np.asarray(a) for a in args], count)
+    kernel = Kernel(module(function, args, varying), varying, draft=True, **options)
+    args, is_draft = [np.asarray(a) for a in args], kernel.code.is_draft
+    first = kernel(args, count)
+    kernel.optimise()
+    outputs = kernel(args, count) if is_draft else first
+    assert [x.tobytes() for x in first] == [x.tobytes() for x in outputs], "the draft has other bits"
+    return outputs
 
 
 def assert_ptx_has_the_cpu_s_bits(function, *args, varying=None, flush=False):

@@ -241,6 +241,7 @@ def main(args: list[str] | None = None) -> None:
         atexit.register(gc.freeze)  # Python's last search for garbage would take half a second
     # JAX would take three quarters of each card at once, which starves a display, a notebook or the fused kernel.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ.setdefault("JAXNEURO_OPTIMISE", "later")  # a command has no later call that would repay it
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     logging.basicConfig(format="%(message)s")
     logging.getLogger("jaxneuro").setLevel(logging.INFO)

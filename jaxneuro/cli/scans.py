@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..bifurcation.diagram import branch
-from ..bifurcation.plane import curves
 from ..core import parameters
 from ..core.compilation import remembering
 from ..core.errors import InputError
@@ -99,8 +97,12 @@ def _drawn(request: Request, analysis: Any) -> list[str]:
 
 def _overlay(request: Request, result: xr.Dataset) -> Any:
     if "curves" in request.picture:
+        from ..bifurcation.plane import curves  # SciPy comes with these, and most scans do without it
+
         return curves(request.model, result, **request.picture["curves"])
     if "branch" in request.picture:
+        from ..bifurcation.diagram import branch
+
         spans = {name: (float(np.min(values)), float(np.max(values))) for name, values in request.over.items()}
         return branch(request.model, spans, **request.picture["branch"])
     return None

@@ -1,5 +1,6 @@
 """Compiling outside a scan, and keeping what was compiled."""
 
+import functools
 import gc
 import logging
 import math
@@ -9,7 +10,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.extend
@@ -22,6 +23,7 @@ from .precision import is_double
 from .snapshot import snapshot
 
 T = TypeVar("T")
+P = ParamSpec("P")
 #: On a CPU, XLA copies cheap arithmetic into every kernel that needs it. In a loop that carries many
 #: values, that multiplies the compile time by up to ten and gains nothing, so large programs go without.
 _MOST_LINES_TO_FUSE = 3000
@@ -37,25 +39,38 @@ def _notice() -> None:
         logging.getLogger("jaxneuro").info("compiling ...")
 
 
-@contextmanager
-def _compiling() -> Iterator[None]:
+def _with_room(work: Callable[[], T]) -> T:
+    return work()
+
+
+# CPython keeps its frames in blocks of 16 kB, and asks the system for one whenever a call crosses a block's end.
+# Tracing does that ten thousand times, for a fifth of its time. A frame of 1 MB gets a block with as much to spare.
+_with_room.__code__ = _with_room.__code__.replace(co_stacksize=2**17)
+
+
+def compiling(work: Callable[P, T]) -> Callable[P, T]:
     """Says so if it takes long. It makes millions of objects that stay alive, so the search for garbage is paused."""
-    was_on, timer = gc.isenabled(), threading.Timer(_SILENCE_SECONDS, _notice)
-    gc.disable()
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
-        if was_on:
-            gc.enable()
+
+    @functools.wraps(work)
+    def watched(*args: P.args, **options: P.kwargs) -> T:
+        was_on, timer = gc.isenabled(), threading.Timer(_SILENCE_SECONDS, _notice)
+        gc.disable()
+        timer.start()
+        try:
+            return _with_room(lambda: work(*args, **options))
+        finally:
+            timer.cancel()
+            if was_on:
+                gc.enable()
+
+    return watched
 
 
 class Cache(OrderedDict[Hashable, Any]):
     """The few most recently used results."""
 
     def fetch(self, key: Hashable, make: Callable[[], T]) -> T:
-        self[key] = value = self.pop(key) if key in self else _compiling()(make)()
+        self[key] = value = self.pop(key) if key in self else compiling(make)()
         while len(self) > 32:
             self.popitem(last=False)
         return value
@@ -63,7 +78,7 @@ class Cache(OrderedDict[Hashable, Any]):
     def fetch_traced(self, key: Callable[[], Hashable], make: Callable[[], T]) -> T:
         """For a result that runs the user's code, which may keep count: the key is taken again afterwards."""
         with explained(), inlined(), remembering():
-            value = self.pop(key(), None) or _compiling()(make)()
+            value = self.pop(key(), None) or compiling(make)()
         return self.fetch(key(), lambda: value)
 
 
@@ -143,7 +158,7 @@ def lowered_for_cpu(function: Callable[..., Any], *args: Any) -> jax.stages.Lowe
     return traced.lower()
 
 
-@_compiling()
+@compiling
 @inlined()
 def compiled(function: Callable[..., T], *args: Any, may_call_back: bool = True) -> Callable[..., T]:
     """A function of one point, compiled for arguments like these.
@@ -200,4 +215,5 @@ def exact_items(params: dict[str, Any]) -> list[tuple[str, Any]]:
 
 def is_traced(*trees: Any) -> bool:
     """Whether JAX is tracing the caller, or any of these values."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((jnp.zeros(()) + 1, trees)))
+    probe = jax.lax.stop_gradient(np.zeros((), np.float32))  # outside a trace, it has XLA compile nothing
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((probe, trees)))

@@ -37,11 +37,13 @@ class Bound:
     handed_points: int
     shared: list[np.ndarray]
 
-    def prepare(self) -> None:
-        """Finishes compiling, for all of this process's devices."""
+    def prepare(self, to_time: bool = False) -> None:
+        """Finishes compiling, for all of this process's devices. A draft will do, unless it is to be timed."""
         for kernel in self.kernels:
             if not isinstance(kernel, fused.Native):
                 kernel.prepare()
+            elif to_time:
+                kernel.optimise()
 
     def runner(self) -> Run:
         """`run(scanned values, count, progress)`, which several threads may call at once."""

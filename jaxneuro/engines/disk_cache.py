@@ -55,14 +55,21 @@ def fetch(key: tuple[object, ...], make: Callable[[], T]) -> T:
     """What `make` gives, or gave. The key's `repr` must tell it from every other."""
     if (place := folder()) is None:
         return make()
-    path = place / (hashlib.sha256(repr((_COMPILER, key)).encode()).hexdigest() + _ENTRY)
-    if (content := _read(path)) is not None:
+    if (content := _read(place / _name(key))) is not None:
         return pickle.loads(zlib.decompress(content))
-    made = make()
-    with suppress(OSError):
-        _write(path, zlib.compress(pickle.dumps(made), 1))
-        _trim(place)
+    store(key, made := make())
     return made
+
+
+def store(key: tuple[object, ...], value: object) -> None:
+    if place := folder():
+        with suppress(OSError):
+            _write(place / _name(key), zlib.compress(pickle.dumps(value), 1))
+            _trim(place)
+
+
+def _name(key: tuple[object, ...]) -> str:
+    return hashlib.sha256(repr((_COMPILER, key)).encode()).hexdigest() + _ENTRY
 
 
 def _checksum(path: Path, content: bytes) -> bytes:

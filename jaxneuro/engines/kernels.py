@@ -1,23 +1,34 @@
 """The fused kernel of a function: from this process's memory, from the disk, or newly compiled."""
 
+import os
 from collections.abc import Sequence
 
 from ..core.compilation import Cache
+from ..core.errors import unknown
 from . import disk_cache, fused
-from .fused.kernel import Layout, widest
+from .fused.kernel import Code, Layout, widest
 from .fused.lowering import Source
 from .fused.target import Target
 
+VARIABLE, _WHEN = "JAXNEURO_OPTIMISE", ("now", "later")
+#: More points than this outlast a draft, unless their kernel is so small that it is quickly optimised anyway.
+_MOST_FOR_DRAFT = 1024
 _kernels = Cache()
+
+
+def _starts_with_draft() -> bool:
+    if (when := os.environ.get(VARIABLE) or "now") not in _WHEN:
+        raise unknown(f"value of {VARIABLE}", when, _WHEN)
+    return when == "later"
 
 
 def for_cpu(function: fused.Translation, varying: Sequence[bool], most: int, lanes: int | None = None) -> fused.Native:
     """For up to `most` points at a time."""
     key = (function.digest, tuple(varying), lanes or (widest(most),), Target.host())
-    built: list[fused.Native] = []
+    draft, built = _starts_with_draft() and most <= _MOST_FOR_DRAFT, list[fused.Native]()
 
-    def build() -> tuple[Source, Layout, bytes]:
-        built.append(kernel := fused.Kernel(function, varying, lanes=lanes, most=most))
+    def build() -> tuple[Source, Layout, Code]:
+        built.append(kernel := fused.Kernel(function, varying, lanes=lanes, most=most, draft=draft))
         return kernel.source, kernel.layout, kernel.code
 
     def load() -> fused.Native:
@@ -25,9 +36,13 @@ def for_cpu(function: fused.Translation, varying: Sequence[bool], most: int, lan
         if not built:
             built.append(fused.Native(source, layout, code=code))
             built[0].connect(function)
+        built[0].keep = lambda better: disk_cache.store(key, (source, layout, better))
         return built[0]
 
-    return _kernels.fetch((key, function if function.callbacks else None), load)
+    kernel = _kernels.fetch((key, function if function.callbacks else None), load)
+    if not draft:
+        kernel.optimise()
+    return kernel
 
 
 def for_gpu(function: fused.Translation, varying: Sequence[bool], flush: bool) -> fused.Ptx:

@@ -48,7 +48,7 @@ def timed(bound: Bound, sample: Sequence[np.ndarray], count: int) -> Timed:
     """A GPU kernel pauses hundreds of times in it, so that the code for that is tried too."""
     kernels = [kernel.on_trial() if isinstance(kernel, CudaKernel) else kernel for kernel in bound.kernels]
     bound = replace(bound, kernels=kernels)
-    bound.prepare()
+    bound.prepare(to_time=True)
     began = time.perf_counter()
     outputs = bound.runner()(sample, count, lambda n: None)
     return Timed(outputs, time.perf_counter() - began)

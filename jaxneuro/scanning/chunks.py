@@ -51,7 +51,7 @@ def _lasting(batch: int, seconds: float, fewest: int) -> int:
 
 def _timed(plan: Plan, program: Program) -> float:
     rounds = plan.rounds(program)
-    rounds.prepare()
+    rounds.prepare(to_time=True)
     run, sample = rounds.runner(), plan.grid.sample(program.batch)
     if program.chosen:  # the second time, the first stage is remembered, as it is for most of a scan
         seconds_for(run, sample, program.batch)

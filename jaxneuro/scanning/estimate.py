@@ -43,7 +43,7 @@ def estimate(
         plan = Plan(model, analysis, over, derivatives, engine, chunk, Machine.local())
         program, size = place(plan).program, plan.grid.size
         rounds, most = plan.rounds(program), min(size, plan.most_points(program.engine, program.machine))
-        rounds.prepare()
+        rounds.prepare(to_time=True)
         run, count = rounds.runner(), min(program.batch, size)
 
         def timed(seed: int = 0) -> float:

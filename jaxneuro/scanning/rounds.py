@@ -29,8 +29,8 @@ class Rounds:
     status: int
     batch: int
 
-    def prepare(self) -> None:
-        self.rounds[0].prepare()
+    def prepare(self, to_time: bool = False) -> None:
+        self.rounds[0].prepare(to_time)
 
     def runner(self) -> Run:
         *limited, last = (bound.runner() for bound in self.rounds)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -44,15 +45,23 @@ def _comparison(direction: str) -> Callable[[Value, Any], Value]:
     return lambda self, other: self.builder.compare(direction, self, other)
 
 
-@dataclass(eq=False)
+@functools.lru_cache(4096, typed=True)
+def _literal(number: Any, sign: float, dtype: np.dtype) -> tuple[str, Any]:
+    """Its text, and its value in that type. The sign only keeps the two zeros apart."""
+    known = np.array(number).astype(dtype).item()
+    return f"0x{np.float64(known).view(np.uint64):016X}" if dtype.kind == "f" else str(int(known)), known
+
+
 class Value:
     """An SSA value. Operators emit instructions, and accept Python numbers on either side."""
 
-    builder: Builder
-    name: str
-    dtype: np.dtype
-    varying: bool
-    known: Any = None  # the number itself, for a constant
+    __slots__ = ("builder", "dtype", "known", "name", "text", "type", "varying")
+
+    def __init__(self, builder: Builder, name: str, dtype: np.dtype, varying: bool, known: Any = None) -> None:
+        """`known` is the number itself, for a constant."""
+        self.builder, self.name, self.dtype, self.varying, self.known = builder, name, dtype, varying, known
+        self.type = _type(dtype, builder.lanes * varying)
+        self.text = f"{self.type} {name}"
 
     __add__, __radd__ = _operator("fadd", "add"), _operator("fadd", "add", swap=True)
     __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", swap=True)
@@ -76,11 +85,7 @@ class Value:
         raise TypeError("a Value is not known until the kernel runs")
 
     def __str__(self) -> str:
-        return f"{self.type} {self.name}"
-
-    @property
-    def type(self) -> str:
-        return self.builder.type(self.dtype, self.varying)
+        return self.text
 
     def like(self, instruction: str) -> Value:
         return self.builder.emit(instruction, self.dtype, self.varying)
@@ -163,25 +168,29 @@ class Builder:
         return f"v{self.lanes}{scalar}" if varying else scalar
 
     def emit(self, instruction: str, dtype: np.dtype, varying: bool) -> Value:
-        name = self.fresh("%v")
+        name = f"%v{next(self._count)}"
         self.lines.append(f"{name} = {instruction}")
         self.types[name] = dtype, varying
         return Value(self, name, dtype, varying)
 
     def constant(self, number: Any, dtype: np.dtype) -> Value:
-        known = np.array(number).astype(dtype).item()
-        text = f"0x{np.float64(known).view(np.uint64):016X}" if dtype.kind == "f" else str(int(known))
+        text, known = _literal(number, math.copysign(1, number), dtype)
         return Value(self, text, dtype, False, known)
 
     def align(self, *items: Any, varying: bool = False) -> list[Value]:
         """Values and Python numbers as values of one type."""
-        dtype = next(item.dtype for item in items if isinstance(item, Value))
-        values = [item if isinstance(item, Value) else self.constant(item, dtype) for item in items]
-        return [value.spread(varying or any(v.varying for v in values)) for value in values]
+        for item in reversed(items):
+            if isinstance(item, Value):
+                dtype, varying = item.dtype, varying or item.varying
+        values = []
+        for item in items:
+            value = item if isinstance(item, Value) else self.constant(item, dtype)
+            values.append(value if value.varying == varying else value.spread())
+        return values
 
     def binary(self, instruction: str, left: Any, right: Any) -> Value:
         x, y = self.align(left, right)
-        return self.rounded(x.like(f"{instruction} {x}, {y.name}"))
+        return self.rounded(self.emit(f"{instruction} {x.text}, {y.name}", x.dtype, x.varying))
 
     def rounded(self, x: Value) -> Value:
         """The result of an arithmetic instruction, which may have underflowed."""
@@ -200,14 +209,14 @@ class Builder:
         if isinstance(condition, bool):
             return yes if condition else no
         x, y = self.align(yes, no, varying=condition.varying)
-        return x.like(f"select {condition}, {x}, {y}")
+        return self.emit(f"select {condition.text}, {x.text}, {y.text}", x.dtype, x.varying)
 
     def intrinsic(self, name: str, *items: Any) -> Value:
+        """LLVM declares it by itself."""
         values = self.align(*items)
         x = values[0]
         function = f"{x.type} @llvm.{name}.{self.suffix(x.dtype, x.varying)}"
-        self.declarations[function] = f"declare {function}({', '.join(v.type for v in values)})"
-        result = x.like(f"call {function}({', '.join(map(str, values))})")
+        result = self.emit(f"call {function}({', '.join([value.text for value in values])})", x.dtype, x.varying)
         return self.rounded(result) if name in ("fma", "fmuladd") else result
 
     def any(self, condition: Value) -> Value:

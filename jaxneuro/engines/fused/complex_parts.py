@@ -12,6 +12,7 @@ _PARTWISE = {*FORMULAS, "add", "subtract", "negate", "select", "dynamic_update_s
 #: These take any number of arrays, so they take both parts.
 _VARIADIC = {"while", "case", "reduce", "reduce_window", "scatter", "callback"}
 _BILINEAR = {"dot_general", "convolution"}
+_COMPLEX = {np.dtype("c8"), np.dtype("c16")}
 
 
 def are_in(block: Block) -> bool:
@@ -21,7 +22,7 @@ def are_in(block: Block) -> bool:
 
 
 def split(main: Block) -> Block:
-    """A complex input or output becomes one `paired` array."""
+    """A complex input or output becomes one `paired` array. The block is used up."""
     splitter, ops = _Splitter(), list[Op]()
     args = [splitter.unpaired(arg, ops) if arg.dtype.kind == "c" else arg for arg in main.args]
     for op in main.ops:
@@ -74,8 +75,12 @@ class _Splitter:
         return Block(args, ops, self.parts(block.results))
 
     def rewrite(self, op: Op, ops: list[Op]) -> None:
+        is_real = _COMPLEX.isdisjoint([var.dtype for var in op.operands + op.results])
+        if is_real and not op.blocks and self.known.keys().isdisjoint(op.operands):
+            ops.append(op)
+            return
         operands = self.parts(op.operands)
-        if op.name in _VARIADIC or all(var.dtype.kind != "c" for var in (*op.operands, *op.results)):
+        if is_real or op.name in _VARIADIC:
             blocks = [self.block(block) for block in op.blocks]
             ops.append(Op(op.name, operands, self.declared(op.results), op.attrs, blocks))
         else:

@@ -8,11 +8,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import callbacks, passes
+from ...core.compilation import compiling
+from . import callbacks, drafts, passes
 from .lowering import Source, lower
 from .program import Block, Unsupported, Var
 from .target import Target
@@ -73,20 +74,47 @@ def prepared(function: Translation, varying: Sequence[bool]) -> tuple[list[Var],
     return main.args, *passes.prepare(main, list(varying))
 
 
+class Code(NamedTuple):
+    object_file: bytes
+    is_draft: bool
+
+
 class Native:
     """Source that is compiled for a CPU."""
 
     #: How many threads share a call. By default, one for each core.
     threads: int | None = None
 
-    def __init__(self, source: Source, layout: Layout, target: Target | None = None, code: bytes = b"") -> None:
-        """`code` is the object file, if the source has been compiled for this target before."""
-        self.source, self.layout, self.lanes, target = source, layout, layout.lanes, target or Target.host()
-        self.code = code or target.compile(source.text)
-        address, self._loaded = target.load(self.code)
-        self._entry = _ENTRY(address)
+    def __init__(
+        self,
+        source: Source,
+        layout: Layout,
+        target: Target | None = None,
+        code: Code | None = None,
+        draft: bool = False,
+    ) -> None:
+        """`code` is given if the source has been compiled for this target before. Otherwise it may begin as a `draft`."""
+        self.source, self.layout, self.lanes, self._target = source, layout, layout.lanes, target or Target.host()
+        self._lock, self._loaded = threading.Lock(), list[object]()
+        self._work_left = drafts.WORK_PER_LINE * source.text.count("\n")
+        #: It is given the code that replaces a draft.
+        self.keep: Callable[[Code], None] = lambda code: None
+        draft = draft and self._target.has_drafts
+        self._load(code or Code(self._target.compile(source.text, draft), draft))
         #: Why it calls back, for each operation, and whether it does so in a loop.
         self.called_back: list[tuple[Unsupported, bool]] = []
+
+    def _load(self, code: Code) -> None:
+        address, owner = self._target.load(code.object_file)
+        self._loaded.append(owner)  # a draft stays in memory, since another thread may still be in it
+        self._entry, self.code = _ENTRY(address), code
+
+    def optimise(self) -> None:
+        """Replaces a draft."""
+        with self._lock:
+            if self.code.is_draft:
+                self._load(Code(compiling(self._target.compile)(self.source.text), is_draft=False))
+                self.keep(self.code)
 
     def connect(self, function: Translation) -> None:
         """Gives it what it calls back."""
@@ -111,13 +139,24 @@ class Native:
         self._share_out(pointers, count, progress)
         return self.layout.results(outputs, count)
 
+    def _run(self, arrays: int, start: int, stop: int, scratch: int) -> None:
+        counter = ctypes.c_int64.from_address(scratch - drafts.COUNTER_BYTES)
+        counter.value = allowed = max(self._work_left, 0)
+        self._entry(arrays, start, stop, scratch)
+        callbacks.raise_if_failed()
+        self._work_left -= allowed - counter.value  # threads may miss each other's share, which only delays optimising
+        if counter.value < 0:
+            self.optimise()
+            self._run(arrays, start, stop, scratch)
+
     def _share_out(self, pointers: np.ndarray, count: int, progress: Callable[[int], object]) -> None:
         lock, taken = threading.Lock(), 0
 
         def work() -> None:
             nonlocal taken
-            scratch, size = np.zeros(self.source.scratch_bytes + 64, np.uint8), self.lanes
-            aligned = scratch.ctypes.data + -scratch.ctypes.data % 64
+            memory, size = np.zeros(drafts.COUNTER_BYTES + self.source.scratch_bytes + 64, np.uint8), self.lanes
+            address = memory.ctypes.data
+            scratch = address + -address % 64 + drafts.COUNTER_BYTES
             while True:
                 with lock:
                     start, stop = taken, min(taken + size, count)
@@ -125,8 +164,7 @@ class Native:
                 if start == stop:
                     return
                 began = perf_counter()
-                self._entry(pointers.ctypes.data, start, stop, aligned)
-                callbacks.raise_if_failed()
+                self._run(pointers.ctypes.data, start, stop, scratch)
                 if perf_counter() - began < _SECONDS_PER_CALL / 2:
                     size *= 2
                 elif perf_counter() - began > _SECONDS_PER_CALL * 2:
@@ -151,11 +189,12 @@ class Kernel(Native):
 
     def __init__(
         self, function: Translation, varying: Sequence[bool], target: Target | None = None, lanes: int | None = None,
-        most: int = 2**20,
+        most: int = 2**20, draft: bool = False,
     ) -> None:  # fmt: skip
         inputs, once, per_point = prepared(function, varying)
         lanes = lanes or _choose_lanes(per_point, most, target or Target.host())
-        super().__init__(lower(inputs, once, per_point, lanes), Layout(inputs, per_point.results, lanes), target)
+        layout = Layout(inputs, per_point.results, lanes)
+        super().__init__(lower(inputs, once, per_point, lanes), layout, target, draft=draft)
         self.connect(function)
 
 

@@ -4,13 +4,14 @@
 inputs and all outputs are laid out as (group of points, element, lane).
 """
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import callbacks, control, scratch, sorting, updates
+from . import callbacks, control, drafts, scratch, sorting, updates
 from .builder import INDEX, Builder, Site, Value
 from .elementwise import function_for
 from .indexing import FORMULAS
@@ -76,6 +77,7 @@ def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Sourc
     pointers, size = scratch_pointers(b, "%scratch")
     if size > _MOST_SCRATCH_BYTES:
         raise Unsupported(f"arrays that need {size >> 20} MiB for each core")
+    drafts.mark_loops(b)
     head = "define void @points(ptr %arrays, i64 %start, i64 %stop, ptr noalias %scratch) noinline nounwind #0 {"
     text = "\n".join([*b.declarations.values(), head, *pointers, *b.entry, *b.lines, "ret void", "}"])
     return Source(text, tables, size, b.sites)
@@ -116,6 +118,11 @@ def run(scope: Scope, block: Block, args: list[Tensor], owns_args: bool) -> list
     """Generates a block, and returns its results."""
     known = scope.known
     known.update(zip(block.args, args, strict=True))
+    if all(var.size <= SMALL for var in itertools.chain(block.args, *(op.results for op in block.ops))):
+        plain = replace(scope, spare=set()) if scope.spare else scope  # it has no memory to reuse or to save
+        for op in block.ops:
+            known.update(zip(op.results, _generate(plain, op, False), strict=True))
+        return [known[var] for var in block.results]
     owned = {var for var in block.args if owns_args and var.size > SMALL}
     reads_left, unstored = Counter(block.uses()), _unstored(block)
     for op in block.ops:
@@ -169,8 +176,10 @@ def _generate(scope: Scope, op: Op, unstored: bool) -> list[Tensor]:
         values = op.attrs["value"]
         if values.size > SMALL:
             return [scope.table(values)]
-        return [Registers(values.shape, [b.constant(value, values.dtype) for value in values.flat])]
+        return [Registers(values.shape, [b.constant(value, values.dtype) for value in values.ravel().tolist()])]
     function = None if op.name in FORMULAS else function_for(op)
+    if function and not op.results[0].shape:
+        return [Registers((), [function(*[x.get(()) for x in operands])])]
 
     def element(place: Place) -> Value:
         if function is None:

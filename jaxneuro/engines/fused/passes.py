@@ -5,12 +5,15 @@ parameters is fixed or scanned.
 """
 
 import itertools
-from collections import Counter
+import operator
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 
 import numpy as np
 
 from .program import SMALL, Block, Op, Var
+
+_type_of = operator.attrgetter("shape", "dtype", "paired")
 
 
 def prepare(main: Block, varying: list[bool]) -> tuple[Block, Block]:
@@ -19,10 +22,7 @@ def prepare(main: Block, varying: list[bool]) -> tuple[Block, Block]:
     _prune(main)
     _fuse_products(main, Counter(main.uses()))
     _prune(main)
-    for arg, flag in zip(main.args, varying, strict=True):
-        arg.varying = flag
-    while _spread(main):
-        pass
+    _spread(main, list(itertools.compress(main.args, varying)))
     # An operation that reads a varying value must wait for it, even if all its results are uniform.
     late, once, each = {arg for arg in main.args if arg.varying}, [], []
     for op in main.ops:
@@ -67,20 +67,22 @@ def hoist(inputs: list[Var], once: Block, per_point: Block) -> Block:
     return Block([], moved, [var for var in dict.fromkeys(per_point.uses()) if var in early])
 
 
+def _as_key(attribute: object) -> Hashable:
+    return attribute.tobytes() if isinstance(attribute, np.ndarray) else str(attribute)
+
+
 def _share(block: Block, seen: dict[Hashable, list[Var]], same: dict[Var, Var]) -> None:
     """Compute repeated expressions once. What a block adds to `seen` is gone when it ends."""
     kept, earlier = [], len(seen)
     for op in block.ops:
-        op.operands = [same.get(var, var) for var in op.operands]
+        op.operands = list(map(same.get, op.operands, op.operands))
         for inner in op.blocks:
             _share(inner, seen, same)
-        attrs = [value.tobytes() if isinstance(value, np.ndarray) else str(value) for value in op.attrs.values()]
-        key = (op.name, *op.operands, *attrs, *op.blocks, *((var.shape, var.dtype, var.paired) for var in op.results))
-        if key in seen:
-            same.update(zip(op.results, seen[key], strict=True))
-        else:
-            seen[key] = op.results
+        key = (op.name, *op.operands, *op.blocks, *map(_type_of, op.results), *map(_as_key, op.attrs.values()))
+        if (results := seen.setdefault(key, op.results)) is op.results:
             kept.append(op)
+        else:
+            same.update(zip(op.results, results, strict=True))
     block.ops, block.results = kept, [same.get(var, var) for var in block.results]
     while len(seen) > earlier:
         seen.popitem()
@@ -105,7 +107,7 @@ def _prune(main: Block) -> None:
                 for i, result in enumerate(op.results):
                     sources[result] = [*op.operands, *(branch.results[i] for branch in op.blocks)]
             else:
-                read = [*op.operands, *(var for inner in op.blocks for var in inner.results)]
+                read = op.operands + [var for inner in op.blocks for var in inner.results] if op.blocks else op.operands
                 for result in op.results:
                     sources[result] = read
 
@@ -147,33 +149,36 @@ def _fuse_products(block: Block, uses: Counter[Var]) -> None:
                 op.operands = [right, *products[left].operands]
 
 
-def _spread(block: Block) -> bool:
-    """Mark as varying whatever depends on something varying. Returns whether a mark was added."""
-    changed = False
+def _spread(main: Block, varying: list[Var]) -> None:
+    """Mark as varying these variables, and whatever depends on them."""
+    followers = defaultdict[Var, list[Var]](list)
 
-    def mark(var: Var, varying: bool) -> None:
-        nonlocal changed
-        if varying and not var.varying:
-            var.varying = changed = True
+    def link(block: Block) -> None:
+        for op in block.ops:
+            if op.name == "while":
+                test, body = op.blocks
+                for first, tested, old, new, result in zip(
+                    op.operands, test.args, body.args, body.results, op.results, strict=True
+                ):
+                    followers[first].append(old)
+                    followers[new].append(old)
+                    followers[old] += tested, result
+                    # Lanes that are still in a loop agree on its counters, though they leave with different ones.
+                    followers[test.results[0]].append(old if old.size > SMALL else result)
+            elif op.name == "case":
+                followers[op.operands[0]] += op.results
+                for branch in op.blocks:
+                    for given, result in zip(branch.results, op.results, strict=True):
+                        followers[given].append(result)
+            else:
+                made = op.results + [arg for inner in op.blocks for arg in inner.args] if op.blocks else op.results
+                for var in op.uses():
+                    followers[var] += made
+            for inner in op.blocks:
+                link(inner)
 
-    for op in block.ops:
-        if op.name == "while":
-            test, body = op.blocks
-            diverges = test.results[0].varying
-            for first, tested, old, new, result in zip(
-                op.operands, test.args, body.args, body.results, op.results, strict=True
-            ):
-                # Lanes that are still in a loop agree on its counters, though they leave with different ones.
-                mark(old, first.varying or new.varying or (diverges and old.size > SMALL))
-                mark(tested, old.varying)
-                mark(result, old.varying or diverges)
-        elif op.name == "case":
-            for i, result in enumerate(op.results):
-                mark(result, op.operands[0].varying or any(branch.results[i].varying for branch in op.blocks))
-        else:
-            varying = any(var.varying for var in op.uses())
-            for var in (*op.results, *(arg for inner in op.blocks for arg in inner.args)):
-                mark(var, varying)
-        for inner in op.blocks:
-            changed |= _spread(inner)
-    return changed
+    link(main)
+    while varying:
+        if not (var := varying.pop()).varying:
+            var.varying = True
+            varying += followers[var]

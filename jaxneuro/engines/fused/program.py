@@ -19,7 +19,7 @@ class Unsupported(Exception):
         return " in ".join(self.args)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Var:
     """An array in the program. It is `varying` if it may differ from one point to the next."""
 
@@ -31,10 +31,10 @@ class Var:
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape)
+        return math.prod(self.shape) if self.shape else 1
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Op:
     name: str
     operands: list[Var]
@@ -69,7 +69,8 @@ class Block:
 
     def substitute(self, replacements: dict[Var, Var]) -> None:
         for op in self.ops:
-            op.operands = [replacements.get(var, var) for var in op.operands]
+            if not replacements.keys().isdisjoint(op.operands):
+                op.operands = [replacements.get(var, var) for var in op.operands]
             for block in op.blocks:
                 block.substitute(replacements)
         self.results = [replacements.get(var, var) for var in self.results]

@@ -11,7 +11,7 @@ from .kernel import Layout, Native, prepared
 from .lowering import lower
 from .program import Block
 from .sharing import Shared
-from .target import tidy
+from .target import rounded_once, tidy
 from .threads import WARP, ThreadSource, lower_for_threads
 from .translating import Translation
 
@@ -114,7 +114,7 @@ def _assembly(source: ThreadSource) -> str:
         }}
         attributes #0 = {{ "denormal-fp-math-f32"="preserve-sign,preserve-sign" }}""",
     ])  # fmt: skip
-    module = llvm.parse_assembly(text)
+    module = llvm.parse_assembly(rounded_once(text))
     module.triple, module.data_layout = _TRIPLE, str(machine.target_data)
     module.verify()
     tidy(module, machine, whole=True)

@@ -65,12 +65,13 @@ class Variable:
             return
         b, flat = self.builder, flatten(place, self.var.shape)
         for i, cell in enumerate(self.cells):
-            old = cell.get()
-            cell.set(b.select(flat == i if isinstance(flat, int) else flat.eq(i), b.select(where, value, old), old))
+            if not isinstance(flat, int) or flat == i:
+                cell.set(b.select(both(where, isinstance(flat, int) or flat.eq(i)), value, cell.get()))
 
     def assign(self, source: Tensor, where: Value | bool = True, mask: Value | bool = True) -> None:
         if self.buffer is None:
             for cell, place in zip(self.cells, places(self.builder, self.var.shape), strict=True):
-                cell.set(self.builder.select(where, source.get(place), cell.get()))
+                new = source.get(place)
+                cell.set(new if where is True else self.builder.select(where, new, cell.get()))
         elif source is not self.buffer:
             self.buffer.fill(source.get, self._lanes(where, mask))

@@ -5,6 +5,8 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+from . import drafts
+
 # Subnormal numbers are slow on many processors, so the kernel runs with them flushed to zero, as XLA does.
 # architecture: (declarations, code that sets the mode, code that restores it)
 _FLUSH = {
@@ -48,19 +50,29 @@ class Target:
         features = self.features.split(",")
         return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
-    def _machine(self) -> Any:
+    @property
+    def has_drafts(self) -> bool:
+        """Only for these processors do the tests show that a draft has the optimised kernel's bits."""
+        return self.triple.startswith("x86_64") and self._has_fma
+
+    @property
+    def _has_fma(self) -> bool:
+        return not self.triple.startswith("x86") or "+fma" in self.features.split(",")
+
+    def _machine(self, draft: bool = False) -> Any:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
-        return llvm.Target.from_triple(self.triple).create_target_machine(self.cpu, self.features, opt=1, jit=True)
+        target = llvm.Target.from_triple(self.triple)
+        return target.create_target_machine(self.cpu, self.features, opt=0 if draft else 1, jit=True)
 
-    def build(self, text: str) -> tuple[Any, Any]:
-        """The optimised module, with the entry point `@kernel`, and the machine that can emit it."""
-        machine = self._machine()
+    def build(self, text: str, draft: bool = False) -> tuple[Any, Any]:
+        """The module, with the entry point `@kernel`, and the machine that can emit it."""
+        machine, text = self._machine(draft), rounded_once(text) if self._has_fma else text
         architecture = self.triple.split("-")[0].replace("arm64", "aarch64")
         declarations, enter, leave = _FLUSH.get(architecture, ("", "", ""))
         width = 8 * self.vector_bytes
         module = llvm.parse_assembly(f"""
-            {text}
+            {drafts.counting(text) if draft else text}
             {declarations}
             define void @kernel(ptr %arrays, i64 %start, i64 %stop, ptr %scratch) nounwind #0 {{
                 {enter}
@@ -72,12 +84,12 @@ class Target:
         """)
         module.triple, module.data_layout = self.triple, str(machine.target_data)
         module.verify()
-        tidy(module, machine)
+        tidy(module, machine, draft=draft)
         return module, machine
 
-    def compile(self, text: str) -> bytes:
+    def compile(self, text: str, draft: bool = False) -> bytes:
         """An object file."""
-        module, machine = self.build(text)
+        module, machine = self.build(text, draft)
         return machine.emit_object(module)
 
     def load(self, code: bytes) -> tuple[int, Any]:
@@ -88,14 +100,20 @@ class Target:
         return engine.get_function_address("kernel"), engine
 
 
-def tidy(module: Any, machine: Any, whole: bool = False) -> None:
+def rounded_once(text: str) -> str:
+    """LLVM may round the product in an `fmuladd` of constants, so the bits would depend on how much it optimises."""
+    return text.replace("@llvm.fmuladd.", "@llvm.fma.")
+
+
+def tidy(module: Any, machine: Any, whole: bool = False, draft: bool = False) -> None:
     """The code is vector code already. LLVM's usual pipeline makes it no faster, and takes five times as long."""
     passes = llvm.create_new_module_pass_manager()
     if whole:
         passes.add_always_inliner_pass()
         passes.add_global_dead_code_eliminate_pass()
     passes.add_sroa_pass()
-    passes.add_instruction_combine_pass()
-    passes.add_simplify_cfg_pass()
+    if not draft:
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
     passes.add_aggressive_dce_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1)))

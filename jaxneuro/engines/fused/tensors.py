@@ -1,7 +1,9 @@
 """Where arrays live: small ones in registers, large ones in memory. Both are read an element at a time."""
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -20,10 +22,15 @@ _BYTE = np.dtype(np.uint8)
 
 
 def flatten(place: Place, shape: Sequence[int]) -> Index:
-    flat: Index = 0
-    for index, length in zip(place, shape, strict=True):
-        flat = flat * length + index
-    return flat
+    """What is known now is added up now."""
+    known, stride, terms = 0, 1, []
+    for index, length in zip(reversed(place), reversed(shape), strict=True):
+        if isinstance(index, Value):
+            terms.append(index * stride if stride != 1 else index)
+        else:
+            known += index * stride
+        stride *= length
+    return functools.reduce(operator.add, terms + [known] * bool(known)) if terms else known
 
 
 def places(b: Builder, shape: Sequence[int]) -> Iterator[Place]:
@@ -41,7 +48,7 @@ class Registers:
     values: list[Value]
 
     def get(self, place: Place) -> Value:
-        flat = flatten(place, self.shape)
+        flat = flatten(place, self.shape) if place else 0
         if isinstance(flat, int):
             return self.values[flat]
         result = self.values[0]
@@ -139,5 +146,5 @@ Tensor = Registers | Buffer | Formula
 def tabulate(b: Builder, var: Var, element: Callable[[Place], Value]) -> Tensor:
     """A new array, from a formula for its elements."""
     if var.size <= SMALL:
-        return Registers(var.shape, [element(place) for place in places(b, var.shape)])
+        return Registers(var.shape, list(map(element, itertools.product(*map(range, var.shape)))))
     return Buffer.allocate(b, var).fill(element)
