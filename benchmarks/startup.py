@@ -1,5 +1,6 @@
 """How long the command takes to start: its help, the first chunk of a shipped sweep, small scans and large models."""
 
+import compileall
 import os
 import statistics
 import subprocess
@@ -16,7 +17,7 @@ SMALL_SCANS = (
     "run isochronal-lyapunov delta=0.1:{}:20 kappa=0.1:1:20",
     "scan hodgkin-huxley I=0:{}0:20 --measure spikes",
 )
-LIBRARIES = "equinox, jax, llvmlite.binding, matplotlib.pyplot, scipy.linalg, typer, xarray, zarr"
+LIBRARIES = "equinox, jax, llvmlite.binding, matplotlib.pyplot, typer, xarray, zarr"
 
 
 def seconds_for(*command: str, cache: str = "off") -> float:
@@ -87,6 +88,7 @@ def to_first_chunk(sweep: str) -> float:
 
 
 if __name__ == "__main__":
+    compileall.compile_dir(Path(__file__).parents[1] / "jaxneuro", quiet=1)  # as pip does, unless it is editable
     print(harness.machine(), "\n\n| until | seconds, median of 3 |\n|---|---|")
     print(f"| `--help` | {statistics.median(seconds_for(*COMMAND, '--help') for _ in range(3)):.2f} |")
     for sweep in SWEEPS:

@@ -70,6 +70,8 @@ class Analysis(eqx.Module):
 
     #: In a scan, the traced values of `inputs`.
     fed: ClassVar[dict[str, Array] | None] = None
+    #: Whether, under a user's `grad`, its derivatives come from a kernel in forward mode. Otherwise XLA takes them.
+    forward_mode: ClassVar[bool] = False
 
     @abc.abstractmethod
     def evaluate(self, model: Any) -> dict[str, Array]:
@@ -134,8 +136,12 @@ class Analysis(eqx.Module):
         def evaluate(values: dict[str, Any]) -> dict[str, Array]:
             return self.evaluate(parameters.assign(skeleton, {path: jnp.asarray(v) for path, v in values.items()}))
 
-        if is_traced(values):  # a search embeds itself, together with its rule for derivatives
-            return evaluate(values) if isinstance(self, Search) else embedded(evaluate, self, skeleton, values)
+        if is_traced(values):
+            if isinstance(self, Search):  # it embeds itself, together with its rule for derivatives
+                return evaluate(values)
+            if self.forward_mode and not is_inlined():
+                return by_forward_mode(self.evaluate, model)
+            return embedded(evaluate, self, skeleton, values)
 
         function, described = kept(self, skeleton, values, lambda: (compiled(evaluate, values), self.variables(model)))
         result = function(values)

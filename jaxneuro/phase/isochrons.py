@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import contourpy
 import equinox as eqx
@@ -38,6 +38,8 @@ class AsymptoticPhase(Analysis):
     transient: float | None = eqx.field(static=True)
     duration: float | None = eqx.field(static=True)
     solving: Solving = eqx.field(static=True)
+
+    forward_mode: ClassVar[bool] = True
 
     def __init__(
         self, *, origin: Any = None, start: Mapping[str, float] | None = None, transient: float | None = None,

@@ -1,7 +1,7 @@
 """The `CriticalSpeed` analysis."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,8 @@ class CriticalSpeed(Analysis):
 
     low: float = eqx.field(static=True, default=0.1)
     high: float = eqx.field(static=True, default=2000.0)
+
+    forward_mode: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_number("low", self.low)

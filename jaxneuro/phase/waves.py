@@ -84,6 +84,8 @@ class Waves(Analysis):
     warning if it exceeds 0.02.
     """
 
+    forward_mode: ClassVar[bool] = True
+
     def variables(self, model: Any) -> dict[str, Variable]:
         return {
             "stable": Variable("stability of the wave", flags=("unstable", "stable")),

@@ -2,18 +2,19 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
 from ..core.analysis import Analysis, Values, plain_disagreements
 from ..core.precision import is_double, using
-from .grid import Grid
+from ..engines import Run
+from .grid import Grid, Region
 from .plan import Call, Plan
 
 AUDIT_KEY = "audit"
-#: A point is run twice, the second time at about four times the cost, so one in 400 costs little over 1 % of the scan.
+#: The stricter run of a point costs about four times the first, so one point in 400 costs 1 % of the scan.
 #: The fewest fill the lanes of two cores, and the most find a fault that touches 1 % of the grid 99 times in 100.
 _ONE_IN, _FEWEST, _MOST = 400, 16, 480
 #: The disagreeing points that the record names.
@@ -51,17 +52,45 @@ class Audit:
         return cls(**{key: value for key, value in json.loads(text).items() if key != "summary"})
 
 
-def audited(plan: Plan, call: Call) -> Audit:
+class Sample:
+    """The points of the audit, and all that the scan itself found at them, so that they need not be run again."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.places = grid.scattered(int(np.clip(math.ceil(grid.size / _ONE_IN / _FEWEST) * _FEWEST, _FEWEST, _MOST)))
+        self._rows: dict[int, list[np.ndarray]] = {}
+
+    def noting(self, run: Run, region: Region) -> Run:
+        """The same run of a region's points."""
+        within = self.places - [cut.start for cut in region]
+        lengths = [cut.stop - cut.start for cut in region]
+
+        def noted(scanned: Sequence[np.ndarray], count: int, progress: Callable[[int], object]) -> list[np.ndarray]:
+            outputs = run(scanned, count, progress)
+            for i in np.flatnonzero(((within >= 0) & (within < lengths)).all(axis=1)):
+                point = np.ravel_multi_index(within[i], lengths) if region else 0
+                self._rows[int(i)] = [x[point].copy() for x in outputs]
+            return outputs
+
+        return noted
+
+    def values(self, plan: Plan, call: Call) -> Values:
+        if len(self._rows) < len(self.places):  # the scan was resumed, or ran on a cluster
+            return plan.at(self.places, call)
+        columns = zip(*(row for _, row in sorted(self._rows.items())), strict=True)
+        return dict(zip(plan.function.outputs, map(np.stack, columns), strict=True))
+
+
+def audited(plan: Plan, call: Call, sample: Sample) -> Audit:
     analysis, grid = plan.analysis, plan.grid
     known = isinstance(analysis, Analysis)
     ways, single = plan.function.stricter, not is_double()
     report = Audit([way.words for way in ways] + ["float64"] * single)
     if not report.checks:
         return report
-    places = _places(grid)
+    places = sample.places
     stored = [name for name in plan.function.stored if name != "status" and name in plan.function.plain]
     compare = analysis.disagreements if known else plain_disagreements
-    first, usual = plan.at(places, call), plan.function.inputs
+    first, usual = sample.values(plan, call), plan.function.inputs
 
     def moved_by(run: Callable[[np.ndarray], Values], chosen: np.ndarray) -> dict[str, np.ndarray]:
         before, after = {name: x[chosen] for name, x in first.items()}, run(places[chosen])
@@ -99,8 +128,3 @@ def audited(plan: Plan, call: Call) -> Audit:
     elif len(wrong):
         report.advice = list(causes)
     return report
-
-
-def _places(grid: Grid) -> np.ndarray:
-    count = int(np.clip(math.ceil(grid.size / _ONE_IN / _FEWEST) * _FEWEST, _FEWEST, _MOST))
-    return grid.scattered(count)

@@ -14,7 +14,7 @@ from ..core.precision import using
 from ..core.status import Status
 from ..engines import Machine
 from . import cluster
-from .audit import AUDIT_KEY, Audit, audited
+from .audit import AUDIT_KEY, Audit, Sample, audited
 from .chunks import cluster_chunk, local_chunk
 from .grid import Region
 from .layout import storable
@@ -92,7 +92,7 @@ def scan(
             _log.warning("fused cannot compile %s, so it calls XLA for that in every step, which is slow", reason)
         if client is None:
             rounds.prepare()
-        run = rounds.runner()
+        run, sample = rounds.runner(), Sample(grid)
 
         tally, done = Tally(), set[tuple[int, ...]]()
         if path is None:
@@ -109,7 +109,7 @@ def scan(
 
         def job(region: Region, report: Callable[[int], object]) -> Tally:
             with using(precision):
-                values = compute(run, grid, names, region, report)
+                values = compute(sample.noting(run, region), grid, names, region, report)
             sink.write(region, values)
             return Tally.of(values, described)
 
@@ -129,7 +129,7 @@ def scan(
             confirm(plan, sink, call)
         if audit:
             if not (text := sink.recorded(AUDIT_KEY)):
-                sink.record(AUDIT_KEY, text := audited(plan, call).as_json())
+                sink.record(AUDIT_KEY, text := audited(plan, call, sample).as_json())
             report = Audit.from_json(text)
             if report.checks:
                 _log.log(logging.WARNING if report.moved else logging.INFO, "%s", report)

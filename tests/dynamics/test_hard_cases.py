@@ -24,9 +24,8 @@ def test_the_tangent_is_resolved_after_the_state_has_underflowed(solving):
 
 @pytest.mark.parametrize("precision", [64, 32])
 def test_lorenz(precision):
-    got = jn.scan(
-        Lorenz(), jn.Observe(jn.Spectrum(), jn.Regime(), duration=20_000), {"rho": [28, 20]}, precision=precision
-    )
+    analysis = jn.Observe(jn.Spectrum(), jn.Regime(), duration=20_000)
+    got = jn.scan(Lorenz(), analysis, {"rho": [28, 20]}, precision=precision, audit=False)
     close(got.spectrum[0], [0.9056, 0, -14.5723], 0.005)
     close(got.spectrum[1], [-0.15479, -0.15479, -13.35708], 2e-4)
     close(got.spectrum.sum("exponent"), -41 / 3, 1e-6 if precision == 64 else 1e-3)
@@ -35,11 +34,13 @@ def test_lorenz(precision):
 
 def test_roessler():
     model = Toy(lambda t, s, p: (-s[1] - s[2], s[0] + 0.2 * s[1], 0.2 + s[2] * (s[0] - 5.7)), (-9.0, 0.0, 0.0))
-    close(jn.scan(model, jn.Observe(jn.Spectrum(), duration=1e5), {}).spectrum, [0.0714, 0, -5.3943], 0.002)
+    close(
+        jn.scan(model, jn.Observe(jn.Spectrum(), duration=1e5), {}, audit=False).spectrum, [0.0714, 0, -5.3943], 0.002
+    )
 
 
 def test_hindmarsh_rose():
-    got = jn.scan(HindmarshRose(), jn.Observe(jn.Spectrum(), duration=2e5), {})
+    got = jn.scan(HindmarshRose(), jn.Observe(jn.Spectrum(), duration=2e5), {}, audit=False)
     close(got.spectrum[:2], [0.0133, 0], 0.001)
     close(got.spectrum[2], -8.414, 0.02)
 
@@ -77,7 +78,7 @@ def test_divergence_in_a_grid():
 )
 def test_each_failure_has_its_own_status_and_spares_its_neighbour(rate, status, engine):
     model = Toy(lambda t, s, p: (jnp.where(p > 0, rate(s[0]), -s[0]),), (1.0,))
-    got = jn.scan(model, jn.Observe(jn.Extrema(), transient=0, duration=5), {"p": [0, 1]}, engine=engine)
+    got = jn.scan(model, jn.Observe(jn.Extrema(), transient=0, duration=5), {"p": [0, 1]}, engine=engine, audit=False)
     close(got.status, [0, status], 0)
     close(got["0_min"], [np.exp(-5), np.nan], 1e-9)
 
@@ -105,7 +106,7 @@ def test_two_attractors():
 def test_the_float32_clock_does_not_stop():
     model = Toy(lambda t, s, p: (-s[0] + jnp.sin(t),), (0.0,))
     analysis = jn.Observe(jn.Extrema(), transient=3e5 - 100, duration=100, solver="rk4", dt=0.01)
-    got = jn.scan(model, analysis, {}, precision=32)
+    got = jn.scan(model, analysis, {}, precision=32, audit=False)
     close([got["0_max"], -got["0_min"]], 2**-0.5, 1e-3)
 
 

@@ -71,6 +71,16 @@ def test_derivatives_in_both_modes(counts):
     close(jax.grad(jax.jit(exponent))(2.5), 2, 1e-11)
 
 
+def test_the_derivatives_of_waves_come_from_a_kernel(counts):
+    def frequency(c):
+        return jn.Waves()(jn.models.McKeanWaves(beta=0.3, c=c, variant="smooth"))["frequency"]
+
+    c = np.array([1.5, 2.0, 2.5])
+    slopes = np.asarray(jax.jit(jax.vmap(jax.grad(frequency)))(c))
+    assert counts[-1:] == [len(c)]
+    np.testing.assert_allclose(slopes, [(frequency(x + 1e-4) - frequency(x - 1e-4)) / 2e-4 for x in c], rtol=1e-5)
+
+
 def test_newton_s_method_in_a_user_s_loop():
     def step(r, _):
         value, slope = jax.value_and_grad(exponent)(r)

@@ -82,7 +82,7 @@ def test_mistakes_name_the_file_and_the_cause(old, new, message, tmp_path):
 def test_shipped_sweeps_run_on_fused(path):
     request = read_sweep(path)
     coarse = {name: np.asarray(values)[:: max(len(values) // 4, 1)] for name, values in request.over.items()}
-    result = jn.scan(request.model, request.analysis(), coarse)
+    result = jn.scan(request.model, request.analysis(), coarse, audit=False)
     assert result.engine == "fused"
     assert not result.status.any()
     figure = jn.plot(result, request.picture.get("variable"), limits=request.picture.get("limits"))

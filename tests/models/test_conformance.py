@@ -23,8 +23,8 @@ def test_its_defaults_give_a_verdict_on_fused(name):
     if isinstance(model, jn.Flow) and isinstance(model, jn.Medium):
         assert jn.scan(model, jn.Observe(jn.Conduction()), {}, engine="fused").conduction == jn.Conduction.CONDUCTED
     elif isinstance(model, jn.Map | jn.Flow):
-        got = jn.scan(model, jn.Observe(jn.Lyapunov(), jn.Spikes(), jn.Period(), jn.Regime()), {}, engine="fused")
-        assert got.regime != jn.Regime.UNDECIDED
+        analysis = jn.Observe(jn.Lyapunov(), jn.Spikes(), jn.Period(), jn.Regime())
+        assert jn.scan(model, analysis, {}, engine="fused", audit=False).regime != jn.Regime.UNDECIDED
     else:
         assert jn.scan(model, jn.Waves(), {}, engine="fused").status == 0
 
@@ -38,6 +38,6 @@ def test_both_engines_agree(name):
         duration = 16 if isinstance(model, jn.Map) else model.defaults.duration / 50
         analysis = jn.Observe(jn.Lyapunov(), transient=0, duration=duration)
     over = {first: value + np.linspace(-1e-3, 0, 70) * (value or 1)}
-    fused, xla = (jn.scan(model, analysis, over, engine=engine) for engine in ("fused", "xla"))
+    fused, xla = (jn.scan(model, analysis, over, engine=engine, audit=False) for engine in ("fused", "xla"))
     assert not fused.status.any()
     xr.testing.assert_allclose(fused, xla, rtol=1e-6, atol=1e-7)

@@ -37,7 +37,7 @@ def test_the_small_cascade():
 def test_mixed_modes():
     signatures = {0.9523005: "1^22", 0.9510: "1^4 1^5", 0.9486: "1^0", 0.952306: "1^22", 0.9523013: "1^22"}
     signatures |= {0.952: "1^12 1^13", 0.9515: "1^7", 0.9495: "1^1"}
-    got = jn.scan(LARGE, jn.Observe(jn.Signature(), jn.Period(), jn.Extrema("x")), {"a": list(signatures)})
+    got = jn.scan(LARGE, jn.Observe(jn.Signature(), jn.Period(), jn.Extrema("x")), {"a": list(signatures)}, audit=False)
     assert [jn.Signature.text(got.sel(a=a)) for a in signatures] == list(signatures.values())
     close(got.period[:5], [14.8358, 9.1972, 1.94789, 14.7726, 14.8238], 1e-3)
     close(got.x_max[:3], [1.8948, 1.9160, 1.9024], 1e-4)

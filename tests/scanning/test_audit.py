@@ -58,6 +58,16 @@ def test_it_compiles_nothing_and_nor_do_other_times_or_steps(monkeypatch):
     )
 
 
+def test_it_takes_the_first_values_from_the_scan(monkeypatch):
+    seen, call = [], fused.Native.__call__
+    monkeypatch.setattr(
+        fused.Native, "__call__", lambda self, args, n, *rest: seen.append(n) or call(self, args, n, *rest)
+    )
+    over = {"r": np.linspace(2.2, 2.8, 7), "initial.x": np.linspace(0.1, 0.9, 5)}
+    got = audit_of(Logistic(), jn.Observe(jn.Extrema(), transient=500, duration=50), over, chunk=10)
+    assert (got["agree"], sum(seen)) == (16, 35 + 16)
+
+
 def test_it_is_stored_seeded_and_can_be_turned_off(tmp_path):
     request = (Logistic(), jn.Observe(jn.Lyapunov(), transient=5, duration=50), {"r": np.linspace(2.9, 3.1, 9000)})
     assert "audit" not in jn.scan(*request, out=tmp_path / "a.zarr", audit=False).attrs

@@ -2,8 +2,8 @@
 
 Read it in this order: `program`; `translating`, `primitives` and `reading` (the input); `expansions`, `inlining` and
 `complex_parts` (which leave fewer kinds of operation); `passes`, `builder` (the output), `tensors`, `lowering`;
-the operations (`elementwise`, `indexing`, `updates`, `sorting`, `control`, `callbacks`); last, `target`, `drafts`, `kernel`.
-For a GPU, `threads` and `pausing` take the place of `lowering`'s outer loop, and `ptx` that of `target`.
+the operations (`elementwise`, `indexing`, `updates`, `sorting`, `control`, `callbacks`); last, `target`, `drafts` and
+`kernel`. For a GPU, `threads` and `pausing` take the place of `lowering`'s outer loop, and `ptx` that of `target`.
 """
 
 from .kernel import Kernel, Native, cores

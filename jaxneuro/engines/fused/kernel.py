@@ -93,7 +93,7 @@ class Native:
         code: Code | None = None,
         draft: bool = False,
     ) -> None:
-        """`code` is given if the source has been compiled for this target before. Otherwise it may begin as a `draft`."""
+        """`code` is given if the source has been compiled for this target. Otherwise it may begin as a `draft`."""
         self.source, self.layout, self.lanes, self._target = source, layout, layout.lanes, target or Target.host()
         self._lock, self._loaded = threading.Lock(), list[object]()
         self._work_left = drafts.WORK_PER_LINE * source.text.count("\n")
@@ -200,7 +200,7 @@ class Kernel(Native):
 
 def widest(most: int) -> int:
     """The most lanes that so many points fill on every core, among the counts that a kernel may have."""
-    return next((lanes for lanes in (32, 16) if lanes * cores() <= most), 8)
+    return next((lanes for lanes in (32, 16, 8) if lanes * cores() <= most), 4)
 
 
 def _choose_lanes(block: Block, most: int, target: Target) -> int:
@@ -215,8 +215,8 @@ def _choose_lanes(block: Block, most: int, target: Target) -> int:
         loops += [inner for op in ops for inner in op.blocks]
         count += len(ops)
     if any(in_loop for _, in_loop in callbacks.find(block)):  # the lanes share the cost of each call
-        return min(widest(most), 16 if count > _LARGE else 32)
-    if count > _LARGE and longest >= _SHORT:
+        return min(max(widest(most), 8), 16 if count > _LARGE else 32)
+    if (count > _LARGE and longest >= _SHORT) or widest(most) < 8:  # one register
         return max(target.vector_bytes, 32) // max(floats, default=8)
     lanes = 64 // max(floats, default=8)
     return 2 * lanes if longest < _SHORT and 2 * lanes <= widest(most) else lanes

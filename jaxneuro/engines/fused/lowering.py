@@ -14,6 +14,7 @@ import numpy as np
 from . import callbacks, control, drafts, scratch, sorting, updates
 from .builder import INDEX, Builder, Site, Value
 from .elementwise import function_for
+from .floats import bits, bits_of, from_bits
 from .indexing import FORMULAS
 from .program import SMALL, Block, Op, Unsupported, Var
 from .scope import Scope
@@ -99,7 +100,12 @@ def with_one_nan(result: Tensor) -> Callable[[Place], Value]:
 
     def element(place: Place) -> Value:
         x = result.get(place)
-        return x.builder.select(x.ne(x), np.nan, x) if x.dtype.kind == "f" else x
+        if x.dtype.kind != "f":
+            return x
+        # Among integers, since to LLVM one NaN is as good as another.
+        pattern = bits(x)
+        is_nan = (pattern & np.iinfo(pattern.dtype).max) > bits_of(np.inf, x.dtype)
+        return from_bits(x.builder.select(is_nan, bits_of(np.nan, x.dtype), pattern))
 
     return element
 
