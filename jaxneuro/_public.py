@@ -1,43 +1,43 @@
 """The public names. Everything else in the package may change."""
 
 from . import models
+from .analyses.analysis import Variable
+from .analyses.derivatives import Doubt
 from .bifurcation.cascade import cascade, sharkovsky
-from .bifurcation.census import equilibria
 from .bifurcation.diagram import branch
-from .bifurcation.equilibrium import Equilibrium
 from .bifurcation.fast_slow import canard, relaxation_period, theta_reduction
 from .bifurcation.geometry import cobweb, portrait
-from .bifurcation.locate import Bifurcation
-from .bifurcation.periodic import PeriodicOrbit
 from .bifurcation.plane import curves
-from .core.analysis import Variable
-from .core.derivatives import Doubt
+from .bifurcation.solutions.equilibria import equilibria
+from .bifurcation.solutions.equilibrium import Equilibrium
+from .bifurcation.solutions.locate import Bifurcation
+from .bifurcation.solutions.periodic import PeriodicOrbit
 from .core.errors import InputError
 from .core.model import Model
 from .core.status import Status
-from .core.tuning import tune
-from .dynamics.flows import Flow, Kick, Reset, exprel
-from .dynamics.maps import Map
-from .dynamics.media import Medium
 from .dynamics.sections import Poincare, Stroboscopic
-from .dynamics.switches import switch
-from .dynamics.system import Defaults, Threshold
+from .dynamics.systems.flows import Flow, Kick, Reset, exprel
+from .dynamics.systems.maps import Map
+from .dynamics.systems.media import Medium
+from .dynamics.systems.switches import switch
+from .dynamics.systems.system import Defaults, Threshold
 from .explorer import explore
 from .files.export import export
 from .files.loading import load
 from .files.responses import read_response
+from .fitting.tuning import tune
 from .measures.attractors import attractors
 from .measures.conduction import Conduction
 from .measures.extrema import Extrema
-from .measures.final import FinalState
 from .measures.lyapunov import Lyapunov, Spectrum
 from .measures.measure import Measure
-from .measures.observe import Observe
+from .measures.orbit.final import FinalState
+from .measures.orbit.observe import Observe
+from .measures.orbit.simulate import simulate
 from .measures.patterns import Locking, Signature
 from .measures.period import Period, Rotation
 from .measures.regime import Regime
 from .measures.samples import Samples
-from .measures.simulate import simulate
 from .measures.spikes import Spikes
 from .models.ions import nernst_planck_flux, nernst_potential
 from .phase.isochrons import AsymptoticPhase, isochrons

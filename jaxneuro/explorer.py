@@ -12,10 +12,10 @@ import xarray as xr
 from .core.errors import InputError
 from .core.labels import plain
 from .core.precision import using
-from .dynamics.maps import Map
+from .dynamics.systems.maps import Map
 from .files.recorded import model_of, read_recorded
-from .measures.report import STIMULI
-from .measures.simulate import simulate
+from .measures.orbit.report import STIMULI
+from .measures.orbit.simulate import simulate
 from .phase.waves import WaveModel
 from .plotting.plot import STYLE, plot
 from .plotting.selection import point_in_words, select

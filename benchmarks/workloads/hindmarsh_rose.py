@@ -17,7 +17,7 @@ import peers
 from contest import Contest, Side, flat, has, ours, scanned
 
 import jaxneuro as jn
-from jaxneuro.dynamics.tangents import directions
+from jaxneuro.dynamics.integration.tangents import directions
 
 DT, STEPS, SHORT = 0.05, 20_000, 500.0
 with jax.enable_x64(True):

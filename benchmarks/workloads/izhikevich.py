@@ -15,7 +15,7 @@ import peers
 from contest import Contest, Side, flat, has, scanned
 
 import jaxneuro as jn
-from jaxneuro.dynamics.tangents import directions
+from jaxneuro.dynamics.integration.tangents import directions
 
 A, B, C, DURATION = 0.2, 2.0, -56.0, 100.0
 with jax.enable_x64(True):

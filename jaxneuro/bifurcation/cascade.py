@@ -11,15 +11,15 @@ from ..core.errors import InputError, check_number
 from ..core.labels import label_for, title_for
 from ..core.parameters import name_of
 from ..core.precision import using
-from ..dynamics.linear import stack
-from ..dynamics.system import Solving
-from . import starts
-from .continuation import Walk
+from ..dynamics.systems.system import Solving
+from ..numerics.linear import stack
+from .continuation import starts
+from .continuation.arclength import Walk
+from .continuation.corrector import Solution
+from .continuation.family import Family
 from .diagram import family_for, state_of
-from .family import Family
-from .orbits import Box
-from .periodic import need_cycles
-from .spots import Spot
+from .solutions.orbits import Box
+from .solutions.periodic import need_cycles
 
 
 def cascade(
@@ -47,12 +47,18 @@ def cascade(
         need_cycles(family.orbits)
         [(name, (first, last))] = over.items()
         p, initial = np.array([float(first)]), np.asarray(stack(family.orbits.space.initial))
-        spot = starts.from_simulation(family, p) if period is None else starts.from_state(family, initial, p, period)
-        spot = (spot if last > first else spot.reversed()) if spot else _from_first_hopf(family, p, last > first)
-        if spot is None:
+        solution = (
+            starts.from_simulation(family, p) if period is None else starts.from_state(family, initial, p, period)
+        )
+        solution = (
+            (solution if last > first else solution.reversed())
+            if solution
+            else _from_first_hopf(family, p, last > first)
+        )
+        if solution is None:
             raise InputError(f"no cycle of {name_of(model)} was found at {name} = {first}; start where there is one")
-        found, end = _doublings(spot, int(count))
-        states = [state_of(spot) for spot in found]
+        found, end = _doublings(solution, int(count))
+        states = [state_of(solution) for solution in found]
     if len(found) < count:
         logging.getLogger("jaxneuro").warning("the cascade was lost after %d doublings: %s", len(found), end)
 
@@ -60,7 +66,7 @@ def cascade(
         values = list(values)
         return "doubling", np.array(values + [np.nan] * (int(count) - len(values)), float), attrs
 
-    values = np.array([spot.parameters[0] for spot in found])
+    values = np.array([solution.parameters[0] for solution in found])
     gaps = np.diff(values)
     ratios = gaps[:-1] / gaps[1:]
     scalars = [key for key, x in zip(family.orbits.space.names, family.orbits.space.initial, strict=True) if not x.ndim]
@@ -68,8 +74,8 @@ def cascade(
         {
             "ratio": column(ratios, long_name="ratio of successive gaps", symbol=r"\delta_n"),
             "value": column(values, label=label_for(model, name)),
-            "period": column(spot.summary.period for spot in found),
-            "determinant": column(spot.spectrum.prod().real for spot in found),
+            "period": column(solution.summary.period for solution in found),
+            "determinant": column(solution.spectrum.prod().real for solution in found),
             **{key: column((state[key] for state in states), label=label_for(model, key)) for key in scalars},
             "limit": values[-1] + gaps[-1] / (ratios[-1] - 1) if len(ratios) else np.nan,
         },
@@ -78,28 +84,28 @@ def cascade(
     )
 
 
-def _from_first_hopf(family: Family, p: np.ndarray, upwards: bool) -> Spot | None:
+def _from_first_hopf(family: Family, p: np.ndarray, upwards: bool) -> Solution | None:
     for trail in family.census(p) if family.orbits.autonomous else ():
         rest, walk = starts.from_points(family, trail, p), Walk(kinds=["hopf"], until="hopf")
         if rest and not rest.unstable:
             walk.follow(rest if upwards else rest.reversed())
-            if walk.spots[-1].kind == "hopf":
-                return starts.from_hopf(walk.spots[-1])
+            if walk.solutions[-1].kind == "hopf":
+                return starts.from_hopf(walk.solutions[-1])
     return None
 
 
-def _doublings(spot: Spot, count: int) -> tuple[list[Spot], str]:
-    found: list[Spot] = []
+def _doublings(solution: Solution, count: int) -> tuple[list[Solution], str]:
+    found: list[Solution] = []
     walk = Walk(kinds=["doubling"], until="doubling")
-    end = walk.follow(spot)
-    while walk.spots[-1].kind == "doubling":
-        found.append(walk.spots[-1])
+    end = walk.follow(solution)
+    while walk.solutions[-1].kind == "doubling":
+        found.append(walk.solutions[-1])
         if len(found) == count:
             return found, "it is complete"
         # Each branch is a few times shorter than the last, and a first step must not pass its doubling.
         stride = 4e-3 if len(found) == 1 else walk.length / 12
         tries = (starts.from_doubling(found[-1], stride / 4**i) for i in range(1, 5))
-        first = next((spot for spot in tries if spot and spot.sign("doubling") > 0), None)
+        first = next((solution for solution in tries if solution and solution.sign("doubling") > 0), None)
         if first is None:
             return found, "the doubled orbit could not be started"
         walk = Walk(longest=max(stride, 0.01 * (len(found) == 1)), kinds=["doubling"], until="doubling")

@@ -8,18 +8,18 @@ import numpy as np
 from ..core.errors import InputError, check_number
 from ..core.labels import label_for, title_for
 from ..core.precision import using
-from ..dynamics.linear import unstack
-from ..dynamics.system import Solving
-from . import starts
-from .continuation import Walk, both_ways
-from .family import Family
-from .identity import fingerprint, lies_on
-from .orbits import Box
-from .periodic import need_cycles
-from .problems import Rest
+from ..dynamics.systems.system import Solving
+from ..numerics.linear import unstack
+from .continuation import starts
+from .continuation.arclength import Walk, both_ways
+from .continuation.corrector import Solution
+from .continuation.family import Family
+from .continuation.identity import fingerprint, lies_on
+from .continuation.problems import Rest
+from .continuation.testfunctions import critical
 from .records import Branch, Diagram, SpecialPoint
-from .signs import critical
-from .spots import Spot
+from .solutions.orbits import Box
+from .solutions.periodic import need_cycles
 
 
 def branch(
@@ -60,8 +60,8 @@ def branch(
             for p in places:
                 for trail in family.census(p, period):
                     tree.grow(starts.from_points(family, trail, p))
-            for spot in starts.from_anywhere(family, period, 100) if orbits.discrete else ():
-                tree.grow(spot)
+            for solution in starts.from_anywhere(family, period, 100) if orbits.discrete else ():
+                tree.grow(solution)
         if cycles:
             tree.switch(doublings)
             for p in places:
@@ -69,7 +69,7 @@ def branch(
             tree.switch(doublings)
         [name] = family.names
         labels = {"title": title_for(model, over), **{key: label_for(model, key) for key in (name, family.variable)}}
-        branches = [_record(spots, ends) for spots, ends in tree.branches]
+        branches = [_record(solutions, ends) for solutions, ends in tree.branches]
     return Diagram(
         name,
         family.variable,
@@ -90,34 +90,34 @@ def family_for(
     return Family(model, over, box, solving, variable)
 
 
-def on_of(spot: Spot) -> str:
-    return "equilibrium" if isinstance(spot.problem, Rest) else "cycle"
+def on_of(solution: Solution) -> str:
+    return "equilibrium" if isinstance(solution.problem, Rest) else "cycle"
 
 
 class Tree:
     """The branches found so far."""
 
     def __init__(self) -> None:
-        self.branches: list[tuple[list[Spot], tuple[str, str]]] = []
+        self.branches: list[tuple[list[Solution], tuple[str, str]]] = []
         self.notes: list[str] = []
         self._lines: list[tuple[str, np.ndarray]] = []
-        self._waiting: list[tuple[Spot, int]] = []
+        self._waiting: list[tuple[Solution, int]] = []
 
-    def _known(self, spot: Spot) -> bool:
-        here = fingerprint(spot)
-        return any(on == on_of(spot) and lies_on(here, line) for on, line in self._lines)
+    def _known(self, solution: Solution) -> bool:
+        here = fingerprint(solution)
+        return any(on == on_of(solution) and lies_on(here, line) for on, line in self._lines)
 
-    def _add(self, spots: list[Spot], ends: tuple[str, str], depth: int) -> None:
-        self.branches.append((spots, ends))
-        self._lines.append((on_of(spots[0]), np.array([fingerprint(spot) for spot in spots])))
-        for before, spot, after in zip(spots, spots[1:], spots[2:], strict=False):
-            if spot.kind == "hopf" or (spot.kind == "doubling" and not (before.unstable and after.unstable)):
-                self._waiting.append((spot, depth + (spot.kind == "doubling")))
+    def _add(self, solutions: list[Solution], ends: tuple[str, str], depth: int) -> None:
+        self.branches.append((solutions, ends))
+        self._lines.append((on_of(solutions[0]), np.array([fingerprint(solution) for solution in solutions])))
+        for before, solution, after in zip(solutions, solutions[1:], solutions[2:], strict=False):
+            if solution.kind == "hopf" or (solution.kind == "doubling" and not (before.unstable and after.unstable)):
+                self._waiting.append((solution, depth + (solution.kind == "doubling")))
 
-    def grow(self, spot: Spot | None) -> None:
-        if not spot or self._known(spot):
+    def grow(self, solution: Solution | None) -> None:
+        if not solution or self._known(solution):
             return
-        self._add(*both_ways(spot), depth=0)
+        self._add(*both_ways(solution), depth=0)
         # A cycle of very long period may lie beyond where its branch was given up. The longer branch replaces that.
         on, line = self._lines[-1]
         for i in reversed(range(len(self._lines) - 1)):
@@ -138,9 +138,9 @@ class Tree:
             elif not self._known(first) and not self._arrived(first):
                 walk = Walk()
                 end = walk.follow(first, 1e-3)
-                self._add(walk.spots, (f"it is born at a {parent.kind} point", end), depth)
+                self._add(walk.solutions, (f"it is born at a {parent.kind} point", end), depth)
 
-    def _arrived(self, first: Spot) -> bool:
+    def _arrived(self, first: Solution) -> bool:
         """Whether a branch from elsewhere has already ended beside the point from which this one starts."""
         here = fingerprint(first)
         return any(
@@ -153,9 +153,9 @@ class Tree:
         )
 
 
-def state_of(spot: Spot) -> dict[str, Any]:
-    family = spot.problem.family
-    x = spot.problem.nodes(spot.u)[0]
+def state_of(solution: Solution) -> dict[str, Any]:
+    family = solution.problem.family
+    x = solution.problem.nodes(solution.u)[0]
     x = x - family.turns * np.floor(x / np.where(family.turns > 0, family.turns, 1))
     return {
         name: part[()]
@@ -163,38 +163,41 @@ def state_of(spot: Spot) -> dict[str, Any]:
     }
 
 
-def _ordered(spot: Spot) -> np.ndarray:
-    return spot.spectrum[np.lexsort((-spot.spectrum.imag, -spot.problem.growths(spot.spectrum)))]
+def _ordered(solution: Solution) -> np.ndarray:
+    return solution.spectrum[np.lexsort((-solution.spectrum.imag, -solution.problem.growths(solution.spectrum)))]
 
 
-def special(spot: Spot) -> SpecialPoint:
-    hopf = spot.kind == "hopf"
+def special(solution: Solution) -> SpecialPoint:
+    hopf = solution.kind == "hopf"
     return SpecialPoint(
-        spot.kind,
-        on_of(spot),
-        float(spot.parameters[0]),
-        state_of(spot),
-        spot.summary.values,
-        float(spot.summary.period),
-        _ordered(spot),
-        (critical("hopf", spot.spectrum) or 0j).imag if hopf else None,
-        starts.first_lyapunov_coefficient(spot) if hopf else None,
+        solution.kind,
+        on_of(solution),
+        float(solution.parameters[0]),
+        state_of(solution),
+        solution.summary.values,
+        float(solution.summary.period),
+        _ordered(solution),
+        (critical("hopf", solution.spectrum) or 0j).imag if hopf else None,
+        starts.first_lyapunov_coefficient(solution) if hopf else None,
     )
 
 
-def _record(spots: list[Spot], ends: tuple[str, str]) -> Branch:
-    states, stable = [state_of(spot) for spot in spots], np.array([not spot.unstable for spot in spots])
-    for i, spot in enumerate(spots):  # a point of change belongs to the stable side, so that lines join
-        if spot.kind and 0 < i < len(spots) - 1:
-            stable[i] = any(not other.unstable for other in (spots[i - 1], spots[i + 1]) if not other.kind)
+def _record(solutions: list[Solution], ends: tuple[str, str]) -> Branch:
+    states, stable = (
+        [state_of(solution) for solution in solutions],
+        np.array([not solution.unstable for solution in solutions]),
+    )
+    for i, solution in enumerate(solutions):  # a point of change belongs to the stable side, so that lines join
+        if solution.kind and 0 < i < len(solutions) - 1:
+            stable[i] = any(not other.unstable for other in (solutions[i - 1], solutions[i + 1]) if not other.kind)
     return Branch(
-        on_of(spots[0]),
-        np.array([spot.parameters[0] for spot in spots]),
-        np.array([spot.summary.values for spot in spots]),
+        on_of(solutions[0]),
+        np.array([solution.parameters[0] for solution in solutions]),
+        np.array([solution.summary.values for solution in solutions]),
         {name: np.array([state[name] for state in states]) for name in states[0]},
-        np.array([spot.summary.period for spot in spots], float),
-        np.array([_ordered(spot) for spot in spots]),
+        np.array([solution.summary.period for solution in solutions], float),
+        np.array([_ordered(solution) for solution in solutions]),
         stable,
-        [special(spot) for spot in spots if spot.kind],
+        [special(solution) for solution in solutions if solution.kind],
         ends,
     )

@@ -12,14 +12,14 @@ from ..core import parameters
 from ..core.errors import InputError
 from ..core.precision import using
 from ..core.status import Status
-from ..dynamics.system import Solving
+from ..dynamics.systems.system import Solving
 from ..measures.extrema import Extrema
-from ..measures.observe import Observe
-from ..measures.runs import threshold_from
+from ..measures.orbit.observe import Observe
+from ..measures.orbit.runs import threshold_from
+from .continuation.family import Family
 from .diagram import branch, family_for
-from .family import Family
 from .geometry import scalar_orbits
-from .orbits import Box
+from .solutions.orbits import Box
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from ..core.labels import label_for, title_for
 from ..core.model import check_domain
 from ..core.parameters import name_of
 from ..core.precision import using
-from ..dynamics.vectors import real
-from ..measures.simulate import simulate
-from .census import equilibria
-from .orbits import Box, Orbits
+from ..measures.orbit.simulate import simulate
+from ..numerics.vectors import real
+from .solutions.equilibria import equilibria
+from .solutions.orbits import Box, Orbits
 
 
 @dataclass(frozen=True)

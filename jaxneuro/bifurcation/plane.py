@@ -12,18 +12,18 @@ from ..core import parameters
 from ..core.errors import InputError, check_number, unknown
 from ..core.labels import label_for, title_for
 from ..core.precision import using
-from ..dynamics.system import Solving
-from .borders import trace_border
-from .continuation import both_ways
+from ..dynamics.systems.system import Solving
+from .continuation.arclength import both_ways
+from .continuation.borders import trace_border
+from .continuation.corrector import Solution, correct, pinned
+from .continuation.identity import fingerprint, lies_on
+from .continuation.problems import Loop
+from .continuation.seeds import period_of, seeds_in
+from .continuation.superstable import superstable_orbits
 from .diagram import family_for, on_of
-from .identity import fingerprint, lies_on
-from .orbits import Box
-from .periodic import need_cycles
-from .problems import Loop
 from .records import Curve, Curves
-from .seeds import period_of, seeds_in
-from .spots import Spot, correct, pinned
-from .superstable import superstable_orbits
+from .solutions.orbits import Box
+from .solutions.periodic import need_cycles
 
 KINDS = ("fold", "hopf", "doubling", "torus", "superstable", "border")
 
@@ -63,21 +63,23 @@ def curves(
         atlas = _Atlas(kinds)
         seeds = seeds_in(family, scan, periods, not family.orbits.autonomous if cycles is None else cycles)
         if family.orbits.discrete and family.size == 1 and not family.orbits.space.initial[0].ndim:
-            for spot in superstable_orbits(family, periods):
-                spots = atlas.add(spot, spot)
-                for seed in spots[len(spots) // 6 :: len(spots) // 3 + 1] if kinds != ["superstable"] else ():
+            for solution in superstable_orbits(family, periods):
+                solutions = atlas.add(solution, solution)
+                for seed in (
+                    solutions[len(solutions) // 6 :: len(solutions) // 3 + 1] if kinds != ["superstable"] else ()
+                ):
                     atlas.scout(seed._replace(problem=replace(seed.problem, condition="")))
         for seed in seeds:
             atlas.scout(seed)
     traced = [
         Curve(
             kind,
-            on_of(spots[0]),
-            period_of(spots[0]),
-            dict(zip(family.names, np.array([s.parameters for s in spots]).T, strict=True)),
+            on_of(solutions[0]),
+            period_of(solutions[0]),
+            dict(zip(family.names, np.array([s.parameters for s in solutions]).T, strict=True)),
             ends,
         )
-        for kind, spots, ends in atlas.found
+        for kind, solutions, ends in atlas.found
         if kind in kinds
     ]
     spans = {name: (float(a), float(b)) for name, a, b in zip(family.names, family.low, family.high, strict=True)}
@@ -90,22 +92,22 @@ class _Atlas:
 
     def __init__(self, kinds: list[str]) -> None:
         self.kinds = kinds
-        self.found: list[tuple[str, list[Spot], tuple[str, str]]] = []
+        self.found: list[tuple[str, list[Solution], tuple[str, str]]] = []
         self._lines: list[tuple[tuple[Any, ...], np.ndarray]] = []
 
-    def add(self, spot: Spot, inner: Spot) -> list[Spot]:
+    def add(self, solution: Solution, inner: Solution) -> list[Solution]:
         """The curve through a bifurcation, or nothing if it is known already."""
-        group, here = (spot.kind, on_of(spot), period_of(spot)), fingerprint(spot)
+        group, here = (solution.kind, on_of(solution), period_of(solution)), fingerprint(solution)
         if any(group == other and lies_on(here, line, 0.05) for other, line in self._lines):
             return []
-        spots, ends = trace_border(spot, inner) if spot.kind == "border" else _trace(spot)
-        self._lines.append((group, np.array([fingerprint(each) for each in spots])))
-        self.found += [(spot.kind, spots, ends)] * (len(spots) > 1)
-        return spots
+        solutions, ends = trace_border(solution, inner) if solution.kind == "border" else _trace(solution)
+        self._lines.append((group, np.array([fingerprint(each) for each in solutions])))
+        self.found += [(solution.kind, solutions, ends)] * (len(solutions) > 1)
+        return solutions
 
-    def scout(self, seed: Spot) -> None:
-        for spot, inner in _bifurcations(seed, self.kinds):
-            self.add(spot, inner)
+    def scout(self, seed: Solution) -> None:
+        for solution, inner in _bifurcations(seed, self.kinds):
+            self.add(solution, inner)
 
 
 def _as_scanned(model: Any, scan: xr.Dataset) -> tuple[Any, dict[str, tuple[float, float]]]:
@@ -127,14 +129,14 @@ def _as_scanned(model: Any, scan: xr.Dataset) -> tuple[Any, dict[str, tuple[floa
     }
 
 
-def _bifurcations(seed: Spot, kinds: list[str]) -> Iterator[tuple[Spot, Spot]]:
+def _bifurcations(seed: Solution, kinds: list[str]) -> Iterator[tuple[Solution, Solution]]:
     """Those on the two lines through a seed, each with an ordinary point beside it."""
     for moving in (0, 1):
         start = pinned(seed.problem, seed.u, 1e-3, first=moving)
         sought = [kind for kind in seed.problem.kinds() if kind in kinds or (kind == "fold" and "border" in kinds)]
         if start is None or not (sought or "border" in kinds):
             continue
-        spots = both_ways(
+        solutions = both_ways(
             start,
             held=np.eye(len(seed.u))[-1 - moving],
             kinds=sought,
@@ -142,28 +144,34 @@ def _bifurcations(seed: Spot, kinds: list[str]) -> Iterator[tuple[Spot, Spot]]:
             scouting=True,
             longest=0.05,
         )[0]
-        for i, spot in enumerate(spots):
-            if spot.kind == "border":  # only where it bounds a stable orbit
-                sides = [next((s for s in side if _apart(s, spot)), None) for side in (spots[i::-1], spots[i:])]
-                yield from [(spot, side) for side in sides if side and not side.unstable and "border" in kinds][:1]
-            elif spot.kind in kinds:
-                yield spot, start
+        for i, solution in enumerate(solutions):
+            if solution.kind == "border":  # only where it bounds a stable orbit
+                sides = [
+                    next((s for s in side if _apart(s, solution)), None) for side in (solutions[i::-1], solutions[i:])
+                ]
+                yield from [(solution, side) for side in sides if side and not side.unstable and "border" in kinds][:1]
+            elif solution.kind in kinds:
+                yield solution, start
 
 
-def _apart(a: Spot, b: Spot) -> bool:
+def _apart(a: Solution, b: Solution) -> bool:
     family = a.problem.family
     return bool(np.linalg.norm((a.parameters - b.parameters) / (family.high - family.low)) > 1e-5)
 
 
-def _trace(spot: Spot) -> tuple[list[Spot], tuple[str, str]]:
-    problem = replace(spot.problem, condition=spot.kind)
-    if spot.kind == "superstable" and isinstance(problem, Loop):  # the turning point must be the first node
+def _trace(solution: Solution) -> tuple[list[Solution], tuple[str, str]]:
+    problem = replace(solution.problem, condition=solution.kind)
+    if solution.kind == "superstable" and isinstance(problem, Loop):  # the turning point must be the first node
         size = problem.count * problem.family.size
-        first = abs(spot.summary.slopes).argmin()
-        spot = spot._replace(u=np.concatenate([np.roll(problem.nodes(spot.u), -first, axis=0).ravel(), spot.u[size:]]))
+        first = abs(solution.summary.slopes).argmin()
+        solution = solution._replace(
+            u=np.concatenate([np.roll(problem.nodes(solution.u), -first, axis=0).ravel(), solution.u[size:]])
+        )
     with np.errstate(all="ignore"):
-        jacobian = problem.evaluate(spot.u).jacobian * problem.scale
+        jacobian = problem.evaluate(solution.u).jacobian * problem.scale
     start = (
-        correct(problem, spot.u, np.linalg.svd(jacobian)[2][-1], reach=1e-3) if np.isfinite(jacobian).all() else None
+        correct(problem, solution.u, np.linalg.svd(jacobian)[2][-1], reach=1e-3)
+        if np.isfinite(jacobian).all()
+        else None
     )
-    return both_ways(start, kinds=[], longest=0.02, borders=False) if start else ([spot], ("", ""))
+    return both_ways(start, kinds=[], longest=0.02, borders=False) if start else ([solution], ("", ""))

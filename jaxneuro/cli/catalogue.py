@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from ..core.precision import using
-from ..dynamics.flows import Flow
-from ..dynamics.system import Space, System, Threshold
+from ..dynamics.systems.flows import Flow
+from ..dynamics.systems.space import Space
+from ..dynamics.systems.system import System, Threshold
 from ..files.loading import model_named
 from ..files.request import ANALYSES, MEASURES
 from ..files.sweep import find_sweep, shipped, summary
 from ..files.text import read_text
-from ..measures.observe import Observe
+from ..measures.orbit.observe import Observe
 from ..models import BUILT_IN
 
 

@@ -16,7 +16,7 @@ from ..engines.fused.target import Target
 from ..engines.machine import has_nvidia_card, why_on_cpu
 from ..files.sweep import find_sweep, read_sweep
 from ..measures.lyapunov import Lyapunov
-from ..measures.observe import Observe
+from ..measures.orbit.observe import Observe
 from ..models import HopfNormalForm
 from ..scanning import estimate, scan
 

@@ -12,7 +12,7 @@ from ..core.outputs import check_new_file
 from ..files.loading import model_named
 from ..files.request import Request
 from ..files.text import resolve, value_of
-from ..measures.simulate import simulate
+from ..measures.orbit.simulate import simulate
 from ..plotting.plot import plot
 from ..scanning.store import open_store
 from .pictures import PICTURES, check_picture, save, stem

@@ -22,7 +22,7 @@ from ..files.recorded import read_recorded
 from ..files.request import SCANNING, Request
 from ..files.sweep import find_sweep, read_sweep, shipped
 from ..files.text import resolve, value_of
-from ..measures.observe import Observe
+from ..measures.orbit.observe import Observe
 from ..plotting.plot import check_limits, plot
 from ..plotting.selection import point_in_words
 from ..scanning import estimate, scan

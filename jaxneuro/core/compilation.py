@@ -7,20 +7,18 @@ import math
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.extend
-import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import partial_eval
 
 from .errors import InputError, users_line
 from .precision import is_double
-from .snapshot import snapshot
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -82,11 +80,6 @@ class Cache(OrderedDict[Hashable, Any]):
         return self.fetch(key(), lambda: value)
 
 
-_calls = Cache()
-#: Compilers to try on a single point before XLA. The engines add theirs, since the science cannot import them.
-single_point_compilers: list[Callable[[jax.stages.Traced, bool], Callable[..., Any] | None]] = []
-#: Likewise, what makes a traced function into one operation of a user's own JAX program.
-embedders: list[Callable[[Any], Callable[..., Sequence[Any]]]] = []
 _inlined = ContextVar("inlined", default=False)
 _remembered: ContextVar[list[tuple[object, Any, Any]] | None] = ContextVar("remembered", default=None)
 
@@ -156,43 +149,6 @@ def lowered_for_cpu(function: Callable[..., Any], *args: Any) -> jax.stages.Lowe
         with suppress(ValueError, NotImplementedError):  # a host callback, which the fused compiler refuses anyway
             return traced.lower(lowering_platforms=("cpu",))
     return traced.lower()
-
-
-@compiling
-@inlined()
-def compiled(function: Callable[..., T], *args: Any, may_call_back: bool = True) -> Callable[..., T]:
-    """A function of one point, compiled for arguments like these.
-
-    An operation that our own compiler lacks goes to XLA: alone if it `may_call_back`, or else with all the rest.
-    """
-    with explained():
-        traced = jax.jit(function, keep_unused=True).trace(*args)
-    own = next(filter(None, (attempt(traced, may_call_back) for attempt in single_point_compilers)), None)
-    return own or with_xla(traced.lower())
-
-
-def kept(code: Any, skeleton: Any, values: dict[str, Any], make: Callable[[], T]) -> T:
-    """What `make` compiles for some code, a model without its numbers, and numbers like these. It is made once."""
-
-    def key() -> Hashable:
-        return snapshot(skeleton, code), *((np.shape(v), v.dtype) for v in values.values()), is_double()
-
-    return _calls.fetch_traced(key, make)
-
-
-def embedded(function: Callable[[dict[str, Any]], T], code: Any, skeleton: Any, values: dict[str, Any]) -> T:
-    """`function(values)` while JAX traces the caller. Under a user's `jit` or `vmap` it runs as our own kernel."""
-    # A program that is laid out over a mesh of devices is left to XLA, which knows how to divide it.
-    if is_inlined() or not embedders or not jax.sharding.get_abstract_mesh().empty:
-        return function(values)
-
-    def make() -> tuple[Callable[..., Sequence[Any]], Any]:
-        specs = {path: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for path, x in values.items()}
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(specs)
-        return embedders[0](traced), jax.tree.structure(shapes)
-
-    call, tree = kept(("embedded", code), skeleton, values, make)
-    return jax.tree.unflatten(tree, call(*map(jnp.asarray, jax.tree.leaves(values))))
 
 
 def part_of(function: Callable[..., Any], select: Callable[[Any], T]) -> Callable[..., T]:

@@ -1,7 +1,6 @@
 """Poincaré and stroboscopic maps: flows that can be used wherever a map can."""
 
 import copy
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -12,16 +11,18 @@ from jax import Array
 from ..core.errors import InputError, check_number
 from ..core.parameters import INLINE, name_of
 from ..core.status import Status, fail
-from .clock import Clock
-from .flows import Flow, Reset
-from .integrator import FlowStepper
-from .maps import Map, MapStepper
-from .scales import Scales, Sizes
-from .stepping import Point, Step, Stepper
-from .system import Defaults, Solving, Space, Threshold
-from .tangents import renormalise
-from .trackers import spike_tracker
-from .vectors import Vector, real
+from ..numerics.vectors import Vector, real
+from .integration.flow_stepper import FlowStepper
+from .integration.map_stepper import MapStepper
+from .integration.stepper import Point, Step
+from .integration.tangents import renormalise
+from .integration.trackers import spike_tracker
+from .solvers.clock import Clock
+from .systems.flows import Flow, Reset
+from .systems.maps import Map
+from .systems.scales import Scales, Sizes
+from .systems.space import Space
+from .systems.system import Defaults, Solving, Threshold
 
 
 class SectionMap(Map):
@@ -61,11 +62,6 @@ class SectionMap(Map):
         step = stepper.advance(stepper.start()._replace(state=state, laps=laps), Clock.zero())
         whole = stepper.space.unwrap(step.after.state, step.after.laps)
         return stepper.space.pack(tuple(jnp.where(step.after.status == 0, x, jnp.nan) for x in whole))
-
-    def stepper(self, solving: Solving, horizon: float) -> Stepper:
-        given = {name: value for name, value in vars(solving).items() if value is not None}
-        steps = {"dt": None, "rtol": None, "atol": None} if "dt" in given or "rtol" in given else {}
-        return SectionStepper(self, dataclasses.replace(self.solving, **{**steps, **given}), horizon)
 
 
 class Poincare(SectionMap):

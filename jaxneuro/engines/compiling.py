@@ -10,10 +10,11 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from ..core.compilation import Cache, compiled, lowered_for_cpu
+from ..core.compilation import Cache, lowered_for_cpu
 from . import fused, kernels, staging
 from .cuda import CudaKernel
 from .machine import Machine
+from .single import compiled
 from .subgrids import Remembering, Run
 from .xla import Batched, batch_size
 

@@ -42,7 +42,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def _compiler() -> tuple[str, ...]:
-    sources = sorted((Path(__file__).parent / "fused").glob("*.py*"))
+    sources = sorted((Path(__file__).parent / "fused").rglob("*.py"))
     own = hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
     return own, *(metadata.version(name) for name in ("jaxneuro", "jax", "jaxlib", "llvmlite", "numpy"))
 

@@ -1,15 +1,30 @@
 """The fused compiler for one point, which compiles and runs a long loop several times faster than XLA."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from ..core.compilation import compiling, explained, inlined, with_xla
 from . import fused, kernels
 
+T = TypeVar("T")
 
-def compile_single(traced: jax.stages.Traced, may_call_back: bool) -> Callable[..., Any] | None:
+
+@compiling
+@inlined()
+def compiled(function: Callable[..., T], *args: Any, may_call_back: bool = True) -> Callable[..., T]:
+    """A function of one point, compiled for arguments like these.
+
+    An operation that our own compiler lacks goes to XLA: alone if it `may_call_back`, or else with all the rest.
+    """
+    with explained():
+        traced = jax.jit(function, keep_unused=True).trace(*args)
+    return _fused(traced, may_call_back) or with_xla(traced.lower())
+
+
+def _fused(traced: jax.stages.Traced, may_call_back: bool) -> Callable[..., Any] | None:
     """The function as a Python function of arrays, or None if the engine cannot compile it."""
     try:
         function = fused.translate(traced.jaxpr)

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ..bifurcation.equilibrium import Equilibrium
-from ..bifurcation.locate import Bifurcation
-from ..bifurcation.periodic import PeriodicOrbit
+from ..bifurcation.solutions.equilibrium import Equilibrium
+from ..bifurcation.solutions.locate import Bifurcation
+from ..bifurcation.solutions.periodic import PeriodicOrbit
 from ..core import parameters
 from ..core.errors import InputError, check_number
-from ..dynamics.flows import Flow
-from ..dynamics.media import Medium
-from ..dynamics.methods import SOLVERS
+from ..dynamics.solvers import SOLVERS
+from ..dynamics.systems.flows import Flow
+from ..dynamics.systems.media import Medium
 from ..measures.conduction import Conduction
 from ..measures.extrema import Extrema
-from ..measures.final import FinalState
 from ..measures.lyapunov import Lyapunov, Spectrum
-from ..measures.observe import Observe
+from ..measures.orbit.final import FinalState
+from ..measures.orbit.observe import Observe
 from ..measures.patterns import Locking, Signature
 from ..measures.period import Period, Rotation
 from ..measures.regime import Regime

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..dynamics.vectors import choose, real
+from ..numerics.vectors import choose, real
 from .measure import ratio
 
 #: A gap is above the geometric mean of the extreme intervals, and above this share of the longest.

@@ -6,14 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.analysis import Variable
+from ..analyses.analysis import Variable
 from ..core.errors import InputError
 from ..core.parameters import name_of
-from ..dynamics.media import Medium
-from ..dynamics.stepping import Point
-from ..dynamics.trackers import Crossings
-from ..dynamics.vectors import real
-from .measure import Measure, Orbit, Sight, Window, ratio
+from ..dynamics.integration.stepper import Point
+from ..dynamics.integration.trackers import Crossings
+from ..dynamics.systems.media import Medium
+from ..numerics.vectors import real
+from .measure import Measure, Observation, Orbit, Window, ratio
 
 #: The speeds over the two halves of the stretch may differ by this share.
 _UNSTEADY = 0.1
@@ -83,7 +83,7 @@ class Conduction(Measure):
             memory.armed, tuple(jnp.where(memory.measuring, t, jnp.inf) for t in memory.times), jnp.array(True)
         )
 
-    def update(self, orbit: Orbit, memory: _Arrivals, sight: Sight) -> _Arrivals:
+    def update(self, orbit: Orbit, memory: _Arrivals, sight: Observation) -> _Arrivals:
         step, armed, times, earlier = sight.step, [], [], real(-jnp.inf)
         for probe, was_armed, time in zip(self._probes(orbit), memory.armed, memory.times, strict=True):
             mark, is_armed = probe.update(was_armed, step)

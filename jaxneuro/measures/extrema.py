@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.analysis import Variable
+from ..analyses.analysis import Variable
 from ..core.labels import label_for
-from ..dynamics.clock import Clock
-from ..dynamics.stepping import Point, Step
-from ..dynamics.system import Reader
-from ..dynamics.trackers import negated, value_at, value_at_mark
-from .measure import Measure, Orbit, Sight, Window
+from ..dynamics.integration.stepper import Point, Step
+from ..dynamics.integration.trackers import negated, value_at, value_at_mark
+from ..dynamics.solvers.clock import Clock
+from ..dynamics.systems.space import Reader
+from .measure import Measure, Observation, Orbit, Window
 
 
 class Top(NamedTuple):
@@ -63,7 +63,7 @@ class Extrema(Measure):
             for new, old in zip(self.start(orbit, point), memory, strict=True)
         ]
 
-    def update(self, orbit: Orbit, memory: list[_Range], sight: Sight) -> list[_Range]:
+    def update(self, orbit: Orbit, memory: list[_Range], sight: Observation) -> list[_Range]:
         step = sight.step
         return [
             _Range(

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.analysis import Variable
-from ..dynamics.stepping import Point
-from ..dynamics.trackers import value_at, value_at_mark
-from ..dynamics.vectors import real, when
-from .measure import Measure, Orbit, Sight, Window
+from ..analyses.analysis import Variable
+from ..dynamics.integration.stepper import Point
+from ..dynamics.integration.trackers import value_at, value_at_mark
+from ..numerics.vectors import real, when
+from .measure import Measure, Observation, Orbit, Window
 
 #: A peak grazes the level if it is within this share of the swing from it.
 _GRAZING = 0.05
@@ -47,14 +47,14 @@ class Grazing(Measure):
         height = self._height(orbit, point)
         return _Peaks(height, jnp.array(False), height, height, real(jnp.inf))
 
-    def _at_return(self, orbit: Orbit, memory: _Peaks, sight: Sight) -> _Peaks:
+    def _at_return(self, orbit: Orbit, memory: _Peaks, sight: Observation) -> _Peaks:
         assert orbit.threshold and sight.trough is not None
         ends = value_at_mark(orbit.reader, sight.step, sight.section), sight.trough
         peak, trough = lax.stop_gradient([end - orbit.threshold.level for end in ends])
         new = jnp.minimum(memory.low, trough), jnp.maximum(memory.high, peak), jnp.minimum(memory.nearest, abs(peak))
         return _Peaks(memory.last, memory.rising, *new)
 
-    def update(self, orbit: Orbit, memory: _Peaks, sight: Sight) -> _Peaks:
+    def update(self, orbit: Orbit, memory: _Peaks, sight: Observation) -> _Peaks:
         if self.at_returns:
             changed = when(sight.section.happened, lambda: self._at_return(orbit, memory, sight), memory)
             return changed._replace(last=memory.last, rising=memory.rising)
@@ -75,8 +75,11 @@ class Grazing(Measure):
 
     def finish(self, orbit: Orbit, memory: _Peaks, window: Window) -> dict[str, Array]:
         assert orbit.threshold
-        swing, noise = memory.high - memory.low, orbit.stepper.noise(real(orbit.threshold.level), orbit.reader.place)
-        large = (swing > _LARGE * jnp.maximum(memory.high, -memory.low)) & (swing > 100 * noise)
+        swing, error_scale = (
+            memory.high - memory.low,
+            orbit.stepper.error_scale(real(orbit.threshold.level), orbit.reader.place),
+        )
+        large = (swing > _LARGE * jnp.maximum(memory.high, -memory.low)) & (swing > 100 * error_scale)
         missed = jnp.isfinite(memory.nearest) & ((memory.high < 0) | (memory.low > 0))
         flag = jnp.where(memory.nearest < _GRAZING * swing, self.GRAZED, jnp.where(missed, self.MISSED, self.OK))
         return {"spike_flag": real(jnp.where(large, flag, self.OK))}

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.analysis import Variable
+from ..analyses.analysis import Variable
 from ..core.errors import InputError, check_number
-from ..dynamics.stepping import Point
-from ..dynamics.vectors import descending_order, real
+from ..dynamics.integration.stepper import Point
+from ..numerics.vectors import descending_order, real
 from .measure import Block, Measure, Orbit, Window, ratio
 
 

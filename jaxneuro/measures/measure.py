@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.analysis import Variable
-from ..dynamics.stepping import Mark, Point, Step, Stepper
-from ..dynamics.system import Reader, Threshold
-from ..dynamics.vectors import choose, real
+from ..analyses.analysis import Variable
+from ..dynamics.integration.stepper import Mark, Point, Step, Stepper
+from ..dynamics.systems.space import Reader
+from ..dynamics.systems.system import Threshold
+from ..numerics.vectors import choose, real
 
 #: The duration is cut into this many blocks, whose scatter gives the error estimates.
 BLOCKS = 16
@@ -39,7 +40,7 @@ class Orbit:
         return self.reader if name is None else self.stepper.space.reader(name)
 
 
-class Sight(NamedTuple):
+class Observation(NamedTuple):
     """One step, and what `Observe` saw in it."""
 
     step: Step
@@ -87,7 +88,7 @@ class Window(NamedTuple):
 class Measure(eqx.Module):
     """A fold that `Observe` feeds: `start`, then `update` at each step, then `finish`."""
 
-    #: Whether it reads `Sight.spike`.
+    #: Whether it reads `Observation.spike`.
     counts_spikes: ClassVar[bool] = False
     #: Whether it needs the level of a spike without counting any.
     needs_level: ClassVar[bool] = False
@@ -118,7 +119,7 @@ class Measure(eqx.Module):
         """Its memory, a pytree of arrays."""
         return None
 
-    def update(self, orbit: Orbit, memory: Any, sight: Sight) -> Any:
+    def update(self, orbit: Orbit, memory: Any, sight: Observation) -> Any:
         return memory
 
     def end_block(self, orbit: Orbit, memory: Any, block: Block) -> Any:
@@ -146,7 +147,7 @@ class PerCycle(NamedTuple):
     def start(cls) -> "PerCycle":
         return cls(real(0), real(0))
 
-    def update(self, mark: Mark, sight: Sight) -> "PerCycle":
+    def update(self, mark: Mark, sight: Observation) -> "PerCycle":
         count = jnp.where(mark.happened, real(mark.times), 0)
         late = jnp.where(jax.lax.stop_gradient(mark.offset > sight.section.offset), count, 0)
         return choose(

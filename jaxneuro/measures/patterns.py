@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.analysis import Variable
+from ..analyses.analysis import Variable
 from ..core.errors import InputError
 from ..core.parameters import name_of
-from ..dynamics.stepping import Mark, Point
-from ..dynamics.trackers import Climb, Maxima, value_at_mark
-from ..dynamics.vectors import choose, real, when
-from .measure import Measure, Orbit, PerCycle, Sight, Window, ratio
+from ..dynamics.integration.stepper import Mark, Point
+from ..dynamics.integration.trackers import Climb, Maxima, value_at_mark
+from ..numerics.vectors import choose, real, when
+from .measure import Measure, Observation, Orbit, PerCycle, Window, ratio
 
 #: The most groups in a signature.
 _GROUPS = 8
@@ -36,7 +36,7 @@ class Locking(Measure):
     def spikes_counted(self, memory: tuple[PerCycle, Array]) -> Array:
         return memory[1]
 
-    def update(self, orbit: Orbit, memory: tuple[PerCycle, Array], sight: Sight) -> tuple[PerCycle, Array]:
+    def update(self, orbit: Orbit, memory: tuple[PerCycle, Array], sight: Observation) -> tuple[PerCycle, Array]:
         spike = sight.spike
         return memory[0].update(spike, sight), memory[1] + jnp.where(spike.happened, real(spike.times), 0)
 
@@ -87,10 +87,10 @@ class Signature(Measure):
     def restart(self, orbit: Orbit, memory: _Word, point: Point) -> _Word:
         return memory
 
-    def update(self, orbit: Orbit, memory: _Word, sight: Sight) -> _Word:
+    def update(self, orbit: Orbit, memory: _Word, sight: Observation) -> _Word:
         assert orbit.threshold
         peak, climb = Maxima(orbit.stepper, orbit.reader).update(memory.climb, sight.step)
-        high = value_at_mark(orbit.reader, sight.step, peak) >= orbit.threshold.level - orbit.stepper.noise(
+        high = value_at_mark(orbit.reader, sight.step, peak) >= orbit.threshold.level - orbit.stepper.error_scale(
             real(orbit.threshold.level), orbit.reader.place
         )
         (large, small), word = memory.current, memory._replace(climb=climb)

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.analysis import Variable
+from ..analyses.analysis import Variable
 from ..core.errors import InputError, check_number
 from ..core.parameters import name_of
-from ..dynamics.stepping import Point
-from ..dynamics.system import Reader
-from ..dynamics.vectors import real, when
-from .measure import Measure, Orbit, Sight, Window
+from ..dynamics.integration.stepper import Point
+from ..dynamics.systems.space import Reader
+from ..numerics.vectors import real, when
+from .measure import Measure, Observation, Orbit, Window
 
 
 class _Closings(NamedTuple):
@@ -49,7 +49,7 @@ class Period(Measure):
         # A driven system's period is a multiple of the drive's, so there is nothing to average.
         return _Closings(real(0), real(0), real(0)) if orbit.stepper.drive is None else None
 
-    def update(self, orbit: Orbit, memory: _Closings | None, sight: Sight) -> _Closings | None:
+    def update(self, orbit: Orbit, memory: _Closings | None, sight: Observation) -> _Closings | None:
         if memory is None:
             return None
 

@@ -5,12 +5,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.analysis import Variable
+from ..analyses.analysis import Variable
 from ..core.precision import is_double
-from ..dynamics.stepping import Point
-from ..dynamics.vectors import Vector, choose, every, real, when
+from ..dynamics.integration.stepper import Point
+from ..numerics.vectors import Vector, choose, every, real, when
 from .lyapunov import Growth
-from .measure import BLOCKS, Block, Measure, Orbit, Sight, Window
+from .measure import BLOCKS, Block, Measure, Observation, Orbit, Window
 
 #: An exponent differs from zero if it is this many standard errors away.
 _SURE = 4
@@ -100,7 +100,7 @@ class Regime(Measure):
             real(0),
         )
 
-    def update(self, orbit: Orbit, memory: _Evidence, sight: Sight) -> _Evidence:
+    def update(self, orbit: Orbit, memory: _Evidence, sight: Observation) -> _Evidence:
         stepper, step = orbit.stepper, sight.step
         here = stepper.space.unwrap(step.after.state, step.after.laps)
         fired = memory.fired | step.fired().happened if stepper.fires else memory.fired
@@ -113,8 +113,10 @@ class Regime(Measure):
                 for width, turn in zip(widths, stepper.space.turns, strict=True)
             ]
             beside = every(
-                abs(gap) <= 2e-3 * size + noise
-                for gap, size, noise in stepper.compared(zip(gaps, sizes, stepper.noises(section.state), strict=True))
+                abs(gap) <= 2e-3 * size + error_scale
+                for gap, size, error_scale in stepper.compared(
+                    zip(gaps, sizes, stepper.error_scales(section.state), strict=True)
+                )
             )
             return (
                 choose(memory.anchored, memory.anchor, section.state),
@@ -147,8 +149,8 @@ class Regime(Measure):
         )
 
     def _slack(self, orbit: Orbit, window: Window) -> list[Array]:
-        pairs = zip(orbit.stepper.noises(window.last.state), window.last.state, strict=True)
-        return [10 * noise + (1e-9 if is_double() else 1e-5) * abs(x) for noise, x in pairs]
+        pairs = zip(orbit.stepper.error_scales(window.last.state), window.last.state, strict=True)
+        return [10 * error_scale + (1e-9 if is_double() else 1e-5) * abs(x) for error_scale, x in pairs]
 
     def is_still(self, orbit: Orbit, memory: _Evidence, window: Window) -> Array:
         pairs = zip(memory.final.widths, self._slack(orbit, window), strict=True)

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.analysis import Variable
+from ..analyses.analysis import Variable
 from ..core.errors import check_number, unknown
 from ..core.labels import label_for
-from ..dynamics.stepping import Point
-from ..dynamics.trackers import Maxima, Returns, value_at, value_at_mark
-from .measure import Measure, Orbit, Sight, Window
+from ..dynamics.integration.stepper import Point
+from ..dynamics.integration.trackers import Maxima, Returns, value_at, value_at_mark
+from .measure import Measure, Observation, Orbit, Window
 
 
 class _Ring(NamedTuple):
@@ -58,7 +58,7 @@ class Samples(Measure):
         # The newest samples push the oldest out, so finding a cycle is no reason to drop any.
         return memory._replace(held=jnp.where(memory.measuring, memory.held, 0), measuring=jnp.array(True))
 
-    def update(self, orbit: Orbit, memory: _Ring, sight: Sight) -> _Ring:
+    def update(self, orbit: Orbit, memory: _Ring, sight: Observation) -> _Ring:
         mark, tracker = self._tracker(orbit).update(memory.tracker, sight.step)
         value, count = value_at_mark(orbit.variable(self.variable), sight.step, mark), int(self.count)
         values = memory.values.at[jnp.where(mark.happened, memory.place, count)].set(value, mode="drop")
@@ -73,7 +73,7 @@ class Samples(Measure):
         )
         final = value_at(reader, window.last)
         resting = (memory.held == 0) & (
-            abs(final - value_at(reader, window.first)) <= 100 * orbit.stepper.noise(final, reader.place)
+            abs(final - value_at(reader, window.first)) <= 100 * orbit.stepper.error_scale(final, reader.place)
         )
         return {"samples": jnp.where(resting & (index == 0), final, samples)}
 

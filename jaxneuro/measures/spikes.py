@@ -5,12 +5,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.analysis import Variable
-from ..dynamics.clock import Clock
-from ..dynamics.stepping import Point
-from ..dynamics.vectors import choose, real, when
+from ..analyses.analysis import Variable
+from ..dynamics.integration.stepper import Point
+from ..dynamics.solvers.clock import Clock
+from ..numerics.vectors import choose, real, when
 from .bursts import Bursts
-from .measure import Block, Measure, Orbit, PerCycle, Sight, Window, ratio
+from .measure import Block, Measure, Observation, Orbit, PerCycle, Window, ratio
 
 
 class _Intervals(NamedTuple):
@@ -72,7 +72,7 @@ class Spikes(Measure):
     def spikes_counted(self, memory: _Train) -> Array:
         return memory.spikes
 
-    def update(self, orbit: Orbit, memory: _Train, sight: Sight) -> _Train:
+    def update(self, orbit: Orbit, memory: _Train, sight: Observation) -> _Train:
         spike, train = sight.spike, memory._replace(per_cycle=memory.per_cycle.update(sight.spike, sight))
 
         def count() -> _Train:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.precision import epsilon
-from ..dynamics.maps import Map
+from ..dynamics.systems.maps import Map
 
 
 class _PhaseMap(Map):

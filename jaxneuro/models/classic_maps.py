@@ -2,8 +2,8 @@
 
 from typing import ClassVar, NamedTuple
 
-from ..dynamics.maps import Map
-from ..dynamics.system import Defaults, Threshold
+from ..dynamics.systems.maps import Map
+from ..dynamics.systems.system import Defaults, Threshold
 
 
 class FitzHughNagumoMap(Map):

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..dynamics.flows import Flow, exprel
-from ..dynamics.system import Defaults, Threshold
+from ..dynamics.systems.flows import Flow, exprel
+from ..dynamics.systems.system import Defaults, Threshold
 
 _CURRENT = r"$I$ ($\mu$A/cm$^2$)"
 

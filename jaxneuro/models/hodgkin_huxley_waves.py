@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 
 from ..core.parameters import INLINE
-from ..dynamics.system import Threshold
+from ..dynamics.systems.system import Threshold
 from ..phase.fourier import FourierInteraction, check_modes, interaction_of
 from ..phase.synapses import AlphaSynapse
 from ..phase.waves import WaveModel

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.errors import unknown
-from ..dynamics.flows import Flow, Reset
-from ..dynamics.switches import switch
-from ..dynamics.system import Defaults
+from ..dynamics.systems.flows import Flow, Reset
+from ..dynamics.systems.switches import switch
+from ..dynamics.systems.system import Defaults
 
 DRIVES = ("square", "sine")
 

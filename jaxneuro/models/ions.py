@@ -8,7 +8,7 @@ from jax import Array
 
 from ..core.compilation import is_traced
 from ..core.errors import InputError
-from ..dynamics.flows import exprel
+from ..dynamics.systems.flows import exprel
 
 #: The gas constant over Faraday's, in mV/K.
 _R_OVER_F = 1000 * 8.314462618 / 96485.33212

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..dynamics.maps import Map
-from ..dynamics.system import Defaults
+from ..dynamics.systems.maps import Map
+from ..dynamics.systems.system import Defaults
 
 
 class IsochronalMap(Map):

@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from ..dynamics.flows import Flow, Kick
-from ..dynamics.switches import switch
-from ..dynamics.system import Defaults, Threshold
+from ..dynamics.systems.flows import Flow, Kick
+from ..dynamics.systems.switches import switch
+from ..dynamics.systems.system import Defaults, Threshold
 from .fitzhugh_nagumo import VW
 
 

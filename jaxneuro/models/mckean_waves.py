@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.errors import unknown
-from ..dynamics.system import Threshold
-from ..dynamics.vectors import real
+from ..dynamics.systems.system import Threshold
+from ..numerics.vectors import real
 from ..phase.fourier import check_modes, interaction_of
 from ..phase.interaction import Interaction
 from ..phase.relaxation import RelaxationInteraction

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..dynamics.flows import Flow
-from ..dynamics.maps import Map
-from ..dynamics.media import Medium
-from ..dynamics.system import Defaults, Threshold
+from ..dynamics.systems.flows import Flow
+from ..dynamics.systems.maps import Map
+from ..dynamics.systems.media import Medium
+from ..dynamics.systems.system import Defaults, Threshold
 from .fitzhugh_nagumo import UV
 from .hodgkin_huxley import HodgkinHuxley, Membrane
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 from jax.nn import sigmoid
 
-from ..dynamics.flows import Flow
-from ..dynamics.system import Defaults, Threshold
+from ..dynamics.systems.flows import Flow
+from ..dynamics.systems.system import Defaults, Threshold
 
 
 class WilsonCowan(Flow):

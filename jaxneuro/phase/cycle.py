@@ -11,19 +11,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..bifurcation.orbits import Orbits
-from ..bifurcation.periodic import settling
-from ..core.derivatives import frozen
+from ..analyses.derivatives import frozen
+from ..bifurcation.solutions.orbits import Orbits
+from ..bifurcation.solutions.periodic import settling
 from ..core.errors import InputError
 from ..core.parameters import name_of
 from ..core.precision import is_double
 from ..core.status import Status, fail
-from ..dynamics.flows import Flow
-from ..dynamics.integrator import FlowStepper
-from ..dynamics.linear import solver_for, stack, unstack
-from ..dynamics.stepping import Step
-from ..dynamics.system import Solving
-from ..dynamics.vectors import Vector, choose, real
+from ..dynamics.integration.flow_stepper import FlowStepper
+from ..dynamics.integration.stepper import Step
+from ..dynamics.systems.flows import Flow
+from ..dynamics.systems.system import Solving
+from ..numerics.linear import solver_for, stack, unstack
+from ..numerics.vectors import Vector, choose, real
 from .inputs import Origin, driven, origin_tracker
 
 _MOST_SWEEPS = 10
@@ -104,16 +104,16 @@ class Oscillator:
         seen = self.tracker.start(start), real(jnp.inf), _Origin(x, x, real(0), real(0))
         return stepper.follow(start, start.clock.after(lax.stop_gradient(2.2 * period)), watch, seen)[1][2]
 
-    def _hops(self, x: Vector, spans: Array, name: str, longest: Array) -> tuple[Array, Array]:
+    def _segments(self, x: Vector, spans: Array, name: str, longest: Array) -> tuple[Array, Array]:
         """Where each hop ends, and its derivatives."""
 
-        def hop(u: Array, span: Array) -> Array:
+        def segment(u: Array, span: Array) -> Array:
             orbits = Orbits(driven(self.model, name, u[-1]), self.solving, self.orbits.scales)
-            return stack(self.space.wrap(orbits.hop(unstack(u[:-1], x), 0, span, longest))[0])
+            return stack(self.space.wrap(orbits.segment(unstack(u[:-1], x), 0, span, longest))[0])
 
         def advance(here: Array, span: Array) -> tuple[Array, tuple[Array, Array]]:
             u = jnp.append(here, 0)
-            ends, rows = lax.map(lambda e: jax.jvp(lambda u: hop(u, span), (u,), (e,)), jnp.eye(len(u)))
+            ends, rows = lax.map(lambda e: jax.jvp(lambda u: segment(u, span), (u,), (e,)), jnp.eye(len(u)))
             return ends[0], (ends[0], rows)
 
         return lax.scan(advance, stack(x), spans)[1]
@@ -135,7 +135,7 @@ class Oscillator:
             origin = self._locate(unstack(last.x, like), last.period)
             first = (lead / points + self.lag) * last.period - origin.lag
             spans = jnp.where(jnp.arange(points + 1) == 0, first, last.period / points)
-            states, jacobians = self._hops(origin.after, spans, name, last.period / 32)
+            states, jacobians = self._segments(origin.after, spans, name, last.period / 32)
             start, end = unstack(states[0], like), unstack(states[-1], like)
             # All is in shares of the box, and the matrix is transposed, as the adjoint needs it.
             product = lax.scan(lambda m, rows: (m @ rows[:-1], None), jnp.eye(size), jacobians[1:])[0]
@@ -160,12 +160,12 @@ class Oscillator:
         end = lax.while_loop(going, sweep, _Sweep(x, period, like, *tables, x, real(0), real(0)))
         status = fail(status, (end.closed < 2) | jnp.isnan(end.period), Status.NOT_CONVERGED)
 
-        def back(z: Array, hop: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        def back(z: Array, segment: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             def rate(amount: Array) -> Array:
                 pushed = Orbits(driven(self.model, name, amount), self.solving, self.orbits.scales)
-                return stack(pushed.rate(0, unstack(hop[0], like)))
+                return stack(pushed.rate(0, unstack(segment[0], like)))
 
-            earlier = hop[1] @ z
+            earlier = segment[1] @ z
             push = jax.jvp(rate, (real(0),), (real(1),))[1]
             return earlier[:-1], (earlier[:-1] @ push, earlier[-1] * points / end.period)
 
@@ -177,8 +177,8 @@ class Oscillator:
     def kicked(self, x: Vector, place: int, size: Any) -> Vector:
         """The state after a jump of one variable, and after any reset that this lifts it past."""
         after, equations = tuple(a + size if i == place else a for i, a in enumerate(x)), self.stepper.equations
-        for reset, gauge in zip(equations.resets, equations.gauges(()), strict=True):
-            fires = (gauge(real(0), x) < 0) & (gauge(real(0), after) >= 0)
+        for reset, guard in zip(equations.resets, equations.guards(()), strict=True):
+            fires = (guard(real(0), x) < 0) & (guard(real(0), after) >= 0)
             after = choose(fires, equations.jump(reset, real(0), after), after)
         return after
 

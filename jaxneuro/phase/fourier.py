@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..analyses.derivatives import by_forward_mode
 from ..core.compilation import is_traced
-from ..core.derivatives import by_forward_mode
 from ..core.errors import InputError, check_number
 from ..core.parameters import name_of
 from ..core.status import Status, ok
-from ..dynamics.pairs import Pair
-from ..dynamics.system import Solving
-from ..dynamics.vectors import real
+from ..dynamics.systems.system import Solving
+from ..numerics.pairs import Pair
+from ..numerics.vectors import real
 from .cycle import Oscillator
 from .inputs import Origin, input_of
 from .interaction import Interaction, Side

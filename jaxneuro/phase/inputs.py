@@ -8,11 +8,12 @@ from jax import Array
 
 from ..core import parameters
 from ..core.errors import InputError, unknown
-from ..dynamics.flows import Flow, Kick, Reset
-from ..dynamics.stepping import Stepper
-from ..dynamics.system import Space, Threshold
-from ..dynamics.trackers import Maxima, spike_tracker
-from ..measures.runs import threshold_from
+from ..dynamics.integration.stepper import Stepper
+from ..dynamics.integration.trackers import Maxima, spike_tracker
+from ..dynamics.systems.flows import Flow, Kick, Reset
+from ..dynamics.systems.space import Space
+from ..dynamics.systems.system import Threshold
+from ..measures.orbit.runs import threshold_from
 
 #: A crossing, the name of a variable for its maximum, or None for the model's spike.
 Origin = Threshold | str | None

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.status import ok
-from ..dynamics.pairs import Pair
+from ..numerics.pairs import Pair
 
 
 class Side(NamedTuple):

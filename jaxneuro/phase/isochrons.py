@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax
 
+from ..analyses.analysis import Analysis, Variable
+from ..analyses.derivatives import by_forward_mode
 from ..core import parameters
-from ..core.analysis import Analysis, Variable
-from ..core.derivatives import by_forward_mode
 from ..core.errors import InputError, check_number
 from ..core.status import conclude
-from ..dynamics.system import Solving
+from ..dynamics.systems.system import Solving
 from .cycle import Cycle, Oscillator
 from .inputs import Origin, input_of, origin_from
 

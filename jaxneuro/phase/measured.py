@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..core.errors import InputError, check_number
 from ..core.model import Model
-from ..dynamics.pairs import Pair
+from ..numerics.pairs import Pair
 
 
 class MeasuredResponse(Model):

@@ -7,7 +7,7 @@ import equinox as eqx
 from ..core.errors import InputError
 from ..core.model import source_of
 from ..core.parameters import INLINE, name_of
-from ..dynamics.flows import Flow
+from ..dynamics.systems.flows import Flow
 from .fourier import FourierInteraction, check_modes, interaction_of
 from .inputs import Origin, origin_from
 from .measured import MeasuredResponse

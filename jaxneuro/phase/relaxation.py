@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from ..core.precision import is_double
-from ..dynamics.pairs import Pair
+from ..numerics.pairs import Pair
 from .interaction import Interaction, Side
 
 

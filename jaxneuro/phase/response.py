@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.analysis import Search, Variable
-from ..core.derivatives import Qualified
+from ..analyses.analysis import Search, Variable
+from ..analyses.derivatives import Qualified
 from ..core.errors import InputError, check_number
 from ..core.labels import label_for
 from ..core.status import conclude
-from ..dynamics.linear import unstack
-from ..dynamics.system import Solving
+from ..dynamics.systems.system import Solving
+from ..numerics.linear import unstack
 from .cycle import Cycle, Oscillator
 from .inputs import Origin, input_of, origin_from
 

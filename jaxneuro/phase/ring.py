@@ -13,8 +13,8 @@ from ..core.errors import InputError, check_number
 from ..core.labels import title_for
 from ..core.model import check_domain
 from ..core.precision import using
-from ..dynamics.flows import Flow
-from ..measures.simulate import simulate
+from ..dynamics.systems.flows import Flow
+from ..measures.orbit.simulate import simulate
 from .waves import WaveModel, need_network
 
 #: The footprint is cut where it has fallen to exp(−_REACH), and H is tabulated at this many phases.

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from ..core.errors import InputError
 from ..core.model import Model
-from ..dynamics.pairs import Pair
-from ..dynamics.vectors import real
+from ..numerics.pairs import Pair
+from ..numerics.vectors import real
 
 _PANELS = 4096
 

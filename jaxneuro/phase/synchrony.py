@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.analysis import Analysis, Variable
-from ..core.derivatives import only_derivative
+from ..analyses.analysis import Analysis, Variable
 from ..core.errors import InputError, check_number
 from ..core.model import domain_status
 from ..core.precision import epsilon
 from ..core.status import Status, conclude, fail
-from ..dynamics.vectors import real
+from ..numerics.implicit import only_derivative
+from ..numerics.vectors import real
 from .waves import WaveModel, growth_curve, highest_growth, truncation_variables
 
 #: Speeds are tried downwards by this factor.

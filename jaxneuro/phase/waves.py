@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..analyses.analysis import Analysis, Variable
 from ..core import parameters
-from ..core.analysis import Analysis, Variable
 from ..core.errors import InputError
 from ..core.model import Model, domain_status
 from ..core.status import Status, conclude, fail
-from ..dynamics.vectors import choose, real
+from ..numerics.vectors import choose, real
 from .interaction import Interaction, Side
 
 #: Resonances are about 1 wide in p. Steps are this share of that, or of the distance to the nearest.

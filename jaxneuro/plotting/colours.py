@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import colors
 
-from ..core.derivatives import Doubt
+from ..analyses.derivatives import Doubt
 from ..core.status import Status
 
 #: Where a point went well and has no value, as for the period of chaos.

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from ..core.analysis import Analysis, Values, plain_disagreements
+from ..analyses.analysis import Analysis, Values, plain_disagreements
 from ..core.precision import is_double, using
 from ..engines import Run
 from .grid import Grid, Region

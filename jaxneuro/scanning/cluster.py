@@ -15,7 +15,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ..core.analysis import Values, Variable
+from ..analyses.analysis import Values, Variable
 from ..core.errors import InputError
 from ..core.precision import using
 from ..engines import Machine, Run

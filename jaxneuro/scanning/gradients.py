@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..analyses.analysis import Variable
+from ..analyses.derivatives import Doubt, Qualified, doubt_if, slopes_of
 from ..core import parameters
-from ..core.analysis import Variable
-from ..core.derivatives import Doubt, Qualified, doubt_if, slopes_of
 from ..core.errors import InputError
 from ..core.labels import label_for
 

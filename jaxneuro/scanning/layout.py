@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from ..analyses.analysis import Variable
 from ..core import parameters
-from ..core.analysis import Variable
 from ..core.errors import InputError
 from ..core.labels import label_for, title_for
 from ..core.model import source_of

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..analyses.analysis import Analysis, Values
 from ..core import parameters
-from ..core.analysis import Analysis, Values
 from ..core.errors import InputError, check_number, unknown
 from ..core.model import check_domain
 from ..core.precision import is_double, using

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..analyses.analysis import Analysis, Stricter, Variable
+from ..analyses.derivatives import Qualified
 from ..core import parameters
-from ..core.analysis import Analysis, Stricter, Variable
 from ..core.compilation import Cache
-from ..core.derivatives import Qualified
 from ..core.errors import InputError
 from ..core.loops import in_bursts
 from ..core.model import domain_status

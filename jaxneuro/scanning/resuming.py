@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import zarr
 
-from ..core.analysis import Variable
+from ..analyses.analysis import Variable
 from ..core.errors import InputError
 from ..core.status import Status
 from ..engines import Program

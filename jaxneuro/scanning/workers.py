@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..core.analysis import Values, Variable, alarms
+from ..analyses.analysis import Values, Variable, alarms
 from ..engines import Run
 from .grid import Grid, Region
 

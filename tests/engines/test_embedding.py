@@ -11,7 +11,7 @@ from jax import lax
 from scans import close
 
 import jaxneuro as jn
-from jaxneuro.core.analysis import Analysis
+from jaxneuro.analyses.analysis import Analysis
 from jaxneuro.engines import fused
 from jaxneuro.models import Logistic
 

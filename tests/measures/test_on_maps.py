@@ -9,7 +9,7 @@ import pytest
 from scans import close, rows
 
 import jaxneuro as jn
-from jaxneuro.bifurcation.periodic import Ending
+from jaxneuro.bifurcation.solutions.periodic import Ending
 from jaxneuro.core import precision
 from jaxneuro.models import CircleMap, Henon, Logistic
 

@@ -6,10 +6,10 @@ the operations (`elementwise`, `indexing`, `updates`, `sorting`, `control`, `cal
 `kernel`. For a GPU, `threads` and `pausing` take the place of `lowering`'s outer loop, and `ptx` that of `target`.
 """
 
+from .frontend.translating import Translation, translate
+from .gpu.ptx import DONE, Ptx, to_ptx
+from .gpu.threads import WARP
 from .kernel import Kernel, Native, cores
 from .program import Unsupported
-from .ptx import DONE, Ptx, to_ptx
-from .threads import WARP
-from .translating import Translation, translate
 
 __all__ = ["DONE", "WARP", "Kernel", "Native", "Ptx", "Translation", "Unsupported", "cores", "to_ptx", "translate"]

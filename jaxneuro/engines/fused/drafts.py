@@ -6,7 +6,7 @@ code, and gives up in the middle of a call once optimising would have been cheap
 
 import re
 
-from .builder import Builder
+from .code.builder import Builder
 
 #: A draft may execute so many times its own length. That takes about half as long as optimising it.
 WORK_PER_LINE = 50_000

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.compilation import compiling
-from . import callbacks, drafts, passes
+from . import drafts, passes
+from .frontend.translating import Translation
 from .lowering import Source, lower
+from .operations import callbacks
 from .program import Block, Unsupported, Var
 from .target import Target
-from .translating import Translation
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 #: A call into the kernel aims to take this long, so that cores finish together and Ctrl-C is prompt.

@@ -11,14 +11,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import callbacks, control, drafts, scratch, sorting, updates
-from .builder import INDEX, Builder, Site, Value
-from .elementwise import function_for
-from .floats import bits, bits_of, from_bits
-from .indexing import FORMULAS
+from . import drafts
+from .code import scratch
+from .code.builder import INDEX, Builder, Site, Value
+from .code.scope import Scope
+from .code.tensors import Buffer, Formula, Place, Registers, Tensor, tabulate
+from .operations import callbacks, control, sorting, updates
+from .operations.elementwise import function_for
+from .operations.floats import bits, bits_of, from_bits
+from .operations.indexing import FORMULAS
 from .program import SMALL, Block, Op, Unsupported, Var
-from .scope import Scope
-from .tensors import Buffer, Formula, Place, Registers, Tensor, tabulate
 
 _MOST_SCRATCH_BYTES = 2**28
 _STATEMENTS: dict[str, Callable[..., list[Tensor]]] = {

@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.scipy import special
 
 from ...core.precision import epsilon
-from ...dynamics.flows import exprel
-from ...dynamics.switches import switch
-from ...dynamics.vectors import real
+from ...dynamics.systems.flows import exprel
+from ...dynamics.systems.switches import switch
+from ...numerics.vectors import real
 from . import functions
 from .expressions import COMPARISONS
 from .graph import STATE, TIME, Graph

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from ...core.errors import unknown
-from ...dynamics.system import Threshold
+from ...dynamics.systems.system import Threshold
 from .evaluation import Evaluation
 from .expressions import COMPARISONS
 from .graph import STATE, TIME, Graph

@@ -13,10 +13,10 @@ from jax import Array
 
 from ...core.errors import InputError
 from ...core.parameters import INLINE
-from ...dynamics.flows import Flow, Reset
-from ...dynamics.maps import Map
-from ...dynamics.system import Defaults, System, Threshold
-from ...dynamics.vectors import choose, real
+from ...dynamics.systems.flows import Flow, Reset
+from ...dynamics.systems.maps import Map
+from ...dynamics.systems.system import Defaults, System, Threshold
+from ...numerics.vectors import choose, real
 from .evaluation import Evaluation
 from .lines import Notes, Problem, logical_lines
 from .meaning import Meaning, Rule

@@ -5,7 +5,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from ...dynamics.system import Defaults
+from ...dynamics.systems.system import Defaults
 from .expressions import NUMBER
 from .lines import Problem
 from .statements import Source

@@ -1,0 +1,1 @@
+"""What an analysis is, its derivatives, and how it is called outside a scan."""

@@ -1,0 +1,1 @@
+"""Follows solutions as parameters change: predictor, corrector and test functions."""

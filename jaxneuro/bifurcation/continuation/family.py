@@ -1,0 +1,226 @@
+"""A model with one or two free parameters, compiled for the continuation that runs in NumPy."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ...analyses.calls import compiled
+from ...core import parameters
+from ...core.errors import InputError
+from ...core.model import check_domain, domain_status
+from ...dynamics.integration.stepper import Step
+from ...dynamics.integration.trackers import negated
+from ...dynamics.systems.scales import Scales
+from ...dynamics.systems.system import Solving
+from ...measures.extrema import Top
+from ...numerics.linear import stack, unstack
+from ...numerics.vectors import real
+from ..solutions.equilibria import EquilibriumSearch, flat_turns
+from ..solutions.locate import need_number
+from ..solutions.orbits import Box, Orbits
+from ..solutions.periodic import settling
+
+Function = Callable[..., Any]
+_BATCH = 24
+#: The shares of the range at which equilibria tell the size of the variables.
+_SURVEYED = (0.07, 0.29, 0.5031, 0.71, 0.93)
+#: Eigenvalues between these need no rescaling for the absolute tests of the continuation.
+_USUAL_RATES = (1e-2, 1e3)
+#: A branch ends so many widths away from a box that was given, or from one that was estimated.
+_FAR, _FAR_UNBOXED = 10, 1e4
+
+
+class Family:
+    """Its functions take flat NumPy states, and the free parameters as an array `p`."""
+
+    def __init__(
+        self, model: Any, ranges: Mapping[str, Any], box: Box | None, solving: Solving, variable: str | None
+    ) -> None:
+        self.model, self.names, self.box, self.solving = model, list(ranges), box, solving
+        self.orbits = orbits = Orbits(model, solving)
+        for name, span in ranges.items():
+            need_number(model, name)
+            if (
+                np.shape(span) != (2,)
+                or np.asarray(span).dtype.kind not in "fiu"
+                or not np.isfinite(span).all()
+                or span[0] == span[1]
+            ):
+                raise InputError(f"the range of {name} must be two different finite numbers, not {span!r}")
+        check_domain(model, self.names)
+        self.low, self.high = np.sort(np.array(list(ranges.values()), float).reshape(-1, 2), axis=1).T
+        self.present = np.array([float(parameters.find(model, name).value) for name in self.names])
+        self.turns, self.numbers = flat_turns(orbits), parameters.numbers(model)
+        self.size, self._censuses = len(self.turns), dict[int, EquilibriumSearch]()
+        #: For each element of the state, whether its range is only an estimate, which a branch may leave.
+        self.unboxed = np.repeat(orbits.unboxed(box), [x.size for x in orbits.space.initial])
+        self.scales = Scales(self._sizes(), 0.0)
+        bounds = orbits.bounds(box, self.scales.sizes)
+        self.scale = np.asarray(stack(bounds.widths))
+        threshold = model.spike()
+        watched = orbits.space.reader(variable or (threshold and threshold.variable))
+        self.variable, place = watched.name, watched.place
+        self.centre = np.asarray(stack(bounds.low)) + self.scale / 2
+        #: The watched variable's scale, and whether it is an angle.
+        self.reach = 1.0 if place is None else float(bounds.widths[place].max())
+        self.watches_angle = watched.turn is not None
+
+    def _sizes(self) -> tuple[float, ...]:
+        """The estimates at the start, raised to the size of the equilibria across the range."""
+        orbits = self.orbits
+        sizes = np.array([float(size) for size in orbits.scales.sizes])
+        if self.unboxed.any() and (orbits.discrete or orbits.autonomous):
+            places = [self.low + share * (self.high - self.low) for share in _SURVEYED]
+            found = [abs(np.vstack(trails)).max(axis=0) for p in places if (trails := self.census(p))]
+            if found:  # the median, since an equilibrium may be near a pole at one of the places
+                parts = unstack(real(np.median(found, axis=0)), orbits.space.initial)
+                sizes = np.maximum(sizes, np.array([float(x.max()) for x in parts]) * orbits.unboxed(self.box))
+        for name, (low, high) in (self.box or {}).items():
+            sizes[orbits.space.names.index(name)] = high - low
+        return tuple(sizes.tolist())
+
+    @functools.cached_property
+    def rate(self) -> float:
+        """The unit in which a flow's eigenvalues are counted. It is 1 unless the unit of time is unusual."""
+        start = np.concatenate([stack(self.orbits.space.initial), (self.low + self.high) / 2])
+        jacobian = np.nan_to_num(self.motion(start)[1][:, : self.size], posinf=0, neginf=0)
+        fastest = float(abs(np.linalg.eigvals(jacobian)).max())
+        return fastest if fastest and not _USUAL_RATES[0] < fastest < _USUAL_RATES[1] else 1.0
+
+    def overshoot(self, nodes: np.ndarray) -> tuple[float, bool]:
+        """How many widths from the centre the variables without a box are, and whether any variable is too far."""
+        away = (abs(nodes - self.centre) / self.scale).max(axis=0) * (self.turns == 0)
+        return float((away * self.unboxed).max()), bool((away > np.where(self.unboxed, _FAR_UNBOXED, _FAR)).any())
+
+    def at(self, p: Any) -> Any:
+        return parameters.assign(self.model, self.numbers | dict(zip(self.names, p, strict=True)))
+
+    def _compile(self, function: Function, *sizes: Any) -> Function:
+        """The first argument may have many rows. They go in batches, since a call costs more than a map's step."""
+
+        def batch(count: Any, rows: Any, *others: Any) -> Any:
+            def add(i: Any, table: Any) -> Any:
+                return jax.tree.map(lambda column, x: column.at[i].set(x), table, one(rows[i], *others))
+
+            shapes = jax.eval_shape(one, rows[0], *others)
+            return lax.fori_loop(0, count, add, jax.tree.map(lambda x: jnp.zeros((_BATCH, *x.shape)), shapes))
+
+        one = jax.jit(function)
+        run = compiled(batch, np.int64(0), np.zeros((_BATCH, sizes[0])), *(np.zeros(size) for size in sizes[1:]))
+
+        def call(first: Any, *others: Any) -> Any:
+            rows, parts = np.atleast_2d(first), []
+            for start in range(0, len(rows), _BATCH):
+                padded, count = np.zeros((_BATCH, sizes[0])), min(_BATCH, len(rows) - start)
+                padded[:count] = rows[start : start + _BATCH]
+                parts.append(run(np.int64(count), padded, *(np.asarray(x, float) for x in others)))
+            wanted = slice(len(rows)) if np.ndim(first) == 2 else 0
+            return jax.tree.map(lambda *pieces: np.concatenate(pieces)[wanted], *parts)
+
+        return call
+
+    def _with_jacobian(self, function: Function, size: int) -> Function:
+        """Columns are taken one after another, which keeps the program small."""
+
+        def both(u: Any, *others: Any) -> Any:
+            values, columns = lax.map(lambda e: jax.jvp(lambda u: function(u, *others), (u,), (e,)), jnp.eye(size))
+            return values[0], columns.T
+
+        return both
+
+    def _flat(self, method: Function) -> Function:
+        """u = (state, parameters, …) ↦ method(orbits, state, …), flat, and NaN outside the model's domain."""
+        n, k = self.size, len(self.names)
+
+        def function(u: Any, *others: Any) -> Any:
+            orbits = Orbits(self.at(u[n : n + k]), self.solving, self.scales)
+            value = stack(method(orbits, unstack(u[:n], orbits.space.initial), *u[n + k :], *others))
+            return jnp.where(domain_status(orbits.model) == 0, value, jnp.nan)
+
+        return function
+
+    @functools.cached_property
+    def motion(self) -> Function:
+        """(state, parameters) ↦ the field or the step, and its Jacobian."""
+        size = self.size + len(self.names)
+        return self._compile(self._with_jacobian(self._flat(Orbits.motion), size), size)
+
+    @functools.cached_property
+    def bend(self) -> Function:
+        """(state, parameters), a, b, c ↦ the second derivative along a and b, and the third along all three."""
+        size = self.size + len(self.names)
+
+        def along(function: Function, direction: Any) -> Function:
+            return lambda u: jax.jvp(function, (u,), (jnp.pad(direction, (0, len(self.names))),))[1]
+
+        def derivatives(u: Any, a: Any, b: Any, c: Any) -> Any:
+            second = along(along(self._flat(Orbits.motion), a), b)
+            return second(u), along(second, c)(u)
+
+        return self._compile(derivatives, size, self.size, self.size, self.size)
+
+    @functools.cached_property
+    def segment(self) -> Function:
+        """(state, parameters, span), phase ↦ the later state, and its Jacobian.
+
+        For a driven flow, the span and the starting phase are in periods of the drive.
+        """
+
+        def segment(orbits: Orbits, x: Any, span: Any, phase: Any) -> Any:
+            unit = 1 if orbits.drive is None else orbits.drive
+            return orbits.segment(x, phase * unit, span * unit, span * unit / (32 if orbits.resets else 4))
+
+        size = self.size + len(self.names) + 1
+        return self._compile(self._with_jacobian(self._flat(segment), size), size, ())
+
+    @functools.cached_property
+    def survey(self) -> Function:
+        """(state, parameters, span), phase ↦ the watched variable's least and greatest value on a hop, the
+        number of resets, the times of the first and the last as shares of the span, and the unit of the span."""
+
+        def survey(orbits: Orbits, x: Any, span: Any, phase: Any) -> Any:
+            reader, unit = orbits.space.reader(self.variable), real(1 if orbits.drive is None else orbits.drive)
+            value = reader.read(phase * unit, x)
+            if not orbits.flow:
+                return value, value, real(0), real(0), real(0), unit
+            stepper = orbits.stepper_for(span * unit, span * unit / 4)
+            start = stepper.start(x, phase * unit)
+
+            def watch(seen: Any, step: Step) -> Any:
+                low, high, count, first, last = seen
+                jumped = real(step.fired().happened) if stepper.fires else real(0)
+                share = step.after.clock.since(start.clock) / (span * unit)
+                first, last = jnp.where(count == 0, share, first), jnp.where(jumped > 0, share, last)
+                return low.update(negated(reader), step), high.update(reader, step), count + jumped, first, last
+
+            slope = jax.jvp(lambda x: reader.read(phase * unit, x), (x,), (start.memory.rate,))[1]
+            seen = Top(-value, slope < 0), Top(value, slope > 0), real(0), real(0), real(0)
+            low, high, *resets = stepper.follow(start, start.clock.after(span * unit), watch, seen)[1]
+            return -low.value, high.value, *resets, unit
+
+        return self._compile(self._flat(survey), self.size + len(self.names) + 1, ())
+
+    @functools.cached_property
+    def read(self) -> Function:
+        """(state, parameters) ↦ the watched variable, and whether the state lies before every threshold."""
+
+        def read(orbits: Orbits, x: Any) -> Any:
+            return orbits.space.reader(self.variable).read(real(0), orbits.space.wrap(x)[0]), real(orbits.reachable(x))
+
+        return self._compile(self._flat(read), self.size + len(self.names))
+
+    @functools.cached_property
+    def settle(self) -> Function:
+        """parameters ↦ the `period` of the attractor that `initial` leads to, and `where` and `when` the run ended."""
+        return self._compile(lambda p: jax.tree.map(real, settling(self.solving).evaluate(self.at(p))), len(self.names))
+
+    def census(self, p: np.ndarray, period: int = 1) -> list[np.ndarray]:
+        """The points of each equilibrium, or orbit of a map, that a search of the box finds."""
+        if period not in self._censuses:
+            self._censuses[period] = EquilibriumSearch(self.model, self.box, period, 100 * period)
+        return [trail for trail, _ in self._censuses[period](self.numbers | dict(zip(self.names, p, strict=True)))]

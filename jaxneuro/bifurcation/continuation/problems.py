@@ -1,0 +1,248 @@
+"""The equations whose solutions are followed. The unknowns `u` always end with the free parameters."""
+
+import abc
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..solutions.equilibria import short_way
+from .family import Family
+from .testfunctions import critical, sign_of
+
+
+class Evaluation(NamedTuple):
+    residual: np.ndarray
+    jacobian: np.ndarray
+    #: Eigenvalues, or non-trivial multipliers.
+    spectrum: np.ndarray
+
+
+class Summary(NamedTuple):
+    #: The watched variable's least and greatest value, or for a map's orbit all its values.
+    values: np.ndarray
+    period: float
+    resets: int = 0
+    #: How far the node is from the nearest reset, and the middle of the longest quiet stretch ahead, in periods.
+    clearance: float = 1
+    middle: float = 0
+    #: For a map, the trace of the Jacobian at each node.
+    slopes: Any = 0
+
+
+@dataclass(frozen=True)
+class Problem(abc.ABC):
+    family: Family
+    #: With two free parameters, the kind of bifurcation that every solution must be.
+    condition: str = field(default="", kw_only=True)
+
+    #: Whether the spectrum holds multipliers, and how many points of the orbit are unknowns.
+    discrete = True
+    count = 1
+
+    @property
+    def timed(self) -> bool:
+        """Whether the logarithm of a period is among the unknowns, after the nodes."""
+        return self.discrete and self.family.orbits.autonomous
+
+    @property
+    def error_scale(self) -> float:
+        """The Newton step that a solver's errors may leave. At a kink, a step that stops shrinking is no noise."""
+        flow = self.family.orbits.flow
+        smooth_cycle = self.discrete and flow is not None and not flow.surfaces
+        return 1e-6 if smooth_cycle or self.condition else 1e-9
+
+    def nodes(self, u: np.ndarray) -> np.ndarray:
+        return u[: self.count * self.family.size].reshape(self.count, -1)
+
+    def parameters(self, u: np.ndarray) -> np.ndarray:
+        return u[-len(self.family.names) :]
+
+    @functools.cached_property
+    def scale(self) -> np.ndarray:
+        """The size of each unknown. A step of length 1 moves the whole orbit across the box."""
+        family = self.family
+        return np.concatenate(
+            [np.tile(family.scale * self.count**0.5, self.count), [3.0] * self.timed, family.high - family.low]
+        )
+
+    def growths(self, spectrum: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(abs(spectrum), 1e-300)) if self.discrete else spectrum.real
+
+    def collapses(self, u: np.ndarray) -> dict[str, np.ndarray]:
+        """What passes through zero when the orbit merges with a simpler one, by the words for that."""
+        return {}
+
+    def reason_to_stop(self, spectrum: np.ndarray) -> str:
+        if self.condition in ("hopf", "torus") and critical(self.condition, spectrum) is None:
+            return "its two eigenvalues meet on the real axis, as at a Bogdanov–Takens point"
+        return ""
+
+    def in_units(self, spectrum: np.ndarray) -> np.ndarray:
+        return spectrum if self.discrete else spectrum / self.family.rate
+
+    def sign(self, kind: str, spectrum: np.ndarray) -> float:
+        return sign_of(kind, self.discrete, self.in_units(spectrum))
+
+    def _test(self, here: Evaluation) -> float:
+        if self.condition != "superstable":
+            return self.sign(self.condition, here.spectrum)
+        # The slope at the first node alone. The product of all slopes also vanishes on the curves that cross this one.
+        n = self.family.size
+        return float(np.diag(here.jacobian[:n, :n]) @ self.family.scale) + n * (self.count == 1)
+
+    def evaluate(self, u: np.ndarray) -> Evaluation:
+        here = self._evaluate(u)
+        if not self.condition or not all(np.isfinite(part).all() for part in here):
+            return here
+        # Newton's step lies in the span of the other equations' own step and the two directions that leave
+        # them solved. So the test function is differenced along those three alone.
+        matrix, scale, value = (here.jacobian * self.scale, self.scale, self._test(here))
+        step = np.linalg.lstsq(matrix, here.residual)[0]
+        directions = [
+            *np.linalg.svd(matrix)[2][-2:],
+            *([step / np.linalg.norm(step)] if np.linalg.norm(step) > 1e-13 else []),
+        ]
+        shift, row = 1e-8 if self.family.orbits.discrete or not self.discrete else 1e-6, np.zeros(len(u))
+        for direction in directions:
+            row += (self._test(self._evaluate(u + shift * direction * scale)) - value) / shift * direction / scale
+        return Evaluation(np.append(here.residual, value), np.vstack([here.jacobian, row]), here.spectrum)
+
+    def kinds(self) -> list[str]:
+        """The bifurcations that its solutions can have."""
+        if not self.discrete:
+            return ["fold", "hopf"]
+        scalar_map = self.family.orbits.discrete and self.family.size - self.family.orbits.redundant == 1
+        return ["fold", "doubling", "superstable" if scalar_map else "torus"]
+
+    @abc.abstractmethod
+    def _evaluate(self, u: np.ndarray) -> Evaluation: ...
+
+    @abc.abstractmethod
+    def summary(self, u: np.ndarray) -> Summary: ...
+
+
+def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    if len(matrix) == 1:
+        return matrix[0].astype(complex)
+    return np.linalg.eigvals(matrix).astype(complex) if np.isfinite(matrix).all() else np.full(len(matrix), np.nan + 0j)
+
+
+@dataclass(frozen=True)
+class Rest(Problem):
+    """An equilibrium of a flow."""
+
+    discrete = False
+
+    def _evaluate(self, u: np.ndarray) -> Evaluation:
+        rate, jacobian = self.family.motion(u)
+        if self.family.orbits.resets and not self.family.read(u)[1]:
+            rate = np.full_like(rate, np.nan)
+        speeds = self.family.scale * self.family.rate
+        return Evaluation(rate / speeds, jacobian / speeds[:, None], _eigenvalues(jacobian[:, : len(rate)]))
+
+    def summary(self, u: np.ndarray) -> Summary:
+        return Summary(self.family.read(u)[:1], np.nan)
+
+
+@dataclass(frozen=True)
+class Loop(Problem):
+    """A periodic orbit by multiple shooting: each of `count` nodes must hop onto the next.
+
+    A map's hop is one step. An autonomous flow's is an equal share of the period, whose logarithm is one
+    more unknown. A driven flow hops `beats` periods of its drive, starting at `phase`.
+    """
+
+    count: int = 1
+    #: How many times its parent's period it has, for an orbit born by doubling; for a map, its period.
+    turns: int = 1
+    beats: float = 0
+    phase: float = 0
+
+    def span(self, u: np.ndarray) -> float:
+        return (
+            float(np.exp(np.clip(u[self.count * self.family.size], -300, 300))) / self.count
+            if self.timed
+            else self.beats
+        )
+
+    def _rows(self, u: np.ndarray, *more: float) -> np.ndarray:
+        """Each node, followed by the parameters and more."""
+        tail = np.array([*self.parameters(u), *more])
+        return np.hstack([self.nodes(u), np.broadcast_to(tail, (self.count, len(tail)))])
+
+    def segments(self, u: np.ndarray, share: float = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Where each node lands, and the derivatives by the node, the period's logarithm if any, and the parameters."""
+        family, n = self.family, self.family.size
+        if family.orbits.discrete:
+            return family.motion(self._rows(u))
+        span = self.span(u) * share
+        ends, blocks = family.segment(self._rows(u, span), self.phase)
+        by_period = [blocks[..., -1:] * span] * self.timed
+        return ends, np.concatenate([blocks[..., :n], *by_period, blocks[..., n:-1]], axis=2)
+
+    def _evaluate(self, u: np.ndarray) -> Evaluation:
+        family, nodes, n, m = self.family, self.nodes(u), self.family.size, self.count
+        ends, blocks = self.segments(u)
+        residual = (short_way(ends - nodes[np.arange(1, m + 1) % m], family.turns) / family.scale).ravel()
+        jacobian = np.zeros((m * n, len(u)))
+        for i, block in enumerate(blocks):
+            rows, following = slice(i * n, (i + 1) * n), (i + 1) % m * n
+            jacobian[rows, rows], jacobian[rows, m * n :] = block[:, :n], block[:, n:]
+            jacobian[rows, following : following + n] -= np.eye(n)
+        jacobian /= np.tile(family.scale, m)[:, None]
+        matrices = blocks[:, :, :n]
+        if self.timed:
+            # The velocity at each node is the derivative of the hop that ends there. No step may follow it.
+            rates = np.roll(blocks[:, :, n], 1, axis=0)
+            normal = np.zeros(len(u))
+            normal[: m * n] = (rates / family.scale**2).ravel() / (np.linalg.norm(rates / family.scale) or 1)
+            residual, jacobian = np.append(residual, 0), np.vstack([jacobian, normal])
+            matrices = np.array([_across(matrices[i], rates[i], rates[(i + 1) % m], family.scale) for i in range(m)])
+        product = np.eye(matrices.shape[1])
+        for matrix in matrices:
+            product = matrix @ product
+        spectrum = _eigenvalues(product)
+        return Evaluation(
+            residual, jacobian, spectrum[np.argsort(-abs(spectrum))][: len(spectrum) - family.orbits.redundant]
+        )
+
+    def summary(self, u: np.ndarray) -> Summary:
+        family = self.family
+        if family.orbits.discrete:
+            slopes = np.trace(self.segments(u)[1], axis1=1, axis2=2)
+            return Summary(family.read(self._rows(u))[:, 0], self.count, slopes=slopes)
+        low, high, resets, first, last, unit = family.survey(self._rows(u, self.span(u)), self.phase).T
+        values, period = np.array([low.min(), high.max()]), self.span(u) * self.count * unit[0]
+        if not resets.sum():
+            return Summary(values, period)
+        before, after = (1 - last[resets > 0]).min(), first[resets > 0].min()
+        return Summary(
+            values, period, int(resets.sum()), min(before, after) / (before + after), ((after - before) / 2) % 1
+        )
+
+    def collapses(self, u: np.ndarray) -> dict[str, np.ndarray]:
+        family, nodes, found = self.family, self.nodes(u), {}
+        for factor in (q for q in range(2, self.turns + 1) if self.turns % q == 0 and all(q % d for d in range(2, q))):
+            gaps = short_way(nodes - np.roll(nodes, self.count // factor, axis=0), family.turns)
+            found[f"it merges with an orbit of 1/{factor} its period"] = gaps / family.scale
+        if self.timed and self.count > 1 and not family.orbits.resets:
+            found["it shrinks onto an equilibrium"] = (
+                short_way(nodes - np.roll(nodes, 1, axis=0), family.turns) / family.scale
+            )
+        return found
+
+    def moved_on(self, u: np.ndarray, direction: np.ndarray, share: float) -> tuple["Loop", np.ndarray, np.ndarray]:
+        """The same orbit, and a direction along its branch, with the nodes a share of a hop further on."""
+        size, rest = self.count * self.family.size, direction[self.count * self.family.size :]
+        ends, blocks = self.segments(u, share)
+        carried = [block @ np.concatenate([d, rest]) for block, d in zip(blocks, self.nodes(direction), strict=True)]
+        problem = replace(self, phase=(self.phase + share * self.beats) % 1)
+        return problem, np.concatenate([*ends, u[size:]]), np.concatenate([*carried, rest])
+
+
+def _across(matrix: np.ndarray, before: np.ndarray, after: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A hop's Jacobian between sections, on each of which the fastest variable is held fixed."""
+    i, j = abs(before / scale).argmax(), abs(after / scale).argmax()
+    return np.delete(np.delete(matrix - np.outer(after / (after[j] or 1), matrix[j]), j, axis=0), i, axis=1)

@@ -1,0 +1,1 @@
+"""Equilibria, periodic orbits and bifurcation points at one value of the parameters."""

@@ -1,0 +1,188 @@
+"""The `Equilibrium` analysis."""
+
+from collections.abc import Container, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...analyses.analysis import Search, Variable
+from ...analyses.derivatives import Doubt, Qualified, doubt_if
+from ...core.errors import check_number, unknown
+from ...core.labels import label_for
+from ...core.model import domain_status
+from ...core.status import Status, conclude, fail
+from ...numerics import newton
+from ...numerics.eigen import eigenvalues, repeated
+from ...numerics.linear import jacobian, solver_for, unstack
+from ...numerics.vectors import Vector, choose, every, moved, real, some
+from .orbits import SEARCH_BOXES, Bounds, Box, Orbits, checked_box
+from .stability import TYPES, rates, type_of
+
+_WHICH = {
+    "most-stable": "the most stable equilibrium",
+    "lowest": "the lowest equilibrium",
+    "highest": "the highest equilibrium",
+    "nearest": "the equilibrium nearest the start",
+}
+_MOST_FOUND = 6
+
+
+def spread_through(bounds: Bounds, number: Any, count: int) -> Vector:
+    """Start `number` of `count`: even along the first variable, and a Kronecker sequence along the others."""
+    size = sum(x.size for x in bounds.low)
+    strides = np.concatenate([[1 / count], np.sqrt(np.arange(2, size + 1) * np.pi) % 1])
+    shares = unstack((number + 0.5) * real(strides), bounds.low)
+    return tuple(low + (s - jnp.floor(s)) * w for low, s, w in zip(bounds.low, shares, bounds.widths, strict=True))
+
+
+def inside(orbits: Orbits, x: Vector, box: Box) -> Array:
+    parts = dict(zip(orbits.space.names, x, strict=True))
+    margins = {name: 1e-9 * (high - low) for name, (low, high) in box.items()}
+    return every(
+        [jnp.array(True), *((parts[n] >= a - margins[n]) & (parts[n] <= b + margins[n]) for n, (a, b) in box.items())]
+    )
+
+
+class _Found(NamedTuple):
+    roots: tuple[Vector, ...]
+    number: Array
+    tries: Array
+
+
+class Equilibrium(Search):
+    """One equilibrium of a flow, or fixed point of a map: `stable`, `growth`, `type` and its state.
+
+    Args:
+        which: the one to report where there are several. With "most-stable", `stable` says whether
+            *any* is stable. "lowest" and "highest" go by the first variable; "nearest" is nearest to
+            `initial`. `equilibria` counts those that were found, up to 6.
+        box: `{variable: (low, high)}`. Only equilibria inside it count. Without it all count, and
+            the search starts from the model's own `box`, or from around `initial`, at each variable's own scale
+            and wider.
+        starts: the starts of Newton's method, besides `initial` and two near each root.
+
+    `growth` is the largest real part of an eigenvalue; for a map, the logarithm of the largest multiplier.
+    A point where none is found has the status not converged. The search can miss one: raise `starts`
+    to check. It runs on `fused` for up to 8 scalar variables.
+    """
+
+    which: str = eqx.field(static=True)
+    box: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+
+    def __init__(self, which: str = "most-stable", box: Box | None = None, starts: int = 6) -> None:
+        if which not in _WHICH:
+            raise unknown("equilibrium", which, _WHICH)
+        check_number("starts", starts, zero=True, whole=True)
+        self.which, self.box, self.starts = which, tuple(dict(box or {}).items()), int(starts)
+
+    def variables(self, model: Any) -> dict[str, Variable]:
+        orbits, whose = Orbits(model), _WHICH[self.which]
+        orbits.need_equilibria()
+        checked_box(orbits.space, dict(self.box))
+        own = {
+            "stable": Variable(f"stability of {whose}", flags=("unstable", "stable")),
+            "growth": Variable(
+                f"growth rate of {whose}", units=model.time_unit and f"per {model.time_unit}", style="signed"
+            ),
+            "type": Variable(f"type of {whose}", flags=TYPES),
+            "equilibria": Variable("equilibria found", style="count"),
+        }
+        return own | state_variables(orbits, own, f"at {whose}")
+
+    def _search(self, orbits: Orbits, bounds: Bounds) -> _Found:
+        space, scale, box = orbits.space, bounds.widths, dict(self.box)
+        # Without a box, the starts alternate between two. A search that finds nothing in them goes on in a wider one.
+        unboxed, each = any(orbits.unboxed(box)), max(self.starts, 1)
+        starts = self.starts * (2 if unboxed else 1)
+
+        def attempt(found: _Found) -> _Found:
+            # After the spread starts come two for each root: one beside it finds the partner that it has near
+            # a fold, and one half way to the root before it finds the saddle between them.
+            turn = found.tries - starts - 1
+            parent, root, earlier = jnp.floor(turn / 2), found.roots[0], found.roots[0]
+            for i in range(1, _MOST_FOUND):
+                root, earlier = choose(parent == i, (found.roots[i], found.roots[i - 1]), (root, earlier))
+            softest = solver_for(jacobian(orbits.residual, root), root)(scale)
+            beside = moved(root, jnp.where(turn == 1, -0.3, 1e-3) / newton.distance(softest, scale), softest)
+            beside = choose(
+                (turn > 2 * parent) & (parent > 0), moved(root, 0.5, space.difference(earlier, root)), beside
+            )
+            near_root = (turn >= 0) & (parent < found.number)
+            number = found.tries - 1 + jnp.maximum(turn + 1, 0) * 0.382  # later rounds fall between the first
+            which = jnp.where((turn >= 0) & (found.number == 0), SEARCH_BOXES - 1, found.tries % 2)
+            region = orbits.search_box(box, which)
+            start = spread_through(
+                region, jnp.where(turn < 0, jnp.floor(number / 2), number) if unboxed else number, each
+            )
+            start = choose(found.tries == 0, space.initial, start)
+            avoid = [(root, near_root & (i < found.number)) for i, root in enumerate(found.roots)]
+            start, most = choose(near_root, beside, start), jnp.where(near_root, 15, 40)
+            x, converged = newton.solve(
+                orbits.residual, start, scale, avoid, most, reach=region.widths if unboxed else None
+            )
+            if unboxed:
+                converged &= (found.tries == 0) | newton.is_isolated(orbits.residual, x, scale)
+            x = space.wrap(x)[0]
+            known = some(
+                (i < found.number) & newton.are_same(space.difference(x, root), x, scale)
+                for i, root in enumerate(found.roots)
+            )
+            new = converged & ~known & orbits.reachable(x) & inside(orbits, x, box)
+            roots = tuple(choose(new & (found.number == i), x, root) for i, root in enumerate(found.roots))
+            return lax.stop_gradient(_Found(roots, found.number + new, found.tries + 1))
+
+        def going(found: _Found) -> Array:
+            # A flow that points into the box has an odd number of equilibria, so an even count earns more starts.
+            rounds = jnp.where(found.number > 0, jnp.where(found.number % 2 == 0, 6, 1), 1 + unboxed)
+            return (found.tries <= rounds * starts + 2 * found.number) & (found.number < _MOST_FOUND)
+
+        return lax.while_loop(
+            going, attempt, lax.stop_gradient(_Found((space.initial,) * _MOST_FOUND, real(0), real(0)))
+        )
+
+    def qualified(self, model: Any) -> Qualified:
+        orbits = Orbits(model)
+        bounds = orbits.search_box(dict(self.box), 0)
+        found = self._search(orbits, bounds)
+
+        def consider(i: Array, best: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
+            x = found.roots[0]
+            for j, root in enumerate(found.roots):
+                x = choose(i == j, root, x)
+            x = newton.polish(orbits.residual, x)
+            values = eigenvalues(orbits.balanced(jacobian(orbits.motion, x)))
+            away = newton.distance(orbits.space.difference(x, orbits.space.initial), bounds.widths)
+            first = x[0].ravel()[0]
+            rank = {
+                "most-stable": rates(values, orbits.discrete).max(),
+                "lowest": first,
+                "highest": -first,
+                "nearest": away,
+            }
+            return choose((i == 0) | (rank[self.which] < best[0]), (rank[self.which], x, values), best)
+
+        blank = jnp.zeros(orbits.space.dimension, complex)
+        _, x, values = lax.fori_loop(0, found.number.astype(int), consider, (real(0), found.roots[0], blank))
+        growth, kind = rates(values, orbits.discrete).max(), type_of(values, orbits.discrete)
+        status = fail(domain_status(model), (found.number == 0) | jnp.isnan(growth), Status.NOT_CONVERGED)
+        stable = real((kind == 1) | (kind == 2))
+        own = {"stable": stable, "growth": growth, "type": kind, "equilibria": found.number}
+        doubt = doubt_if(newton.is_singular(orbits.residual, x, bounds.widths), Doubt.BIFURCATION)
+        leading = jnp.argmax(rates(values, orbits.discrete))
+        doubts = dict.fromkeys(state := named_state(orbits, x, own), doubt)
+        doubts["growth"] = doubt_if(repeated(values)[leading], Doubt.BIFURCATION, doubt)
+        return conclude(own | state, status), doubts
+
+
+def named_state(orbits: Orbits, parts: Iterable[Any], taken: Container[str]) -> dict[str, Any]:
+    """A variable that has the name of a result, such as `type`, gets `_state` added."""
+    return {n + "_state" * (n in taken or n == "status"): x for n, x in zip(orbits.space.names, parts, strict=True)}
+
+
+def state_variables(orbits: Orbits, taken: dict[str, Variable], where: str, smooth: bool = True) -> dict[str, Variable]:
+    described = (Variable(f"{label_for(orbits.model, name)} {where}", smooth=smooth) for name in orbits.space.names)
+    return named_state(orbits, described, taken)

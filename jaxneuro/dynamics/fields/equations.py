@@ -1,0 +1,211 @@
+"""A flow as functions of flat states, which is how the solver sees it."""
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.compilation import part_of
+from ...core.errors import InputError
+from ...core.parameters import name_of
+from ...core.renaming import renamed
+from ...numerics.vectors import Vector, real
+from ..systems.flows import Flow, Guard, Kick, Reset
+from ..systems.scales import magnitudes
+from ..systems.space import Space
+from ..systems.switches import Held, Sides, with_sides
+from . import bundles
+from .inspection import Findings, inspect
+from .terms import Term, read_terms
+
+
+def _traced_once(compiled: Callable[..., Any]) -> Callable[..., Any]:
+    """For a field that has no switches, to hold none of them is to leave them free."""
+    return lambda t, x, sides: compiled(t, x, sides or None)
+
+
+class Equations:
+    gauges = renamed("guards")
+
+    def __init__(self, model: Flow, section: Reset | None = None, held: Array | None = None) -> None:
+        """Where `held` is not NaN, the field and the thresholds see that time in place of the true one."""
+        self.model, self.space, self.held = model, Space(model), held
+        events = model.events()
+        if (
+            isinstance(events, Reset | Kick)
+            or not isinstance(events, tuple | list)
+            or not all(isinstance(e, Reset | Kick) for e in events)
+        ):
+            raise InputError(f"{name_of(model)}.events must return a list of Reset and Kick")
+        #: The section, if there is one, is the first reset. It changes nothing, and ends the run.
+        self.section = section is not None
+        self.resets = [event for event in (section, *events) if isinstance(event, Reset)]
+        self.kicks = [event for event in events if isinstance(event, Kick)]
+        declared = model.drive_period()
+        #: (first, every) of each clock: those of the kicks, after that of a declared drive. The first beats.
+        self.timers = [(real(k.first), real(k.every)) for k in self.kicks]
+        self.timers[:0] = [] if declared is None else [(real(declared), real(declared))]
+        self._function = self._evaluate  # one object, so that JAX traces it once for all its uses
+        #: The same as `evaluate`, in the form in which the model has it, which is what is inspected.
+        self.as_written = self.evaluate = _traced_once(jax.jit(self._function))
+        #: Its last two results.
+        self.levels = part_of(self.as_written, lambda results: results[1:])
+
+    def bundled(self, apart: Sequence[str]) -> "Equations":
+        """The same with its plain scalars in one array, if there are many."""
+        if len(members := bundles.candidates(self.space, apart)) < bundles.FEWEST:
+            return self
+        sums = self.sums()  # these may be left out when states are compared, so each needs a place of its own
+        return self.in_bundle([i for i in members if not sums[i]])
+
+    def in_bundle(self, members: list[int]) -> "Equations":
+        if len(members) < 2:
+            return self
+        other, space = copy.copy(self), bundles.Bundled(self.space, members)
+
+        def as_written(t: Array, x: Vector, sides: Held) -> Any:
+            rate, *levels = self.evaluate(t, space.spread(x), sides)
+            return space.gather(rate), *levels
+
+        other.space, other.as_written = space, as_written
+        other.evaluate = _traced_once(jax.jit(functools.partial(space.rerolled, self._function)))
+        other.levels = part_of(as_written, lambda results: results[1:])
+        return other
+
+    @functools.cached_property
+    def holding(self) -> list[int]:
+        """The resets whose `when` has a switch in it."""
+
+        def levels(reset: Reset) -> Any:
+            return jax.eval_shape(
+                lambda t, x: with_sides(lambda: self._level(reset, t, x), None)[1], real(0), self.space.initial
+            )
+
+        return [i for i, reset in enumerate(self.resets) if levels(reset)]
+
+    def _time(self, t: Array) -> Array:
+        return t if self.held is None else jnp.where(jnp.isnan(self.held), t, self.held)
+
+    def _level(self, reset: Reset, t: Array, x: Vector) -> Array:
+        level = reset.when(self._time(t), self.space.pack(x))
+        if np.ndim(level) or jnp.result_type(level) == jnp.bool_:
+            raise InputError("the `when` of a Reset must give one number that rises through zero, such as s.v - 30")
+        return real(level)
+
+    def _evaluate(self, t: Array, x: Vector, sides: Held) -> tuple[Vector, tuple[Array, ...], dict[int, Array]]:
+        """The field, the levels of the switches, and those of the resets that hold a switch."""
+        holding = self.holding
+
+        def both() -> Any:
+            rate = self.model.field(self._time(t), self.space.pack(x))
+            return rate, {i: self._level(self.resets[i], t, x) for i in holding}
+
+        (rate, resets), levels = with_sides(both, sides)
+        return self.space.unpack(rate, "field"), levels, resets
+
+    def field(self, t: Array, x: Vector, sides: Sides) -> Vector:
+        return self.evaluate(t, x, sides)[0]
+
+    def sides(self, t: Array, x: Vector) -> Sides:
+        return tuple(level > 0 for level in self.levels(t, x, None)[0])
+
+    def settled(self, t: Array, x: Vector, choose: Callable[[int, Array], Array]) -> Sides:
+        """The sides that `choose(number, level)` gives. Each level sees the sides that were chosen before it."""
+        sides: list[Array] = []
+
+        def note(number: int, level: Array) -> Array:
+            sides.append(choose(number, level))
+            return sides[-1]
+
+        self._evaluate(t, x, note)
+        return tuple(sides)
+
+    @functools.cached_property
+    def switches(self) -> int:
+        return len(jax.eval_shape(self.sides, real(0), self.space.initial))
+
+    @functools.cached_property
+    def _traced(self) -> Any:
+        def everything(t: Array, x: Vector, sides: Sides) -> Any:
+            return self.as_written(t, x, sides), [guard(t, x) for guard in self.guards(sides)[self.section :]]
+
+        return jax.make_jaxpr(everything)(real(0), self.space.initial, (jnp.array(True),) * self.switches)
+
+    @functools.cached_property
+    def findings(self) -> Findings:
+        return inspect(self._traced.jaxpr, len(self.space.initial))
+
+    def held_terms(self) -> list[Term]:
+        """The field and all levels, as functions of the time, the state and the sides of the switches."""
+        return read_terms(self._traced)
+
+    def free_terms(self, jumps: bool = False) -> list[Term]:
+        """The field, the levels of the resets and perhaps each event's new state, with switches as comparisons."""
+
+        def everything(t: Array, x: Vector) -> Any:
+            events: list[Reset | Kick] = [*self.resets, *self.kicks] if jumps else []
+            levels = [guard(t, x) for guard in self.guards(())]
+            return self.as_written(t, x, None)[0], levels, [self.jump(event, t, x) for event in events]
+
+        return read_terms(jax.make_jaxpr(everything)(real(0), self.space.initial))
+
+    @functools.cached_property
+    def has_timed_jumps(self) -> bool:
+        """Whether what a kick does depends on the time. A reset that reads it is only noting when it fired."""
+
+        def jumps(t: Array, x: Vector) -> list[Vector]:
+            return [self.jump(kick, t, x) for kick in self.kicks]
+
+        return bool(self.kicks) and any(
+            term.timed for term in read_terms(jax.make_jaxpr(jumps)(real(0), self.space.initial))
+        )
+
+    def timed_terms(self) -> list[Term]:
+        """Those of the field, the thresholds and the kicks that depend on the time."""
+        if not (self.findings.timed or self.has_timed_jumps):
+            return []
+        terms, count = self.free_terms(jumps=self.has_timed_jumps), len(self.space.names)
+        del terms[count + len(self.resets) : count + len(self.resets) * (1 + count)]
+        return [term for term in terms if term.timed]
+
+    def sums(self) -> list[bool]:
+        """For each variable, whether it only adds up the others, as a clock, a charge or a count of spikes does."""
+        terms, count = self.free_terms(jumps=True), len(self.space.names)
+        smooth, jumped = terms[: count + len(self.resets)], terms[count + len(self.resets) :]
+        used = {i for term in smooth for i in term.inputs}
+        used |= {i for k, term in enumerate(jumped) for i in term.inputs if i != 1 + k % count}
+        # One that an event sets afresh, like a timer, does repeat with the orbit.
+        used |= {1 + k % count for k, term in enumerate(jumped) if 1 + k % count not in term.inputs}
+        return [1 + i not in used and not self.space.turns[i] for i in range(count)]
+
+    def event_sizes(self) -> Array:
+        """For each variable, the largest value that an event gives it or needs of it, judged from the start."""
+        t, x, events = real(0), self.space.initial, list[Reset | Kick]([*self.resets, *self.kicks])
+        sizes = [magnitudes(self.space, self.jump(event, t, x)) for event in events]
+        for guard in self.guards(())[self.section :]:
+            level, gradient = jax.value_and_grad(guard, 1)(t, x)
+            slopes = magnitudes(self.space, gradient)
+            # A level that mixes variables may hardly depend on one of them, which then says nothing of its size.
+            sizes.append(jnp.where((slopes > 0) & ((slopes > 0).sum() == 1), abs(level) / slopes.max(), 0))
+        return functools.reduce(jnp.maximum, sizes, jnp.zeros(len(self.space.whole.names)))
+
+    def guards(self, sides: Sides) -> list[Guard]:
+        """For each reset and then each switch, the number whose rise through zero is the event."""
+
+        def of_reset(i: int, t: Array, x: Vector) -> Array:
+            return self.levels(t, x, sides or None)[1][i] if i in self.holding else self._level(self.resets[i], t, x)
+
+        def of_switch(i: int, t: Array, x: Vector) -> Array:
+            level = self.levels(t, x, sides)[0][i]
+            return jnp.where(sides[i], -level, level)
+
+        resets = [functools.partial(of_reset, i) for i in range(len(self.resets))]
+        return [*resets, *(functools.partial(of_switch, i) for i in range(len(sides)))]
+
+    def jump(self, event: Reset | Kick, t: Array, x: Vector) -> Vector:
+        return self.space.unpack(event.to(t, self.space.pack(x)), f"events: the `to` of a {type(event).__name__}")

@@ -1,0 +1,1 @@
+"""Many steps: the steppers, event location, tangents, and the trackers of spikes and returns."""

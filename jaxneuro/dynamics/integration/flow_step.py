@@ -1,0 +1,108 @@
+"""What a measure may ask about one step of a flow."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.precision import epsilon
+from ...core.renaming import renamed
+from ...numerics.vectors import choose, real, some, when
+from ..solvers import interpolate
+from ..solvers.dense_output import DenseOutput, value_and_slope
+from ..systems.space import Reader
+from .events import Outcome
+from .stepper import Mark, Step
+
+
+@dataclass
+class FlowStep(Step):
+    dense: DenseOutput
+    outcome: Outcome
+    accepted: Any
+    #: Whether the model has any event, and whether this step ended on a beat of its drive.
+    eventful: bool
+    on_beat: Any
+    order: int
+    arc = renamed("dense")
+
+    def _nothing(self) -> Mark:
+        return Mark(jnp.array(False), real(0), tuple(map(jnp.zeros_like, self.before.state)))
+
+    def _at(self, happened: Array, theta: Array, curve: Any) -> Mark:
+        return Mark(happened, theta * self.dense.h, interpolate(curve, theta))
+
+    def _landing(self, reader: Reader) -> tuple[Array, Array]:
+        """The variable and its slope after any jump."""
+        return value_and_slope(reader.read, self.dense.t + self.dt, self.outcome.after.state, self.outcome.after.rate)
+
+    def visited(self) -> list[Any]:
+        before = (self.outcome.end, *self.outcome.passed) if self.eventful else ()
+        return [*(choose(self.accepted & self.outcome.changed, x, self.after.state) for x in before), self.after.state]
+
+    def at(self, happened: Array, offset: Array) -> Mark:
+        mark = when(happened, lambda: self._at(happened, offset / self.dense.h, self.dense.curve()), self._nothing())
+        return mark._replace(times=1)
+
+    def jumped_from(self, reader: Reader) -> Array:
+        before = reader.read(self.dense.t + self.dt, self.outcome.end)
+        return jnp.where(self.accepted & self.outcome.changed, before, jnp.inf)
+
+    def fired(self) -> Mark:
+        return Mark(self.outcome.cause.spikes > 0, self.dt, self.outcome.end, self.outcome.cause.spikes)
+
+    def beat(self) -> Mark:
+        return Mark(self.on_beat, self.dt, self.outcome.after.state)
+
+    def crossing(self, reader: Reader, level: Any, rearm: Any, armed: Array) -> tuple[Mark, Array]:
+        dense = self.dense
+
+        def guard(t: Array, x: Any) -> Array:
+            return reader.read(t, x) - level
+
+        def locate() -> Mark:
+            curve = dense.curve()
+            highest, theta = dense.rise(guard, curve, exact=False)
+            return self._at(highest >= 0, theta, curve)
+
+        first, _, last, _ = dense.ends(guard)
+        mark = when(self.accepted & armed & ((last >= 0) | dense.has_hump(guard)), locate, self._nothing())
+        still_armed = (armed & ~mark.happened) | (last + level < rearm)
+        if self.eventful:
+            # A reset at this very level stops the arc within rounding of it, on either side.
+            touches = self.outcome.cut & (last >= -(epsilon() ** 0.5) * (last - first))
+            landed = self._landing(reader)[0]
+            lifted = (
+                some(reader.read(dense.t + self.dt, x) >= level for x in self.outcome.passed) & self.outcome.changed
+            )
+            jumps = self.accepted & still_armed & ~mark.happened & (touches | lifted | (landed >= level))
+            mark = choose(jumps, Mark(jnp.array(True), self.dt, self.outcome.after.state), mark)
+            still_armed = (still_armed & ~jumps) | (landed < rearm)
+        return mark._replace(times=1), choose(self.accepted, still_armed, armed)
+
+    def peak(self, reader: Reader, rising: Array, above: Any) -> tuple[Mark, Array]:
+        dense = self.dense
+
+        def locate() -> Mark:
+            curve = dense.curve()
+            return self._at(jnp.array(True), dense.summit(reader.read, curve), curve)
+
+        first, up, last, slope = dense.ends(reader.read)
+        high_enough = (first + abs(up * self.dt) > above) | (last - slope * self.dt > above)
+        mark = when(self.accepted & rising & (slope <= 0) & high_enough, locate, self._nothing())
+        climbing = slope > 0
+        if self.eventful:  # a corner can be a maximum too
+            landed, onward = self._landing(reader)
+            change = landed - last
+            falls, lifts = change < -4 * epsilon() * abs(last), change > 4 * epsilon() * abs(last)
+            corner = self.accepted & jnp.where(
+                falls, climbing, (climbing | lifts) & (onward <= 0) & self.outcome.changed
+            )
+            top = Mark(jnp.array(True), self.dt, choose(falls, self.outcome.end, self.outcome.after.state))
+            mark = choose(corner & (jnp.maximum(last, landed) > above), top, mark)
+            climbing = jnp.where(self.outcome.changed, onward > 0, climbing)
+        return mark._replace(times=1), choose(self.accepted, climbing, rising)
+
+    def integral(self, reader: Reader) -> Array:
+        return choose(self.accepted, self.dense.integral(reader.read, (self.order + 1) // 2), real(0))

@@ -1,0 +1,101 @@
+"""The stepper of a map."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.errors import InputError
+from ...core.model import domain_status
+from ...core.precision import is_double
+from ...numerics.vectors import Vector, real
+from ..solvers.clock import Clock
+from ..systems.maps import Map
+from ..systems.scales import Scales, of_map
+from ..systems.space import Reader, Space
+from .stepper import Mark, Point, Step, Stepper
+from .tangents import Tangent, renormalise
+
+
+@dataclass
+class MapStep(Step):
+    spikes: Any
+    #: The new state before its angles were reduced.
+    unreduced: Vector
+
+    def _values(self, reader: Reader) -> tuple[Array, Array]:
+        return reader.read(self.before.clock.t, self.before.state), reader.read(self.after.clock.t, self.after.state)
+
+    def fired(self) -> Mark:
+        return Mark(self.spikes > 0, real(1), self.after.state, self.spikes)
+
+    def crossing(self, reader: Reader, level: Any, rearm: Any, armed: Array) -> tuple[Mark, Array]:
+        value = reader.read(self.after.clock.t, self.unreduced)
+        crossed = armed & (value >= level)
+        return Mark(crossed, real(1), self.after.state), (armed & ~crossed) | (value < rearm)
+
+    def peak(self, reader: Reader, rising: Array, above: Any) -> tuple[Mark, Array]:
+        old, new = self._values(reader)
+        return Mark(rising & (new < old) & (old > above), real(0), self.before.state), (new > old) | (
+            rising & (new == old)
+        )
+
+    def beat(self) -> Mark:
+        return Mark(True, real(1), self.after.state)
+
+    def integral(self, reader: Reader) -> Array:
+        return self._values(reader)[1]
+
+
+class MapStepper(Stepper):
+    drive, neutral, longest, closes_at_rest = 1, 0, 64, True
+    #: Each step of a map is a return, and a flow's budget holds about as many of those.
+    budget = 200_000
+
+    def __init__(self, model: Map, horizon: float) -> None:
+        self.model, self.space = model, Space(model)
+        self.fires = type(model).fires is not Map.fires
+        self.tolerance, self.accuracy = (1e-9, 1e-13) if is_double() else (2e-5, 2e-7)
+        if not is_double() and horizon > 2**23:
+            raise InputError(f"float32 cannot count {horizon:,.0f} steps; use precision 64")
+        self._keep_scales()
+
+    def find_scales(self) -> Scales:
+        return of_map(self.space, self._step)
+
+    def _step(self, x: Vector) -> Vector:
+        return self.space.unpack(self.model.step(self.space.pack(x)), "step")
+
+    def hides_turns(self, place: int) -> bool:
+        jaxpr = jax.make_jaxpr(self._step)(self.space.initial).jaxpr
+        last = [eqn for eqn in jaxpr.eqns if jaxpr.outvars[place] in eqn.outvars]
+        return any(eqn.primitive.name == "rem" or eqn.params.get("name") in ("remainder", "fmod") for eqn in last)
+
+    def start(self) -> Point:
+        state, laps = self.space.wrap(self.space.initial)
+        return Point(Clock.zero(whole=True), state, laps, (), domain_status(self.model), None)
+
+    def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
+        return point._replace(frame=tuple(Tangent(vector, (), real(0)) for vector in vectors))
+
+    def advance(self, point: Point, until: Clock) -> Step:
+        frame = tuple(
+            t._replace(vector=self.in_units(jax.jvp(self._step, (point.state,), (self.from_units(t.vector),))[1]))
+            for t in point.frame
+        )
+        spikes = real(self.model.fires(self.space.pack(point.state))) if self.fires else None
+        return self.arrive(point, self._step(point.state), point._replace(frame=renormalise(frame)), spikes)
+
+    def arrive(self, before: Point, unreduced: Vector, after: Point, spikes: Any) -> Step:
+        state, laps = self.space.wrap(unreduced, before.laps)
+        return MapStep(
+            before, after._replace(clock=before.clock.after(1), state=state, laps=laps), 1, spikes, unreduced
+        )
+
+    def error_scale(self, value: Array, place: int | None = None) -> Array:
+        return self.tolerance * jnp.maximum(abs(value), self.unit(place))
+
+    def return_scale(self, value: Array, excursion: Array, place: int | None = None) -> Array:
+        return jnp.maximum(abs(value), self.unit(place))

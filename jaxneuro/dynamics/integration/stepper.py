@@ -1,0 +1,303 @@
+"""The one interface through which anything is stepped. Measures see maps and flows only through it."""
+
+import abc
+import copy
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.compilation import is_traced
+from ...core.loops import repeat
+from ...core.renaming import renamed
+from ...core.status import Status, fail
+from ...numerics.vectors import Vector, every, real, smallest, some
+from ..fields.stimulus import Stimulus
+from ..solvers.clock import Clock
+from ..systems.scales import Scales, Sizes, times, unit_for
+from ..systems.space import Reader, Space
+from ..systems.system import System
+from .tangents import Frame
+
+T = TypeVar("T")
+
+
+class Point(NamedTuple):
+    """Where an orbit is."""
+
+    clock: Clock
+    state: Vector
+    #: The whole turns that each angle has made.
+    laps: Vector
+    frame: Frame
+    #: A failure that the state itself does not show. `Stepper.status` has the whole truth.
+    status: Array
+    #: The stepper's own.
+    memory: Any
+
+
+class Mark(NamedTuple):
+    """Something that may have happened during a step. The time and state mean nothing unless it did."""
+
+    happened: Any
+    #: The time from the start of the step.
+    offset: Array
+    state: Vector
+    #: How many times, where a step can hold several.
+    times: Any = 1
+
+
+@dataclass
+class Step(abc.ABC):
+    """One step of an orbit: a smooth arc, a jump, both or (if the solver rejected it) neither."""
+
+    before: Point
+    after: Point
+    dt: Any
+
+    def visited(self) -> list[Vector]:
+        """The state before any jump, between jumps that follow one another at once, and after them."""
+        return [self.after.state]
+
+    def at(self, happened: Array, offset: Array) -> Mark:
+        """The state this long after the start of the step, before any jump."""
+        return Mark(happened, offset, self.after.state)
+
+    def jumped_from(self, reader: Reader) -> Array:
+        """The variable just before an event at the end of the step. Infinite if there was none."""
+        return real(jnp.inf)
+
+    @abc.abstractmethod
+    def fired(self) -> Mark:
+        """The spikes that the model declares by itself, such as its resets."""
+
+    @abc.abstractmethod
+    def crossing(self, reader: Reader, level: Any, rearm: Any, armed: Array) -> tuple[Mark, Array]:
+        """An upward crossing of `level` while armed, and whether the next would count."""
+
+    @abc.abstractmethod
+    def peak(self, reader: Reader, rising: Array, above: Any) -> tuple[Mark, Array]:
+        """A local maximum higher than `above`, and whether the variable is rising afterwards."""
+
+    @abc.abstractmethod
+    def beat(self) -> Mark:
+        """The start of a new period of the drive. Only for a stepper that has a `drive`."""
+
+    @abc.abstractmethod
+    def integral(self, reader: Reader) -> Array:
+        """The variable summed over the time of the step."""
+
+
+class Stepper(abc.ABC):
+    """Follows the orbit of one model."""
+
+    space: Space
+    #: The period of the clock that paces the system (one step, for a map), or None if nothing does.
+    drive: Any
+    #: Whether the system declares spikes by itself, for `Step.fired`.
+    fires: bool
+    #: How many Lyapunov exponents are zero on any orbit that keeps moving: 1 for an autonomous flow.
+    neutral: int
+    #: Whether a constant state has a period: a map's fixed point has, a flow's equilibrium has not.
+    closes_at_rest: bool
+    #: Whether a state near the orbit can stand in for one on it. Off a Poincaré section it cannot.
+    can_shoot: bool = True
+    #: The length of a flow's step, if that is fixed.
+    fixed_step: float | Array | None = None
+    #: How a flow depends on the time at this point, once that has been worked out.
+    stimulus: Stimulus | None = None
+    #: Whether the watched variable has proved constant while others move, so that returns must be read off those.
+    watches_all: Array | None = None
+    #: Whether events can make the state jump.
+    jumps: bool = False
+    #: The period, which may be 0, that was read off a field whose forcing is not declared.
+    found_drive: Array | None = None
+    #: Whether a constant state means rest. For the section map of a flow it means a cycle.
+    can_rest: bool = True
+    #: The defaults of `Period`: how closely an orbit must return, and how many marks a cycle may have.
+    tolerance: float | Array
+    longest: int
+    #: The relative error of one step, or for fixed steps the level at which their results are smooth.
+    accuracy: float | Array
+    #: The steps that a point may take to settle, unless the caller says otherwise.
+    budget: int
+    #: For each part of the state, whether it only sums up the others, and is left out when states are compared.
+    ignored: tuple[bool, ...] = ()
+    _scales: Scales | None = None
+    _units: Sizes | None = None
+    _bounds: Sizes | None = None
+    noise, yardstick, coast = renamed("error_scale"), renamed("return_scale"), renamed("advance_unobserved")
+
+    @abc.abstractmethod
+    def find_scales(self) -> Scales: ...
+
+    def _keep_scales(self, scales: Scales | None = None) -> None:
+        """Under a trace they are found once, here, since a value first asked for inside a loop could not leave it."""
+        if scales or is_traced():
+            self._scales = scales or self.find_scales()
+            self._units = self.units
+            self._bounds = self.bounds
+
+    @property
+    def scales(self) -> Scales:
+        return self._scales or self.find_scales()
+
+    @property
+    def units(self) -> Sizes:
+        """What absolute tolerances are multiplied by, and what tangents are counted in."""
+        return self._units or tuple(map(unit_for, self.scales.sizes))
+
+    @property
+    def bounds(self) -> Sizes:
+        """The model's own `bound` is absolute. The default one is for variables of ordinary size."""
+        bound = self.space.model.bound
+        if self._bounds or bound != System.bound:
+            return self._bounds or (bound,) * len(self.space.names)
+        return tuple(bound * (max(u, 1.0) if isinstance(u, float) else jnp.maximum(u, 1)) for u in self.units)
+
+    def unit(self, place: int | None) -> float | Array:
+        """That of a part of the state. An auxiliary variable is given the smallest."""
+        if place is not None:
+            return self.units[place]
+        known = [unit for unit in self.units if isinstance(unit, float)]
+        return min(1.0, *known) if len(known) == len(self.units) else smallest((*self.units, 1.0))
+
+    def from_units(self, x: Vector) -> Vector:
+        return times(x, self.units)
+
+    def in_units(self, x: Vector) -> Vector:
+        return times(x, tuple(1 / unit for unit in self.units))
+
+    def error_scales(self, x: Vector) -> Vector:
+        return tuple(self.error_scale(part, place) for place, part in enumerate(x))
+
+    def compared(self, parts: Iterable[T]) -> list[T]:
+        """Those of one item for each part of the state that count when states are compared."""
+        return [part for i, part in enumerate(parts) if not (self.ignored and self.ignored[i])]
+
+    def resized(self, sizes: Sizes) -> Self:
+        """A copy for variables of these sizes. Tangents do not carry over, and the bounds stay."""
+        other = copy.copy(self)
+        other._bounds, other._units = self.bounds, None
+        other._keep_scales(Scales(sizes, self.scales.rate))
+        return other
+
+    def like(self, other: "Stepper") -> Self:
+        """A copy that has learnt what another stepper of the same model has, so that it can go on from its points."""
+        alike = self.resized(other.scales.sizes)
+        alike.ignored, alike.watches_all = other.ignored, other.watches_all
+        return alike
+
+    def with_numbers(self, **numbers: float | Array) -> Self:
+        """A copy with other values, which may be traced, for `horizon` and for those of `settings`."""
+        return self
+
+    def with_tangent_floor(self, floor: float | Array) -> Self:
+        """A copy whose error control does not resolve a tangent below this length. Infinity turns it off for them."""
+        return self
+
+    def without_sums(self, watched: int | None) -> Self:
+        """A copy that has `ignored` the variables on which nothing depends, but for the watched one."""
+        return self
+
+    def steps(self, point: Point) -> Array:
+        """How many it has tried since the start."""
+        return point.clock.t
+
+    def is_smooth_between(self, first: Point, last: Point) -> Array | bool:
+        """Whether the orbit met no reset or switch."""
+        return True
+
+    def relocated(self, point: Point, state: Vector) -> Point:
+        """The same moment of the same run, in another state and with no tangents."""
+        state, laps = self.space.wrap(state, point.laps)
+        return point._replace(state=state, laps=laps, frame=())
+
+    @property
+    def dimension(self) -> int:
+        """The number of Lyapunov exponents."""
+        return self.space.dimension - sum(self.space.passive)
+
+    @abc.abstractmethod
+    def start(self) -> Point: ...
+
+    @abc.abstractmethod
+    def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
+        """The vectors are counted in `units`, as all tangents are."""
+
+    @abc.abstractmethod
+    def advance(self, point: Point, until: Clock) -> Step:
+        """One step, which does not pass `until`."""
+
+    @abc.abstractmethod
+    def error_scale(self, value: Array, place: int | None = None) -> Array:
+        """The change in a variable, at this place in the state, that numerical error alone could explain."""
+
+    @abc.abstractmethod
+    def return_scale(self, value: Array, excursion: Array, place: int | None = None) -> Array:
+        """The length by which a return to `value` is judged, after the variable has been `excursion` away."""
+
+    def with_longest_step(self, longest: Any) -> "Stepper":
+        """A copy whose adaptive steps are bounded by a traced value."""
+        return self
+
+    def moved(self, point: Point, state: Vector) -> Point:
+        """The point with another state and no tangents. A change of the drive's period leaves it at the same phase."""
+        return point._replace(state=state, frame=())
+
+    def velocity(self, t: Array, state: Vector) -> Vector | None:
+        """The field of a flow. A map has none."""
+        return None
+
+    def repeats(self, point: Point, period: Array, start: Any, stop: Any) -> Any:
+        """Whether the equations themselves have this period, from one time to another."""
+        return True
+
+    def hides_turns(self, place: int) -> bool:
+        """Whether the model reduces this angle itself, so that its turns cannot be counted."""
+        return False
+
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+    def failures(self, point: Point) -> list[tuple[Any, Status]]:
+        """The ways in which the point may have failed, the most telling first."""
+        inside = every(abs(x) < bound for x, bound in zip(point.state, self.bounds, strict=True))
+        return [(some(jnp.isnan(x).any() for x in point.state), Status.UNDEFINED), (~inside, Status.DIVERGED)]
+
+    def status(self, point: Point) -> Array:
+        status = point.status
+        for failed, reason in self.failures(point):
+            status = fail(status, failed, reason)
+        return status
+
+    def follow(
+        self,
+        point: Point,
+        until: Clock,
+        watch: Callable[[T, Step], T],
+        seen: T,
+        done: Callable[[Point], Any] | None = None,
+    ) -> tuple[Point, T]:
+        """Step until the time is up, the point fails or it is `done`, and fold `watch` over the steps."""
+
+        def going(carry: tuple[Point, T]) -> Array:
+            point = carry[0]
+            # A NaN is outside the bound too, so the first failure needs no test of its own.
+            stopped = some([*(failed for failed, _ in self.failures(point)[1:]), done(point) if done else False])
+            return (until.since(point.clock) > 0) & (point.status == 0) & ~stopped
+
+        def go(carry: tuple[Point, T]) -> tuple[Point, T]:
+            step = self.advance(carry[0], until)
+            return step.after, watch(carry[1], step)
+
+        return repeat(going, go, (point, seen))
+
+    def run_to(self, point: Point, until: Clock) -> Point:
+        return self.follow(self.advance_unobserved(point, until), until, lambda nothing, step: None, None)[0]
+
+    def advance_unobserved(self, point: Point, until: Clock) -> Point:
+        """Most of the way, by a shorter route that nothing can watch, if the stepper has one."""
+        return point

@@ -1,0 +1,91 @@
+"""Explicit Runge–Kutta methods: one step function for every tableau."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...numerics.vectors import Vector, choose, combination, length, moved, real, scaled, total
+from .method import Field, Interpolant, Method, Trial
+
+Row = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class RungeKutta(Method):
+    order: int
+    error_order: int
+    #: The weights that give stage 1, 2, …; stage 0 is the field at the start.
+    rows: tuple[Row, ...]
+    #: The stage that lies at the end of the step. Its row is the solution's weights.
+    last: int
+    errors: tuple[Row, ...]
+    #: The weights of the terms that the interpolant adds to Hermite's cubic.
+    bubbles: tuple[Row, ...] = ()
+    #: Whether the stages are taken in a loop, in which the field stands once.
+    rolled: bool = False
+
+    def _extend(self, field: Field, t: Array, x: Vector, h: Array, stages: list[Vector], count: int) -> None:
+        for row in self.rows[len(stages) - 1 : count - 1]:
+            stages.append(field(t + round(math.fsum(row), 14) * h, self._point(x, h, row, stages)))
+
+    def _point(self, x: Vector, h: Array, row: Row, stages: list[Vector]) -> Vector:
+        lead = next(weight for weight in row if weight)  # taken out, it saves a product for each variable
+        return moved(x, h * lead, combination([weight / lead for weight in row], stages))
+
+    def _written_out(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array) -> tuple[Vector, list[Vector]]:
+        """The end of the step, and the stages up to the one there."""
+        stages = [rate]
+        self._extend(field, t, x, h, stages, self.last)
+        end = self._point(x, h, self.rows[self.last - 1], stages)
+        return end, [*stages, field(t + h, end)]
+
+    def _in_a_loop(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array) -> tuple[Vector, list[Vector]]:
+        count = self.last + 1
+        weights = real([(*row, *[0] * (count - len(row))) for row in self.rows[: self.last]])
+        nodes = real([round(math.fsum(row), 14) for row in self.rows[: self.last]])
+
+        def stage(i: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            tables, row = state[1], weights[i]
+            point = moved(x, h, tuple(total(row[j] * table[j] for j in range(self.last)) for table in tables))
+            rates = zip(tables, field(t + nodes[i] * h, point), strict=True)
+            return point, tuple(lax.dynamic_update_index_in_dim(table, new, i + 1, 0) for table, new in rates)
+
+        first = tuple(jnp.zeros((count, *part.shape), part.dtype).at[0].set(part) for part in rate)
+        end, tables = lax.fori_loop(0, self.last, stage, (x, first))
+        return end, [rate, *(tuple(table[i] for table in tables) for i in range(1, count))]
+
+    def attempt(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array, estimate: bool) -> Trial:
+        end, stages = (self._in_a_loop if self.rolled else self._written_out)(field, t, x, rate, h)
+        errors = self.errors if estimate else ()
+        self._extend(field, t, x, h, stages, max(map(len, errors), default=1))
+        estimates = tuple(scaled(h, combination(row, stages)) for row in errors)
+        onward = stages[self.last]
+        if self.order < 3:
+            # A step may overshoot a threshold into a field that explodes. Its path is then taken as straight.
+            secant = combination(self.rows[self.last - 1], stages)
+            stages[self.last] = choose(length(onward) < 1e3 * length(secant), onward, secant)
+        return Trial(end, onward, (rate, stages[self.last]), estimates, stages)
+
+    def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: Any) -> Interpolant:
+        stages = list(stages)
+        self._extend(field, t, x, h, stages, max(map(len, self.bubbles), default=1))
+        ends = (combination(self.rows[self.last - 1], stages), stages[0], stages[self.last])
+        cubic = (ends[0], combination((-1, 1), ends), combination((2, -1, -1), ends))
+        return (x, *(scaled(h, term) for term in (*cubic, *(combination(row, stages) for row in self.bubbles))))
+
+    def reach(self) -> float:
+        products = np.arange(0, 20, 1e-4)
+        values = [np.ones_like(products)]
+        for row in self.rows[: self.last]:
+            values.append(1 - products * sum(weight * value for weight, value in zip(row, values, strict=True)))
+        return float(products[np.argmax(abs(values[-1]) > 1 + 1e-12) - 1])
+
+    def error(self, sizes: list[Array]) -> Array:
+        if len(sizes) == 1:
+            return sizes[0]
+        fifth, third = sizes  # two estimates of low order combine into one of order 8
+        return jnp.where(fifth == 0, 0, fifth / jnp.sqrt(1 + 0.01 * (third / fifth) ** 2))

@@ -1,0 +1,99 @@
+"""What maps and flows have in common: a state, its variables, and what counts as a spike."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from ...core.errors import InputError, check_number
+from ...core.model import Model
+from ...core.parameters import name_of
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """How a model is run unless the caller says otherwise. Times are in steps for a map.
+
+    To `Observe` with no times given, the two times are only first guesses.
+    """
+
+    transient: float = 1000
+    duration: float = 1000
+    solver: str | None = None
+    dt: float | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    #: Whether the solver and its step come from a file for another program. Then only `simulate`, and a caller who
+    #: names a solver or a step, follow them.
+    foreign: bool = field(default=False, repr=False, compare=False)
+
+    @property
+    def adaptive_solver(self) -> str:
+        """Its own, unless that is of too low an order to meet a tolerance."""
+        return self.solver if self.solver and self.solver not in ("euler", "heun") else "tsit5"
+
+
+@dataclass(frozen=True)
+class Solving:
+    """What the caller asked of the solver. None leaves the choice to the model."""
+
+    solver: str | None = None
+    dt: float | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    max_steps: int | None = None
+    #: If a flow's many scalars may be put in one array (see `bundles`): the variables that must be left out of it.
+    apart: tuple[str, ...] | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        for name in ("dt", "rtol", "atol", "max_steps"):
+            check_number(name, getattr(self, name), whole=name == "max_steps")
+
+
+class Threshold(NamedTuple):
+    """A spike is an upward crossing of `level`. No other counts until the variable has been below `rearm`."""
+
+    variable: str
+    level: Any
+    rearm: Any = None
+
+
+class System(Model):
+    """A model with a state, which starts at its field `initial`. Subclass `Map` or `Flow`.
+
+    Class attributes: `angles` maps each variable that lives on a circle to the length of a full turn;
+    an orbit has diverged once a variable exceeds `bound` (by default 1e12, or more for a variable that is huge);
+    `time_unit` labels rates and periods; `box` gives the range of each variable, which sets its scale and in which
+    equilibria are sought; `passive` names variables that only keep a count or a setting, and so have no
+    Lyapunov exponent.
+    """
+
+    defaults: ClassVar[Defaults] = Defaults()
+    angles: ClassVar[Mapping[str, float]] = {}
+    box: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    passive: ClassVar[tuple[str, ...]] = ()
+    bound: ClassVar[float] = 1e12
+    time_unit: ClassVar[str] = ""
+    #: Whether `spike` is only a guess, which a scan checks against what the model does.
+    guesses_spike: ClassVar[bool] = False
+    #: Whether a map counts its steps in order to apply a stimulus. Its own times are then the experiment.
+    counts_steps: ClassVar[bool] = False
+
+    def starting_state(self) -> Any:
+        """Where an orbit starts, for a model that works that out from `initial` and its other parameters."""
+        if not hasattr(self, "initial"):
+            raise InputError(f"{name_of(self)} needs a field `initial` that holds its starting state")
+        return self.initial
+
+    def spike(self) -> Threshold | None:
+        """What counts as a spike, if it is the crossing of a level."""
+        return None
+
+    def admits(self, s: Any) -> Any:
+        """Whether an equilibrium at `s` is meaningful, for equations that also have spurious ones."""
+        return True
+
+    def auxiliary(self, t: Array, s: Any) -> dict[str, Any]:
+        """Named functions of the state, which measures accept like state variables."""
+        return {}

@@ -1,0 +1,1 @@
+"""Writes LLVM IR: values, arrays and the memory that holds them."""

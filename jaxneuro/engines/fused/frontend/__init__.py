@@ -1,0 +1,1 @@
+"""From a traced JAX function to a program of few kinds of operation."""

@@ -1,0 +1,1 @@
+"""A program as PTX, with one thread for each point."""

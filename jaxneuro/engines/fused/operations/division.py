@@ -1,0 +1,67 @@
+"""Exact remainders, and correctly rounded quotients by a divisor that is known in advance."""
+
+import math
+
+import numpy as np
+
+from ..code.builder import Cell, Value
+from .floats import DOUBLE, bits, copysign, fma, from_bits, halves, in_double, like, outlined, select, trunc, unless
+
+
+def remainder(x: Value, y: Value) -> Value:
+    """C's fmod, exactly."""
+    info = np.finfo(x.dtype)
+    a, b = abs(x), abs(y)
+    times, (high, low) = trunc(a / b), halves(b)
+    rest = fma(times, -low, fma(times, -high, a))
+    usual = (times < 2.0 ** (info.nmant // 2 - 2)) & (b > float(info.tiny / info.eps)) & (b < float(info.max) / 2**28)
+    # A NaN needs no help, and lanes that have failed carry one for a long time.
+    rare = ~usual & times.eq(times)
+
+    def long() -> Value:
+        return in_double(lambda a, b: outlined("long_remainder", _long_remainder, a, b), a, b)
+
+    return copysign(unless(rare, select(rest < 0, rest + b, rest), long), x)
+
+
+def _long_remainder(a: Value, b: Value) -> Value:
+    """For float64 that are not negative, by long division of the significands, with 11 bits at a time."""
+    builder, hidden = a.builder, 1 << 52
+    (rest, high), (divisor, low) = (((bits(x) & (hidden - 1)) | hidden, bits(x) >> 52) for x in (a, b))
+    left, digits = Cell(select(a < b, 0, high - low), a.varying), Cell(rest % divisor, a.varying)
+    with builder.loop() as go_on_if:
+        go_on_if(left.get() > 0)
+        step = select(left.get() > 11, 11, select(left.get() > 0, left.get(), 0))
+        digits.set((digits.get() << step) % divisor)
+        left.set(left.get() - step)
+    result = digits.get().cast("sitofp", DOUBLE) * 2.0**-52 * from_bits(low << 52)
+    return select((a < math.inf) & (low > 0), select(a < b, a, result), math.nan)
+
+
+def _reach(x: Value) -> int:
+    """While a divisor and a quotient are within 2^±reach, the residual of the division cannot underflow."""
+    return int(np.finfo(x.dtype).maxexp) // 4 - 2
+
+
+def reciprocal(d: Value) -> Value:
+    """1/d for `quotient`, or NaN if d is out of its reach."""
+    limit = 2.0 ** _reach(d)
+    if d.known is not None:
+        return like(d, d.dtype.type(1) / d.dtype.type(d.known) if 1 / limit < abs(d.known) < limit else math.nan)
+    return select((abs(d) > 1 / limit) & (abs(d) < limit), 1 / d, math.nan)
+
+
+def quotient(x: Value, d: Value, inverse: Value) -> Value:
+    """x/d with the bits of a true division, for a product and two fused multiply-adds. A GPU's division takes ten.
+
+    That this is correctly rounded is known: see Brisebarre, Muller and Raina, IEEE Trans. Computers 53 (2004).
+    """
+    if d.known is not None and abs(math.frexp(d.known)[0]) == 0.5:
+        return x / d  # LLVM makes it a product
+    b, info, reach = x.builder, np.finfo(x.dtype), _reach(x)
+    first = x * inverse
+    corrected = b.intrinsic("fma", b.intrinsic("fma", -first, d, x), inverse, first)
+    # The tests are on integers, which leaves the floating-point unit free.
+    exponent = ((bits(first) << 1) >> (info.nmant + 1)).cast("trunc" if x.dtype == DOUBLE else "bitcast", np.uint32)
+    zero, within = (bits(first) << 1).eq(0), exponent - (info.maxexp - reach) < 2 * reach - 1
+    return unless(~zero & ~within, select(zero, first, corrected), lambda: x / d)

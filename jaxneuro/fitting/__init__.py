@@ -1,0 +1,1 @@
+"""Finds the parameters at which an analysis meets a target."""

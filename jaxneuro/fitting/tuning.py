@@ -1,0 +1,181 @@
+"""Adjusts parameters until an analysis meets a target."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..analyses.analysis import Analysis
+from ..analyses.calls import compiled
+from ..analyses.derivatives import Doubt, slopes_of
+from ..core import parameters
+from ..core.errors import InputError, check_number, unknown
+from ..core.model import check_domain
+from ..core.precision import using
+from ..core.status import Status
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What `tune` found. `model` exists only after a success, so that a miss is never used by mistake."""
+
+    success: bool
+    message: str
+    #: The adjusted parameters and the targets' values, at the best point that was tried, and the model there.
+    parameters: dict[str, float]
+    values: dict[str, float]
+    closest: Any
+
+    @property
+    def model(self) -> Any:
+        if not self.success:
+            raise InputError(f"the tuning failed: {self.message}")
+        return self.closest
+
+    def __repr__(self) -> str:
+        return f"{'tuned' if self.success else 'not tuned'}: {self.message}"
+
+
+class _NoSlope(Exception):
+    pass
+
+
+def tune(
+    model: Any, analysis: Callable[[Any], Mapping[str, Any]], targets: Mapping[str, float],
+    adjust: str | Sequence[str] | Mapping[str, tuple[float, float]], *, tolerance: float = 1e-7,
+    max_evaluations: int = 100,
+) -> Tuning:  # fmt: skip
+    """Adjusts parameters, from their present values, until each variable meets its target.
+
+    Args:
+        targets: `{variable: value}`. An element of an array is named as in "spectrum[1]".
+        adjust: the parameters, or `{parameter: (low, high)}` to keep them within bounds.
+        tolerance: the allowed miss, as a share of the target. For a target of 0, it is a share of what the
+            variable would change by if the parameters changed by their own size.
+        max_evaluations: the number after which it gives up.
+
+    It is SciPy's trust-region least squares, with exact derivatives, and so a local search. Start where the variable
+    exists and responds: a silent neuron's rate gives no hint of where it would fire.
+    """
+    from scipy.optimize import least_squares
+
+    check_number("tolerance", tolerance)
+    check_number("max_evaluations", max_evaluations, whole=True)
+    finite = isinstance(targets, Mapping) and all(isinstance(x, Real) and math.isfinite(x) for x in targets.values())
+    if not finite or not targets or not adjust:
+        raise InputError("tune needs finite targets, such as {'rate': 0.08}, and parameters to adjust")
+    names = sorted({adjust} if isinstance(adjust, str) else set(adjust), key=lambda n: parameters.spelled(model, n))
+    with using(64):
+        start, low, high = np.array([_range(model, name, adjust) for name in names]).T
+        check_domain(model)
+        evaluate = _evaluator(model, analysis, list(targets), names)
+        goal, sizes = np.array(list(targets.values()), float), np.where(start != 0, abs(start), 1)
+        tried: dict[bytes, Any] = {}
+
+        def at(p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+            if p.tobytes() not in tried:
+                tried[p.tobytes()] = p.copy(), *evaluate(p)
+            return tried[p.tobytes()]
+
+        def misses(p: np.ndarray) -> np.ndarray:  # a point with no derivative is one to step back from
+            _, values, _, problem = at(p)
+            return (values - goal) / units + (
+                np.nan if problem and abs((values - goal) / units).max() > tolerance else 0
+            )
+
+        def jacobian(p: np.ndarray) -> np.ndarray:
+            if at(p)[3] or not at(p)[2].any():
+                raise _NoSlope
+            return at(p)[2] / units[:, None]
+
+        reach = np.nan_to_num(abs(at(start)[2]) @ sizes)
+        units = np.where(goal != 0, abs(goal), np.where(reach > 0, reach, 1))
+        try:
+            if not at(start)[3]:
+                limits: Any = {"xtol": 1e-13, "ftol": 1e-13, "gtol": None, "max_nfev": max_evaluations}
+                least_squares(misses, start, jacobian, (low, high), x_scale=sizes, **limits)
+        except _NoSlope:
+            pass
+        p, values, slopes, problem = min(
+            tried.values(), key=lambda x: np.nan_to_num(np.linalg.norm((x[1] - goal) / units), nan=np.inf)
+        )
+    success = bool((abs(values - goal) <= tolerance * units).all())
+    found, met = dict(zip(names, p.tolist(), strict=True)), dict(zip(targets, values.tolist(), strict=True))
+    message = " at ".join(", ".join(f"{k} = {_in_digits(v)}" for k, v in table.items()) for table in (met, found))
+    if not success:
+        bounded = [
+            name for name, x, a, b, s in zip(names, p, low, high, sizes, strict=True) if min(x - a, b - x) < 1e-6 * s
+        ]
+        beyond = next((own[3] for own in reversed(tried.values()) if own[3]), "")
+        cause = (
+            problem
+            or (not slopes.any() and f"it does not respond to {', '.join(names)} there")
+            or (bounded and f"{bounded[0]} is at its bound")
+            or (beyond and f"beyond it, {beyond}")
+            or ("the evaluations ran out" if len(tried) >= max_evaluations else "no nearby point comes closer")
+        )
+        message = f"the closest was {message}; {cause}"
+    return Tuning(success, message, found, met, parameters.assign(model, found))
+
+
+def _range(model: Any, name: str, adjust: Any) -> tuple[float, float, float]:
+    value = float(parameters.single_number(model, name))
+    span = adjust[name] if isinstance(adjust, Mapping) else (-math.inf, math.inf)
+    if np.shape(span) != (2,) or not span[0] < span[1]:
+        raise InputError(f"the bounds of {name} must be two numbers, the lower first, not {span!r}")
+    if not span[0] <= value <= span[1]:
+        raise InputError(f"the search starts at {name} = {value:g}, which must lie within its bounds")
+    return value, span[0], span[1]
+
+
+def _evaluator(model: Any, analysis: Any, targets: list[str], names: list[str]) -> Callable[[np.ndarray], Any]:
+    """p ↦ the targets' values, their derivatives, and why those are not all there, if they are not."""
+    described = analysis.variables(model) if isinstance(analysis, Analysis) else {}
+
+    def pick(values: Mapping[str, Any], target: str, default: Any = None) -> Any:
+        name, _, index = target.removesuffix("]").partition("[")
+        if name not in values and default is None:
+            raise unknown("variable", name, values)
+        if name in described and not described[name].is_smooth:
+            raise InputError(f"{name} has no derivative, so it cannot be tuned")
+        value = jnp.ravel(values.get(name, default))
+        if value.size != 1 and not (index.isdecimal() and int(index) < value.size):
+            raise InputError(f"{name} has {value.size} elements; name one, as in {name}[0]")
+        return value[int(index) if value.size > 1 else 0]
+
+    def qualified(model: Any) -> Any:
+        values, doubts = analysis.qualified(model) if described else (analysis(model), {})
+        picked = {"values": jnp.stack([pick(values, t).astype(float) for t in targets])}
+        picked["status"] = jnp.asarray(values.get("status", 0))
+        return picked, {"values": jnp.stack([pick(doubts, target, 0) for target in targets])}
+
+    def everything(p: Any) -> Any:
+        here = parameters.assign(model, parameters.numbers(model) | dict(zip(names, p, strict=True)))
+        return slopes_of(qualified, here, names)
+
+    function = compiled(everything, np.zeros(len(names)))
+
+    def evaluate(p: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
+        result, slopes, doubts = function(p)
+        values, jacobian, problem = np.asarray(result["values"]), np.asarray(slopes["values"]).T, ""
+        if result["status"]:
+            problem = f"the status is {Status(int(result['status'])).words}"
+        elif not np.isfinite(values).all():
+            problem = f"{targets[np.isfinite(values).argmin()]} does not exist"
+        elif not np.isfinite(jacobian).all():
+            reason = Doubt(int(np.max(doubts["values"])) or Doubt.UNDEFINED)
+            problem = f"there is no derivative ({reason.name.lower().replace('_', ' ')})"
+        return values, jacobian, problem
+
+    return evaluate
+
+
+def _in_digits(value: float) -> str:
+    """Ten of them. A small value keeps its zeros, so that it reads as nearly 0."""
+    if 1e-10 < abs(value) < 1e-4:
+        return np.format_float_positional(value, precision=10, fractional=False, trim="-")
+    return f"{value:.10g}"

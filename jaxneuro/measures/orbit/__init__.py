@@ -1,0 +1,1 @@
+"""The analyses that follow an orbit, and the loop that feeds the measures."""

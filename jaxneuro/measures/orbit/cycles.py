@@ -1,0 +1,138 @@
+"""Notices that an orbit has closed, in constant memory.
+
+One return of the orbit is kept as an anchor, and later ones are compared with it. If none comes near
+within some number of returns, the anchor moves on and that number doubles (Brent's method). An orbit
+is periodic once it has closed tightly twice in a row, in the same time.
+
+The *first* near return must be the tight one. An orbit that is still spiralling in meets itself better
+after two turns than after one, and would otherwise be given twice its period.
+
+With fixed steps, each return has an error that depends on where in a step it falls. The orbit then closes best after
+whichever number of turns is nearest a whole number of steps. The gap that is left, over the part of a step that is
+left, gives the size of that jitter. A cycle is refused if it passed its anchor on the way by no more than that.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...dynamics.integration.stepper import Mark, Point, Step, Stepper
+from ...dynamics.solvers.clock import Clock
+from ...dynamics.systems.space import Reader
+from ...numerics.vectors import Vector, choose, every, largest, real, some, when
+
+#: The jitter at one phase of the step can be this many times that at another, but no more than this share of the swing.
+_JITTER_RANGE, _MOST_JITTER = 50, 0.25
+#: A period within this share of a step of a whole number of them has locked to the steps, and shows no jitter at all.
+_LOCKED = 1e-6
+_NEARLY = 0.5
+
+
+class Cycle(NamedTuple):
+    anchor: Vector
+    anchored: Clock
+    #: The returns since the anchor, and how many are awaited before it moves.
+    returns: Array
+    patience: Array
+    #: How far each variable has been from the anchor.
+    excursion: Vector
+    #: The time that the last closing took, and how many tight closings in a row agree with it.
+    #: The streak is `_NEARLY` if they agree and are near, but not tight.
+    period: Array
+    streak: Array
+    #: The returns in the last closing and its gap as a share of the swing, if they are kept.
+    marks: Array
+    gap: Array
+    #: With fixed steps, the least gap of any return since the anchor.
+    closest: Array
+
+    def _is_current(self, now: Clock) -> Array:
+        return now.since(self.anchored) <= 1.01 * self.period
+
+    def periodic(self, now: Clock) -> Array:
+        return (self.streak >= 2) & self._is_current(now)
+
+    def hovers(self, now: Clock) -> Array:
+        """Whether the orbit is about to close."""
+        return (self.streak != 0) & (self.streak < 2) & self._is_current(now)
+
+
+class CycleFinder:
+    def __init__(
+        self, stepper: Stepper, reader: Reader, tolerance: float | None, longest: int | Array | None,
+        expected: Array | None = None, loose: Array | None = None,
+    ) -> None:  # fmt: skip
+        """A cycle of `expected` returns is found at once. With `loose`, any return within that is a closing."""
+        self.stepper, self.reader, self.expected, self.is_loose = stepper, reader, expected, loose is not None
+        self.tight, self.longest = tolerance or stepper.tolerance, stepper.longest if longest is None else longest
+        self.near = self.tight ** (2 / 3)
+        if loose is not None:
+            self.tight = self.near = loose
+        self.jitters = stepper.fixed_step is not None and stepper.drive is None and loose is None
+
+    def start(self, point: Point) -> Cycle:
+        still, zero = tuple(jnp.zeros_like(x) for x in point.state), real(0)
+        return Cycle(point.state, point.clock, zero, real(1), still, zero, zero, zero, zero, real(jnp.inf))
+
+    def update(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:
+        """The new memory, and whether the orbit came back to its anchor."""
+        for state in step.visited():
+            away = zip((abs(x - a) for x, a in zip(state, cycle.anchor, strict=True)), cycle.excursion, strict=True)
+            cycle = cycle._replace(excursion=tuple(jnp.where(new > old, new, old) for new, old in away))
+        changed, near = when(mark.happened, lambda: self._compare(cycle, step, mark), (cycle, jnp.array(False)))
+        return self._pruned(changed, cycle), near
+
+    def _pruned(self, new: Cycle, old: Cycle) -> Cycle:
+        """What is not kept stays the very same value, so that no loop carries it."""
+        unused = ["marks"] * (self.expected is None) + ["gap"] * (not self.is_loose) + ["closest"] * (not self.jitters)
+        return new._replace(**{name: getattr(old, name) for name in unused})
+
+    def _compare(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:
+        stepper, cycle = self.stepper, cycle._replace(returns=cycle.returns + 1)
+        gaps = [abs(d) for d in stepper.space.difference(mark.state, cycle.anchor)]
+        sticks = [
+            stepper.return_scale(a, e, i) for i, (a, e) in enumerate(zip(cycle.anchor, cycle.excursion, strict=True))
+        ]
+        if stepper.drive is None and self.reader.place is not None:
+            # No allowance for noise here, or an oscillation that is dying out would pass for a cycle.
+            unwatched = stepper.found_drive is not None and stepper.found_drive > 0
+            unwatched = unwatched if stepper.watches_all is None else unwatched | stepper.watches_all
+            sticks[self.reader.place] = choose(unwatched, sticks[self.reader.place], cycle.excursion[self.reader.place])
+        pairs = stepper.compared(zip(gaps, sticks, strict=True))
+        near = every(gap <= self.near * stick for gap, stick in pairs)
+        share = lax.stop_gradient(largest(jnp.where(gap > 0, gap / stick, 0) for gap, stick in pairs))
+
+        def move_anchor() -> Cycle:
+            now = step.before.clock.after(mark.offset)
+            period = now.since(cycle.anchored)
+            tight = every(gap <= self.tight * stick for gap, stick in pairs)
+            # A forced state that does not move is at rest. To Newton's method it is a cycle like any other.
+            if not stepper.closes_at_rest and not self.is_loose:
+                moving = stepper.compared(zip(cycle.excursion, stepper.error_scales(cycle.anchor), strict=True))
+                tight &= some((e > error_scale).any() for e, error_scale in moving)
+            if self.jitters and stepper.fixed_step is not None:
+                steps = period / stepper.fixed_step
+                phase = abs(steps - jnp.round(steps))
+                is_jitter = (phase < _LOCKED) | (cycle.closest * phase < _JITTER_RANGE * share)
+                tight &= ~(is_jitter & (cycle.closest < _MOST_JITTER))
+            agrees = abs(period - cycle.period) <= self.near * period
+            patience = jnp.where(near, cycle.patience, 2 * cycle.patience)
+            patience = patience if self.expected is None else jnp.maximum(patience, self.expected)
+            return Cycle(
+                anchor=mark.state,
+                anchored=now,
+                returns=real(0),
+                patience=jnp.minimum(patience, self.longest),
+                excursion=tuple(jnp.zeros_like(e) for e in cycle.excursion),
+                period=period,
+                streak=jnp.where(
+                    tight, jnp.where(agrees, jnp.floor(cycle.streak), 0) + 1, jnp.where(near & agrees, _NEARLY, 0)
+                ),
+                marks=cycle.returns,
+                gap=share,
+                closest=real(jnp.inf),
+            )
+
+        passed = cycle._replace(closest=jnp.minimum(cycle.closest, share))
+        return when(near | (cycle.returns >= cycle.patience), move_anchor, passed), near

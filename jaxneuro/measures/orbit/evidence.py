@@ -1,0 +1,90 @@
+"""What the ends of the blocks say about whether the transient is over. It costs nothing between them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...dynamics.integration.stepper import Point, Stepper
+from ...numerics.vectors import Vector, choose, every, real, some
+from ..lyapunov import Growth
+from ..measure import Block
+
+#: Samples of a stationary motion go up and down about five times their range. Less than this is a trend.
+_STRAIGHT = 1.5
+#: A state that moves less than this many times the solver's noise in two blocks has stopped.
+_STILL = 10
+#: An exponent has a sign if it has by this many standard errors, and by these many e-foldings in all.
+_SURE, _CONTRACTING, _STRETCHING = 2, 0.1, 5
+#: Fewer returns than this that do not close may be any part of a transient.
+_FEWEST_RETURNS = 64
+#: Peaks are alike within this share of the swing.
+_EVEN = 0.02
+
+
+class Evidence(NamedTuple):
+    #: The state at the end of the last block and the height of the last return, their range, and their total variation.
+    last: Vector
+    low: Vector
+    high: Vector
+    variation: Vector
+    #: How many blocks in a row the state has not moved in.
+    still: Array
+    growth: Growth
+    #: The spikes so far and their rate, if any are counted.
+    counted: Array
+    spikes: Growth | None
+
+    @classmethod
+    def start(cls, point: Point, peak: Array | None, counting: bool) -> "Evidence":
+        sample = _sample(point, peak)
+        none = tuple(map(jnp.zeros_like, sample))
+        return cls(sample, sample, sample, none, real(0), Growth.start(), real(0), Growth.start() if counting else None)
+
+    def add(self, stepper: Stepper, block: Block, peak: Array | None, counted: Array | None) -> "Evidence":
+        sample, time = _sample(block.last, peak), block.last.clock.since(block.first.clock)
+        moves = [*map(abs, stepper.space.difference(block.last.state, block.first.state))]
+        still = every(
+            stepper.compared(
+                m <= _STILL * n for m, n in zip(moves, stepper.error_scales(block.last.state), strict=True)
+            )
+        )
+        after = Evidence(
+            last=sample,
+            low=tuple(map(jnp.minimum, self.low, sample)),
+            high=tuple(map(jnp.maximum, self.high, sample)),
+            variation=tuple(v + abs(new - old) for v, new, old in zip(self.variation, sample, self.last, strict=True)),
+            still=jnp.where(still, self.still + 1, 0),
+            growth=self.growth.add(block, 0) if block.last.frame else self.growth,
+            counted=self.counted if counted is None else counted,
+            spikes=None
+            if counted is None or self.spikes is None
+            else self.spikes.including(counted - self.counted, time),
+        )
+        return choose(time > 0, after, self)
+
+    @property
+    def has_stopped(self) -> Array:
+        return self.still >= 2
+
+    def is_stationary(self, stepper: Stepper, watched: int | None, elapsed: Array, returns: Array) -> Array:
+        """Whether nothing trends, and either a tangent shows chaos or many returns show no contraction."""
+        places = [*range(len(stepper.space.names)), watched][: len(self.last)]
+        ranges = [high - low for low, high in zip(self.low, self.high, strict=True)]
+        trends = [
+            ((variation < _STRAIGHT * span) & (span > _STILL * stepper.error_scale(x, place))).any()
+            for variation, span, x, place in zip(self.variation, ranges, self.last, places, strict=True)
+        ]
+        exponent, margin = self.growth.exponent(), _SURE * self.growth.error()
+        contracting, chaotic = -exponent > margin + _CONTRACTING / elapsed, exponent > margin + _STRETCHING / elapsed
+        return ~some(trends) & ~contracting & (chaotic | (returns >= _FEWEST_RETURNS))
+
+    def has_even_peaks(self, watched: int | None, parts: int) -> Array:
+        """Whether a flow's returns are all alike, as on a cycle that a coarse step keeps from closing."""
+        if watched is None or len(self.last) == parts:
+            return jnp.array(False)
+        return self.high[-1] - self.low[-1] < _EVEN * (self.high[-1] - self.low[watched].min())
+
+
+def _sample(point: Point, peak: Array | None) -> Vector:
+    return point.state if peak is None else (*point.state, peak)

@@ -1,0 +1,263 @@
+"""The `Observe` analysis."""
+
+import copy
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...analyses.analysis import Analysis, Search, Stricter, Values, Variable
+from ...analyses.derivatives import Doubt, Qualified, frozen
+from ...core import parameters
+from ...core.errors import InputError, check_number, unknown
+from ...core.precision import is_double
+from ...dynamics.fields.stimulus import stimulus_of
+from ...dynamics.integration.flow_stepper import FlowStepper
+from ...dynamics.systems.system import Solving, System, Threshold
+from ...numerics.vectors import choose, real
+from ..grazing import Grazing
+from ..measure import Measure, Orbit
+from . import comparison, report
+from .following import ON_CYCLE, Observed, for_given_times
+from .runs import fed_stepper, finer_steps, plan_run, step_domain, step_inputs, threshold_from
+from .sensitivity import on_attractor
+from .settling import Effort, until_decided
+from .spike_level import choose_spike
+from .survey import Survey
+
+#: The steps of a scan's first round, which most cycles and equilibria need no more than, for a flow and for a map.
+_FIRST_ROUND = {True: 2**14, False: 2**11}
+#: Each round allows this many times more. A point starts afresh in each, which wastes a seventh of the last at most.
+_ROUND_GROWTH = 8
+#: The default budget is for up to so many variables. A larger model gets less in proportion, down to a fiftieth.
+_SMALL_MODEL = 64
+
+
+class _Plan(NamedTuple):
+    orbit: Orbit
+    measures: tuple[Measure, ...]
+    transient: float
+    duration: float
+    #: None unless each point runs until it is decided.
+    budget: int | None
+
+
+class Observe(Search):
+    """An analysis that follows one orbit and feeds every measure from it.
+
+    With neither time given, the orbit runs until its answer is decided. Every result has `settled`, which is 1 if
+    the transient was over, and `run_time`, the time or the steps for which the orbit was followed.
+
+    Args:
+        measures: such as `Lyapunov()`, `Period()` and `Spikes()`.
+        transient: the time (for a map, the number of steps) that is discarded first.
+        duration: the time that is then measured. If only one of the two is given, the other is the model's own.
+        budget: with no times given, about how many steps a point may take before it is left unsettled. By default
+            5 000 000 for a flow, and 200 000 for a map.
+        spike: `(variable, level)` or a `Threshold`, in place of the model's own idea of a spike. If neither
+            gives one, it is chosen from what the model does.
+        solver: for a flow, "tsit5", "dop853", "rk4", "rodas4" if it is stiff, or "auto", which finds that out.
+        dt: a fixed step. Together with `rtol`, the longest adaptive step.
+        rtol, atol: the tolerances of adaptive steps. By default `atol` follows each variable's own scale.
+        max_steps: the steps after which a point fails.
+        on_cycle: what is done if the orbit proves periodic within given times. With "whole", all that came before
+            counts as transient, and the run ends on a whole number of cycles, so it may be somewhat longer than
+            asked. With "stop", cycles are sought from the start, and the run ends soon after one is found. With
+            "ignore", none is sought, and exactly the duration is measured. With either, times that are not given
+            are the model's own.
+    """
+
+    measures: tuple[Measure, ...]
+    transient: float | None = eqx.field(static=True)
+    duration: float | None = eqx.field(static=True)
+    spike: Threshold | None = eqx.field(static=True)
+    solving: Solving = eqx.field(static=True)
+    on_cycle: str = eqx.field(static=True)
+    budget: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *measures: Measure,
+        transient: float | None = None,
+        duration: float | None = None,
+        spike: Threshold | tuple[str, float] | None = None,
+        solver: str | None = None,
+        dt: float | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int | None = None,
+        on_cycle: str = "whole",
+        budget: int | None = None,
+    ) -> None:
+        if not measures or not all(isinstance(measure, Measure) for measure in measures):
+            raise InputError(f"Observe takes one or more measures, such as jn.Lyapunov(), not {measures!r}")
+        check_number("transient", transient, zero=True)
+        check_number("duration", duration)
+        check_number("budget", budget, whole=True)
+        if on_cycle not in ON_CYCLE:
+            raise unknown("on_cycle", on_cycle, ON_CYCLE)
+        if on_cycle == "ignore" and (needy := [type(m).__name__ for m in measures if m.needs_cycles]):
+            raise InputError(f"{needy[0]} needs to find cycles, so they cannot be ignored")
+        self.on_cycle, self.budget = on_cycle, budget and int(budget)
+        self.measures, self.transient, self.duration = measures, transient, duration
+        self.spike, self.solving = threshold_from(spike), Solving(solver, dt, rtol, atol, max_steps)
+        if budget and not self._chooses_times:
+            raise InputError(
+                "a budget is for a run that goes on until it is decided, so it cannot be combined with a transient, "
+                "a duration, on_cycle or conduction"
+            )
+
+    @property
+    def _chooses_times(self) -> bool:
+        given = self.transient is not None or self.duration is not None
+        return not given and self.on_cycle == "whole" and not any(m.passing for m in self.measures)
+
+    @property
+    def _reads_level(self) -> bool:
+        return any(m.counts_spikes or m.needs_level for m in self.measures)
+
+    def _apart(self, model: Any) -> tuple[str, ...] | None:
+        """The variables that are named. A measure of the user's may read any by its place, so then none is bundled."""
+        if not isinstance(model, System) or any(type(m).__module__.split(".")[0] != "jaxneuro" for m in self.measures):
+            return None
+        threshold = self.spike or model.spike()
+        named = [threshold and threshold.variable, *(value for m in self.measures for value in vars(m).values())]
+        return tuple(name for name in named if isinstance(name, str))
+
+    def _plan(self, model: Any) -> _Plan:
+        stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving, self._apart(model))
+        threshold = self.spike or model.spike()
+        orbit = Orbit(stepper, stepper.space.reader(threshold and threshold.variable), threshold)
+        watches = threshold and self._reads_level and not orbit.reader.turn
+        smooth = stepper.neutral and not stepper.jumps
+        peaks_found = bool(smooth and orbit.reader.place is not None and self.on_cycle != "ignore")
+        budget = None
+        if self._chooses_times and not model.counts_steps:
+            budget = self.budget or round(stepper.budget * min(max(_SMALL_MODEL / stepper.space.dimension, 0.02), 1))
+        return _Plan(orbit, (*self.measures, *[Grazing(peaks_found)] * bool(watches)), transient, duration, budget)
+
+    def variables(self, model: Any) -> dict[str, Variable]:
+        plan = self._plan(model)
+        described = [item for measure in plan.measures for item in measure.variables(plan.orbit).items()]
+        described += report.variables(plan.orbit, plan.budget, self.fed is not None).items()
+        for name, count in Counter(name for name, _ in described).items():
+            if count > 1 and name not in report.NAMES:
+                raise InputError(f"two measures both give {name}; keep one of them")
+        # A measure of the user's may have a name that every result now has. It keeps that name.
+        return {name: next(v for own, v in described if own == name) for name, _ in described}
+
+    def domain(self, model: Any) -> dict[str, Any]:
+        return step_domain(model, self.solving)
+
+    def _step_settings(self, plan: _Plan) -> dict[str, Any]:
+        settings = plan.orbit.stepper.settings()
+        if plan.budget and isinstance(plan.orbit.stepper, FlowStepper) and not self.solving.max_steps:
+            settings["max_steps"] = min(max(settings["max_steps"], 4 * plan.budget), 2 ** (62 if is_double() else 30))
+        return settings
+
+    def settings(self, model: Any) -> dict[str, Any]:
+        plan = self._plan(model)
+        measures = {
+            type(m).__name__: {k: leaf.value for k, leaf in parameters.leaves(m).items()} for m in self.measures
+        }
+        asked: dict[str, Any] = {"spike": self.spike._asdict()} if self.spike else {}
+        asked |= {} if self.on_cycle == "whole" else {"on_cycle": self.on_cycle}
+        # With a budget, the two times are only the first guesses.
+        times = {"transient": plan.transient, "duration": plan.duration} | (
+            {"budget": plan.budget} if plan.budget else {}
+        )
+        return {"measures": measures, **times, **asked, **self._step_settings(plan)}
+
+    def _inputs(self, plan: _Plan) -> dict[str, float]:
+        steps = {name: float(self._step_settings(plan)[name]) for name in step_inputs(plan.orbit.stepper)}
+        effort = {"budget": float(plan.budget), "allowance": math.inf} if plan.budget else {}
+        return {"transient": plan.transient, "duration": plan.duration, "patience": 1.0, **effort, **steps}
+
+    def inputs(self, model: Any) -> dict[str, float]:
+        return self._inputs(self._plan(model))
+
+    def rounds(self, model: Any) -> list[dict[str, float]]:
+        plan = self._plan(model)
+        first = _FIRST_ROUND[isinstance(plan.orbit.stepper, FlowStepper)]
+        allowances = (float(first * _ROUND_GROWTH**i) for i in range(8))
+        return [{"allowance": steps} for steps in allowances if 2 * steps < (plan.budget or 0)]
+
+    def stricter(self, model: Any) -> list[Stricter]:
+        inputs = self.inputs(model)
+        finer = finer_steps(inputs)
+        more = {name: value for way in finer for name, value in way.inputs.items() if name == "max_steps"}
+        if "budget" in inputs:
+            longer = more | {"budget": 2 * inputs["budget"], "patience": 2.0}
+            return [*finer, Stricter("twice the time", "a larger --budget, or give a long --transient", longer)]
+        # The window of a stimulus or of a travelling pulse is the experiment, and another would measure another thing.
+        if any(m.passing for m in self.measures) or model.counts_steps:
+            return finer
+        advice = "a longer --transient and --duration, or neither, so that each point runs until it is decided"
+        return [*finer, Stricter("twice the time", advice, more | {"patience": 2.0})]
+
+    def disagreements(self, first: Values, second: Values, names: list[str]) -> dict[str, np.ndarray]:
+        return comparison.disagreements(first, second, names)
+
+    def adapted(self, model: Any, trial: Callable[[Analysis], Values]) -> Self:
+        if self.spike or not self._reads_level or not isinstance(model, System):
+            return self
+        if (guess := model.spike()) and not model.guesses_spike:
+            return self
+        plan = self._plan(model)
+        if plan.orbit.reader.turn if guess else plan.orbit.stepper.fires:
+            return self
+        pilot = Survey(self.transient, self.duration, self.solving, keeps_times=plan.budget is None)
+        spike = choose_spike(plan.orbit.stepper.space, guess, trial(pilot))
+        if spike is None:  # every point fails, whatever a spike is
+            spike = Threshold(plan.orbit.reader.name, 0.0)
+        logging.getLogger("jaxneuro").info(
+            "from what the model does, a spike is %s rising through %g; to repeat or change that, pass --spike %s=%g",
+            *spike[:2] * 2,
+        )
+        other = copy.copy(self)
+        object.__setattr__(other, "spike", spike)
+        return other
+
+    def _observe(self, model: Any) -> tuple[Observed, dict[str, Array], dict[str, Array]]:
+        """The run, its values, and the inputs."""
+        plan = self._plan(model)
+        inputs = self.fed or {name: real(value) for name, value in self._inputs(plan).items()}
+        transient, duration, stepper = inputs["transient"], inputs["duration"], plan.orbit.stepper
+        if self.fed and not plan.budget:
+            once: Array | bool = False
+            if isinstance(stepper, FlowStepper) and not stepper.neutral:
+                once = stimulus_of(stepper.equations, transient + duration).is_protocol
+            transient, duration = (choose(once, time, time * inputs["patience"]) for time in (transient, duration))
+        orbit = replace(plan.orbit, stepper=fed_stepper(stepper, inputs, transient + duration))
+        if plan.budget:
+            observed = until_decided(plan.measures, orbit, Effort(*(inputs[name] for name in Effort._fields)))
+        else:
+            observed = for_given_times(plan.measures, orbit, transient, duration, self.on_cycle, plan.transient > 0)
+        own = {name for measure in plan.measures for name in measure.variables(orbit)}
+        more = {name: value for name, value in report.values(observed, self.fed is not None).items() if name not in own}
+        return observed, observed.run.values(observed.stretch.window, observed.stretch.seen, more), inputs
+
+    def values(self, model: Any) -> dict[str, Array]:
+        return self._observe(model)[1]
+
+    def qualified(self, model: Any) -> Qualified:
+        orbit = self._plan(model).orbit
+        if passing := [name for m in self.measures if m.passing for name in m.variables(orbit)]:
+            smooth = [name for name, variable in self.variables(model).items() if variable.is_smooth]
+            return self.values(model), {name: int(Doubt.APERIODIC) for name in smooth if name not in passing}
+        if self.on_cycle == "ignore":
+            raise InputError("derivatives are those of the cycle that an orbit settles on, so cycles cannot be ignored")
+        observed, values, inputs = self._observe(frozen(model))
+        if "rtol" in inputs:  # no error control covers the derivatives, so they get shorter steps
+            share = jnp.minimum((1e-10 if is_double() else 1e-6) / inputs["rtol"], 1)
+            inputs = inputs | {name: share * inputs[name] for name in ("rtol", "atol") if name in inputs}
+            inputs["max_steps"] = jnp.minimum(100 * inputs["max_steps"], 2.0 ** (62 if is_double() else 30))
+        stepper = fed_stepper(orbit.stepper, inputs, observed.stretch.window.last.clock.t).like(observed.run.stepper)
+        return on_attractor(observed, values, replace(orbit, stepper=stepper))

@@ -1,0 +1,95 @@
+"""Settles how a model is to be run, from what the caller asked and the model's own defaults."""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...analyses.analysis import Stricter
+from ...core.compilation import explained, once
+from ...core.errors import InputError
+from ...core.parameters import assign, name_of, numbers
+from ...core.precision import epsilon, is_double
+from ...dynamics.integration.stepper import Stepper
+from ...dynamics.solvers.control import StepControl
+from ...dynamics.steppers import make_stepper
+from ...dynamics.systems.flows import Flow
+from ...dynamics.systems.maps import Map
+from ...dynamics.systems.system import Solving, Threshold
+
+#: The audit's tolerance over the scan's. It halves the steps of a method of order 5.
+_TIGHTER = 1 / 32
+#: Half the step for twice the time takes four times as many, and some are rejected.
+_MORE_STEPS = 8
+
+
+def plan_run(
+    model: Any, transient: float | None, duration: float | None, solving: Solving, apart: tuple[str, ...] | None = None
+) -> tuple[Stepper, float, float]:
+    """The stepper, the transient and the duration. For `apart`, see `Solving`."""
+    own = replace(solving, apart=apart) if isinstance(model, Flow) else solving
+    return once(model, ("plan", transient, duration, own, own.apart), lambda: _plan(model, transient, duration, own))
+
+
+def _plan(
+    model: Any, transient: float | None, duration: float | None, solving: Solving
+) -> tuple[Stepper, float, float]:
+    if isinstance(model, type):
+        raise InputError(f"{model.__name__} is a class; make a model of it with {model.__name__}()")
+    if not isinstance(model, Map | Flow):
+        raise InputError(f"{name_of(model)} is neither a map nor a flow, so it has no orbit to follow")
+    transient = float(model.defaults.transient if transient is None else transient)
+    duration = float(model.defaults.duration if duration is None else duration)
+    for name, time in (("transient", transient), ("duration", duration)):
+        if isinstance(model, Map) and not time.is_integer():
+            raise InputError(f"{name_of(model)} is a map, so its {name} is a whole number of steps, not {time:g}")
+    # A table that the equations index must be JAX's array, as it is in a scan.
+    model = assign(model, {path: jnp.asarray(value) for path, value in numbers(model).items() if value.ndim})
+    with explained():
+        return make_stepper(model, solving, transient + duration), transient, duration
+
+
+def step_inputs(stepper: Stepper) -> dict[str, float]:
+    return {name: float(value) for name, value in stepper.settings().items() if name != "solver"}
+
+
+def fed_stepper(stepper: Stepper, inputs: dict[str, Array], horizon: Array) -> Stepper:
+    """The stepper with the traced values of `step_inputs`."""
+    numbers = {name: inputs[name] for name in step_inputs(stepper)}
+    if numbers:
+        numbers["max_steps"] = numbers["max_steps"].astype(int)
+    return stepper.with_numbers(**numbers, horizon=horizon)
+
+
+def finer_steps(inputs: dict[str, float]) -> list[Stricter]:
+    """For the audit. It also lifts `max_steps`, for this and for a longer run."""
+    if "max_steps" not in inputs:
+        return []
+    more = {"max_steps": min(_MORE_STEPS * inputs["max_steps"], 2.0 ** (62 if is_double() else 30))}
+    if "rtol" not in inputs:
+        return [
+            Stricter("half the step", "a shorter --dt, or --rtol 1e-8 in its place", more | {"dt": inputs["dt"] / 2})
+        ]
+    factor = min(max(_TIGHTER, 100 * epsilon() / inputs["rtol"]), 1)
+    tolerances: dict[str, float] = {name: factor * inputs[name] for name in ("rtol", "atol") if name in inputs}
+    tolerances |= {"dt": inputs["dt"] / 2} if "dt" in inputs else {}
+    return [Stricter("a tighter tolerance", f"a smaller --rtol than {inputs['rtol']:g}", more | tolerances)]
+
+
+def step_domain(model: Any, solving: Solving) -> dict[str, Any]:
+    return StepControl.settle(solving, model.defaults, 1).domain(model) if isinstance(model, Flow) else {}
+
+
+def threshold_from(spike: Any) -> Threshold | None:
+    if spike is None:
+        return None
+    if isinstance(spike, tuple | list) and len(spike) in (2, 3) and isinstance(spike[0], str):
+        levels = [x for x in spike[1:] if x is not None]
+        if spike[1] is not None and all(isinstance(x, Real) and math.isfinite(x) for x in levels):
+            if levels[-1] > levels[0]:
+                raise InputError(f"the level that rearms a spike, {levels[-1]}, must not lie above its threshold")
+            return Threshold(spike[0], *map(float, levels))
+    raise InputError(f"spike must be a variable and a finite level, such as ('v', -20), not {spike!r}")

@@ -1,0 +1,101 @@
+"""A first look at an orbit, from which the level of its spikes is chosen. It is one plain loop, to compile quickly."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...analyses.analysis import Analysis, Variable
+from ...dynamics.fields.stimulus import stimulus_of
+from ...dynamics.integration.flow_stepper import FlowStepper
+from ...dynamics.integration.stepper import Point, Step
+from ...dynamics.systems.space import Space
+from ...dynamics.systems.system import Solving
+from ...numerics.vectors import choose, real
+from .runs import plan_run
+from .settling import TIME_GROWTH, first_time
+
+#: The turning points that are kept: a few hundred spikes of a small cell.
+ROWS = 2048
+#: Of a larger model, only so many variables are considered.
+_MOST_VARIABLES = 32
+#: With no times given, so many steps are discarded and as many recorded: some hundreds of spikes, of a flow or a map.
+_FLOW_STEPS, _MAP_STEPS = 50_000, 5000
+#: At rest steps grow without bound, so the look also ends after so many growths of the time, a factor of 1e9.
+_MOST_STAGES = 15
+
+
+class _Record(NamedTuple):
+    last: Array
+    rising: Array
+    #: The squared speed, summed over the time.
+    action: Array
+    rows: Array
+    written: Array
+
+
+def is_voltage(name: str) -> bool:
+    return name.rpartition(".")[2].lower().startswith("v")
+
+
+def candidates(space: Space) -> list[str]:
+    names = [name for name, passive in zip(space.whole.names, space.whole.passive, strict=True) if not passive]
+    return sorted(names, key=lambda name: not is_voltage(name))[:_MOST_VARIABLES]
+
+
+class Survey(Analysis):
+    """A ring of the last states at which any of the `candidates` turned, and how sharply each moves."""
+
+    transient: float | None = eqx.field(static=True)
+    duration: float | None = eqx.field(static=True)
+    solving: Solving = eqx.field(static=True)
+    #: Whether the times are to be kept, even if they are only the model's own.
+    keeps_times: bool = eqx.field(static=True)
+
+    def variables(self, model: Any) -> dict[str, Variable]:
+        return {name: Variable(name) for name in ("rows", "count", "last", "action")}
+
+    def evaluate(self, model: Any) -> dict[str, Array]:
+        stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving, apart=())
+        window, kept, steps = real(transient + duration), jnp.array(self.keeps_times), _MAP_STEPS
+        first, readers = real(steps), [stepper.space.reader(name) for name in candidates(stepper.space)]
+        if isinstance(stepper, FlowStepper):
+            first, steps = first_time(stepper, window), _FLOW_STEPS
+            kept |= not stepper.neutral and stimulus_of(stepper.equations, window).once
+            stepper = stepper.with_numbers(max_steps=max(stepper.settings()["max_steps"], 4 * steps))
+
+        def read(point: Point) -> Array:
+            return jnp.stack([reader.read(point.clock.t, point.state) for reader in readers])
+
+        def watch(seen: _Record, step: Step) -> _Record:
+            x = read(step.after)
+            rising = jnp.where(x == seen.last, seen.rising, x > seen.last)
+            turned = (rising != seen.rising).any()
+            rows = seen.rows.at[jnp.where(turned, seen.written % ROWS, ROWS)].set(seen.last, mode="drop")
+            action = seen.action + (x - seen.last) ** 2 / jnp.where(step.dt > 0, step.dt, jnp.inf)
+            return _Record(x, rising, action, rows, seen.written + turned)
+
+        def stage(state: tuple[Point, _Record, Array, Array]) -> tuple[Point, _Record, Array, Array]:
+            point, seen, number, was_recording = state
+            recording = jnp.where(kept, number > 0, stepper.steps(point) >= steps)
+            seen = choose(was_recording, seen, seen._replace(action=0 * seen.action, written=0 * seen.written))
+            end = jnp.where(
+                kept, jnp.where(recording, window, transient), jnp.maximum(TIME_GROWTH * point.clock.t, first)
+            )
+            quota = jnp.where(kept, jnp.inf, steps * (1 + recording))
+            own = stepper.with_numbers(horizon=jnp.where(kept, window, end))
+            point, seen = own.follow(point, start.clock.after(end), watch, seen, lambda p: own.steps(p) >= quota)
+            return point, seen, number + 1, recording
+
+        def going(state: tuple[Point, _Record, Array, Array]) -> Array:
+            point, _, number, _ = state
+            more = jnp.where(kept, number < 2, (stepper.steps(point) < 2 * steps) & (number < _MOST_STAGES))
+            return more & (stepper.status(point) == 0)
+
+        start = stepper.with_numbers(horizon=jnp.where(kept, window, first)).start()
+        x = read(start)
+        blank = _Record(x, x > x, 0 * x, jnp.zeros((ROWS, len(x))), jnp.zeros((), int))
+        point, seen, *_ = lax.while_loop(going, stage, (start, blank, real(0), jnp.array(False)))
+        values = {"rows": seen.rows, "count": real(seen.written), "last": seen.last, "action": seen.action}
+        return values | {"status": stepper.status(point).astype(jnp.int8)}

@@ -1,0 +1,1 @@
+"""Vectors, linear algebra and Newton's method for one point. Nothing here knows of models."""
