@@ -180,7 +180,7 @@ class Equilibrium(Search):
 
 def named_state(orbits: Orbits, parts: Iterable[Any], taken: Container[str]) -> dict[str, Any]:
     """A variable that has the name of a result, such as `type`, gets `_state` added."""
-    return {n + "_state" * (n in taken or n == "status"): x for n, x in zip(orbits.space.names, parts, strict=True)}
+    return dict(zip(orbits.space.output_names(taken), parts, strict=True))
 
 
 def state_variables(orbits: Orbits, taken: dict[str, Variable], where: str, smooth: bool = True) -> dict[str, Variable]:

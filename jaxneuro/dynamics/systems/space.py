@@ -1,7 +1,7 @@
 """A model's state as a flat tuple of real arrays, and the variables that are read off it."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -58,6 +58,10 @@ class Space:
         self.whole, self.members = self, list[int]()
         #: Where each part is found in an array that has one number for each variable.
         self.slots: list[int | slice] = list(range(len(self.names)))
+
+    def output_names(self, taken: Collection[str] = ()) -> list[str]:
+        """The variables as a result calls them. A name that another output has gets the suffix `_state`."""
+        return [name + "_state" * (name in taken or name == "status") for name in self.whole.names]
 
     def spread(self, x: Vector) -> Vector:
         """The state in the `whole` space."""

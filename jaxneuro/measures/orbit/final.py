@@ -34,7 +34,7 @@ class FinalState(Search):
 
     def _plan(self, model: Any) -> tuple[Stepper, float, list[str]]:
         stepper, _, duration = plan_run(model, 0, self.duration, self.solving, apart=())
-        return stepper, duration, [name + "_state" * (name == "status") for name in stepper.space.whole.names]
+        return stepper, duration, stepper.space.output_names()
 
     def domain(self, model: Any) -> dict[str, Any]:
         return step_domain(model, self.solving)
