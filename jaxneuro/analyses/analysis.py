@@ -5,20 +5,24 @@ import copy
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..core import parameters
+from ..core.aliases import Flag, PyTree, Real
 from ..core.compilation import is_inlined, is_traced
 from ..core.precision import warn_if_float32_by_accident
 from .calls import compiled, embedded, kept
 from .derivatives import Qualified, by_forward_mode
 
+#: What `scan` and `tune` accept: an `Analysis`, or any other pure function from a model to named arrays.
+AnalysisLike = Callable[[PyTree], Mapping[str, ArrayLike]]
 #: Results with the point as their first axis.
 Values = dict[str, np.ndarray]
 #: Two runs agree if they do to this share: finer than a picture shows, and far coarser than the default tolerance.
@@ -67,7 +71,10 @@ class Stricter(NamedTuple):
 
 
 class Analysis(eqx.Module):
-    """A pure function from a model to named arrays, with a `status` among them."""
+    """A pure function from a model to named arrays, with a `status` among them.
+
+    The model is any dataclass, NamedTuple or dict of parameters. A subclass may narrow that to the models it serves.
+    """
 
     #: In a scan, the traced values of `inputs`.
     fed: ClassVar[dict[str, Array] | None] = None
@@ -75,53 +82,54 @@ class Analysis(eqx.Module):
     forward_mode: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def evaluate(self, model: Any) -> dict[str, Array]:
+    def evaluate(self, model: PyTree) -> dict[str, Array]:
         """The result at one point. The model's numbers are arrays of the current precision."""
 
     @abc.abstractmethod
-    def variables(self, model: Any) -> dict[str, Variable]:
+    def variables(self, model: PyTree) -> dict[str, Variable]:
         """A description of each output but `status`."""
 
-    def qualified(self, model: Any) -> Qualified:
+    def qualified(self, model: PyTree) -> Qualified:
         """The same result, for forward derivatives, with the doubts about them."""
         return self.evaluate(model), {}
 
-    def domain(self, model: Any) -> dict[str, Any]:
+    def domain(self, model: PyTree) -> dict[str, Flag]:
         """Conditions that it adds to the model's own `domain`."""
         return {}
 
-    def settings(self, model: Any) -> dict[str, Any]:
+    def settings(self, model: PyTree) -> dict[str, object]:
         """The settings in force for this model, defaults included, for the record kept with a result."""
-        return {path: leaf.value for path, leaf in parameters.leaves(self).items()}
+        return parameters.by_path(self)
 
-    def inputs(self, model: Any) -> dict[str, float]:
+    def inputs(self, model: PyTree) -> dict[str, float]:
         """Its own numbers, which a scan makes inputs of the kernel, so that they can change without compiling."""
         return {}
 
-    def with_inputs(self, inputs: Mapping[str, Any]) -> Self:
+    def with_inputs(self, inputs: Mapping[str, Real]) -> Self:
         other = copy.copy(self)
         object.__setattr__(other, "fed", inputs)
         return other
 
-    def rounds(self, model: Any) -> list[dict[str, float]]:
+    def rounds(self, model: PyTree) -> list[dict[str, float]]:
         """Changes to the inputs that allow a point less work, the least first.
 
         A point that they cut short has the status step limit. Any other has the result that it has without them.
         """
         return []
 
-    def stricter(self, model: Any) -> list[Stricter]:
+    def stricter(self, model: PyTree) -> list[Stricter]:
+        """The changes to the inputs with which the audit runs a sample again."""
         return []
 
     def disagreements(self, first: Values, second: Values, names: list[str]) -> dict[str, np.ndarray]:
         """For each of the variables, the points at which a stricter run does not bear the first out."""
         return plain_disagreements(first, second, names)
 
-    def adapted(self, model: Any, trial: Callable[["Analysis"], Values]) -> Self:
+    def adapted(self, model: PyTree, trial: Callable[["Analysis"], Values]) -> Self:
         """The analysis with what it must learn from the model filled in. `trial` runs another at a sample of points."""
         return self
 
-    def __call__(self, model: Any) -> dict[str, Array]:
+    def __call__(self, model: PyTree) -> dict[str, Array]:
         warn_if_float32_by_accident()
         plain = {} if self.fed is not None else jax.lax.stop_gradient(parameters.numbers(model))
         if plain and not is_traced(plain):
@@ -130,11 +138,11 @@ class Analysis(eqx.Module):
             return adapted._run(model, warn=True)
         return self._run(model, warn=True)
 
-    def _run(self, model: Any, warn: bool = False) -> dict[str, Array]:
+    def _run(self, model: PyTree, warn: bool = False) -> dict[str, Array]:
         values = parameters.numbers(model)
         skeleton = parameters.assign(model, dict.fromkeys(values))
 
-        def evaluate(values: dict[str, Any]) -> dict[str, Array]:
+        def evaluate(values: parameters.Numbers) -> dict[str, Array]:
             return self.evaluate(parameters.assign(skeleton, {path: jnp.asarray(v) for path, v in values.items()}))
 
         if is_traced(values):
@@ -155,20 +163,25 @@ class Search(Analysis):
     """An analysis that has open-ended loops. It writes `qualified`, and gets derivatives in both modes."""
 
     @abc.abstractmethod
-    def qualified(self, model: Any) -> Qualified: ...
+    def qualified(self, model: PyTree) -> Qualified: ...
 
-    def values(self, model: Any) -> dict[str, Array]:
+    def values(self, model: PyTree) -> dict[str, Array]:
         return self.qualified(model)[0]
 
-    def evaluate(self, model: Any) -> dict[str, Array]:
+    def evaluate(self, model: PyTree) -> dict[str, Array]:
         if is_inlined() or not is_traced(parameters.numbers(model)):
             self.variables(model)
-        else:  # only its checks are wanted; under a bare `vmap` or `grad`, JAX would run each of its operations
+        else:  # `variables` is called for its checks. Under `vmap` or `grad` without `jit`, JAX would also run it
             jax.eval_shape(lambda: self.variables(model) and None)
         return by_forward_mode(self.values, model, self.qualified)
 
 
-def alarms(described: dict[str, Variable], values: dict[str, Any]) -> dict[str, int]:
+def with_doubts(analysis: AnalysisLike, model: PyTree) -> tuple[Mapping[str, ArrayLike], dict[str, Array]]:
+    """`Analysis.qualified`, for a plain function too."""
+    return analysis.qualified(model) if isinstance(analysis, Analysis) else (analysis(model), {})
+
+
+def alarms(described: dict[str, Variable], values: Mapping[str, ArrayLike]) -> dict[str, int]:
     """The warnings that these values call for, each with the number of values that do."""
     counts = {v.alarm[1]: int((np.asarray(values[n]) > v.alarm[0]).sum()) for n, v in described.items() if v.alarm}
     for name, variable in described.items():

@@ -1,4 +1,8 @@
-"""Derivatives of functions that contain open-ended loops, and the doubts about them."""
+"""Derivatives of functions that contain open-ended loops, and the doubts about them.
+
+JAX cannot differentiate a `while_loop` in reverse mode. So the Jacobian is built in forward mode, and the rule that JAX
+is given is only a product with it, which can be transposed.
+"""
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
@@ -12,10 +16,13 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from ..core import parameters
+from ..core.aliases import Flag, PyTree
 from ..core.compilation import is_traced
+from ..core.parameters import Numbers
 from .calls import compiled, embedded, kept
 
 T = TypeVar("T")
+D = TypeVar("D")
 
 
 class Doubt(IntEnum):
@@ -36,7 +43,8 @@ class Doubt(IntEnum):
 Qualified = tuple[dict[str, Array], dict[str, Any]]
 
 
-def doubt_if(where: Any, reason: Doubt, earlier: Any = 0) -> Array:
+def doubt_if(where: Flag, reason: Doubt, earlier: Array | int = 0) -> Array:
+    """`reason` where the condition holds, unless there is an earlier doubt."""
     return jnp.where(where & (earlier == 0), int(reason), earlier)
 
 
@@ -45,7 +53,7 @@ def frozen(model: T) -> T:
     return parameters.assign(model, lax.stop_gradient(parameters.numbers(model)))
 
 
-def slopes_of(function: Callable[[Any], Any], model: Any, paths: Sequence[str]) -> tuple[Any, Any, Any]:
+def slopes_of(function: Callable[[PyTree], tuple[T, D]], model: PyTree, paths: Sequence[str]) -> tuple[T, T, D]:
     """For a function that returns values and doubts: the values, their derivatives, and the doubts.
 
     The derivatives have a first axis over the numbers at `paths`, in sorted order. They are NaN where the value is
@@ -54,14 +62,11 @@ def slopes_of(function: Callable[[Any], Any], model: Any, paths: Sequence[str]) 
     values, paths = parameters.numbers(model), [parameters.spelled(model, path) for path in paths]
     flat, unravel = ravel_pytree({path: jnp.asarray(values[path]) for path in paths})
 
-    def column(direction: Array) -> Any:
+    def column(direction: Array) -> tuple[T, T, D]:
         result, slopes, doubts = jax.jvp(
             lambda flat: function(parameters.assign(model, unravel(flat))), (flat,), (direction,), has_aux=True
         )
-        slopes = jax.tree.map(
-            lambda x, s: jnp.where(jnp.isfinite(x), s, jnp.nan) if x.dtype.kind == "f" else jnp.zeros(x.shape),
-            result, slopes,
-        )  # fmt: skip
+        slopes = jax.tree.map(_nan_unless_finite, result, slopes)
         if doubts:
             slopes |= {name: jnp.where(doubt == 0, slopes[name], jnp.nan) for name, doubt in doubts.items()}
         return result, slopes, doubts
@@ -72,18 +77,25 @@ def slopes_of(function: Callable[[Any], Any], model: Any, paths: Sequence[str]) 
     return result, jax.tree.map(lambda slope: slope[None], slopes), doubts
 
 
-def _times(weights: Array, slopes: Array) -> Array:
+def _nan_unless_finite(value: Array, slope: Array) -> Array:
+    return jnp.where(jnp.isfinite(value), slope, jnp.nan) if value.dtype.kind == "f" else jnp.zeros(value.shape)
+
+
+def _weighted_sum(weights: Array, slopes: Array) -> Array:
     """Σ weight·slope, in which a zero times NaN is zero in both modes. A branch that is not taken has such zeros."""
     bad = ~jnp.isfinite(slopes)
     terms = jnp.broadcast_to(weights.reshape(-1, *[1] * (slopes.ndim - 1)), slopes.shape)
-    # This is the one linear function whose transpose JAX lets us write and can still batch.
+    # The NaNs are put in by a "solve" with the identity matrix, because that is the one linear function
+    # whose transpose JAX lets us write and can still batch.
     marked = lax.custom_linear_solve(
         lambda x: x, terms, lambda _, x: jnp.where(bad & (x != 0), jnp.nan, x), symmetric=True
     )
     return (marked * jnp.where(bad, 1, slopes)).sum(axis=0)
 
 
-def by_forward_mode(function: Callable[[Any], T], model: Any, qualified: Callable[[Any], Any] | None = None) -> T:
+def by_forward_mode(
+    function: Callable[[PyTree], T], model: PyTree, qualified: Callable[[PyTree], Qualified] | None = None
+) -> T:
     """`function(model)`, differentiable in either mode in memory that does not grow with its loops.
 
     The Jacobian is built by forward mode, one column for each number that is being differentiated. It is that of
@@ -92,15 +104,15 @@ def by_forward_mode(function: Callable[[Any], T], model: Any, qualified: Callabl
     values = parameters.numbers(model)
     skeleton = parameters.assign(model, dict.fromkeys(values))
 
-    def plain(values: dict[str, Any]) -> T:
+    def plain(values: Numbers) -> T:
         return function(parameters.assign(skeleton, values))
 
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, Any]:
+    def rule(primals: tuple[Numbers], tangents: tuple[Numbers]) -> tuple[T, T]:
         [values], [dots] = primals, tangents
         dots = {path: d for path, d in dots.items() if not isinstance(d, SymbolicZero) and d.dtype != jax.dtypes.float0}
 
-        def with_jacobian(values: dict[str, Any]) -> tuple[T, Any]:
-            both: Any = qualified or (lambda model: (function(model), {}))
+        def with_jacobian(values: Numbers) -> tuple[PyTree, PyTree]:
+            both: Callable[[PyTree], tuple[PyTree, object]] = qualified or (lambda model: (function(model), {}))
             return slopes_of(both, parameters.assign(skeleton, values), list(dots))[:2]
 
         code = (function, qualified, sorted(dots))
@@ -110,8 +122,10 @@ def by_forward_mode(function: Callable[[Any], T], model: Any, qualified: Callabl
             result, jacobian = kept(code, skeleton, values, lambda: compiled(with_jacobian, values))(values)
         weights = jnp.concatenate([dots[path].ravel() for path in sorted(dots)])
 
-        def combine(value: Any, slopes: Any) -> Any:
-            return _times(weights, slopes) if value.dtype.kind == "f" else np.zeros(value.shape, jax.dtypes.float0)
+        def combine(value: Array, slopes: Array) -> Array | np.ndarray:
+            return (
+                _weighted_sum(weights, slopes) if value.dtype.kind == "f" else np.zeros(value.shape, jax.dtypes.float0)
+            )
 
         return result, jax.tree.map(combine, result, jacobian)
 

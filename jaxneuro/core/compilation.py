@@ -17,6 +17,7 @@ import jax.extend
 import numpy as np
 from jax.interpreters import partial_eval
 
+from .aliases import PyTree
 from .errors import InputError, users_line
 from .precision import is_double
 
@@ -25,8 +26,10 @@ P = ParamSpec("P")
 #: On a CPU, XLA copies cheap arithmetic into every kernel that needs it. In a loop that carries many
 #: values, that multiplies the compile time by up to ten and gains nothing, so large programs go without.
 _MOST_LINES_TO_FUSE = 3000
-#: A silence longer than the first looks like a hang. One scan compiles several things, so the notice is then held back.
+#: A longer silence looks like a hang, so a notice is logged. One scan compiles several things, so notices are spaced.
 _SILENCE_SECONDS, _NOTICE_SECONDS = 2.0, 30.0
+#: Enough for the programs that a session alternates between. Each entry keeps its compiled code in memory.
+_CACHE_ENTRIES = 32
 _noticed_at = -math.inf
 
 
@@ -37,17 +40,20 @@ def _notice() -> None:
         logging.getLogger("jaxneuro").info("compiling ...")
 
 
-def _with_room(work: Callable[[], T]) -> T:
+def _in_large_frame(work: Callable[[], T]) -> T:
     return work()
 
 
 # CPython keeps its frames in blocks of 16 kB, and asks the system for one whenever a call crosses a block's end.
 # Tracing does that ten thousand times, for a fifth of its time. A frame of 1 MB gets a block with as much to spare.
-_with_room.__code__ = _with_room.__code__.replace(co_stacksize=2**17)
+_in_large_frame.__code__ = _in_large_frame.__code__.replace(co_stacksize=2**17)
 
 
 def compiling(work: Callable[P, T]) -> Callable[P, T]:
-    """Says so if it takes long. It makes millions of objects that stay alive, so the search for garbage is paused."""
+    """Decorates a function that compiles: logs a notice if it takes long, and pauses the garbage collector.
+
+    Compiling makes millions of objects that stay alive, which the collector would search again and again in vain.
+    """
 
     @functools.wraps(work)
     def watched(*args: P.args, **options: P.kwargs) -> T:
@@ -55,7 +61,7 @@ def compiling(work: Callable[P, T]) -> Callable[P, T]:
         gc.disable()
         timer.start()
         try:
-            return _with_room(lambda: work(*args, **options))
+            return _in_large_frame(lambda: work(*args, **options))
         finally:
             timer.cancel()
             if was_on:
@@ -69,24 +75,27 @@ class Cache(OrderedDict[Hashable, Any]):
 
     def fetch(self, key: Hashable, make: Callable[[], T]) -> T:
         self[key] = value = self.pop(key) if key in self else compiling(make)()
-        while len(self) > 32:
+        while len(self) > _CACHE_ENTRIES:
             self.popitem(last=False)
         return value
 
     def fetch_traced(self, key: Callable[[], Hashable], make: Callable[[], T]) -> T:
-        """For a result that runs the user's code, which may keep count: the key is taken again afterwards."""
+        """`fetch` for a result that traces the user's code.
+
+        Tracing may change what the key covers, such as a counter of calls, so the key is taken again afterwards.
+        """
         with explained(), inlined(), remembering():
             value = self.pop(key(), None) or compiling(make)()
         return self.fetch(key(), lambda: value)
 
 
 _inlined = ContextVar("inlined", default=False)
-_remembered: ContextVar[list[tuple[object, Any, Any]] | None] = ContextVar("remembered", default=None)
+_remembered: ContextVar[list[tuple[object, object, Any]] | None] = ContextVar("remembered", default=None)
 
 
 @contextmanager
 def inlined() -> Iterator[None]:
-    """What is traced or lowered inside is for our own engines, so an analysis in it is spelled out, not called."""
+    """Marks tracing for our own engines. An analysis is then traced as its operations, not as a call to a kernel."""
     token = _inlined.set(True)
     try:
         yield
@@ -96,7 +105,7 @@ def inlined() -> Iterator[None]:
 
 @contextmanager
 def remembering() -> Iterator[None]:
-    """For the time in which one program is prepared, during which the user's code does not change: see `once`."""
+    """Lets `once` keep its results while one program is prepared, during which the user's code cannot change."""
     token = _remembered.set([] if (outer := _remembered.get()) is None else outer)
     try:
         yield
@@ -104,8 +113,8 @@ def remembering() -> Iterator[None]:
         _remembered.reset(token)
 
 
-def once(subject: object, key: Any, make: Callable[[], T]) -> T:
-    """What `make` gives, or gave for this very subject and in the same trace, while `remembering`."""
+def once(subject: object, key: object, make: Callable[[], T]) -> T:
+    """`make()`. Inside `remembering`, it is called once for each subject (by identity), key and JAX trace."""
     if (remembered := _remembered.get()) is None:
         return make()
     key = (key, is_double(), jax.extend.core.get_opaque_trace_state())
@@ -136,13 +145,13 @@ def explained() -> Iterator[None]:
         ) from error
 
 
-def with_xla(lowered: Any, platform: str | None = None) -> Callable[..., Any]:
+def with_xla(lowered: jax.stages.Lowered, platform: str | None = None) -> Callable[..., PyTree]:
     large = (platform or jax.default_backend()) == "cpu" and lowered.as_text().count("\n") > _MOST_LINES_TO_FUSE
     return lowered.compile({"xla_disable_hlo_passes": "fusion"} if large else None)
 
 
 @inlined()
-def lowered_for_cpu(function: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
+def lowered_for_cpu(function: Callable[..., PyTree], *args: PyTree) -> jax.stages.Lowered:
     """What the fused compiler reads. For a GPU, JAX writes some operations otherwise."""
     traced = jax.jit(function, keep_unused=True).trace(*args)
     if jax.default_backend() != "cpu":
@@ -151,11 +160,11 @@ def lowered_for_cpu(function: Callable[..., Any], *args: Any) -> jax.stages.Lowe
     return traced.lower()
 
 
-def part_of(function: Callable[..., Any], select: Callable[[Any], T]) -> Callable[..., T]:
+def part_of(function: Callable[..., PyTree], select: Callable[[PyTree], T]) -> Callable[..., T]:
     """`select(function(...))` with only the equations that it needs, so that its derivatives trace no others."""
 
     @jax.jit
-    def part(*args: Any) -> T:
+    def part(*args: PyTree) -> T:
         closed, shapes = jax.make_jaxpr(lambda *args: select(function(*args)), return_shape=True)(*args)
         shorter = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
         results = jax.core.eval_jaxpr(shorter, closed.consts, *jax.tree.leaves(args))
@@ -164,12 +173,12 @@ def part_of(function: Callable[..., Any], select: Callable[[Any], T]) -> Callabl
     return part
 
 
-def exact_items(params: dict[str, Any]) -> list[tuple[str, Any]]:
+def exact_items(params: dict[str, object]) -> list[tuple[str, object]]:
     """An equation's parameters as parts of a key, in which 0.0 is not −0.0."""
     return [(name, repr(x) if isinstance(x, float | complex | np.inexact) else x) for name, x in params.items()]
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether JAX is tracing the caller, or any of these values."""
-    probe = jax.lax.stop_gradient(np.zeros((), np.float32))  # outside a trace, it has XLA compile nothing
+    probe = jax.lax.stop_gradient(np.zeros((), np.float32))  # a tracer under jit; otherwise it compiles nothing
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((probe, trees)))

@@ -12,6 +12,8 @@ from typing import Any
 
 #: A global of each module that was loaded as a model's file.
 MODEL_FILE = "__jaxneuro_model_file__"
+#: An error lists at most so many choices, so that a model with hundreds of parameters does not fill the screen.
+_MOST_CHOICES = 60
 
 
 class InputError(ValueError):
@@ -25,7 +27,7 @@ def unknown(kind: str, name: object, choices: Iterable[str], where: str = "") ->
     wanted = str(name).lower()
     near = [choice for choice in folded if choice == wanted or choice.endswith(f".{wanted}")]
     near = near or difflib.get_close_matches(wanted, folded, n=1) or [c for c in folded if wanted and wanted in c]
-    listed = ", ".join(known[:60]) + ", ..." * (len(known) > 60)
+    listed = ", ".join(known[:_MOST_CHOICES]) + ", ..." * (len(known) > _MOST_CHOICES)
     hint = f"did you mean {folded[near[0]]!r}?" if near else f"choose from {listed or 'nothing'}"
     return InputError(f"unknown {kind} {name!r}{where}; {hint}")
 

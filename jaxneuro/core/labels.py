@@ -3,11 +3,12 @@
 import dataclasses
 import re
 from collections.abc import Container
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import parameters
+from .aliases import PyTree
 
 _GREEK = "alpha beta gamma delta zeta eta theta kappa lambda mu nu xi rho sigma tau chi psi omega"
 _SYMBOLS = {name: f"\\{name}" for name in _GREEK.split()} | {"eps": r"\varepsilon", "phi": r"\varphi"}
@@ -17,7 +18,7 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def label_for(model: Any, path: str) -> str:
+def label_for(model: PyTree, path: str) -> str:
     """The model's own label for a parameter or state, or one made from its name: g_K, v0, kappa."""
     if path in getattr(model, "labels", {}):
         return model.labels[path]
@@ -30,16 +31,16 @@ def label_for(model: Any, path: str) -> str:
     return f"${_SYMBOLS.get(match[1], match[1])}" + (f"_{{\\mathrm{{{index}}}}}$" if index else "$")
 
 
-def title_for(model: Any, scanned: Container[str] = ()) -> str:
+def title_for(model: PyTree, scanned: Container[str] = ()) -> str:
     """The model's name, its named settings such as `variant`, and the fixed values that a reader must know.
 
     Those are the ones that differ from the class's defaults, and the ones listed in its `shown`.
     """
-    defaults: dict[str, Any] = {}
+    defaults: dict[str, ArrayLike] = {}
     for field in dataclasses.fields(model) if dataclasses.is_dataclass(model) else ():
         if field.default is not dataclasses.MISSING:
             own = field.default if field.metadata.get("inline") else {field.name: field.default}
-            defaults = {path: leaf.value for path, leaf in parameters.leaves(own).items()} | defaults
+            defaults = parameters.by_path(own) | defaults
     parts: list[str] = []
     for path, leaf in parameters.leaves(model).items():
         if isinstance(leaf.value, str):

@@ -27,7 +27,7 @@ def in_bursts(steps: int) -> Iterator[None]:
 
 
 def repeat(going: Callable[[T], Array], step: Callable[[T], T], first: T) -> T:
-    """`lax.while_loop`."""
+    """`lax.while_loop`. In a burst, the steps after the condition has failed are computed and discarded."""
     if _burst.get() == 1:
         return lax.while_loop(going, step, first)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import parameters
+from .aliases import Flag, PyTree
 from .errors import MODEL_FILE, InputError
 from .status import Status, fail, ok
 
@@ -24,7 +25,7 @@ class Model(eqx.Module):
     labels: ClassVar[Mapping[str, str]] = {}
     shown: ClassVar[tuple[str, ...]] = ()
 
-    def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+    def replace(self, values: Mapping[str, object] | None = None, /, **more: object) -> Self:
         """A copy with some parameters changed: `replace(kappa=0.5)` or `replace({"initial.v": -60})`."""
         changed = parameters.replace(self, {**(values or {}), **more})
         if hasattr(changed, "__check_init__"):
@@ -33,14 +34,14 @@ class Model(eqx.Module):
 
     def parameters(self) -> dict[str, Any]:
         """Every value that can be set, by dotted path."""
-        return {path: leaf.value for path, leaf in parameters.leaves(self).items()}
+        return parameters.by_path(self)
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         """The conditions under which the equations make sense, as `{"kappa > 0": self.kappa > 0}`."""
         return {}
 
 
-def source_of(model: Any) -> dict[str, str] | None:
+def source_of(model: PyTree) -> dict[str, str] | None:
     """What is needed to load a model again, if it came from a file."""
     kind, module = type(model), sys.modules.get(type(model).__module__)
     if getattr(module, MODEL_FILE, False):
@@ -48,11 +49,11 @@ def source_of(model: Any) -> dict[str, str] | None:
     return getattr(model, "loaded_from", None)
 
 
-def conditions(model: Any) -> dict[str, Any]:
+def conditions(model: PyTree) -> dict[str, jax.Array]:
     return {text: jnp.all(holds) for text, holds in model.domain().items()} if isinstance(model, Model) else {}
 
 
-def domain_status(model: Any) -> jax.Array:
+def domain_status(model: PyTree) -> jax.Array:
     status = ok()
     for holds in conditions(model).values():
         status = fail(status, ~holds, Status.INVALID_PARAMETERS)
@@ -60,7 +61,7 @@ def domain_status(model: Any) -> jax.Array:
 
 
 def check_domain(
-    model: Any, scanned: Iterable[str] = (), more: Callable[[Any], dict[str, Any]] = lambda model: {}
+    model: PyTree, scanned: Iterable[str] = (), more: Callable[[PyTree], dict[str, Flag]] = lambda model: {}
 ) -> None:
     """Refuse a model that is outside its domain, or `more` conditions, whatever values the `scanned` ones take."""
     values, free = parameters.numbers(model), list(scanned)
@@ -69,7 +70,7 @@ def check_domain(
             raise InputError(f"{path} must be finite{'' if np.ndim(value) else f', not {value}'}")
     model, broken = parameters.assign(model, values), list[str]()
 
-    def evaluate(*unknowns: Any) -> None:
+    def evaluate(*unknowns: jax.Array) -> None:
         # Conditions on the fixed parameters alone come out as plain values, the others as tracers.
         with jax.ensure_compile_time_eval():
             here = parameters.assign(model, dict(zip(free, unknowns, strict=True)))

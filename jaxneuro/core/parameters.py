@@ -7,22 +7,28 @@ they can be scanned and differentiated. Settings (strings, flags, static fields 
 
 import copy
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .aliases import PyTree
 from .errors import InputError, unknown
 
 T = TypeVar("T")
 #: Field metadata that leaves a wrapped model's own name out of the paths of its parameters.
 INLINE = {"inline": True}
+#: An error quotes so many characters of a wrong value, which keeps it to one line.
+_QUOTED = 60
+#: A model's numbers by path. They stay NumPy arrays unless JAX made them or is tracing them.
+Numbers = dict[str, jax.Array | np.ndarray]
 
 
 class Leaf(NamedTuple):
-    keys: tuple[Any, ...]
+    #: The field names, dict keys and indices that lead to it.
+    keys: tuple[Hashable, ...]
     value: Any
     is_number: bool
     static: bool = False
@@ -35,7 +41,7 @@ class _Parts:
     real: Any
     imag: Any
 
-    def whole(self) -> Any:
+    def whole(self) -> "_Parts | complex | jax.Array":
         if self.real is None or self.imag is None:
             return self
         if isinstance(self.real, jax.Array) or isinstance(self.imag, jax.Array):
@@ -43,11 +49,11 @@ class _Parts:
         return self.real + 1j * self.imag
 
 
-def is_complex(value: Any) -> bool:
+def is_complex(value: object) -> bool:
     return isinstance(value, complex) or (hasattr(value, "dtype") and jnp.issubdtype(value.dtype, np.complexfloating))
 
 
-def _children(node: Any) -> Iterator[tuple[Any, Any, Any, Mapping[str, Any]]]:
+def _children(node: PyTree) -> Iterator[tuple[Hashable, PyTree, object, Mapping[str, bool]]]:
     """The key, value, annotation and metadata of each child."""
     if dataclasses.is_dataclass(node):
         yield from ((f.name, getattr(node, f.name), f.type, f.metadata) for f in dataclasses.fields(node))
@@ -57,39 +63,44 @@ def _children(node: Any) -> Iterator[tuple[Any, Any, Any, Mapping[str, Any]]]:
         yield from ((key, v, None, {}) for key, v in (node.items() if isinstance(node, dict) else enumerate(node)))
 
 
-def is_branch(node: Any) -> bool:
+def is_branch(node: object) -> bool:
     return isinstance(node, tuple | list | dict) or (dataclasses.is_dataclass(node) and not isinstance(node, type))
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: object) -> bool:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return any(jnp.issubdtype(value.dtype, kind) for kind in (np.floating, np.integer))
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def leaves(node: Any, is_start: bool = False) -> dict[str, Leaf]:
+def leaves(node: PyTree, in_initial: bool = False) -> dict[str, Leaf]:
+    """Every number and setting, by path. An inlined field keeps its own name in a path that is already taken."""
     found: dict[str, Leaf] = {}
     for key, value, annotation, metadata in _children(node):
         static = metadata.get("static", False)
-        starts = is_start or key == "initial"
-        value = _Parts(value.real, value.imag) if starts and not static and is_complex(value) else value
+        is_initial = in_initial or key == "initial"
+        value = _Parts(value.real, value.imag) if is_initial and not static and is_complex(value) else value
         if is_branch(value) and not static:
             prefix = "" if metadata.get("inline") else f"{key}."
-            for path, leaf in leaves(value, starts).items():
-                found[f"{key}.{path}" if prefix + path in found else prefix + path] = leaf._replace(
-                    keys=(key, *leaf.keys)
-                )
+            for path, leaf in leaves(value, is_initial).items():
+                name = f"{key}.{path}" if prefix + path in found else prefix + path
+                found[name] = leaf._replace(keys=(key, *leaf.keys))
         else:
             whole = annotation in (int, "int") and isinstance(value, int | np.integer)
             found[str(key)] = Leaf((key,), value, _is_numeric(value) and not static and not whole, static)
     return found
 
 
-def numbers(model: Any) -> dict[str, Any]:
+def by_path(node: PyTree) -> dict[str, Any]:
+    """The value of every number and setting."""
+    return {path: leaf.value for path, leaf in leaves(node).items()}
+
+
+def numbers(model: PyTree) -> Numbers:
     """The model's numbers by path, as arrays of the current precision. Integer arrays stay integers."""
     dtype = jnp.result_type(float)
 
-    def convert(value: Any) -> Any:
+    def convert(value: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
         if np.ndim(value) and jnp.issubdtype(value.dtype, np.integer):
             return value
         return jnp.asarray(value, dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
@@ -97,12 +108,12 @@ def numbers(model: Any) -> dict[str, Any]:
     return {path: convert(leaf.value) for path, leaf in leaves(model).items() if leaf.is_number}
 
 
-def spelled(model: Any, name: Any) -> Any:
+def spelled(model: PyTree, name: str) -> str:
     """A name as the model writes it: in lower case, if it ignores case."""
     return name.lower() if getattr(model, "ignores_case", False) and isinstance(name, str) else name
 
 
-def find(model: Any, path: str) -> Leaf:
+def find(model: PyTree, path: str) -> Leaf:
     known, path = leaves(model), spelled(model, path)
     if path not in known and _is_numeric(getattr(type(model), str(path), None)) and path != "bound":
         raise InputError(
@@ -113,7 +124,7 @@ def find(model: Any, path: str) -> Leaf:
     return known[path]
 
 
-def single_number(model: Any, path: str) -> Any:
+def single_number(model: PyTree, path: str) -> float:
     """The value of a parameter that is to be varied smoothly."""
     leaf = find(model, path)
     if not leaf.is_number or np.ndim(leaf.value):
@@ -121,7 +132,7 @@ def single_number(model: Any, path: str) -> Any:
     return leaf.value
 
 
-def assign(model: T, values: Mapping[str, Any]) -> T:
+def assign(model: T, values: Mapping[str, object]) -> T:
     """A copy with the given leaves replaced, unchecked."""
     known = leaves(model)
     for name, value in values.items():
@@ -130,7 +141,7 @@ def assign(model: T, values: Mapping[str, Any]) -> T:
     return model
 
 
-def _put(node: Any, keys: tuple[Any, ...], value: Any) -> Any:
+def _put(node: PyTree, keys: tuple[Any, ...], value: PyTree) -> PyTree:
     if not keys:
         return value
     key, rest = keys[0], keys[1:]
@@ -166,7 +177,8 @@ def replace(model: T, values: Mapping[str, Any]) -> T:
     return model
 
 
-def _like(path: str, leaf: Leaf, value: Any) -> Any:
+def _like(path: str, leaf: Leaf, value: Any) -> object:
+    """The value in the form of the leaf's present one, if it is of the same kind."""
     old = leaf.value
     if isinstance(old, str | bool):
         if not isinstance(value, type(old)):
@@ -174,7 +186,7 @@ def _like(path: str, leaf: Leaf, value: Any) -> Any:
     elif _is_numeric(old):
         value = np.asarray(value) if isinstance(value, list | tuple) else value
         if not _is_numeric(value) or (np.ndim(value) and not np.ndim(old)):
-            raise InputError(f"{path} must be one number, not {' '.join(repr(value).split())[:60]}")
+            raise InputError(f"{path} must be one number, not {' '.join(repr(value).split())[:_QUOTED]}")
         if np.ndim(old) and not np.ndim(value):
             return jnp.full(old.shape, value) if isinstance(value, jax.Array) else np.full(old.shape, float(value))
         if not leaf.is_number and isinstance(old, int) and isinstance(value, float) and value.is_integer():
@@ -182,7 +194,7 @@ def _like(path: str, leaf: Leaf, value: Any) -> Any:
     return value
 
 
-def name_of(model: Any) -> str:
+def name_of(model: PyTree) -> str:
     """The `name` that the model's class gives it, or else the name of the class. A subclass inherits no name."""
     declared = getattr(type(model), "name", None)
     if isinstance(declared, property):

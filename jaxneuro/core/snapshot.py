@@ -12,7 +12,6 @@ from enum import Enum
 from functools import partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,7 +24,7 @@ class _Opaque(Exception):
     """Something whose contents cannot be seen."""
 
 
-def snapshot(*things: Any) -> Hashable:
+def snapshot(*things: object) -> Hashable:
     """The key. If the things reach something that cannot be seen into, it equals no other."""
     try:
         return _take(things, {})
@@ -47,8 +46,10 @@ def _names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
 
 
-def _take(thing: Any, seen: dict[int, Any]) -> Any:
-    def take(*parts: Any) -> Any:
+def _take(thing: object, seen: dict[int, object]) -> object:
+    """Data count by value, the user's code by all that it can reach, and a library's code by identity."""
+
+    def take(*parts: object) -> object:
         return (type(thing), *(_take(part, seen) for part in parts))
 
     if thing is None or isinstance(thing, str | bytes | int | float | complex | Enum | np.generic | np.dtype | range):
@@ -69,10 +70,8 @@ def _take(thing: Any, seen: dict[int, Any]) -> Any:
             raise _Opaque
         return thing
     if isinstance(thing, type):
-        own = [vars(base) for base in thing.__mro__ if not _is_library(base.__module__)]
-        members = [
-            (k, v) for base in own for k, v in base.items() if k == "__call__" or not k.startswith(("__", "_abc"))
-        ]
+        own = [item for base in thing.__mro__ if not _is_library(base.__module__) for item in vars(base).items()]
+        members = [(k, v) for k, v in own if k == "__call__" or not k.startswith(("__", "_abc"))]
         return thing, take(*(member for member in members if not hasattr(thing, "_fields") or callable(member[1])))
     if isinstance(thing, FunctionType):
         cells = [cell.cell_contents for cell in thing.__closure__ or () if repr(cell).split()[-1] != "empty>"]

@@ -1,10 +1,13 @@
 """Why a point failed."""
 
+from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+
+from .aliases import Flag
 
 
 class Status(IntEnum):
@@ -39,12 +42,12 @@ def ok() -> Array:
     return jnp.zeros((), int)
 
 
-def fail(status: Any, where: Any, reason: Any) -> Array:
+def fail(status: Array | int, where: Flag, reason: Array | int) -> Array:
     """`reason` where the condition holds, unless the point has failed already."""
     return jnp.where((status == 0) & where, int(reason) if isinstance(reason, Status) else reason, status)
 
 
-def conclude(values: dict[str, Any], status: Any) -> dict[str, Array]:
+def conclude(values: Mapping[str, ArrayLike], status: ArrayLike) -> dict[str, Array]:
     """The values with their status. At a failed point floats become NaN, and integer codes 0."""
     blanked = {
         name: jnp.where(status == 0, value, jnp.nan if jnp.asarray(value).dtype.kind == "f" else 0)

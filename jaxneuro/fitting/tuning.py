@@ -1,22 +1,37 @@
-"""Adjusts parameters until an analysis meets a target."""
+"""Adjusts parameters until an analysis meets a target, by bounded nonlinear least squares.
+
+Each residual is a variable's miss as a share of its target. SciPy's own stopping tests are set near rounding, and
+success is judged afterwards, at the best of all the points that were tried.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from ..analyses.analysis import Analysis
+from ..analyses.analysis import Analysis, AnalysisLike, with_doubts
 from ..analyses.calls import compiled
-from ..analyses.derivatives import Doubt, slopes_of
+from ..analyses.derivatives import Doubt, Qualified, slopes_of
 from ..core import parameters
+from ..core.aliases import PyTree
 from ..core.errors import InputError, check_number, unknown
 from ..core.model import check_domain
 from ..core.precision import using
 from ..core.status import Status
+
+#: SciPy stops when a step changes the parameters or the cost by less than this share, a few hundred roundings.
+_STALLED = 1e-13
+#: SciPy stays strictly inside the bounds, so a parameter this near to one, as a share of its size, is said to be at it.
+_AT_BOUND = 1e-6
+#: Python writes numbers below the second with an exponent. Down to the first, their zeros are few enough to print.
+_LEAST_POSITIONAL, _LEAST_PLAIN = 1e-10, 1e-4
 
 
 @dataclass(frozen=True)
@@ -28,10 +43,10 @@ class Tuning:
     #: The adjusted parameters and the targets' values, at the best point that was tried, and the model there.
     parameters: dict[str, float]
     values: dict[str, float]
-    closest: Any
+    closest: PyTree
 
     @property
-    def model(self) -> Any:
+    def model(self) -> PyTree:
         if not self.success:
             raise InputError(f"the tuning failed: {self.message}")
         return self.closest
@@ -40,15 +55,29 @@ class Tuning:
         return f"{'tuned' if self.success else 'not tuned'}: {self.message}"
 
 
+class _Trial(NamedTuple):
+    """The targets' values and their Jacobian at the parameters p."""
+
+    p: np.ndarray
+    values: np.ndarray
+    jacobian: np.ndarray
+    #: Why a value or a derivative is missing. It is empty if none is.
+    problem: str
+
+
 class _NoSlope(Exception):
-    pass
+    """Ends SciPy's search at a point that gives it no direction."""
 
 
 def tune(
-    model: Any, analysis: Callable[[Any], Mapping[str, Any]], targets: Mapping[str, float],
-    adjust: str | Sequence[str] | Mapping[str, tuple[float, float]], *, tolerance: float = 1e-7,
+    model: PyTree,
+    analysis: AnalysisLike,
+    targets: Mapping[str, float],
+    adjust: str | Sequence[str] | Mapping[str, tuple[float, float]],
+    *,
+    tolerance: float = 1e-7,
     max_evaluations: int = 100,
-) -> Tuning:  # fmt: skip
+) -> Tuning:
     """Adjusts parameters, from their present values, until each variable meets its target.
 
     Args:
@@ -74,43 +103,38 @@ def tune(
         check_domain(model)
         evaluate = _evaluator(model, analysis, list(targets), names)
         goal, sizes = np.array(list(targets.values()), float), np.where(start != 0, abs(start), 1)
-        tried: dict[bytes, Any] = {}
+        tried: dict[bytes, _Trial] = {}
 
-        def at(p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+        def at(p: np.ndarray) -> _Trial:
             if p.tobytes() not in tried:
-                tried[p.tobytes()] = p.copy(), *evaluate(p)
+                tried[p.tobytes()] = evaluate(p)
             return tried[p.tobytes()]
 
-        def misses(p: np.ndarray) -> np.ndarray:  # a point with no derivative is one to step back from
-            _, values, _, problem = at(p)
-            return (values - goal) / units + (
-                np.nan if problem and abs((values - goal) / units).max() > tolerance else 0
-            )
+        def misses(p: np.ndarray) -> np.ndarray:
+            """NaN makes SciPy shorten its step, which it must at a point that has no derivative and is no solution."""
+            miss = (at(p).values - goal) / units
+            return miss + (np.nan if at(p).problem and abs(miss).max() > tolerance else 0)
 
         def jacobian(p: np.ndarray) -> np.ndarray:
-            if at(p)[3] or not at(p)[2].any():
+            if at(p).problem or not at(p).jacobian.any():
                 raise _NoSlope
-            return at(p)[2] / units[:, None]
+            return at(p).jacobian / units[:, None]
 
-        reach = np.nan_to_num(abs(at(start)[2]) @ sizes)
-        units = np.where(goal != 0, abs(goal), np.where(reach > 0, reach, 1))
-        try:
-            if not at(start)[3]:
-                limits: Any = {"xtol": 1e-13, "ftol": 1e-13, "gtol": None, "max_nfev": max_evaluations}
+        sensitivity = np.nan_to_num(abs(at(start).jacobian) @ sizes)
+        units = np.where(goal != 0, abs(goal), np.where(sensitivity > 0, sensitivity, 1))
+        if not at(start).problem:
+            limits = {"xtol": _STALLED, "ftol": _STALLED, "gtol": None, "max_nfev": max_evaluations}
+            with suppress(_NoSlope):
                 least_squares(misses, start, jacobian, (low, high), x_scale=sizes, **limits)
-        except _NoSlope:
-            pass
-        p, values, slopes, problem = min(
-            tried.values(), key=lambda x: np.nan_to_num(np.linalg.norm((x[1] - goal) / units), nan=np.inf)
-        )
+    p, values, slopes, problem = min(
+        tried.values(), key=lambda trial: np.nan_to_num(np.linalg.norm((trial.values - goal) / units), nan=np.inf)
+    )
     success = bool((abs(values - goal) <= tolerance * units).all())
     found, met = dict(zip(names, p.tolist(), strict=True)), dict(zip(targets, values.tolist(), strict=True))
     message = " at ".join(", ".join(f"{k} = {_in_digits(v)}" for k, v in table.items()) for table in (met, found))
     if not success:
-        bounded = [
-            name for name, x, a, b, s in zip(names, p, low, high, sizes, strict=True) if min(x - a, b - x) < 1e-6 * s
-        ]
-        beyond = next((own[3] for own in reversed(tried.values()) if own[3]), "")
+        bounded = [names[i] for i in np.flatnonzero(np.minimum(p - low, high - p) < _AT_BOUND * sizes)]
+        beyond = next((trial.problem for trial in reversed(tried.values()) if trial.problem), "")
         cause = (
             problem
             or (not slopes.any() and f"it does not respond to {', '.join(names)} there")
@@ -122,7 +146,7 @@ def tune(
     return Tuning(success, message, found, met, parameters.assign(model, found))
 
 
-def _range(model: Any, name: str, adjust: Any) -> tuple[float, float, float]:
+def _range(model: PyTree, name: str, adjust: Iterable[str]) -> tuple[float, float, float]:
     value = float(parameters.single_number(model, name))
     span = adjust[name] if isinstance(adjust, Mapping) else (-math.inf, math.inf)
     if np.shape(span) != (2,) or not span[0] < span[1]:
@@ -132,34 +156,36 @@ def _range(model: Any, name: str, adjust: Any) -> tuple[float, float, float]:
     return value, span[0], span[1]
 
 
-def _evaluator(model: Any, analysis: Any, targets: list[str], names: list[str]) -> Callable[[np.ndarray], Any]:
-    """p ↦ the targets' values, their derivatives, and why those are not all there, if they are not."""
+def _evaluator(
+    model: PyTree, analysis: AnalysisLike, targets: list[str], names: list[str]
+) -> Callable[[np.ndarray], _Trial]:
+    """Compiles the analysis and its derivatives as a function of the adjusted parameters."""
     described = analysis.variables(model) if isinstance(analysis, Analysis) else {}
 
-    def pick(values: Mapping[str, Any], target: str, default: Any = None) -> Any:
+    def pick(values: Mapping[str, ArrayLike], target: str, required: bool = True) -> Array:
         name, _, index = target.removesuffix("]").partition("[")
-        if name not in values and default is None:
+        if name not in values and required:
             raise unknown("variable", name, values)
         if name in described and not described[name].is_smooth:
             raise InputError(f"{name} has no derivative, so it cannot be tuned")
-        value = jnp.ravel(values.get(name, default))
+        value = jnp.ravel(values.get(name, 0))
         if value.size != 1 and not (index.isdecimal() and int(index) < value.size):
             raise InputError(f"{name} has {value.size} elements; name one, as in {name}[0]")
         return value[int(index) if value.size > 1 else 0]
 
-    def qualified(model: Any) -> Any:
-        values, doubts = analysis.qualified(model) if described else (analysis(model), {})
+    def qualified(model: PyTree) -> Qualified:
+        values, doubts = with_doubts(analysis, model) if described else (analysis(model), {})
         picked = {"values": jnp.stack([pick(values, t).astype(float) for t in targets])}
         picked["status"] = jnp.asarray(values.get("status", 0))
-        return picked, {"values": jnp.stack([pick(doubts, target, 0) for target in targets])}
+        return picked, {"values": jnp.stack([pick(doubts, target, required=False) for target in targets])}
 
-    def everything(p: Any) -> Any:
+    def everything(p: Array) -> tuple[dict[str, Array], ...]:
         here = parameters.assign(model, parameters.numbers(model) | dict(zip(names, p, strict=True)))
         return slopes_of(qualified, here, names)
 
     function = compiled(everything, np.zeros(len(names)))
 
-    def evaluate(p: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
+    def evaluate(p: np.ndarray) -> _Trial:
         result, slopes, doubts = function(p)
         values, jacobian, problem = np.asarray(result["values"]), np.asarray(slopes["values"]).T, ""
         if result["status"]:
@@ -169,13 +195,13 @@ def _evaluator(model: Any, analysis: Any, targets: list[str], names: list[str]) 
         elif not np.isfinite(jacobian).all():
             reason = Doubt(int(np.max(doubts["values"])) or Doubt.UNDEFINED)
             problem = f"there is no derivative ({reason.name.lower().replace('_', ' ')})"
-        return values, jacobian, problem
+        return _Trial(p.copy(), values, jacobian, problem)
 
     return evaluate
 
 
 def _in_digits(value: float) -> str:
-    """Ten of them. A small value keeps its zeros, so that it reads as nearly 0."""
-    if 1e-10 < abs(value) < 1e-4:
+    """Ten significant digits. A small value keeps its zeros, so that it reads as nearly 0."""
+    if _LEAST_POSITIONAL < abs(value) < _LEAST_PLAIN:
         return np.format_float_positional(value, precision=10, fractional=False, trim="-")
     return f"{value:.10g}"
