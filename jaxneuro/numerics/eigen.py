@@ -1,6 +1,12 @@
-"""Eigenvalues of a small real matrix by the shifted QR algorithm, with no call to LAPACK."""
+"""Eigenvalues of a small real matrix by the shifted QR algorithm, with no call to LAPACK.
 
-from typing import Any
+Givens rotations reduce the matrix to Hessenberg form. Explicit QR steps with Wilkinson's shift, in complex arithmetic,
+then make it triangular. The matrix is scaled so that its largest entry is 1, and the thresholds are relative to that.
+
+Use this module for eigenvalues that are results: it has derivatives, and is the faster for a few variables. Each entry
+is a scalar of its own, so the program grows with the cube of the size. For a test inside another loop, which needs no
+derivative and a short program, use `hessenberg`.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +18,18 @@ from .pairs import Pair
 from .vectors import choose, largest, real, total
 
 Rows = list[list[Pair]]
+#: Rounding splits a defective double eigenvalue by about √ε. Two that are within so many √ε count as one.
+_COINCIDENT = 30
+#: A few sweeps for each eigenvalue are usual, so the limit only ends an iteration that has failed.
+_MOST_SWEEPS_EACH = 40
+#: Wilkinson's shift can stagnate, as on a cyclic permutation, so every so many sweeps it is displaced. The slope of
+#: the displacement in the complex plane is arbitrary, and only has to break the symmetry.
+_EXCEPTIONAL, _EXCEPTIONAL_SLOPE = 10, 0.7
+#: Complex arithmetic leaves rounding in the imaginary part of a real eigenvalue: some ε, or √ε of its size if it is
+#: a double one. An imaginary part within these multiples of the two is set to zero.
+_SIMPLE_ROUNDING, _DOUBLE_ROUNDING = 100, 10
+#: Inverse iteration shifts by so many ε beside the eigenvalue, so that rounding leaves the matrix invertible.
+_OFFSET = 30
 
 
 def eigenvalues(matrix: Matrix) -> Array:
@@ -26,7 +44,9 @@ def eigenvalues(matrix: Matrix) -> Array:
 
 def repeated(values: Array) -> Array:
     """For each eigenvalue, whether another is so close that neither has a derivative of its own."""
-    return (abs(values[:, None] - values[None]) <= 30 * epsilon() ** 0.5 * abs(values)[:, None]).sum(axis=1) > 1
+    return (abs(values[:, None] - values[None]) <= _COINCIDENT * epsilon() ** 0.5 * abs(values)[:, None]).sum(
+        axis=1
+    ) > 1
 
 
 @jax.custom_jvp
@@ -35,27 +55,24 @@ def _by_qr(matrix: list[list[Array]]) -> Array:
     size = jnp.where(size > 0, size, 1)
     rows = _hessenberg([[Pair(a / size, real(0)) for a in row] for row in matrix])
     rows, _ = lax.while_loop(
-        lambda state: (_unfinished(state[0]) > 0) & (state[1] < 40 * n),
+        lambda state: (_subdiagonal(state[0]) > 0) & (state[1] < _MOST_SWEEPS_EACH * n),
         lambda state: (_sweep(*state), state[1] + 1),
         (_deflated(rows), 0),
     )
-    size = jnp.where(_unfinished(rows) == 0, size, jnp.nan)
-    reals, imaginaries = (
-        jnp.stack(parts) for parts in zip(*((rows[i][i].real, rows[i][i].imag) for i in range(n)), strict=True)
-    )
-    # Complex arithmetic leaves rounding in the imaginary part of a real eigenvalue.
-    noise = 100 * epsilon() + 10 * epsilon() ** 0.5 * abs(reals)
-    return lax.complex(reals * size, jnp.where(abs(imaginaries) > noise, imaginaries, 0) * size)
+    size = jnp.where(_subdiagonal(rows) == 0, size, jnp.nan)
+    reals, imaginaries = jnp.stack([rows[i][i].real for i in range(n)]), jnp.stack([rows[i][i].imag for i in range(n)])
+    rounding = _SIMPLE_ROUNDING * epsilon() + _DOUBLE_ROUNDING * epsilon() ** 0.5 * abs(reals)
+    return lax.complex(reals * size, jnp.where(abs(imaginaries) > rounding, imaginaries, 0) * size)
 
 
 @_by_qr.defjvp
-def _implicitly(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
+def _by_qr_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Array, Array]:
     """dλ = tr(P dA), with the projector P found by inverse iteration. The QR steps stop too early for a derivative."""
     values, (matrix, change) = _by_qr(*primals), (jnp.array(rows) for rows in (*primals, *tangents))
     n, size = len(matrix), jnp.maximum(abs(matrix).max(), jnp.finfo(matrix.dtype).tiny)
 
     def projector(value: Array) -> Array:
-        inverse = jnp.linalg.inv((matrix - value * jnp.eye(n)) / size - 30 * epsilon() * jnp.eye(n)) * epsilon()
+        inverse = jnp.linalg.inv((matrix - value * jnp.eye(n)) / size - _OFFSET * epsilon() * jnp.eye(n)) * epsilon()
         square = inverse @ inverse
         return square / jnp.trace(square)
 
@@ -68,7 +85,7 @@ def _size(z: Pair) -> Array:
 
 
 def _rotation(a: Pair, b: Pair) -> tuple[Pair, Pair]:
-    """c and s of the rotation that turns (a, b) into (r, 0)."""
+    """c and s of the Givens rotation that turns (a, b) into (r, 0)."""
     square, idle = a.real**2 + a.imag**2 + b.real**2 + b.imag**2, _size(b) == 0
     idle |= square == 0
     factor = lax.rsqrt(jnp.where(idle, 1, square))
@@ -98,29 +115,32 @@ def _hessenberg(rows: Rows) -> Rows:
 
 
 def _deflated(rows: Rows) -> Rows:
+    """With zeros on the subdiagonal where an entry is negligible beside its neighbours on the diagonal."""
     for i in range(1, len(rows)):
         small = _size(rows[i][i - 1]) <= epsilon() * (_size(rows[i][i]) + _size(rows[i - 1][i - 1]) + epsilon())
         rows[i][i - 1] = choose(small, Pair(real(0), real(0)), rows[i][i - 1])
     return rows
 
 
-def _unfinished(rows: Rows) -> Array:
+def _subdiagonal(rows: Rows) -> Array:
+    """Its 1-norm, which is zero once the matrix is triangular."""
     return total(_size(rows[i][i - 1]) for i in range(1, len(rows)))
 
 
-def _sweep(rows: Rows, count: Any) -> Rows:
+def _sweep(rows: Rows, count: Array | int) -> Rows:
+    """One QR step: H − σ = QR, and then RQ + σ."""
     n, corner = len(rows), [rows[0][0], rows[0][1], rows[1][0], rows[1][1]]
     for i in range(2, n):
-        corner = choose(
-            _size(rows[i][i - 1]) > 0, [rows[i - 1][i - 1], rows[i - 1][i], rows[i][i - 1], rows[i][i]], corner
-        )
-    # Wilkinson's shift: the eigenvalue of the last unfinished 2 × 2 block that is nearer its corner.
+        block = [rows[i - 1][i - 1], rows[i - 1][i], rows[i][i - 1], rows[i][i]]
+        corner = choose(_size(rows[i][i - 1]) > 0, block, corner)
+    # Wilkinson's shift: the eigenvalue of the last unreduced 2 × 2 block that is nearer its corner.
     a, b, c, d = corner
     half = (a - d) * 0.5
     root = (half * half + b * c).root()
     divisor = choose(_size(half + root) > _size(half - root), half + root, half - root)
     shift = choose(_size(divisor) > epsilon() ** 2, d - b * c / divisor, d)
-    shift = choose(count % 10 == 9, shift + Pair(_size(c), 0.7 * _size(c)), shift)  # out of a rut
+    exceptional = count % _EXCEPTIONAL == _EXCEPTIONAL - 1
+    shift = choose(exceptional, shift + Pair(_size(c), _EXCEPTIONAL_SLOPE * _size(c)), shift)
 
     rows, rotations = [[z - shift if i == j else z for j, z in enumerate(row)] for i, row in enumerate(rows)], []
     for i in range(n - 1):

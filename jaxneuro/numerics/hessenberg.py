@@ -1,8 +1,11 @@
 """Eigenvalues by Francis's double-shift QR algorithm, written as loops over one array.
 
-The program is short whatever the matrix's size, so it can stand inside other loops. `eigen` is faster for a few
-variables, and has derivatives. Every loop over rows runs its whole length under a mask, so that all lanes use the same
-indices.
+Householder reflections reduce the matrix to Hessenberg form, and implicit QR steps in real arithmetic reduce that to
+diagonal blocks of one or two rows. The matrix is scaled so that its largest entry is 1. Every loop over rows runs its
+whole length under a mask, so that all lanes use the same indices.
+
+Use this module for a test inside another loop: the program is short whatever the matrix's size. It has no derivatives.
+For eigenvalues that are results, use `eigen`, which has them and is faster for a few variables.
 """
 
 import jax
@@ -11,10 +14,12 @@ from jax import Array, lax
 
 from ..core.precision import epsilon
 
-#: Two sweeps for each eigenvalue are usual.
+#: Two sweeps for each eigenvalue are usual, so the limit only ends an iteration that has failed.
 _MOST_SWEEPS_EACH = 30
 #: Every so many sweeps take other shifts, which breaks the cycles that symmetric matrices can fall into.
 _EXCEPTIONAL = 10
+#: They are displaced by these shares of the last two subdiagonal entries, which are arbitrary but unequal.
+_DISPLACE_FIRST, _DISPLACE_SECOND = 0.75, 0.3
 
 
 def spectrum(matrix: Array) -> Array:
@@ -33,23 +38,25 @@ def _spectrum(matrix: Array) -> tuple[Array, Array]:
         # A last row and column of zeros give the last reflection its three rows.
         h = _deflated(jnp.pad(lax.fori_loop(0, n - 2, _clear_column, h), ((0, 1), (0, 1))))
         h = lax.while_loop(
-            lambda state: _unfinished(state[0]).any() & (state[1] < _MOST_SWEEPS_EACH * n),
+            lambda state: _unreduced(state[0]).any() & (state[1] < _MOST_SWEEPS_EACH * n),
             lambda state: (_sweep(*state), state[1] + 1),
             (h, jnp.array(0)),
         )[0][:n, :n]
-        usable &= ~_unfinished(h).any()
+        usable &= ~_unreduced(h).any()
+    # Each 2 × 2 block that is left holds two eigenvalues, the roots of its characteristic polynomial.
     diagonal, below, above = (_band(h, k) for k in (0, -1, 1))
     mean, half = (diagonal[:-1] + diagonal[1:]) / 2, (diagonal[:-1] - diagonal[1:]) / 2
     discriminant = half**2 + below * above
     root, paired = jnp.sqrt(abs(discriminant)), below != 0
-    spread, turn = jnp.where(discriminant > 0, root, 0), jnp.where(paired & (discriminant < 0), root, 0)
+    spread, imag = jnp.where(discriminant > 0, root, 0), jnp.where(paired & (discriminant < 0), root, 0)
     real = jnp.where(jnp.pad(paired, (0, 1)), jnp.pad(mean + spread, (0, 1)), diagonal)
     real = jnp.where(jnp.pad(paired, (1, 0)), jnp.pad(mean - spread, (1, 0)), real)
     size = jnp.where(usable, size, jnp.nan)
-    return real * size, (jnp.pad(turn, (0, 1)) - jnp.pad(turn, (1, 0))) * size
+    return real * size, (jnp.pad(imag, (0, 1)) - jnp.pad(imag, (1, 0))) * size
 
 
 def _band(h: Array, k: int) -> Array:
+    """The k-th diagonal, as a strided slice."""
     n = len(h)
     return lax.slice(h.ravel(), (k if k >= 0 else -k * n,), (n * n,), (n + 1,))[: n - abs(k)]
 
@@ -76,7 +83,7 @@ def _deflated(h: Array) -> Array:
     return jnp.where((row <= column) | ((row == column + 1) & (abs(h) > epsilon())), h, 0)
 
 
-def _unfinished(h: Array) -> Array:
+def _unreduced(h: Array) -> Array:
     """For each row, whether a block of three rows or more passes through it and the two above."""
     linked = _band(h, -1) != 0
     return jnp.pad(linked[1:] & linked[:-1], (2, 0))
@@ -86,24 +93,20 @@ def _sweep(h: Array, count: Array) -> Array:
     """Chases a bulge down the last block that is larger than 2 × 2."""
     size, index = len(h), jnp.arange(len(h))
     diagonal, left, right = _band(h, 0), jnp.pad(_band(h, -1), (1, 0)), jnp.pad(_band(h, 1), (0, 1))
-    last = jnp.where(_unfinished(h), index, 0).max()
+    last = jnp.where(_unreduced(h), index, 0).max()
     first = jnp.where((left == 0) & (index < last), index, 0).max()
 
     def at(band: Array, i: Array) -> Array:
         return jnp.where(index == i, band, 0).sum()
 
     a, d = at(diagonal, last - 1), at(diagonal, last)
-    jolt = jnp.where(count % _EXCEPTIONAL == _EXCEPTIONAL - 1, abs(at(left, last)) + abs(at(left, last - 1)), 0)
+    offset = jnp.where(count % _EXCEPTIONAL == _EXCEPTIONAL - 1, abs(at(left, last)) + abs(at(left, last - 1)), 0)
     # The first column of (H − s₁)(H − s₂), in differences, which stay accurate for clustered eigenvalues.
     top, link = at(diagonal, first), at(left, first + 1)
-    from_a, from_d = top - a - 0.75 * jolt, top - d - 0.3 * jolt
-    shifted = jnp.stack(
-        [
-            from_a * from_d - at(right, last - 1) * at(left, last) + at(right, first) * link,
-            link * (from_a + from_d + at(diagonal, first + 1) - top),
-            link * at(left, first + 2),
-        ]
-    )
+    from_a, from_d = top - a - _DISPLACE_FIRST * offset, top - d - _DISPLACE_SECOND * offset
+    x = from_a * from_d - at(right, last - 1) * at(left, last) + at(right, first) * link
+    y = link * (from_a + from_d + at(diagonal, first + 1) - top)
+    shifted = jnp.stack([x, y, link * at(left, first + 2)])
 
     def chase(k: Array, h: Array) -> Array:
         zero = jnp.zeros_like(k)

@@ -1,4 +1,8 @@
-"""The device by which a root gets its implicit derivative: a last Newton step that changes no value."""
+"""Implicit differentiation of a root.
+
+At a root of f(x, p), the Newton step −f_x⁻¹ f is zero, and with x held fixed its derivative is −f_x⁻¹ f_p, which is
+dx/dp. So adding `only_derivative(step)` gives a root its derivative, changes no value, and differentiates no iteration.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,17 +1,18 @@
 """Jacobians and linear solves for one point, with no call to LAPACK, which `xla` would make at every step."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core.aliases import Real
 from .vectors import Vector, choose, total
 
 #: A list of rows of scalars for a few scalar variables, otherwise an array.
 Matrix = list[list[Array]] | Array
+#: Elimination on separate scalars is fast, but its code grows with the cube of the size. Larger matrices use loops.
 _MOST_UNROLLED = 8
 
 
@@ -55,13 +56,14 @@ def jacobian(function: Callable[[Vector], Vector], x: Vector) -> Matrix:
     return [list(row) for row in zip(*map(column, range(len(x))), strict=True)]
 
 
-def solver_for(matrix: Matrix, like: Vector, shift: Any = 0, factor: Any = 1) -> Callable[[Vector], Vector]:
+def solver_for(matrix: Matrix, like: Vector, shift: Real = 0, factor: Real = 1) -> Callable[[Vector], Vector]:
     """The function b ↦ (shift + factor·matrix)⁻¹ b, by elimination with partial pivoting."""
     if not isinstance(matrix, list):
         inverse = invert(shift * jnp.eye(len(matrix)) + factor * matrix)
         return lambda b: unstack(inverse @ stack(b), like)
     n = len(matrix)
     rows = [[factor * a + shift if i == j else factor * a for j, a in enumerate(row)] for i, row in enumerate(matrix)]
+    # A traced index cannot pick from a list, so the pivot is brought up by one conditional swap with each lower row.
     swaps, multipliers, reciprocals = {}, {}, []
     for k in range(n):
         for i in range(k + 1, n):
@@ -87,7 +89,7 @@ def solver_for(matrix: Matrix, like: Vector, shift: Any = 0, factor: Any = 1) ->
 
 
 def invert(matrix: Array) -> Array:
-    """Gauss–Jordan elimination."""
+    """Gauss–Jordan elimination with partial pivoting."""
     n = len(matrix)
 
     def eliminate(k: Array, table: Array) -> Array:

@@ -1,33 +1,56 @@
-"""Newton's method for one point. It is ours because it must stay on separate scalars to compile on `fused`."""
+"""A damped Newton method with deflation, for one point.
+
+Steps are bounded in length, and halved where the function is not finite. There is no line search. Every size is a
+maximum norm, relative to a scale for each variable. The iteration carries no derivatives: `polish` adds them.
+
+A library's solver would stack the state into one array. This one keeps separate scalars, as `fused` needs.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.aliases import Real
 from ..core.precision import is_double
 from .implicit import only_derivative
 from .linear import jacobian, solver_for
 from .vectors import Vector, choose, dot, largest, moved, real
 
 Function = Callable[[Vector], Vector]
+#: A shorter step ends the iteration. Convergence is quadratic, so the error after that step is near rounding, and a
+#: tighter bound might never be met by a function that has rounding errors of its own.
+_TOLERANCE_64, _TOLERANCE_32 = 1e-9, 1e-4
+#: Roots within so many tolerances are one. The margin is for a multiple root, where the error exceeds the last step.
+_SAME_ROOT = 100
+#: The defaults: iterations enough for linear convergence, which halves the error at a double root, and steps short
+#: enough not to cross the region in one jump.
+_MOST_STEPS, _LONGEST_STEP = 50, 0.5
+#: Next to a pole the steps are tiny too, so a root must also have a residual below so many √tolerance. That depends on
+#: the unit of time, so one that fell by the second factor in the last step passes too. At a simple pole it only halves.
+_SMALL_RESIDUAL, _RESIDUAL_FALL = 1e3, 100
+#: The golden ratio spaces the components of a probe, so that no symmetry of a model hides a direction from it.
+_GOLDEN = 0.618
+#: Moving by the tolerance changes the inverse Jacobian by about the tolerance at a regular root, and by about 1 at a
+#: singular one. This power of the tolerance lies between the two: 1e-4 in float64.
+_SINGULAR_POWER = 0.45
 
 
 class _Search(NamedTuple):
-    #: The last accepted iterate, the step from it, that step's size, and the share of it being tried.
+    #: The last accepted iterate, the step from it, that step's size, and the damping factor being tried.
     x: Vector
     step: Vector
     size: Array
-    share: Array
+    damping: Array
     residual: Array
     steps: Array
-    #: Whether the residual fell as it does only at a root.
-    plunged: Array
+    #: Whether the last step cut the residual by `_RESIDUAL_FALL`.
+    fell: Array
 
 
 def tolerance() -> float:
-    return 1e-9 if is_double() else 1e-4
+    return _TOLERANCE_64 if is_double() else _TOLERANCE_32
 
 
 def distance(x: Vector, scale: Vector) -> Array:
@@ -39,12 +62,12 @@ def _at_least(scale: Vector, x: Vector) -> Vector:
 
 
 def is_isolated(function: Function, root: Vector, scale: Vector) -> Array:
-    """Far out, a function may underflow to zero together with its Jacobian. That is no root."""
+    """Whether the Jacobian is invertible. Far out, a function may underflow to zero with it, which is no root."""
     return jnp.isfinite(distance(solver_for(jacobian(function, root), root)(scale), scale))
 
 
 def are_same(a_minus_b: Vector, a: Vector, scale: Vector) -> Array:
-    return distance(a_minus_b, _at_least(scale, a)) < 100 * tolerance()
+    return distance(a_minus_b, _at_least(scale, a)) < _SAME_ROOT * tolerance()
 
 
 def solve(
@@ -52,8 +75,8 @@ def solve(
     start: Vector,
     scale: Vector,
     avoid: Sequence[tuple[Vector, Array]] = (),
-    most: Any = 50,
-    longest: Any = 0.5,
+    most: Array | int = _MOST_STEPS,
+    longest: Real = _LONGEST_STEP,
     reach: Vector | None = None,
 ) -> tuple[Vector, Array]:
     """A root and whether it is one. Steps are at most `longest` times `scale`, and halve where the function is NaN.
@@ -63,39 +86,29 @@ def solve(
     The result has no derivative: see `polish`.
     """
 
-    def go(search: _Search) -> _Search:
-        x = moved(search.x, search.share, search.step)
+    def newton_step(search: _Search) -> _Search:
+        x = moved(search.x, search.damping, search.step)
         value = function(x)
         step = tuple(-a for a in solver_for(jacobian(function, x), x)(value))
         here, region = (scale, scale) if reach is None else (_at_least(scale, x), _at_least(reach, x))
         residual, size = distance(value, here), distance(step, here)
         step, size = choose(residual == 0, (tuple(map(jnp.zeros_like, x)), real(0)), (step, size))
-        pull = real(1)
+        deflation = real(1)
         for root, in_use in avoid:  # Newton's step for f/|x − root| is that for f, rescaled
             away = tuple((a - b) / s**2 for a, b, s in zip(x, root, here, strict=True))
-            pull += jnp.where(in_use, dot(away, step) / dot(away, moved(x, -1, root)), 0)
-        size = jnp.maximum(size, size / abs(pull))
-        fresh = _Search(
-            x,
-            step,
-            size,
-            jnp.minimum(abs(pull) ** -1, longest / distance(step, region)) * jnp.sign(pull),
-            residual,
-            search.steps + 1,
-            jnp.isfinite(search.size) & (residual < search.residual / 100),
-        )
-        retreat = search._replace(share=search.share / 2, steps=jnp.where(search.steps > 0, search.steps + 1, most))
+            deflation += jnp.where(in_use, dot(away, step) / dot(away, moved(x, -1, root)), 0)
+        size = jnp.maximum(size, size / abs(deflation))
+        damping = jnp.minimum(abs(deflation) ** -1, longest / distance(step, region)) * jnp.sign(deflation)
+        steps, fell = search.steps + 1, jnp.isfinite(search.size) & (residual < search.residual / _RESIDUAL_FALL)
+        fresh = _Search(x, step, size, damping, residual, steps, fell)
+        retreat = search._replace(damping=search.damping / 2, steps=jnp.where(search.steps > 0, search.steps + 1, most))
         return lax.stop_gradient(choose(jnp.isfinite(size), fresh, retreat))
 
-    first = _Search(
-        start, tuple(map(jnp.zeros_like, start)), real(jnp.inf), real(0), real(jnp.inf), real(0), jnp.array(False)
-    )
-    end = lax.while_loop(lambda s: (s.size > tolerance()) & (s.steps < most), go, lax.stop_gradient(first))
-    # Next to a pole the steps are tiny too, but the residual is not. Its size depends on the unit of time, and its
-    # fall does not.
-    return moved(end.x, 1, end.step), (end.size <= tolerance()) & (
-        (end.residual < tolerance() ** 0.5 * 1e3) | end.plunged
-    )
+    no_step = tuple(map(jnp.zeros_like, start))
+    first = _Search(start, no_step, real(jnp.inf), real(0), real(jnp.inf), real(0), jnp.array(False))
+    end = lax.while_loop(lambda s: (s.size > tolerance()) & (s.steps < most), newton_step, lax.stop_gradient(first))
+    root, converged = moved(end.x, 1, end.step), end.size <= tolerance()
+    return root, converged & ((end.residual < tolerance() ** 0.5 * _SMALL_RESIDUAL) | end.fell)
 
 
 def polish(function: Function, root: Vector) -> Vector:
@@ -106,15 +119,18 @@ def polish(function: Function, root: Vector) -> Vector:
 
 
 def is_singular(function: Function, root: Vector, scale: Vector) -> Array:
-    """Whether the root's error, in its softest direction, would change the inverse Jacobian by more than 1e-4."""
+    """Whether the Jacobian is singular within the error of the root.
+
+    A step of inverse iteration, J⁻¹·probe, points along the direction that is nearest to singular. The root is moved
+    that way by the tolerance, and the step is taken again and compared.
+    """
     root, scale = lax.stop_gradient((root, scale))
+    probe = tuple(s / (1 + _GOLDEN * i) for i, s in enumerate(scale))
 
-    probe = tuple(s / (1 + 0.618 * i) for i, s in enumerate(scale))
-
-    def soften(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], Array]:
+    def iterate(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], Array]:
         x, last = carry
-        soft = lax.stop_gradient(solver_for(jacobian(function, x), x)(probe))
-        size = distance(soft, scale)
-        return (moved(x, tolerance() / size, soft), soft), distance(moved(soft, -1, last), scale) / size
+        solved = lax.stop_gradient(solver_for(jacobian(function, x), x)(probe))
+        size = distance(solved, scale)
+        return (moved(x, tolerance() / size, solved), solved), distance(moved(solved, -1, last), scale) / size
 
-    return ~(lax.scan(soften, (root, root), length=2)[1][1] < tolerance() ** 0.45)
+    return ~(lax.scan(iterate, (root, root), length=2)[1][1] < tolerance() ** _SINGULAR_POWER)

@@ -7,26 +7,29 @@ a whole step into one kernel on a GPU.
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.aliases import Flag, Real
+
 Vector = tuple[Array, ...]
 T = TypeVar("T")
 
 
-def real(number: Any) -> Array:
+def real(number: jax.typing.ArrayLike | Sequence[Real | Sequence[Real]]) -> Array:
     """A float of the current precision."""
     return jnp.asarray(number, jnp.result_type(float))
 
 
-def total(terms: Iterable[Any]) -> Any:
+def total(terms: Iterable[T]) -> T:
+    """A sum that does not start from 0, which would be traced as one more addition."""
     return functools.reduce(operator.add, terms)
 
 
-def some(flags: Iterable[Any]) -> Any:
+def some(flags: Iterable[Flag]) -> Flag:
     """Whether any flag is set. It stays a Python False if there are none."""
     flags = [flag for flag in flags if flag is not False]
     return functools.reduce(operator.or_, flags) if flags else False
@@ -44,7 +47,7 @@ def largest(parts: Iterable[Array]) -> Array:
     return functools.reduce(jnp.maximum, (_collapse(jnp.max, part) for part in parts))
 
 
-def smallest(parts: Iterable[Any]) -> Array:
+def smallest(parts: Iterable[Real]) -> Array:
     return functools.reduce(jnp.minimum, (_collapse(jnp.min, real(part)) for part in parts))
 
 
@@ -53,15 +56,15 @@ def dot(x: Vector, y: Vector) -> Array:
 
 
 def length(x: Vector) -> Array:
-    """The sum of the magnitudes, the cheapest norm."""
+    """The 1-norm, which is the cheapest."""
     return total(_collapse(jnp.sum, abs(a)) for a in x)
 
 
-def scaled(factor: Any, x: Vector) -> Vector:
+def scaled(factor: Real, x: Vector) -> Vector:
     return tuple(factor * a for a in x)
 
 
-def moved(x: Vector, distance: Any, direction: Vector) -> Vector:
+def moved(x: Vector, distance: Real, direction: Vector) -> Vector:
     return tuple(a + distance * b for a, b in zip(x, direction, strict=True))
 
 
@@ -75,14 +78,14 @@ def combination(weights: Sequence[float], vectors: Sequence[Vector]) -> Vector:
     return tuple(total(parts) for parts in zip(*terms, strict=True))
 
 
-def choose(flag: Any, yes: T, no: T) -> T:
+def choose(flag: Flag, yes: T, no: T) -> T:
     """One of two pytrees."""
     if isinstance(flag, bool):
         return yes if flag else no
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
 
 
-def when(flag: Any, change: Callable[[], T], otherwise: T) -> T:
+def when(flag: Flag, change: Callable[[], T], otherwise: T) -> T:
     """`change()` if the flag is set. The fused engine skips the work unless some lane needs it."""
     if isinstance(flag, bool):
         return change() if flag else otherwise
