@@ -4,21 +4,25 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 
 import numpy as np
 
 from ..analyses.analysis import Analysis, Values, plain_disagreements
 from ..core.precision import is_double, using
 from ..engines import Run
-from .grid import Grid, Region
+from .grid import Grid, Region, corner_of, shape_of
 from .plan import Call, Plan
+from .rounds import Progress
 
 AUDIT_KEY = "audit"
 #: The stricter run of a point costs about four times the first, so one point in 400 costs 1 % of the scan.
 #: The fewest fill the lanes of two cores, and the most find a fault that touches 1 % of the grid 99 times in 100.
 _ONE_IN, _FEWEST, _MOST = 400, 16, 480
-#: The disagreeing points that the record names.
+#: The record names so many disagreeing points: enough to start looking, and few enough for an attribute.
 _NAMED = 5
+#: A change is advised if by itself it moves at least this share of the points that the most telling one moves.
+_ADVISED_SHARE = 0.25
 
 
 @dataclass
@@ -60,11 +64,10 @@ class Sample:
         self._rows: dict[int, list[np.ndarray]] = {}
 
     def noting(self, run: Run, region: Region) -> Run:
-        """The same run of a region's points."""
-        within = self.places - [cut.start for cut in region]
-        lengths = [cut.stop - cut.start for cut in region]
+        """`run`, for a region, which also keeps its outputs at the points of the sample."""
+        within, lengths = self.places - corner_of(region), shape_of(region)
 
-        def noted(scanned: Sequence[np.ndarray], count: int, progress: Callable[[int], object]) -> list[np.ndarray]:
+        def noted(scanned: Sequence[np.ndarray], count: int, progress: Progress) -> list[np.ndarray]:
             outputs = run(scanned, count, progress)
             for i in np.flatnonzero(((within >= 0) & (within < lengths)).all(axis=1)):
                 point = np.ravel_multi_index(within[i], lengths) if region else 0
@@ -82,14 +85,13 @@ class Sample:
 
 def audited(plan: Plan, call: Call, sample: Sample) -> Audit:
     analysis, grid = plan.analysis, plan.grid
-    known = isinstance(analysis, Analysis)
     ways, single = plan.function.stricter, not is_double()
     report = Audit([way.words for way in ways] + ["float64"] * single)
     if not report.checks:
         return report
     places = sample.places
     stored = [name for name in plan.function.stored if name != "status" and name in plan.function.plain]
-    compare = analysis.disagreements if known else plain_disagreements
+    compare = analysis.disagreements if isinstance(analysis, Analysis) else plain_disagreements
     first, usual = sample.values(plan, call), plan.function.inputs
 
     def moved_by(run: Callable[[np.ndarray], Values], chosen: np.ndarray) -> dict[str, np.ndarray]:
@@ -99,32 +101,26 @@ def audited(plan: Plan, call: Call, sample: Sample) -> Audit:
             moved = compare(before, after, stored)
         return {name: where & ~failed for name, where in moved.items()} | {"status": failed}
 
-    def in_double(changes: dict[str, float]) -> Callable[[np.ndarray], Values]:
+    def in_double(changes: dict[str, float], places: np.ndarray) -> Values:
         """With float32's own tolerances unless they are changed, so that nothing else differs."""
+        with using(64):
+            return plan.again(_MOST).at(places, call, usual | changes)
 
-        def run(places: np.ndarray) -> Values:
-            with using(64):
-                return plan.again(_MOST).at(places, call, usual | changes)
-
-        return run
-
-    def changed(changes: dict[str, float]) -> Callable[[np.ndarray], Values]:
-        return lambda places: plan.at(places, call, changes)
+    def changed(changes: dict[str, float], places: np.ndarray) -> Values:
+        return plan.at(places, call, changes)
 
     every = {name: value for way in ways for name, value in way.inputs.items()}
-    moved = moved_by(in_double(every) if single else changed(every), np.arange(len(places)))
+    moved = moved_by(partial(in_double if single else changed, every), np.arange(len(places)))
     wrong = np.flatnonzero(np.any(list(moved.values()), axis=0))
     report.points, report.agree = len(places), len(places) - len(wrong)
     report.moved = {name: int(where.sum()) for name, where in moved.items() if where.any()}
-    report.where = [
-        {name: float(x[i]) for (name, x), i in zip(grid.axes.items(), own, strict=True)}
-        for own in places[wrong[:_NAMED]]
-    ]
-    causes = {way.advice: changed(way.inputs) for way in ways} | ({"--precision 64": in_double({})} if single else {})
+    report.where = [grid.coordinates(place) for place in places[wrong[:_NAMED]]]
+    causes = {way.advice: partial(changed, way.inputs) for way in ways}
+    causes |= {"--precision 64": partial(in_double, {})} if single else {}
     if len(wrong) and len(causes) > 1:  # each change alone shows which one matters
         counts = {advice: np.any(list(moved_by(run, wrong).values()), axis=0).sum() for advice, run in causes.items()}
-        most = max(counts.values())
-        report.advice = [advice for advice in sorted(counts, key=lambda a: -counts[a]) if 4 * counts[advice] >= most]
+        least = _ADVISED_SHARE * max(counts.values())
+        report.advice = [advice for advice in sorted(counts, key=lambda a: -counts[a]) if counts[advice] >= least]
     elif len(wrong):
         report.advice = list(causes)
     return report

@@ -17,6 +17,15 @@ from .rounds import Rounds
 _CHUNK_SECONDS = 20
 #: Workers may join a cluster later, so it gets this many chunks, unless one would then take under a second.
 _CLUSTER_CHUNKS, _SHORTEST_SECONDS = 2048, 1
+#: Timing runs a sample that is thrown away. It is done only for a scan of at least so many samples: here, where the
+#: sample is one batch, and on a cluster, where a good size matters more.
+_WORTH_TIMING, _WORTH_TIMING_CLUSTER = 100, 16
+#: The fewest batches in a chunk. The grid's shape may halve a chunk, which must still fill a card. On a CPU, several
+#: batches even out the cores' loads.
+_FEWEST_ON_CARD, _FEWEST_ON_CPU = 2, 4
+#: On a cluster, each thread gets at least so many chunks, so that all end at about the same time. A sample has so many
+#: of a CPU's vectors, since one holds too few points to stand for the grid.
+_CHUNKS_PER_THREAD, _SAMPLE_VECTORS = 4, 4
 
 
 def seconds_for(run: Run, sample: list[np.ndarray], count: int) -> float:
@@ -31,21 +40,21 @@ def local_chunk(plan: Plan, placed: Placed, is_stored: bool) -> int:
     most = plan.most_points(program.engine, program.machine)
     if plan.chunk:
         return most
-    if placed.batch_seconds is not None:  # twice the batch, since the grid's shape may halve a chunk
-        return min(most, _lasting(program.batch, placed.batch_seconds, fewest=2))
+    if placed.batch_seconds is not None:
+        return min(most, _lasting(program.batch, placed.batch_seconds, _FEWEST_ON_CARD))
     if program.machine.platform == "cpu":
-        if not is_stored or size < 100 * program.batch or program.chosen:
+        if not is_stored or size < _WORTH_TIMING * program.batch or program.chosen:
             return most
-        return min(most, _lasting(program.batch, _timed(plan, program), fewest=4))
+        return min(most, _lasting(program.batch, _timed(plan, program), _FEWEST_ON_CPU))
     small = SMALL_BATCH * program.machine.devices
-    if min(size, most) <= 2 * small:
+    if min(size, most) <= 2 * small:  # the trial would be at least half of the scan, or of a chunk
         return most
     trial = plan.compile("xla", most=small)
     return min(most, _lasting(small, _timed(plan, trial) * small / trial.batch, fewest=1))
 
 
 def _lasting(batch: int, seconds: float, fewest: int) -> int:
-    """Whole batches that take about the time of a chunk. A power of two, so that noise in the time seldom shows."""
+    """Whole batches that take about the time of a chunk. A power of two, so that jitter in the time seldom shows."""
     return batch * max(2 ** max(math.floor(math.log2(_CHUNK_SECONDS / seconds)), 0), fewest)
 
 
@@ -67,11 +76,10 @@ def cluster_chunk(plan: Plan, placed: Placed, threads: int, call: Call) -> int:
     if program.engine == "xla" and program.machine.platform != "cpu":
         program = plan.compile("xla", most=min(most, SMALL_BATCH * program.machine.devices))
     batch, seconds = program.batch, placed.batch_seconds
-    most = min(most, max(size // (4 * threads), batch))
+    most = min(most, max(size // (_CHUNKS_PER_THREAD * threads), batch))
     if seconds is None:
-        # A vector of a CPU holds too few points to stand for the grid.
-        count = 4 * batch if program.engine == "fused" else batch
-        if size < 16 * count:
+        count = _SAMPLE_VECTORS * batch if program.engine == "fused" else batch
+        if size < _WORTH_TIMING_CLUSTER * count:
             return min(most, count)
         packed = pickle.dumps(plan.rounds(program))
         seconds = call(_on_one_thread, packed, plan.grid.sample(count, run=batch), count, is_double()) * batch / count

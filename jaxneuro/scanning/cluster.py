@@ -8,7 +8,7 @@ import functools
 import pickle
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -21,11 +21,12 @@ from ..core.precision import using
 from ..engines import Machine, Run
 from .chunks import keep_to_one_thread
 from .grid import Grid, Region
-from .rounds import Rounds
+from .rounds import Progress, Rounds
 from .store import Memory, Store
 from .workers import Tally, compute
 
-#: The scheduler holds this many chunks for each thread of the cluster, however many there are in all.
+#: The scheduler holds this many chunks for each thread of the cluster, one running and one ready, however many
+#: there are in all.
 _AHEAD = 2
 _opening = threading.Lock()
 
@@ -60,7 +61,7 @@ def connected(address: str | None) -> Iterator[Any]:
 
 
 def machine_of(client: Any) -> Machine:
-    """That of a worker, for which this waits if there is none yet. Each of its threads takes one chunk."""
+    """A worker's machine, with one core, since each thread takes a chunk of its own. This waits for one to join."""
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
     machine = client.submit(Machine.local, pure=False).result()
@@ -69,13 +70,9 @@ def machine_of(client: Any) -> Machine:
 
 
 def _check_alike(own: Machine, other: Machine, name: str) -> None:
-    differences = [
-        f"{a}, not {b}"
-        for a, b in zip((own.platform, *own.versions), (other.platform, *other.versions), strict=True)
-        if a != b
-    ]
-    if differences:
-        raise InputError(f"a worker has {differences[0]} as {name} has; give them all the same environment")
+    for has, wanted in zip((own.platform, *own.versions), (other.platform, *other.versions), strict=True):
+        if has != wanted:
+            raise InputError(f"a worker has {has}, not {wanted} as {name} has; give them all the same environment")
 
 
 def threads_of(client: Any) -> int:
@@ -101,8 +98,8 @@ def _work(packed: bytes, region: Region) -> tuple[Region, Tally, Values | None]:
 
 
 def remotely(
-    client: Any, job: Job, sink: Memory | Store, regions: Iterable[Region], progress: Callable[[int], object]
-) -> Iterator[Tally]:
+    client: Any, job: Job, sink: Memory | Store, regions: Iterable[Region], progress: Progress
+) -> Generator[Tally, None, None]:
     from distributed import as_completed
 
     # As a task's result, and not as scattered data, the job outlives any worker.

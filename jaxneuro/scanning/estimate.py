@@ -1,16 +1,23 @@
 """What a scan would take."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
+from ..analyses.analysis import AnalysisLike
+from ..core.aliases import PyTree
 from ..core.precision import using
 from ..engines import Machine
 from .chunks import seconds_for
+from .grid import Axes
 from .limits import in_words
 from .placement import place
 from .plan import Plan
+
+#: The sample grows by this factor until it takes so many seconds, beside which the cost of starting a run is small.
+_GROWTH, _SAMPLE_SECONDS = 4, 0.3
+#: Each unit of time with its seconds. The largest of which there are at least two is used.
+_UNITS = {"days": 86400, "hours": 3600, "minutes": 60}
 
 
 @dataclass(frozen=True)
@@ -23,8 +30,7 @@ class Estimate:
     device: str
 
     def __str__(self) -> str:
-        units = ((2 * 86400, 86400, "days"), (7200, 3600, "hours"), (120, 60, "minutes"), (0, 1, "s"))
-        length, unit = next((length, unit) for least, length, unit in units if self.seconds >= least)
+        unit, length = next(((unit, length) for unit, length in _UNITS.items() if self.seconds >= 2 * length), ("s", 1))
         return (
             f"{self.points:,} point{'s' * (self.points > 1)}, up to {in_words(self.bytes)}, about "
             f"{float(f'{self.seconds / length:.2g}'):,g} {unit} on the {self.engine} engine, on {self.device}"
@@ -32,9 +38,15 @@ class Estimate:
 
 
 def estimate(
-    model: Any, analysis: Callable[[Any], Mapping[str, Any]], over: Mapping[str, Any], *,
-    derivatives: Sequence[str] = (), engine: str = "auto", precision: int = 64, chunk: int | None = None,
-) -> Estimate:  # fmt: skip
+    model: PyTree,
+    analysis: AnalysisLike,
+    over: Axes,
+    *,
+    derivatives: Sequence[str] = (),
+    engine: str = "auto",
+    precision: int = 64,
+    chunk: int | None = None,
+) -> Estimate:
     """The `points`, `bytes` and `seconds` of the same `scan` on this machine. Nothing is written.
 
     The scan is compiled, and a random sample of it is timed for about a second. A few very slow points may be missed.
@@ -51,8 +63,8 @@ def estimate(
 
         if program.engine == "xla":  # a device's first run also allocates, and loads its code
             timed()
-        while (first := timed(seed=count)) < 0.3 and 4 * count <= most:
-            count *= 4
+        while (first := timed(seed=count)) < _SAMPLE_SECONDS and _GROWTH * count <= most:
+            count *= _GROWTH
         seconds = first / count * size
         if program.chosen:  # the second time, the stage that needs only some axes is remembered
             run = rounds.runner()

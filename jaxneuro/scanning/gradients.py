@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,13 +9,14 @@ from jax import Array
 from ..analyses.analysis import Variable
 from ..analyses.derivatives import Doubt, Qualified, doubt_if, slopes_of
 from ..core import parameters
+from ..core.aliases import PyTree
 from ..core.errors import InputError
 from ..core.labels import label_for
 
 FLAG = "derivative_flag"
 
 
-def checked_names(model: Any, names: str | Sequence[str]) -> tuple[str, ...]:
+def checked_names(model: PyTree, names: str | Sequence[str]) -> tuple[str, ...]:
     names = tuple(dict.fromkeys(parameters.spelled(model, n) for n in ([names] if isinstance(names, str) else names)))
     for name in names:
         parameters.single_number(model, name)
@@ -24,7 +24,7 @@ def checked_names(model: Any, names: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def differentiated(
-    qualified: Callable[[Any], Qualified], model: Any, names: tuple[str, ...], known: dict[str, Variable]
+    qualified: Callable[[PyTree], Qualified], model: PyTree, names: tuple[str, ...], known: dict[str, Variable]
 ) -> tuple[dict[str, Array], dict[str, Variable]]:
     """The values with their derivatives and the flag, and a description of all but the status."""
     values, slopes, doubts = slopes_of(qualified, model, names)
@@ -58,5 +58,5 @@ def _describe(variable: Variable, by: str) -> Variable:
         words, formula = "derivative", rf"\partial {variable.symbol}\,/\,\partial {symbol.strip('$')}"
     else:
         words, formula = f"derivative of {variable.long_name} by {symbol}", ""
-    style: Any = "cloud" if variable.style == "cloud" else "signed"
-    return replace(variable, long_name=words, symbol=formula, units="", style=style)
+    is_cloud = variable.style == "cloud"
+    return replace(variable, long_name=words, symbol=formula, units="", style="cloud" if is_cloud else "signed")

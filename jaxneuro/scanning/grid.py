@@ -4,15 +4,29 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core import parameters
+from ..core.aliases import PyTree
 from ..core.errors import InputError
 
+#: The values along each axis, by the parameter's path, as a user gives them.
+Axes = Mapping[str, ArrayLike]
+#: The indices of a chunk: one slice for each axis.
 Region = tuple[slice, ...]
+#: A timed sample is made of runs of so many neighbours, about as many as share the lanes of a CPU's vector.
+_NEIGHBOURS = 16
+
+
+def corner_of(region: Region) -> tuple[int, ...]:
+    return tuple(cut.start for cut in region)
+
+
+def shape_of(region: Region) -> tuple[int, ...]:
+    return tuple(cut.stop - cut.start for cut in region)
 
 
 @dataclass(frozen=True)
@@ -21,15 +35,10 @@ class Grid:
     axes: dict[str, np.ndarray]
 
     @classmethod
-    def over(cls, model: Any, over: Mapping[str, Any]) -> "Grid":
+    def over(cls, model: PyTree, over: Axes) -> "Grid":
         if not isinstance(over, Mapping):
             raise InputError(f"over must map names to values, as in {{'kappa': [0.4, 0.5]}}, not {type(over).__name__}")
-        return cls(
-            {
-                parameters.spelled(model, name): _axis(name, parameters.find(model, name), values)
-                for name, values in over.items()
-            }
-        )
+        return cls({parameters.spelled(model, n): _axis(n, parameters.find(model, n), x) for n, x in over.items()})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,7 +78,10 @@ class Grid:
         """Like `points`, for rows of indices."""
         return [in_precision(values[own]) for values, own in zip(self.axes.values(), places.T, strict=True)]
 
-    def sample(self, count: int, seed: int = 0, run: int = 16) -> list[np.ndarray]:
+    def coordinates(self, place: np.ndarray) -> dict[str, float]:
+        return {name: float(values[i]) for (name, values), i in zip(self.axes.items(), place, strict=True)}
+
+    def sample(self, count: int, seed: int = 0, run: int = _NEIGHBOURS) -> list[np.ndarray]:
         """Like `points`, for random runs of neighbouring points. Neighbours share a vector, as they do in a scan."""
         random, runs = np.random.default_rng(seed), math.ceil(count / run)
         places = [np.repeat(random.integers(length, size=runs), run)[:count] for length in self.shape]
@@ -81,7 +93,7 @@ def in_precision(values: np.ndarray) -> np.ndarray:
     return values.astype(jnp.result_type(float if values.dtype.kind == "f" else int))
 
 
-def _axis(name: str, leaf: parameters.Leaf, given: Any) -> np.ndarray:
+def _axis(name: str, leaf: parameters.Leaf, given: ArrayLike) -> np.ndarray:
     whole = isinstance(leaf.value, int) and not isinstance(leaf.value, bool) and not leaf.is_number
     if leaf.static or not (leaf.is_number or whole):
         raise InputError(f"{name} is a setting, not a number, so it cannot be scanned: run one scan for each value")

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..analyses.analysis import Variable
+from ..analyses.analysis import AnalysisLike, Variable
 from ..core import parameters
+from ..core.aliases import PyTree
 from ..core.errors import InputError
 from ..core.labels import label_for, title_for
 from ..core.model import source_of
@@ -27,7 +28,7 @@ from .points import PointFunction
 FORMAT = 1
 FORMAT_KEY = "jaxneuro_format"
 _STATUS = Variable("status", flags=tuple(status.name.lower() for status in Status))
-#: Longer arrays among the parameters are recorded by shape alone.
+#: Longer arrays among the parameters are recorded by shape alone, since the attributes are read at every opening.
 _LONGEST_RECORDED = 10_000
 
 
@@ -37,7 +38,7 @@ class ArrayLayout:
     shape: tuple[int, ...]
     dtype: np.dtype
     #: What a point holds until it is computed.
-    fill: Any
+    fill: float
     attrs: dict[str, Any]
 
 
@@ -53,7 +54,7 @@ def storable(name: str) -> str:
     return f"x{name}" if not name or name.startswith((".", "__", "zarr.json")) else name
 
 
-def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
+def lay_out(model: PyTree, grid: Grid, function: PointFunction) -> Layout:
     """A slash in a name becomes an underscore. An axis that has the name of a variable gets `_axis` added."""
     described = {**function.described, "status": _STATUS}
     names, arrays = {name: storable(name) for name in function.stored}, {}
@@ -67,9 +68,8 @@ def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
     for name, count in Counter([*axes, *names.values()]).items():
         if count > 1:
             raise InputError(f"two names in the result would both be stored as {name}; rename one")
-    coords: dict[str, Any] = {
-        a: (x, {"label": label_for(model, n)}) for a, (n, x) in zip(axes, grid.axes.items(), strict=True)
-    }
+    labels: list[dict[str, object]] = [{"label": label_for(model, name)} for name in grid.axes]
+    coords = {axis: (values, label) for axis, values, label in zip(axes, grid.axes.values(), labels, strict=True)}
     for name, spec in function.stored.items():
         variable, dims = variables[name], own[name]
         coords |= {dim: (np.arange(n), {}) for dim, n in zip(dims, spec.shape, strict=True) if dim not in coords}
@@ -80,8 +80,8 @@ def lay_out(model: Any, grid: Grid, function: PointFunction) -> Layout:
     return Layout(coords, arrays)
 
 
-def _attrs(variable: Variable) -> dict[str, Any]:
-    attrs: dict[str, Any] = {"long_name": variable.long_name, "style": variable.style}
+def _attrs(variable: Variable) -> dict[str, object]:
+    attrs: dict[str, object] = {"long_name": variable.long_name, "style": variable.style}
     attrs |= {key: value for key, value in (("symbol", variable.symbol), ("units", variable.units)) if value}
     if variable.flags:
         attrs |= {"flag_values": list(range(len(variable.flags))), "flag_meanings": " ".join(variable.flags)}
@@ -89,14 +89,19 @@ def _attrs(variable: Variable) -> dict[str, Any]:
 
 
 def record(
-    model: Any, analysis: Any, grid: Grid, function: PointFunction, program: Program, derivatives: tuple[str, ...]
-) -> dict[str, Any]:
+    model: PyTree,
+    analysis: AnalysisLike,
+    grid: Grid,
+    function: PointFunction,
+    program: Program,
+    derivatives: tuple[str, ...],
+) -> dict[str, object]:
     """The attributes of a result: what was asked for, and what ran it."""
     precision = 64 if is_double() else 32
     request = {
         "model": parameters.name_of(model),
         "class": f"{type(model).__module__}:{type(model).__qualname__}",
-        "set": {path: leaf.value for path, leaf in parameters.leaves(model).items() if path not in grid.axes},
+        "set": {path: value for path, value in parameters.by_path(model).items() if path not in grid.axes},
         "over": list(grid.axes),
         "analysis": getattr(analysis, "__qualname__", type(analysis).__name__),
         "settings": function.settings,
@@ -125,7 +130,7 @@ def versions() -> str:
     return json.dumps(versions | {"jaxneuro_build": hashlib.sha256(code).hexdigest()[:12]})
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any) -> object:
     if hasattr(value, "tolist"):
         return value.tolist() if value.size <= _LONGEST_RECORDED else f"an array of shape {value.shape}"
     return getattr(value, "__qualname__", None) or re.sub(r" at 0x[0-9a-f]+", "", repr(value))

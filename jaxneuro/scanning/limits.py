@@ -2,14 +2,18 @@
 
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from ..core.errors import InputError
 
+#: A result may take this share of the memory. The rest is left for the chunks in progress and for other programs.
+_MEMORY_SHARE = 0.8
+
 
 def in_words(size: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
-        if size < 999.5:
+        if size < 999.5:  # what three digits would round to 1000 takes the next unit
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.0f} EB"
@@ -21,15 +25,13 @@ def _memory() -> float:
     groups = Path("/proc/self/cgroup")
     own = Path(groups.read_text().rpartition("::/")[2].strip()) if groups.exists() else Path()
     for group in (own, *own.parents):
-        try:
+        with suppress(OSError, ValueError):
             limits.append(int((Path("/sys/fs/cgroup") / group / "memory.max").read_text()))
-        except (OSError, ValueError):
-            continue
     return min(limits)
 
 
 def check_memory(needed: int) -> None:
-    if needed > 0.8 * (memory := _memory()):
+    if needed > _MEMORY_SHARE * (memory := _memory()):
         raise InputError(
             f"the result needs {in_words(needed)}, more than the memory of {in_words(memory)} can spare; "
             "give out= to write a store"

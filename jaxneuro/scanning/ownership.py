@@ -16,6 +16,7 @@ from ..core.outputs import check_writable
 from .layout import FORMAT_KEY
 
 LOCK = ".lock"
+_log = logging.getLogger("jaxneuro")
 
 
 def read_root(path: Path) -> dict[str, Any]:
@@ -67,9 +68,7 @@ def locked(path: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):
             raise
-        logging.getLogger("jaxneuro").warning(
-            "the file system of %s has no locks, so take care that no other run writes it", path
-        )
+        _log.warning("the file system of %s has no locks, so take care that no other run writes it", path)
     try:
         yield
         with suppress(OSError):  # zarr warns of a file that it does not know

@@ -24,6 +24,8 @@ _CONFIRMED = 48
 _CROWDING = 4
 #: Cards for computing are half as fast in float64. Desktop cards are 32 or 64 times slower.
 _WEAK_FLOAT64 = 16
+#: A sample that takes so many seconds is long enough to time, and short enough to throw away.
+_SAMPLE_SECONDS = 0.1
 _log = logging.getLogger("jaxneuro")
 
 
@@ -65,12 +67,14 @@ def place(plan: Plan, call: Call = here) -> Placed:
 
 
 def _is_quick(plan: Plan, host: Program, first_guess: float) -> bool:
-    """`first_guess` is the seconds for each point of a sample so small that overheads may be most of it."""
+    """Whether the CPU would finish before a card had started.
+
+    `first_guess` is the seconds for each point of a sample so small that overheads may be most of it.
+    """
     size = plan.grid.size
     if first_guess * size < _START_SECONDS:
         return True
-    # A sample that takes a tenth of a second is long enough to time, and short enough to throw away.
-    count = min(int(0.1 / first_guess), size)
+    count = min(int(_SAMPLE_SECONDS / first_guess), size)
     if count < host.batch or host.chosen:
         return False
     return timed(plan.bind(host), plan.grid.sample(count), count).seconds / count * size < _START_SECONDS
@@ -82,7 +86,11 @@ def _staying(host: Program) -> Placed:
 
 
 def _proven(plan: Plan, places: np.ndarray, expected: Timed, call: Call) -> Placed:
-    """A GPU keeps subnormal float64 numbers. If the sample shows that, a slower kernel that flushes them is tried."""
+    """The GPU's kernel, if it gives the CPU's bits on a sample. Otherwise this raises `DriverError`.
+
+    A GPU keeps subnormal float64 numbers, which the CPU flushes to zero. So if the sample differs, a slower kernel that
+    flushes them is tried too.
+    """
     for flush in (False, True)[: 1 + is_double()]:
         program, sample = plan.compile("fused", flush=flush), plan.grid.at(places)
         got: Timed = call(tried, plan.bind(program), sample, len(places), expected.seconds, plan.engine == "fused")
@@ -112,14 +120,14 @@ def confirm(plan: Plan, sink: Memory | Store, call: Call) -> None:
             wrong |= differing(stored, expected)
     if wrong.any():
         _log.warning(
-            "the GPU's result differs from the CPU's at %d of %d sampled points, although its trial did not; do not "
-            "trust it, and please report this with the output of `jaxneuro doctor`", wrong.sum(), len(places),
-        )  # fmt: skip
+            f"the GPU's result differs from the CPU's at {wrong.sum()} of {len(places)} sampled points, although its "
+            "trial did not; do not trust it, and please report this with the output of `jaxneuro doctor`"
+        )
 
 
 @functools.cache
 def _advise_float32(name: str, slowdown: int) -> None:
     _log.warning(
-        "%s does arithmetic %d times as fast in float32, so --precision 32 may be far faster; the audit then checks "
-        "a sample in float64", name, slowdown,
-    )  # fmt: skip
+        f"{name} does arithmetic {int(slowdown)} times as fast in float32, so --precision 32 may be far faster; "
+        "the audit then checks a sample in float64"
+    )

@@ -8,29 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from ..analyses.analysis import Analysis, Values
+from ..analyses.analysis import Analysis, AnalysisLike, Values
 from ..core import parameters
+from ..core.aliases import PyTree
 from ..core.errors import InputError, check_number, unknown
 from ..core.model import check_domain
 from ..core.precision import is_double, using
 from ..engines import ENGINES, Bound, Machine, Program, Unsupported, burst_for
 from . import points
 from .gradients import checked_names
-from .grid import Grid, in_precision
+from .grid import Axes, Grid, in_precision
 from .layout import lay_out, record
 from .rounds import Rounds
 
-#: The most points in a chunk, and what its results may take: on a CPU, and for each accelerator.
+#: The most points in a chunk, and what its results may take: on a CPU, and for each accelerator. Larger chunks
+#: would take more memory and lose more at a stop. Smaller ones would make more files, and leave a card partly idle.
 _CPU_POINTS, _CHUNK_BYTES = 2**17, 2**24
 _DEVICE_POINTS, _DEVICE_CHUNK_BYTES = 2**18, 2**28
 #: An analysis that must learn something from the model, such as the level of its spikes, looks at so many points.
+#: More would represent the grid better, and delay the start of every such scan.
 _PILOT_POINTS = 48
+#: New values for some of the analysis's inputs.
+Changes = Mapping[str, float]
 #: Runs a function where the points are computed: here, or on a cluster.
 Call = Callable[..., Any]
 _log = logging.getLogger("jaxneuro")
 
 
-def here(function: Callable[..., Any], *args: Any) -> Any:
+def here(function: Callable[..., object], *args: object) -> object:
     return function(*args)
 
 
@@ -39,7 +44,7 @@ def _outputs(bound: Bound, scanned: list[np.ndarray], count: int, double: bool) 
         return bound.runner()(scanned, count, lambda n: None)
 
 
-def checked_grid(model: Any, analysis: Any, over: Mapping[str, Any]) -> Grid:
+def checked_grid(model: PyTree, analysis: AnalysisLike, over: Axes) -> Grid:
     if isinstance(model, type | str) or not parameters.is_branch(model):
         raise InputError(f"scan needs a model, such as jn.models.Henon(), not {model!r}")
     grid = Grid.over(model, over)
@@ -47,7 +52,7 @@ def checked_grid(model: Any, analysis: Any, over: Mapping[str, Any]) -> Grid:
     return grid
 
 
-def adapted(model: Any, analysis: Any, over: Mapping[str, Any], engine: str = "auto") -> Any:
+def adapted(model: PyTree, analysis: AnalysisLike, over: Axes, engine: str = "auto") -> AnalysisLike:
     """The analysis, once it has learnt what it must from a sample of the grid. That is run on this machine."""
 
     def trial(pilot: Analysis) -> Values:
@@ -59,9 +64,15 @@ def adapted(model: Any, analysis: Any, over: Mapping[str, Any], engine: str = "a
 
 class Plan:
     def __init__(
-        self, model: Any, analysis: Any, over: Mapping[str, Any], derivatives: Sequence[str], engine: str,
-        chunk: int | None, machine: Machine,
-    ) -> None:  # fmt: skip
+        self,
+        model: PyTree,
+        analysis: AnalysisLike,
+        over: Axes,
+        derivatives: Sequence[str],
+        engine: str,
+        chunk: int | None,
+        machine: Machine,
+    ) -> None:
         check_number("chunk", chunk, whole=True)
         if engine not in ENGINES:
             raise unknown("engine", engine, ENGINES)
@@ -79,7 +90,7 @@ class Plan:
         """The same without derivatives, in the precision that is now in force, for so many points at a time."""
         return Plan(self.model, self.analysis, self.grid.axes, (), self.engine, count, self.machine)
 
-    def bind(self, program: Program, changes: Mapping[str, float] | None = None) -> Bound:
+    def bind(self, program: Program, changes: Changes | None = None) -> Bound:
         """With some of the analysis's inputs changed."""
         numbers = [(changes or {}).get(name, value) for name, value in self.function.inputs.items()]
         return program.bind([*self.fixed, *(np.asarray(x) for x in in_precision(np.array(numbers, float)))])
@@ -90,9 +101,8 @@ class Plan:
         return Rounds([self.bind(program, changes) for changes in (*limits, {})], status, program.batch)
 
     def at(
-        self, places: np.ndarray, call: Call = here, changes: Mapping[str, float] | None = None,
-        program: Program | None = None,
-    ) -> Values:  # fmt: skip
+        self, places: np.ndarray, call: Call = here, changes: Changes | None = None, program: Program | None = None
+    ) -> Values:
         """All outputs at these few rows of indices. By default the fused kernel runs on the CPU, to end sooner."""
         bound = self.bind(program or self.on_host() or self.compile("xla"), changes)
         outputs = call(_outputs, bound, self.grid.at(places), len(places), is_double())
@@ -132,13 +142,13 @@ class Plan:
             return None
 
     def give_up_fused(self, reason: str, error: str) -> None:
-        """Goes on with `xla`, unless `fused` was asked for by name."""
+        """Logs the `reason` and goes on with `xla`, or raises the `error` if `fused` was asked for by name."""
         if self.engine == "fused":
             raise InputError(f"{error}; use the engine xla") from None
         _log.warning("using the xla engine, since %s", reason)
         self.engine = "xla"
 
-    def attributes(self, program: Program) -> dict[str, Any]:
+    def attributes(self, program: Program) -> dict[str, object]:
         values = hashlib.sha256(b"".join(np.ascontiguousarray(x).tobytes() for x in self.fixed if x.ndim)).hexdigest()
         own = record(self.model, self.analysis, self.grid, self.function, program, self.derivatives)
         return own | {"fingerprint": f"{program.fingerprint[:32]} {values[:32]}"}

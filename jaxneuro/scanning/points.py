@@ -1,17 +1,18 @@
 """The function that a scan applies at each point: traced, checked and compiled."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
-from ..analyses.analysis import Analysis, Stricter, Variable
+from ..analyses.analysis import Analysis, AnalysisLike, Stricter, Variable, with_doubts
 from ..analyses.derivatives import Qualified
 from ..core import parameters
+from ..core.aliases import PyTree
 from ..core.compilation import Cache
 from ..core.errors import InputError
 from ..core.loops import in_bursts
@@ -28,13 +29,13 @@ _traces = Cache()
 
 @dataclass(frozen=True)
 class PointFunction:
-    traced: Any
+    traced: ClosedJaxpr
     #: The paths of the numbers that are not scanned. They are inputs too, so changing them compiles nothing.
     fixed: list[str]
     #: The shape and type of each output, in the order the analysis describes them, with `status` last.
     outputs: dict[str, jax.ShapeDtypeStruct]
     described: dict[str, Variable]
-    settings: dict[str, Any]
+    settings: dict[str, object]
     #: The analysis's own numbers, which are inputs after the fixed ones.
     inputs: dict[str, float]
     #: The changes to those for each round but the last, and for the audit.
@@ -56,7 +57,10 @@ class PointFunction:
         return Staged(self.traced, len(self.fixed) + len(self.inputs))
 
 
-def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = (), burst: int = 1) -> PointFunction:
+def trace(
+    model: PyTree, analysis: AnalysisLike, grid: Grid, derivatives: tuple[str, ...] = (), burst: int = 1
+) -> PointFunction:
+    """Cached by all but the values of the model's numbers. For `burst`, see `in_bursts`."""
     if isinstance(analysis, type) or not callable(analysis):
         raise InputError(
             f"the analysis must be a function of the model, not {analysis!r}; "
@@ -67,24 +71,24 @@ def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = 
     specs = {path: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for path, x in inputs.items()}
     skeleton = parameters.assign(model, dict.fromkeys(inputs))
 
-    def key() -> Any:
+    def key() -> Hashable:
         return snapshot(skeleton, analysis), tuple(specs.items()), len(fixed), derivatives, burst, is_double()
 
     def make() -> PointFunction:
-        known, names = isinstance(analysis, Analysis), list[str]()
-        settings, numbers = (analysis.settings(model), analysis.inputs(model)) if known else ({}, {})
-        described = analysis.with_inputs(numbers).variables(model) if known else {}
+        known, names = analysis if isinstance(analysis, Analysis) else None, list[str]()
+        settings, numbers = (known.settings(model), known.inputs(model)) if known else ({}, {})
+        described = known.with_inputs(numbers).variables(model) if known else {}
         plain, count = list(described), len(fixed)
 
-        def point(*values: Any) -> list[Any]:
+        def point(*values: jax.Array) -> list[jax.Array]:
+            """Takes the fixed numbers, the analysis's inputs, then the scanned numbers. Tracing it fills in `names`."""
             own = dict(zip(numbers, values[count:], strict=False))
-            here = parameters.assign(
-                skeleton, dict(zip(specs, (*values[:count], *values[count + len(own) :]), strict=True))
-            )
-            fed = analysis.with_inputs(own) if known else analysis
+            of_model = (*values[:count], *values[count + len(own) :])
+            here = parameters.assign(skeleton, dict(zip(specs, of_model, strict=True)))
+            fed = known.with_inputs(own) if known else analysis
 
-            def qualified(model: Any) -> Qualified:
-                values, doubts = fed.qualified(model) if known else (fed(model), {})
+            def qualified(model: PyTree) -> Qualified:
+                values, doubts = with_doubts(fed, model)
                 plain[:] = values
                 return _as_data(values, domain_status(model), described), doubts
 
@@ -100,22 +104,21 @@ def trace(model: Any, analysis: Any, grid: Grid, derivatives: tuple[str, ...] = 
         arguments[count:count] = [jax.ShapeDtypeStruct((), jnp.result_type(float))] * len(numbers)
         with in_bursts(burst):
             traced, shapes = jax.make_jaxpr(point, return_shape=True)(*arguments)
-        rounds, stricter = (analysis.rounds(model), analysis.stricter(model)) if known else ([], [])
+        rounds, stricter = (known.rounds(model), known.stricter(model)) if known else ([], [])
         outputs = dict(zip(names, shapes, strict=True))
         return PointFunction(traced, list(fixed), outputs, described, settings, numbers, rounds, stricter, plain)
 
     return _traces.fetch_traced(key, make)
 
 
-def _as_data(result: Any, status: Any, described: dict[str, Variable]) -> dict[str, Any]:
+def _as_data(result: object, status: jax.Array, described: dict[str, Variable]) -> dict[str, jax.Array]:
     """An analysis's result with a status, and in types that can hold NaN where the point failed."""
     if not isinstance(result, Mapping) or not result or not all(isinstance(name, str) for name in result):
         raise InputError(f"the analysis must return a dict of named arrays, not {type(result).__name__}")
     values = {}
     for name in dict.fromkeys([*described, *result]):
-        if not isinstance(result[name], jax.Array | np.ndarray | np.generic | int | float) or jnp.iscomplexobj(
-            result[name]
-        ):
+        is_number = isinstance(result[name], jax.Array | np.ndarray | np.generic | int | float)
+        if not is_number or jnp.iscomplexobj(result[name]):
             raise InputError(f"the analysis must return real numbers or arrays, but {name} is not one")
         if name != "status":
             value = jnp.asarray(result[name])

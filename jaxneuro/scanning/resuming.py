@@ -3,6 +3,8 @@
 import json
 import logging
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ from ..core.errors import InputError
 from ..core.status import Status
 from ..engines import Program
 from ..engines.trial import differing
-from .grid import Grid
+from .grid import Grid, corner_of, shape_of
 from .layout import FORMAT, FORMAT_KEY, Layout, storable, versions
 from .ownership import read_root
 from .plan import Call, Plan, here
@@ -25,7 +27,10 @@ from .workers import Tally
 CONTINUED_KEY = "continued"
 _RECORDED = ("versions", "engine", "device", "fingerprint", "request")
 #: After an upgrade or a move, about so many finished points are computed again, from all over the finished chunks.
+#: That finds a change in 2 % of them 99 times in 100.
 _SAMPLE = 256
+#: A refusal lists so many differences, and shortens a value of so many characters, so that it stays one readable line.
+_MOST_LISTED, _LONG_VALUE = 4, 70
 _log = logging.getLogger("jaxneuro")
 
 
@@ -40,7 +45,7 @@ class _Differences(NamedTuple):
     #: In the request itself.
     request: list[str]
     #: Those that an upgrade or another device explains, which may leave every result as it was.
-    setting: list[str]
+    environment: list[str]
 
 
 def _kept_attributes(path: Path) -> dict[str, Any]:
@@ -65,33 +70,34 @@ def resumed(path: Path, plan: Plan, program: Program, call: Call) -> Resumed | N
     stored, attrs = _kept_attributes(path), plan.attributes(program)
     if not stored:
         return None
-    # An installation that has passed once is the measure from then on, so it cannot excuse a later edit of the model.
+    # If this installation has continued the store before, the request is compared with its record of that time.
+    # Otherwise the upgrade would go on excusing differences, even those from a later edit of the model.
     earlier = json.loads(stored.get(CONTINUED_KEY, "[]"))
     records = [*(stored | own for own in reversed(earlier)), stored]
     known = [own for own in records if not _upgrades(own, attrs)]
     before = next((own for own in known if own["device"] == attrs["device"]), known[0] if known else stored)
-    request, setting = _differences(path, before, plan.layout, attrs)
+    request, environment = _differences(path, before, plan.layout, attrs)
     if request:
-        raise _refusal(path, request + setting)
+        raise _refusal(path, request + environment)
     store, tally = Store.join(path), Tally()
     done = _finished_chunks(store, plan.grid, store_holds(store, plan.function.described), tally)
     alike = all(before[key] == attrs[key] for key in ("engine", "fingerprint"))
-    if not setting or (alike and tally.statuses.total() == plan.grid.size):
+    if not environment or (alike and tally.statuses.total() == plan.grid.size):
         return Resumed(store, done, tally)
     if not done:
         return None
-    change = "; ".join(setting)
+    change = "; ".join(environment)
     if call is not here and alike and known and "cpu" not in (before["device"], attrs["device"]):
         _log.warning("%s; carrying on, as a cluster may mix cards", change)
     elif moved := _moved(store, done, plan, program, call):
-        raise _refusal(path, setting, f", and its finished points now come out otherwise in {moved}")
+        raise _refusal(path, environment, f", and its finished points now come out otherwise in {moved}")
     elif alike:
         _log.info("%s, but a sample of the finished points comes out the same", change)
     else:
         _log.warning(
-            "%s. A sample of the finished points comes out the same, so they are kept; if you have changed the model "
-            "too, pass --overwrite", change,
-        )  # fmt: skip
+            f"{change}. A sample of the finished points comes out the same, so they are kept; if you have changed the "
+            "model too, pass --overwrite"
+        )
     if lacking := [name for name in plan.layout.arrays if name not in store.arrays]:
         _log.warning("%s was made without %s, and stays so; to have all, pass --overwrite", path, ", ".join(lacking))
     store.record(CONTINUED_KEY, json.dumps([*earlier, {key: attrs[key] for key in _RECORDED}]))
@@ -104,9 +110,9 @@ def store_holds(sink: Memory | Store, described: dict[str, Variable]) -> dict[st
 
 
 def _refusal(path: Path, differences: list[str], evidence: str = "") -> InputError:
-    more = f"; and {len(differences) - 4} more" if len(differences) > 4 else ""
+    more = f"; and {len(differences) - _MOST_LISTED} more" if len(differences) > _MOST_LISTED else ""
     return InputError(
-        f"{path} exists and holds another request: {'; '.join(differences[:4])}{more}{evidence}. "
+        f"{path} exists and holds another request: {'; '.join(differences[:_MOST_LISTED])}{more}{evidence}. "
         "To replace it, pass --overwrite (in Python, overwrite=True)"
     )
 
@@ -114,9 +120,9 @@ def _refusal(path: Path, differences: list[str], evidence: str = "") -> InputErr
 def _moved(store: Store, done: set[tuple[int, ...]], plan: Plan, program: Program, call: Call) -> str | None:
     """A stored variable that differs in some bit, at a seeded sample of the finished points."""
     random = np.random.default_rng(0)
-    regions = [r for r in plan.grid.regions(store.chunk_shape) if tuple(cut.start for cut in r) in done]
+    regions = [r for r in plan.grid.regions(store.chunk_shape) if corner_of(r) in done]
     regions = [regions[round(i)] for i in np.linspace(0, len(regions) - 1, min(len(regions), _SAMPLE))]
-    shapes = [tuple(cut.stop - cut.start for cut in region) for region in regions]
+    shapes = [shape_of(region) for region in regions]
     picks = [random.permutation(math.prod(shape))[: _SAMPLE // len(regions)] for shape in shapes]
     places = [
         [cut.start + i for cut, i in zip(region, np.unravel_index(number, shape), strict=True)]
@@ -137,15 +143,14 @@ def _moved(store: Store, done: set[tuple[int, ...]], plan: Plan, program: Progra
     return None
 
 
-def _flat(table: dict[str, Any]) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def _flat(table: dict[str, object]) -> dict[str, object]:
+    """A request by dotted keys, named as a user names them."""
+    flat: dict[str, object] = {}
     for key, value in table.items():
-        inner = _flat(value) if isinstance(value, dict) and key != "measures" else None
-        flat |= (
-            {key: value}
-            if inner is None
-            else {f"{key}.{k}".removeprefix("set.").removeprefix("settings."): v for k, v in inner.items()}
-        )
+        if isinstance(value, dict) and key != "measures":
+            flat |= {f"{key}.{k}".removeprefix("set.").removeprefix("settings."): v for k, v in _flat(value).items()}
+        else:
+            flat[key] = value
     return flat
 
 
@@ -166,30 +171,33 @@ def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict
     # An upgrade may bring settings that the store could not record, and either may change the engine.
     excused = {key for key in changed if upgrades and key not in (*old, "derivatives")} | {"device"}
     excused |= {"engine"} if upgrades or moved else set()
-    request, setting = found = _Differences([], [])
+    request, environment = found = _Differences([], [])
     for key in ["model"] if "model" in changed else changed:
         words = f"{key} was {_brief(old.get(key))} and is now {_brief(new.get(key))}"
-        (setting if key in excused else request).append(words)
+        (environment if key in excused else request).append(words)
     if "over" not in changed:
-        for name in layout.arrays["status"].dims:
-            was, now = np.asarray(zarr.open_array(path / name, mode="r")[...]), layout.coords[name][0]
-            if not np.array_equal(was, now):
-                spans = [f"{len(x)} points from {x[0]:.10g} to {x[-1]:.10g}" for x in (was, now)]
-                later = "spaced otherwise" if spans[0] == spans[1] else spans[1]
-                request.append(f"the axis {name} was {spans[0]} and is now {later}")
+        request += _changed_axes(path, layout)
     if "fingerprint" not in stored:
         request.insert(0, "it has no record of its equations, so it cannot be continued")
     elif request:
         pass
     elif stored["fingerprint"] == attrs["fingerprint"]:  # which does not cover the compilers
-        setting += upgrades
+        environment += upgrades
     elif stored["fingerprint"].split()[1] != attrs["fingerprint"].split()[1]:
         request.append("an array among the parameters has changed")
     elif upgrades:
-        setting.append(f"the equations have changed, or are compiled otherwise since {' and '.join(upgrades)}")
+        environment.append(f"the equations have changed, or are compiled otherwise since {' and '.join(upgrades)}")
     elif not (moved and "xla" in (stored["engine"], attrs["engine"])):  # xla's loops take the device's form
         request.append("the equations have changed")
     return found
+
+
+def _changed_axes(path: Path, layout: Layout) -> Iterator[str]:
+    for name in layout.arrays["status"].dims:
+        was, now = np.asarray(zarr.open_array(path / name, mode="r")[...]), layout.coords[name][0]
+        if not np.array_equal(was, now):
+            before, after = (f"{len(x)} points from {x[0]:.10g} to {x[-1]:.10g}" for x in (was, now))
+            yield f"the axis {name} was {before} and is now {'spaced otherwise' if before == after else after}"
 
 
 def _upgrades(stored: dict[str, Any], attrs: dict[str, Any]) -> list[str]:
@@ -200,40 +208,27 @@ def _upgrades(stored: dict[str, Any], attrs: dict[str, Any]) -> list[str]:
     return found + ["jaxneuro was upgraded"] * rebuilt
 
 
-def _brief(value: Any) -> str:
-    text = (
-        "not set"
-        if value is None
-        else ", ".join(f"{k}{v or ''}" for k, v in _set(value).items())
-        if isinstance(value, dict)
-        else str(value)
-    )
-    return text if len(text) < 70 else f"{text[:66]} ..."
-
-
-def _set(measures: dict[str, Any]) -> dict[str, Any]:
-    return {name: {k: v for k, v in options.items() if v is not None} for name, options in measures.items()}
+def _brief(value: object) -> str:
+    if isinstance(value, dict):  # the measures, each with the options that were given
+        given = {name: {k: v for k, v in options.items() if v is not None} for name, options in value.items()}
+        value = ", ".join(f"{name}{options or ''}" for name, options in given.items())
+    text = "not set" if value is None else str(value)
+    return text if len(text) < _LONG_VALUE else f"{text[: _LONG_VALUE - len(' ...')]} ..."
 
 
 def _finished_chunks(store: Store, grid: Grid, described: dict[str, Variable], tally: Tally) -> set[tuple[int, ...]]:
     """The corners of the chunks that are done, which are added to the tally. What others left behind is removed."""
-    done, watched = (
-        set(),
-        ["status", *(name for name, variable in described.items() if variable.alarm or variable.notes)],
-    )
+    done = set()
+    watched = ["status", *(name for name, variable in described.items() if variable.alarm or variable.notes)]
     for unfinished in store.path.rglob("*.partial"):
         if unfinished.relative_to(store.path).parts[0] in store.arrays:
             unfinished.unlink(missing_ok=True)
     for region in grid.regions(store.chunk_shape):
-        try:
-            values = (
-                {n: np.asarray(store.arrays[n][region]) for n in watched}
-                if store.file("status", region).exists()
-                else {}
-            )
-        except (RuntimeError, ValueError):  # a file that a power cut left short
-            values = {}
+        values = {}
+        if store.file("status", region).exists():
+            with suppress(RuntimeError, ValueError):  # a file that a power cut left short
+                values = {name: np.asarray(store.arrays[name][region]) for name in watched}
         if values and not (values["status"] == Status.NOT_COMPUTED).any():
-            done.add(tuple(cut.start for cut in region))
+            done.add(corner_of(region))
             tally.add(Tally.of(values, described))
     return done

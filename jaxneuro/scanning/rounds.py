@@ -2,7 +2,7 @@
 
 The lanes of a vector, or the threads of a batch, all last as long as the slowest. So the first round allows each point
 only a little work. The points that it cuts short are gathered into full batches, and run again with more. A point that
-finishes gets the same result in any round, so which rounds are run is free, and is decided by trying a few points.
+finishes gets the same result in any round, so any round may be skipped. A trial on a few points decides.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,15 +13,18 @@ import numpy as np
 from ..core.status import Status
 from ..engines import Bound, Run
 
-#: A round is first tried on about so many points, if that is no more than an eighth of those that are open.
-_TRIED = 128
-#: It is skipped if it finishes less than this share of them.
+#: A round is first tried on about so many points, which shows the share that it finishes to within a tenth. That is
+#: done only if the second number times as many are open, so that the trial costs little beside the round.
+_TRIED, _OPEN_PER_TRIED = 128, 8
+#: The work on a point that is cut short is lost, so a round is skipped if it finishes less than this share of them.
 _WORTHWHILE = 0.25
+#: Is told how many more points are done. It may raise an exception to stop the work.
+Progress = Callable[[int], object]
 
 
 @dataclass(frozen=True)
 class Rounds:
-    """Like a `Bound`, it can be pickled."""
+    """The rounds of one scan. Like a `Bound`, it can be pickled, and so sent to a cluster."""
 
     #: The program with more and more allowed. The last has no limit.
     rounds: list[Bound]
@@ -35,7 +38,7 @@ class Rounds:
     def runner(self) -> Run:
         *limited, last = (bound.runner() for bound in self.rounds)
 
-        def run(scanned: Sequence[np.ndarray], count: int, progress: Callable[[int], object]) -> list[np.ndarray]:
+        def run(scanned: Sequence[np.ndarray], count: int, progress: Progress) -> list[np.ndarray]:
             results: list[np.ndarray] = []
 
             def attempt(own: Run, places: np.ndarray) -> np.ndarray:
@@ -54,7 +57,7 @@ class Rounds:
                 if len(waiting) <= self.batch:
                     break
                 cut_short = waiting[:0]
-                if len(waiting) >= 8 * tried:
+                if len(waiting) >= _OPEN_PER_TRIED * tried:
                     sample = np.random.default_rng(0).choice(waiting, tried, replace=False)
                     cut_short, waiting = attempt(own, np.sort(sample)), np.setdiff1d(waiting, sample)
                 if len(cut_short) <= (1 - _WORTHWHILE) * tried:

@@ -2,37 +2,43 @@
 
 import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from tqdm import tqdm
 
+from ..analyses.analysis import AnalysisLike
+from ..core.aliases import PyTree
 from ..core.precision import using
 from ..core.status import Status
-from ..engines import Machine
+from ..engines import Machine, Program
 from . import cluster
 from .audit import AUDIT_KEY, Audit, Sample, audited
 from .chunks import cluster_chunk, local_chunk
-from .grid import Region
+from .grid import Axes, Region, corner_of
 from .layout import storable
 from .limits import check_disk, check_memory
 from .ownership import check_destination, locked
 from .placement import confirm, place
 from .plan import Call, Plan, here
 from .resuming import follow_store, resumed, store_holds
+from .rounds import Progress
 from .store import Memory, Store
 from .workers import Tally, compute, locally
 
 _log = logging.getLogger("jaxneuro")
+#: The rate is the mean of the whole scan, since some parts of a grid are far slower than others.
+_bar = partial(tqdm, unit=" points", unit_scale=True, dynamic_ncols=True, smoothing=0, miniters=0)
 
 
 def scan(
-    model: Any,
-    analysis: Callable[[Any], Mapping[str, Any]],
-    over: Mapping[str, Any],
+    model: PyTree,
+    analysis: AnalysisLike,
+    over: Axes,
     *,
     derivatives: Sequence[str] = (),
     out: str | os.PathLike[str] | None = None,
@@ -76,71 +82,79 @@ def scan(
         grid = plan.grid
         check_disk(path, plan.bytes) if path else check_memory(plan.bytes)
         call: Call = here if client is None else lambda f, *args: client.submit(f, *args, pure=False).result()
-        threads = 1 if client is None else cluster.threads_of(client)
+        threads = None if client is None else cluster.threads_of(client)
         if path and not overwrite:
             follow_store(plan, path)
-        placed = place(plan, call)
-        most = local_chunk(plan, placed, bool(path)) if client is None else cluster_chunk(plan, placed, threads, call)
-        program = placed.program
-        if program.engine == "xla":  # it pads every batch to the size that it was compiled for
-            plan.chunk = most
-            program = plan.compile("xla")
+        program, chunk_shape = _compiled(plan, call, threads, is_stored=bool(path))
         attrs, rounds = plan.attributes(program), plan.rounds(program)
-        where = str(program.machine) if client is None else f"a cluster of {threads} threads, each on {machine}"
-        _log.info("%s point%s on the %s engine, on %s", f"{grid.size:,}", "s" * (grid.size > 1), program.engine, where)
-        for reason in dict.fromkeys(str(reason) for reason, in_loop in program.called_back if in_loop):
-            _log.warning("fused cannot compile %s, so it calls XLA for that in every step, which is slow", reason)
+        where = f"a cluster of {threads} threads, each on {machine}" if threads else str(program.machine)
+        _announce(program, grid.size, where)
         if client is None:
             rounds.prepare()
         run, sample = rounds.runner(), Sample(grid)
 
         tally, done = Tally(), set[tuple[int, ...]]()
         if path is None:
-            sink: Memory | Store = Memory(plan.layout, attrs, grid.chunk_shape(most))
+            sink: Memory | Store = Memory(plan.layout, attrs, chunk_shape)
         else:
             stack.enter_context(locked(path))
             if kept := None if overwrite else resumed(path, plan, program, call):
                 sink, done, tally = kept
                 _log.info("%s of them are in %s already", f"{tally.statuses.total():,}", path)
             else:
-                sink = Store.create(path, plan.layout, attrs, grid.chunk_shape(most))
+                sink = Store.create(path, plan.layout, attrs, chunk_shape)
         described = store_holds(sink, plan.function.described)
         names = [storable(name) if storable(name) in sink.arrays else None for name in plan.function.outputs]
 
-        def job(region: Region, report: Callable[[int], object]) -> Tally:
+        def job(region: Region, report: Progress) -> Tally:
             with using(precision):
                 values = compute(sample.noting(run, region), grid, names, region, report)
             sink.write(region, values)
             return Tally.of(values, described)
 
-        regions = (r for r in grid.regions(sink.chunk_shape) if tuple(cut.start for cut in r) not in done)
-        bar = stack.enter_context(_bar(grid.size, tally.statuses.total(), program.machine, progress))
+        regions = (r for r in grid.regions(sink.chunk_shape) if corner_of(r) not in done)
+        hidden, count = None if progress is None else not progress, tally.statuses.total()
+        bar = stack.enter_context(_bar(desc=program.machine.kind, total=grid.size, initial=count, disable=hidden))
         if client is None:
             tallies = locally(job, regions, bar.update)
         else:
             shared = (sink.path.absolute(), sink.mark) if isinstance(sink, Store) else None
             remote = cluster.Job(rounds, grid, names, described, precision, machine, shared)
             tallies = cluster.remotely(client, remote, sink, regions, bar.update)
-        for one in stack.enter_context(closing(tallies)):  # type: ignore[type-var]
+        for one in stack.enter_context(closing(tallies)):
             tally.add(one)
         bar.close()
         _report(tally, grid.size)
-        if audit and program.engine == "fused" and program.machine.platform == "cuda":
-            confirm(plan, sink, call)
         if audit:
-            if not (text := sink.recorded(AUDIT_KEY)):
-                sink.record(AUDIT_KEY, text := audited(plan, call, sample).as_json())
-            report = Audit.from_json(text)
-            if report.checks:
-                _log.log(logging.WARNING if report.moved else logging.INFO, "%s", report)
+            _audit(plan, program, sink, call, sample)
     return sink.dataset()
 
 
-def _bar(total: int, done: int, machine: Machine, shown: bool | None) -> tqdm:
-    return tqdm(
-        desc=machine.kind, total=total, initial=done, unit=" points", unit_scale=True,
-        disable=None if shown is None else not shown, dynamic_ncols=True, smoothing=0, miniters=0,
-    )  # fmt: skip
+def _compiled(plan: Plan, call: Call, threads: int | None, is_stored: bool) -> tuple[Program, tuple[int, ...]]:
+    """The program that will run, and the shape of a chunk. `threads` are those of the cluster, if there is one."""
+    placed = place(plan, call)
+    most = cluster_chunk(plan, placed, threads, call) if threads else local_chunk(plan, placed, is_stored)
+    program = placed.program
+    if program.engine == "xla":  # it pads every batch to the size that it was compiled for
+        plan.chunk = most
+        program = plan.compile("xla")
+    return program, plan.grid.chunk_shape(most)
+
+
+def _announce(program: Program, size: int, where: str) -> None:
+    _log.info("%s point%s on the %s engine, on %s", f"{size:,}", "s" * (size > 1), program.engine, where)
+    for reason in dict.fromkeys(str(reason) for reason, in_loop in program.called_back if in_loop):
+        _log.warning("fused cannot compile %s, so it calls XLA for that in every step, which is slow", reason)
+
+
+def _audit(plan: Plan, program: Program, sink: Memory | Store, call: Call, sample: Sample) -> None:
+    """A store that has been audited before keeps that report."""
+    if program.engine == "fused" and program.machine.platform == "cuda":
+        confirm(plan, sink, call)
+    if not (text := sink.recorded(AUDIT_KEY)):
+        sink.record(AUDIT_KEY, text := audited(plan, call, sample).as_json())
+    if (report := Audit.from_json(text)).checks:
+        _log.log(logging.WARNING if report.moved else logging.INFO, "%s", report)
 
 
 def _report(tally: Tally, total: int) -> None:

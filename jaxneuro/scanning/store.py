@@ -18,6 +18,9 @@ from .grid import Region
 from .layout import FORMAT, FORMAT_KEY, Layout
 from .ownership import LOCK, read_root
 
+#: An axis is stored in chunks of at most so many values, 8 MB, so that all but the longest are one file.
+_AXIS_CHUNK = 2**20
+
 
 class Memory:
     def __init__(self, layout: Layout, attrs: dict[str, Any], chunk_shape: tuple[int, ...]) -> None:
@@ -55,9 +58,8 @@ class Store:
         attrs = {**attrs, "arrays": [*layout.coords, *layout.arrays], "mark": uuid.uuid4().hex}
         group = zarr.create_group(path, zarr_format=3, attributes=attrs)
         for name, (values, own) in layout.coords.items():
-            group.create_array(
-                name, data=values, chunks=(min(len(values), 2**20),), dimension_names=[name], attributes=own
-            )
+            chunks = (min(len(values), _AXIS_CHUNK),)
+            group.create_array(name, data=values, chunks=chunks, dimension_names=[name], attributes=own)
         arrays = {
             name: group.create_array(
                 name,
@@ -132,7 +134,10 @@ def _write_root(path: Path, root: dict[str, Any]) -> None:
 
 
 def _empty(path: Path) -> None:
-    """At every moment, what is left is known as ours, and claims no point that it has lost."""
+    """Deletes the status first and the root's metadata last.
+
+    If this is interrupted, what is left is still recognised as a store, and claims no point that it has lost.
+    """
     root = read_root(path)
     if root.pop("consolidated_metadata", None):
         _write_root(path, root)

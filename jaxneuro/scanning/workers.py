@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from itertools import islice
@@ -13,16 +13,21 @@ import numpy as np
 
 from ..analyses.analysis import Values, Variable, alarms
 from ..engines import Run
-from .grid import Grid, Region
+from .grid import Grid, Region, shape_of
+from .rounds import Progress
 
 #: While one chunk is copied or written, the other is computed.
 _IN_FLIGHT = 2
 #: A stop that takes longer than this says what it waits for.
 _PROMPT_SECONDS = 1
+#: Not every system lets Ctrl-C interrupt a wait, so the main thread wakes this often.
+_POLL_SECONDS = 0.5
 
 
 @dataclass
 class Tally:
+    """How many points have each status, and how many call for each warning."""
+
     statuses: Counter[int] = field(default_factory=Counter)
     warnings: Counter[str] = field(default_factory=Counter)
 
@@ -37,25 +42,21 @@ class Tally:
         self.warnings.update(other.warnings)
 
 
-def compute(
-    run: Run, grid: Grid, names: Iterable[str | None], region: Region, progress: Callable[[int], object]
-) -> Values:
+def compute(run: Run, grid: Grid, names: Iterable[str | None], region: Region, progress: Progress) -> Values:
     """An output whose name is None is not kept."""
-    lengths = tuple(cut.stop - cut.start for cut in region)
+    lengths = shape_of(region)
     outputs = run(grid.points(region), math.prod(lengths), progress)
     return {name: x.reshape(lengths + x.shape[1:]) for name, x in zip(names, outputs, strict=True) if name}
 
 
 def locally(
-    job: Callable[[Region, Callable[[int], object]], Tally],
-    regions: Iterable[Region],
-    progress: Callable[[int], object],
-) -> Iterator[Tally]:
+    job: Callable[[Region, Progress], Tally], regions: Iterable[Region], progress: Progress
+) -> Generator[Tally, None, None]:
     """After an error or Ctrl-C, a chunk is dropped when it next reports, unless that is its last point."""
     stop, lock, waiting = threading.Event(), threading.Lock(), iter(regions)
 
     def work(region: Region) -> Tally:
-        left = math.prod(cut.stop - cut.start for cut in region)
+        left = math.prod(shape_of(region))
 
         def report(count: int) -> None:
             nonlocal left
@@ -71,7 +72,7 @@ def locally(
         running: set[Future[Tally]] = set()
         try:
             while running := running | {pool.submit(work, r) for r in islice(waiting, _IN_FLIGHT - len(running))}:
-                done, running = wait(running, timeout=0.5, return_when=FIRST_COMPLETED)
+                done, running = wait(running, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED)
                 yield from (future.result() for future in done)
         finally:
             stop.set()
