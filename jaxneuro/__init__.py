@@ -17,11 +17,13 @@ def __getattr__(name: str) -> Any:
         # Python asks here first for a subpackage too, and that must not load everything else.
         if importlib.import_module("importlib.util").find_spec(f"{__name__}.{name}"):
             return importlib.import_module(f"{__name__}.{name}")
-        public = importlib.import_module("._public", __name__)
-        if name == "__all__" or name in public.__all__:
-            return getattr(public, name)
+        public = vars(importlib.import_module("._public", __name__))
+        if name == "__all__":
+            return sorted(key for key in public if not key.startswith("_"))
+        if name in public:
+            return public[name]
     raise AttributeError(f"module 'jaxneuro' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return list(__getattr__("__all__"))
+    return __getattr__("__all__")

@@ -1,121 +1,71 @@
-"""The public names. Everything else in the package may change."""
+"""The public names. Everything else in the package may change.
 
-from . import models
-from .analyses.analysis import Variable
-from .analyses.derivatives import Doubt
-from .bifurcation.cascade import cascade, sharkovsky
-from .bifurcation.diagram import branch
-from .bifurcation.fast_slow import canard, relaxation_period, theta_reduction
-from .bifurcation.geometry import cobweb, portrait
-from .bifurcation.plane import curves
-from .bifurcation.solutions.equilibria import equilibria
-from .bifurcation.solutions.equilibrium import Equilibrium
-from .bifurcation.solutions.locate import Bifurcation
-from .bifurcation.solutions.periodic import PeriodicOrbit
-from .core.errors import InputError
-from .core.model import Model
-from .core.status import Status
-from .dynamics.sections import Poincare, Stroboscopic
-from .dynamics.systems.flows import Flow, Kick, Reset, exprel
-from .dynamics.systems.maps import Map
-from .dynamics.systems.media import Medium
-from .dynamics.systems.switches import switch
-from .dynamics.systems.system import Defaults, Threshold
-from .explorer import explore
-from .files.export import export
-from .files.loading import load
-from .files.responses import read_response
-from .fitting.tuning import tune
-from .measures.attractors import attractors
-from .measures.conduction import Conduction
-from .measures.extrema import Extrema
-from .measures.lyapunov import Lyapunov, Spectrum
-from .measures.measure import Measure
-from .measures.orbit.final import FinalState
-from .measures.orbit.observe import Observe
-from .measures.orbit.simulate import simulate
-from .measures.patterns import Locking, Signature
-from .measures.period import Period, Rotation
-from .measures.regime import Regime
-from .measures.samples import Samples
-from .measures.spikes import Spikes
-from .models.ions import nernst_planck_flux, nernst_potential
-from .phase.isochrons import AsymptoticPhase, isochrons
-from .phase.measured import MeasuredResponse
-from .phase.network import Network
-from .phase.response import PhaseResponse
-from .phase.ring import ring
-from .phase.synapses import AlphaSynapse, Synapse
-from .phase.synchrony import CriticalSpeed
-from .phase.waves import Waves
-from .plotting import plot
-from .scanning import estimate, scan
+`import name as name` marks a name as exported for type checkers. `jaxneuro.__all__` lists whatever is imported here.
+"""
 
-__all__ = [
-    "AlphaSynapse",
-    "AsymptoticPhase",
-    "Bifurcation",
-    "Conduction",
-    "CriticalSpeed",
-    "Defaults",
-    "Doubt",
-    "Equilibrium",
-    "Extrema",
-    "FinalState",
-    "Flow",
-    "InputError",
-    "Kick",
-    "Locking",
-    "Lyapunov",
-    "Map",
-    "Measure",
-    "MeasuredResponse",
-    "Medium",
-    "Model",
-    "Network",
-    "Observe",
-    "Period",
-    "PeriodicOrbit",
-    "PhaseResponse",
-    "Poincare",
-    "Regime",
-    "Reset",
-    "Rotation",
-    "Samples",
-    "Signature",
-    "Spectrum",
-    "Spikes",
-    "Status",
-    "Stroboscopic",
-    "Synapse",
-    "Threshold",
-    "Variable",
-    "Waves",
-    "attractors",
-    "branch",
-    "canard",
-    "cascade",
-    "cobweb",
-    "curves",
-    "equilibria",
-    "estimate",
-    "explore",
-    "export",
-    "exprel",
-    "isochrons",
-    "load",
-    "models",
-    "nernst_planck_flux",
-    "nernst_potential",
-    "plot",
-    "portrait",
-    "read_response",
-    "relaxation_period",
-    "ring",
-    "scan",
-    "sharkovsky",
-    "simulate",
-    "switch",
-    "theta_reduction",
-    "tune",
-]
+from . import models as models
+from .analyses.analysis import Variable as Variable
+from .analyses.derivatives import Doubt as Doubt
+from .bifurcation.cascade import cascade as cascade
+from .bifurcation.cascade import sharkovsky as sharkovsky
+from .bifurcation.diagram import branch as branch
+from .bifurcation.fast_slow import canard as canard
+from .bifurcation.fast_slow import relaxation_period as relaxation_period
+from .bifurcation.fast_slow import theta_reduction as theta_reduction
+from .bifurcation.geometry import cobweb as cobweb
+from .bifurcation.geometry import portrait as portrait
+from .bifurcation.plane import curves as curves
+from .bifurcation.solutions.equilibria import equilibria as equilibria
+from .bifurcation.solutions.equilibrium import Equilibrium as Equilibrium
+from .bifurcation.solutions.locate import Bifurcation as Bifurcation
+from .bifurcation.solutions.periodic import PeriodicOrbit as PeriodicOrbit
+from .core.errors import InputError as InputError
+from .core.model import Model as Model
+from .core.status import Status as Status
+from .dynamics.sections import Poincare as Poincare
+from .dynamics.sections import Stroboscopic as Stroboscopic
+from .dynamics.systems.flows import Flow as Flow
+from .dynamics.systems.flows import Kick as Kick
+from .dynamics.systems.flows import Reset as Reset
+from .dynamics.systems.flows import exprel as exprel
+from .dynamics.systems.maps import Map as Map
+from .dynamics.systems.media import Medium as Medium
+from .dynamics.systems.switches import switch as switch
+from .dynamics.systems.system import Defaults as Defaults
+from .dynamics.systems.system import Threshold as Threshold
+from .explorer import explore as explore
+from .files.export import export as export
+from .files.loading import load as load
+from .files.responses import read_response as read_response
+from .fitting.tuning import tune as tune
+from .measures.attractors import attractors as attractors
+from .measures.conduction import Conduction as Conduction
+from .measures.extrema import Extrema as Extrema
+from .measures.lyapunov import Lyapunov as Lyapunov
+from .measures.lyapunov import Spectrum as Spectrum
+from .measures.measure import Measure as Measure
+from .measures.orbit.final import FinalState as FinalState
+from .measures.orbit.observe import Observe as Observe
+from .measures.orbit.simulate import simulate as simulate
+from .measures.patterns import Locking as Locking
+from .measures.patterns import Signature as Signature
+from .measures.period import Period as Period
+from .measures.period import Rotation as Rotation
+from .measures.regime import Regime as Regime
+from .measures.samples import Samples as Samples
+from .measures.spikes import Spikes as Spikes
+from .models.ions import nernst_planck_flux as nernst_planck_flux
+from .models.ions import nernst_potential as nernst_potential
+from .phase.isochrons import AsymptoticPhase as AsymptoticPhase
+from .phase.isochrons import isochrons as isochrons
+from .phase.measured import MeasuredResponse as MeasuredResponse
+from .phase.network import Network as Network
+from .phase.response import PhaseResponse as PhaseResponse
+from .phase.ring import ring as ring
+from .phase.synapses import AlphaSynapse as AlphaSynapse
+from .phase.synapses import Synapse as Synapse
+from .phase.synchrony import CriticalSpeed as CriticalSpeed
+from .phase.waves import Waves as Waves
+from .plotting import plot as plot
+from .scanning import estimate as estimate
+from .scanning import scan as scan
