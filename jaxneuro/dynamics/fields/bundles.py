@@ -5,20 +5,25 @@ take minutes to compile. Each variable in the bundle keeps its own size, so no t
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.aliases import PyTree
 from ...numerics.vectors import Vector
 from ..systems.space import Reader, Space
+from ..systems.switches import Held
 from .rerolling import Rerolled
 
 #: Fewer than this run faster as separate numbers, and compile soon enough.
 FEWEST = 24
 #: A field of fewer equations runs faster as it is written, and compiles soon enough.
 LONG_FIELD = 1500
+
+#: The field, the levels of the switches, and by number the levels of the resets that hold a switch.
+Evaluation = tuple[Vector, tuple[Array, ...], dict[int, Array]]
+Evaluate = Callable[[Array, Vector, Held], Evaluation]
 
 
 def candidates(space: Space, apart: Sequence[str]) -> list[int]:
@@ -58,29 +63,29 @@ class Bundled(Space):
         parts = dict(zip((*self._apart, *self.members), (*x[:-1], *_elements(x[-1])), strict=True))
         return tuple(parts[i] for i in range(len(parts)))
 
-    def pack(self, x: Vector) -> Any:
+    def pack(self, x: Vector) -> PyTree:
         return self.whole.pack(self.spread(x))
 
-    def unpack(self, state: Any, source: str) -> Vector:
+    def unpack(self, state: PyTree, source: str) -> Vector:
         return self.gather(self.whole.unpack(state, source))
 
-    def rerolled(self, evaluate: Callable[..., Any], t: Array, x: Vector, sides: Any) -> Any:
+    def rerolled(self, evaluate: Evaluate, t: Array, x: Vector, sides: Held) -> Evaluation:
         """`Equations.evaluate` of the whole space, with alike cells computed together."""
         apart, scalar = dict(zip(self._apart, x[:-1], strict=True)), jax.ShapeDtypeStruct((), x[-1].dtype)
         args = (t, tuple(apart.get(i, scalar) for i in range(len(self.whole.names))), sides)
         closed, shapes = jax.make_jaxpr(evaluate, return_shape=True)(*args)
         if len(closed.jaxpr.eqns) < LONG_FIELD:
-            rate, *levels = jax.jit(evaluate)(t, self.spread(x), sides)
-            return self.gather(rate), *levels
+            rate, switches, resets = jax.jit(evaluate)(t, self.spread(x), sides)
+            return self.gather(rate), switches, resets
         given = {i: leaf for i, leaf in enumerate(jax.tree.leaves(args)) if leaf is not scalar}
         values = Rerolled(closed, [1 + i for i in self.members], x[-1], given)
         rate, *levels = jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars)
         bundle = values.stacked([rate[i] for i in self.members])
         own = jax.tree.map(lambda atom: jnp.asarray(values.one(atom)), ([rate[i] for i in self._apart], *levels))
-        return (*own[0], jnp.asarray(bundle)), *own[1:]
+        return (*own[0], jnp.asarray(bundle)), own[1], own[2]
 
     def reader(self, name: str | None = None) -> Reader:
-        """One in the bundle has no place of its own, like an auxiliary variable."""
+        """A variable in the bundle has no place of its own, like an auxiliary variable."""
         own = self.whole.reader(name)
         if own.place in self.members:
             index = self.members.index(own.place)

@@ -3,13 +3,14 @@
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
+from ...core.aliases import PyTree
 from ...core.compilation import part_of
 from ...core.errors import InputError
 from ...core.parameters import name_of
@@ -20,40 +21,40 @@ from ..systems.scales import magnitudes
 from ..systems.space import Space
 from ..systems.switches import Held, Sides, with_sides
 from . import bundles
+from .bundles import Evaluate, Evaluation
 from .inspection import Findings, inspect
 from .terms import Term, read_terms
 
 
-def _traced_once(compiled: Callable[..., Any]) -> Callable[..., Any]:
-    """For a field that has no switches, to hold none of them is to leave them free."""
+def _traced_once(compiled: Evaluate) -> Evaluate:
+    """No sides, `()`, and free sides, None, mean the same without switches. Passing both as None saves a trace."""
     return lambda t, x, sides: compiled(t, x, sides or None)
 
 
 class Equations:
+    # A user's `Measure` may reach this under the name that it was released with.
     gauges = renamed("guards")
 
     def __init__(self, model: Flow, section: Reset | None = None, held: Array | None = None) -> None:
         """Where `held` is not NaN, the field and the thresholds see that time in place of the true one."""
         self.model, self.space, self.held = model, Space(model), held
         events = model.events()
-        if (
-            isinstance(events, Reset | Kick)
-            or not isinstance(events, tuple | list)
-            or not all(isinstance(e, Reset | Kick) for e in events)
-        ):
+        is_list = isinstance(events, tuple | list) and not isinstance(events, Reset | Kick)
+        if not (is_list and all(isinstance(event, Reset | Kick) for event in events)):
             raise InputError(f"{name_of(model)}.events must return a list of Reset and Kick")
         #: The section, if there is one, is the first reset. It changes nothing, and ends the run.
         self.section = section is not None
         self.resets = [event for event in (section, *events) if isinstance(event, Reset)]
         self.kicks = [event for event in events if isinstance(event, Kick)]
+        self.events: list[Reset | Kick] = [*self.resets, *self.kicks]
         declared = model.drive_period()
-        #: (first, every) of each clock: those of the kicks, after that of a declared drive. The first beats.
+        #: (first, every) of each clock: that of a declared drive, then the kicks'. The first marks the beats.
         self.timers = [(real(k.first), real(k.every)) for k in self.kicks]
         self.timers[:0] = [] if declared is None else [(real(declared), real(declared))]
         self._function = self._evaluate  # one object, so that JAX traces it once for all its uses
         #: The same as `evaluate`, in the form in which the model has it, which is what is inspected.
         self.as_written = self.evaluate = _traced_once(jax.jit(self._function))
-        #: Its last two results.
+        #: Only the levels, of the switches and of the resets that hold one.
         self.levels = part_of(self.as_written, lambda results: results[1:])
 
     def bundled(self, apart: Sequence[str]) -> "Equations":
@@ -68,9 +69,9 @@ class Equations:
             return self
         other, space = copy.copy(self), bundles.Bundled(self.space, members)
 
-        def as_written(t: Array, x: Vector, sides: Held) -> Any:
-            rate, *levels = self.evaluate(t, space.spread(x), sides)
-            return space.gather(rate), *levels
+        def as_written(t: Array, x: Vector, sides: Held) -> Evaluation:
+            rate, switches, resets = self.evaluate(t, space.spread(x), sides)
+            return space.gather(rate), switches, resets
 
         other.space, other.as_written = space, as_written
         other.evaluate = _traced_once(jax.jit(functools.partial(space.rerolled, self._function)))
@@ -81,12 +82,11 @@ class Equations:
     def holding(self) -> list[int]:
         """The resets whose `when` has a switch in it."""
 
-        def levels(reset: Reset) -> Any:
-            return jax.eval_shape(
-                lambda t, x: with_sides(lambda: self._level(reset, t, x), None)[1], real(0), self.space.initial
-            )
+        def levels(reset: Reset, t: Array, x: Vector) -> tuple[Array, ...]:
+            return with_sides(lambda: self._level(reset, t, x), None)[1]
 
-        return [i for i, reset in enumerate(self.resets) if levels(reset)]
+        start = real(0), self.space.initial
+        return [i for i, reset in enumerate(self.resets) if jax.eval_shape(functools.partial(levels, reset), *start)]
 
     def _time(self, t: Array) -> Array:
         return t if self.held is None else jnp.where(jnp.isnan(self.held), t, self.held)
@@ -97,11 +97,10 @@ class Equations:
             raise InputError("the `when` of a Reset must give one number that rises through zero, such as s.v - 30")
         return real(level)
 
-    def _evaluate(self, t: Array, x: Vector, sides: Held) -> tuple[Vector, tuple[Array, ...], dict[int, Array]]:
-        """The field, the levels of the switches, and those of the resets that hold a switch."""
+    def _evaluate(self, t: Array, x: Vector, sides: Held) -> Evaluation:
         holding = self.holding
 
-        def both() -> Any:
+        def both() -> tuple[PyTree, dict[int, Array]]:
             rate = self.model.field(self._time(t), self.space.pack(x))
             return rate, {i: self._level(self.resets[i], t, x) for i in holding}
 
@@ -130,8 +129,8 @@ class Equations:
         return len(jax.eval_shape(self.sides, real(0), self.space.initial))
 
     @functools.cached_property
-    def _traced(self) -> Any:
-        def everything(t: Array, x: Vector, sides: Sides) -> Any:
+    def _traced(self) -> ClosedJaxpr:
+        def everything(t: Array, x: Vector, sides: Sides) -> tuple[Evaluation, list[Array]]:
             return self.as_written(t, x, sides), [guard(t, x) for guard in self.guards(sides)[self.section :]]
 
         return jax.make_jaxpr(everything)(real(0), self.space.initial, (jnp.array(True),) * self.switches)
@@ -147,23 +146,20 @@ class Equations:
     def free_terms(self, jumps: bool = False) -> list[Term]:
         """The field, the levels of the resets and perhaps each event's new state, with switches as comparisons."""
 
-        def everything(t: Array, x: Vector) -> Any:
-            events: list[Reset | Kick] = [*self.resets, *self.kicks] if jumps else []
+        def everything(t: Array, x: Vector) -> tuple[Vector, list[Array], list[Vector]]:
             levels = [guard(t, x) for guard in self.guards(())]
-            return self.as_written(t, x, None)[0], levels, [self.jump(event, t, x) for event in events]
+            return self.as_written(t, x, None)[0], levels, [self.jump(event, t, x) for event in self.events if jumps]
 
-        return read_terms(jax.make_jaxpr(everything)(real(0), self.space.initial))
+        return self._terms(everything)
+
+    def _terms(self, function: Callable[[Array, Vector], object]) -> list[Term]:
+        return read_terms(jax.make_jaxpr(function)(real(0), self.space.initial))
 
     @functools.cached_property
     def has_timed_jumps(self) -> bool:
         """Whether what a kick does depends on the time. A reset that reads it is only noting when it fired."""
-
-        def jumps(t: Array, x: Vector) -> list[Vector]:
-            return [self.jump(kick, t, x) for kick in self.kicks]
-
-        return bool(self.kicks) and any(
-            term.timed for term in read_terms(jax.make_jaxpr(jumps)(real(0), self.space.initial))
-        )
+        terms = self._terms(lambda t, x: [self.jump(kick, t, x) for kick in self.kicks]) if self.kicks else []
+        return any(term.timed for term in terms)
 
     def timed_terms(self) -> list[Term]:
         """Those of the field, the thresholds and the kicks that depend on the time."""
@@ -185,8 +181,8 @@ class Equations:
 
     def event_sizes(self) -> Array:
         """For each variable, the largest value that an event gives it or needs of it, judged from the start."""
-        t, x, events = real(0), self.space.initial, list[Reset | Kick]([*self.resets, *self.kicks])
-        sizes = [magnitudes(self.space, self.jump(event, t, x)) for event in events]
+        t, x = real(0), self.space.initial
+        sizes = [magnitudes(self.space, self.jump(event, t, x)) for event in self.events]
         for guard in self.guards(())[self.section :]:
             level, gradient = jax.value_and_grad(guard, 1)(t, x)
             slopes = magnitudes(self.space, gradient)

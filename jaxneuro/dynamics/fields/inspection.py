@@ -1,10 +1,15 @@
-"""Reads a traced field for two things that its author need not declare."""
+"""Reads off a traced field whether it depends on the time, and whether it may jump without a `switch`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from jax.extend import core
 
+from .terms import Atom
+
 _STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"}
+#: The mark of a value that depends on the marked inputs through one of those. It outranks 0 and 1.
+_STEPPED = 2
 
 
 class Findings(NamedTuple):
@@ -14,21 +19,21 @@ class Findings(NamedTuple):
     stepped: bool
 
 
-def inspect(jaxpr: Any, variables: int) -> Findings:
+def inspect(jaxpr: core.Jaxpr, variables: int) -> Findings:
     """For a traced function of the time, `variables` state variables, and anything else after them."""
     count = len(jaxpr.invars)
     timed = _follow(jaxpr, [int(i == 0) for i in range(count)])
-    return Findings(any(timed), 2 in _follow(jaxpr, [int(i <= variables) for i in range(count)]))
+    return Findings(any(timed), _STEPPED in _follow(jaxpr, [int(i <= variables) for i in range(count)]))
 
 
-def _follow(jaxpr: Any, inputs: list[int]) -> list[int]:
-    """For each output: 0 if it does not depend on the marked inputs, 1 if it does, 2 if through a step.
+def _follow(jaxpr: core.Jaxpr, inputs: list[int]) -> list[int]:
+    """For each output: 0 if it does not depend on the marked inputs, 1 if it does, `_STEPPED` if through a step.
 
     A compiled function whose name begins with `_smooth` vouches that its pieces join smoothly.
     """
     marks = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atoms: Any) -> list[int]:
+    def read(atoms: Sequence[Atom]) -> list[int]:
         return [0 if isinstance(atom, core.Literal) else marks.get(atom, 0) for atom in atoms]
 
     for eqn in jaxpr.eqns:
@@ -36,6 +41,7 @@ def _follow(jaxpr: Any, inputs: list[int]) -> list[int]:
         if eqn.primitive.name in ("jit", "pjit") and not eqn.params["name"].startswith("_smooth"):
             results = _follow(next(iter(core.jaxprs_in_params(eqn.params))), given)
         else:
-            results = [2 if any(given) and eqn.primitive.name in _STEPS else max(given, default=0)] * len(eqn.outvars)
+            mark = _STEPPED if any(given) and eqn.primitive.name in _STEPS else max(given, default=0)
+            results = [mark] * len(eqn.outvars)
         marks.update(zip(eqn.outvars, results, strict=True))
     return read(jaxpr.outvars)

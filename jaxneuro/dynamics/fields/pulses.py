@@ -31,6 +31,8 @@ _SHARP_POWER = 16
 _ACTIVE = 2.0
 #: A step ends this share beyond a corner, so that its last stage sees the other side.
 _OVERSHOOT = 1e-6
+#: The phase that a step may cover of a sine: an eighth of its period, as for a declared drive.
+_PHASE_STEP = math.pi / 4
 
 
 class Pulses:
@@ -61,15 +63,15 @@ def _kind(term: Term) -> str:
     for kind, names in (("saturating", _SATURATING), ("corner", _CORNERS), ("stair", _STAIRS), ("wave", _WAVES)):
         if term.name in names:
             return kind
-    if term.name == "pow" or (term.name == "integer_pow" and abs(term.equation.params["y"]) >= _SHARP_POWER):
+    if term.name == "pow" or abs(term.power) >= _SHARP_POWER:
         return "saturating"
-    inverse = term.name == "integer_pow" and term.equation.params["y"] < 0
-    return "pole" if inverse or (term.name == "div" and term.operands[1].timed) else ""
+    return "pole" if term.power < 0 or (term.name == "div" and term.operands[1].timed) else ""
 
 
 def _argument(term: Term, operands: list[Array]) -> Array:
+    """The number near whose zero the term acts, or for a stair near whose whole values. A power uⁿ acts at |u| = 1."""
     if term.name in ("pow", "integer_pow") and _kind(term) == "saturating":
-        return (abs(operands[0]) - 1) * (operands[1] if term.name == "pow" else term.equation.params["y"])
+        return (abs(operands[0]) - 1) * (operands[1] if term.name == "pow" else term.power)
     if term.name == "div":
         return operands[1]
     if term.name == "rem":
@@ -78,8 +80,12 @@ def _argument(term: Term, operands: list[Array]) -> Array:
 
 
 def _limit(kind: str, u: Array, slope: Array, bend: Array) -> Array:
+    """The longest step for an argument u with these two time derivatives.
+
+    It ends just beyond a corner or a stair, and goes at most halfway to a pole or to where a saturating function acts.
+    """
     if kind == "wave":
-        return math.pi / 4 / abs(slope)
+        return _PHASE_STEP / abs(slope)
     if kind == "stair":
         return (1 + _OVERSHOOT) * jnp.where(slope > 0, jnp.floor(u) + 1 - u, u - jnp.ceil(u) + 1) / abs(slope)
     closing, curving = jnp.where(u > 0, -slope, slope), jnp.maximum(jnp.where(u > 0, -bend, bend), 0)

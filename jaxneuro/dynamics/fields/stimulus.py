@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.aliases import Flag
 from ...core.precision import epsilon
 from ...numerics.vectors import choose, real, some
 from .equations import Equations
@@ -23,7 +24,10 @@ from .terms import Term, below, evaluate
 _MOST_HARMONICS = 12
 #: A kick whose first comes this much sooner than its second is meant to happen once.
 _ONCE = 1e-3
-#: Most terms have none. Being known while tracing, it adds nothing to the program.
+#: The roundings within which a ratio of periods is whole, and within which a difference is zero. A period has been
+#: through several operations, a difference through few.
+_RATIO_ROUNDINGS, _ZERO_ROUNDINGS = 100, 8
+#: The period of a term that has none, as most do. Being known while tracing, it adds nothing to the program.
 _NO_PERIOD = cast(Array, np.float32(0))
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _SAME = {"convert_element_type", "copy", "copy_p", "stop_gradient"}
@@ -68,7 +72,7 @@ class _Form(NamedTuple):
         return (self.slope == 0) & (self.period == 0) & ~self.irregular
 
 
-def _constant(zero: Array | bool = False, late: Array | bool = False) -> _Form:
+def _constant(zero: Flag = False, late: Flag = False) -> _Form:
     no = jnp.array(False)
     return _Form(real(0), _NO_PERIOD, no, jnp.asarray(zero), jnp.asarray(late), no, no)
 
@@ -80,12 +84,16 @@ def _common(a: Array, b: Array) -> Array:
     long, short = jnp.maximum(a, b), jnp.minimum(a, b)
     multiples = long * jnp.arange(1, _MOST_HARMONICS + 1)
     counts = multiples / jnp.where(short > 0, short, 1)
-    least = jnp.where(abs(counts - jnp.round(counts)) <= 100 * epsilon() * counts, multiples, jnp.inf).min()
+    whole = abs(counts - jnp.round(counts)) <= _RATIO_ROUNDINGS * epsilon() * counts
+    least = jnp.where(whole, multiples, jnp.inf).min()
     return jnp.where(short == 0, long, jnp.where(jnp.isfinite(least), least, jnp.nan))
 
 
 def _joined(forms: Sequence[_Form], slope: Array | None = None, period: Array | None = None) -> _Form:
-    """Any function of the forms. With `slope` it is one that handles theirs, and it may add a period."""
+    """The form of an arbitrary function of these forms, which may add a `period` of its own.
+
+    An operand that grows with the time makes it irregular, unless the caller has worked out the result's `slope`.
+    """
     common = functools.reduce(_common, [form.period for form in forms] + ([] if period is None else [period]))
     irregular = jnp.isnan(common) | jnp.array([f.irregular | ((f.slope != 0) & (slope is None)) for f in forms]).any()
     late, switched = (jnp.array(flags).any() for flags in zip(*((f.late, f.switched) for f in forms), strict=True))
@@ -98,7 +106,7 @@ class _Reading:
     def __init__(self, outputs: Sequence[Term], state: Sequence[Array], window: Array) -> None:
         self.window, self.values = window, evaluate(outputs, [window / 2, *state])
         self.forms: dict[Term, _Form] = {}
-        self.zeros: dict[Term, Array | bool] = {}
+        self.zeros: dict[Term, Flag] = {}
         for term in below(outputs):
             if not term.timed:
                 self.zeros[term] = self._vanishes(term)
@@ -107,7 +115,7 @@ class _Reading:
             vanishes = not term.has_state and form.constant & (self.values[term] == 0).all()
             self.forms[term] = form._replace(zero=form.zero | vanishes)
 
-    def _vanishes(self, term: Term) -> Array | bool:
+    def _vanishes(self, term: Term) -> Flag:
         if not term.has_state:
             return jnp.all(self.values[term] == 0)
         factors = term.operands[: {"mul": 2, "div": 1, "neg": 1}.get(term.name, 0)]
@@ -143,13 +151,13 @@ class _Reading:
             either = choose(low == high, _constant(), _joined(forms))._replace(zero=forms[1].zero & forms[2].zero)
             return choose(jnp.isnan(chooser), either, chosen._replace(late=chosen.late | first.late))
         joined = _joined([form for form, operand in zip(forms, term.operands, strict=True) if operand.timed])
-        even = name in ("abs", "square", "cosh") or (name == "integer_pow" and term.equation.params["y"] % 2 == 0)
+        even = name in ("abs", "square", "cosh") or term.power % 2 == 0
         return joined._replace(period=jnp.where(first.odd, joined.period / 2, joined.period)) if even else joined
 
     def _sum(self, forms: list[_Form], sign: int) -> _Form:
         a, b = forms
         slope = a.slope + sign * b.slope
-        slope = jnp.where(abs(slope) <= 8 * epsilon() * abs(a.slope), 0, slope)  # as in t − T·floor(t/T)
+        slope = jnp.where(abs(slope) <= _ZERO_ROUNDINGS * epsilon() * abs(a.slope), 0, slope)  # as in t − T·floor(t/T)
         return _joined(forms, slope)._replace(zero=a.zero & b.zero, odd=(a.odd & b.zero) | (a.zero & b.odd))
 
     def _product(self, term: Term, forms: list[_Form]) -> _Form:
@@ -176,16 +184,13 @@ class _Reading:
         return form._replace(odd=moving & (first.period == 0) & (term.name in ("sin", "cos")))
 
     def _comparison(self, term: Term, forms: list[_Form]) -> _Form:
-        """One that keeps its value throughout the window is a constant."""
+        """A comparison that keeps its value throughout the window is a constant."""
         level, (a, b) = self._sum(forms, -1), (real(self.values[operand]) for operand in term.operands)
         straight = (level.slope != 0) & (level.period == 0) & ~level.irregular
         crossing = self.window / 2 - (a - b) / jnp.where(straight, level.slope, 1)
-        outside = straight & ((crossing <= 8 * epsilon() * self.window) | (crossing > self.window))
-        return choose(
-            outside,
-            _constant(late=level.late | (crossing > self.window)),
-            _joined([level])._replace(switched=level.switched | straight),
-        )
+        outside = straight & ((crossing <= _ZERO_ROUNDINGS * epsilon() * self.window) | (crossing > self.window))
+        constant = _constant(late=level.late | (crossing > self.window))
+        return choose(outside, constant, _joined([level])._replace(switched=level.switched | straight))
 
 
 def stimulus_of(equations: Equations, window: Array) -> Stimulus:

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from jax import Array
 from jax.extend import core
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat", "remat2"}
+
+#: An operand of an equation in a jaxpr.
+Atom = core.Var | core.Literal
 
 
 @dataclass(eq=False)
@@ -20,9 +23,14 @@ class Term:
     operands: Sequence["Term"] = ()
     #: The numbers of the inputs that it depends on. The time is input 0.
     inputs: frozenset[int] = frozenset()
-    equation: Any = None
+    equation: core.JaxprEqn | None = None
     #: Which of its equation's results it is, the number of an input, or the value of a constant.
     detail: Any = None
+
+    @property
+    def power(self) -> int:
+        """The exponent of an `integer_pow`, and 1 for any other term."""
+        return self.equation.params["y"] if self.equation and self.name == "integer_pow" else 1
 
     @property
     def timed(self) -> bool:
@@ -33,23 +41,24 @@ class Term:
         return bool(self.inputs - {0})
 
 
-def read_terms(closed: Any) -> list[Term]:
+def literal_value(atom: core.Literal) -> np.ndarray:
+    aval: Any = atom.aval  # JAX declares only the base class, which has no dtype
+    return np.asarray(atom.val, aval.dtype)
+
+
+def read_terms(closed: core.ClosedJaxpr) -> list[Term]:
     """The outputs of a closed jaxpr."""
     inputs = [Term("input", inputs=frozenset({i}), detail=i) for i in range(len(closed.jaxpr.invars))]
     return _inline(closed, inputs)
 
 
-def _inline(function: Any, arguments: Sequence[Term]) -> list[Term]:
-    jaxpr = getattr(function, "jaxpr", function)
+def _inline(function: core.ClosedJaxpr | core.Jaxpr, arguments: Sequence[Term]) -> list[Term]:
+    jaxpr, consts = (function.jaxpr, function.consts) if isinstance(function, core.ClosedJaxpr) else (function, [])
     known = dict(zip(jaxpr.invars, arguments, strict=True))
-    known |= {
-        v: Term("constant", detail=c) for v, c in zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True)
-    }
+    known |= {v: Term("constant", detail=c) for v, c in zip(jaxpr.constvars, consts, strict=True)}
 
-    def read(atom: Any) -> Term:
-        if isinstance(atom, core.Literal):
-            return Term("constant", detail=np.asarray(atom.val, cast(Any, atom.aval).dtype))
-        return known[atom]
+    def read(atom: Atom) -> Term:
+        return Term("constant", detail=literal_value(atom)) if isinstance(atom, core.Literal) else known[atom]
 
     for equation in jaxpr.eqns:
         operands, name = [read(atom) for atom in equation.invars], equation.primitive.name

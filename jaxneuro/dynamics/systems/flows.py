@@ -2,17 +2,23 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from ...core.aliases import PyTree, Real
 from ...numerics.vectors import Vector
 from .system import Defaults, System
 
-#: A number that depends on the time and the state. An event is its rise through zero.
+#: An event function: a number that depends on the time and the state. The event is its rise through zero.
 Guard = Callable[[Array, Vector], Array]
+
+#: Below these, in float64 and in float32, `exprel` is its Taylor series, since the quotient's derivatives cancel near
+#: 0. The first term that is left out, x⁷/8!, is then below rounding.
+_SERIES, _SINGLE_SERIES = 0.01, 0.3
 
 
 class Reset(NamedTuple):
@@ -22,8 +28,8 @@ class Reset(NamedTuple):
     the threshold is reset at once, unless `at_start` is False.
     """
 
-    when: Callable[[Array, Any], Any]
-    to: Callable[[Array, Any], Any]
+    when: Callable[[Array, PyTree], Real]
+    to: Callable[[Array, PyTree], PyTree]
     spike: bool = True
     at_start: bool = True
 
@@ -31,9 +37,9 @@ class Reset(NamedTuple):
 class Kick(NamedTuple):
     """At the times `first`, `first + every`, … the state becomes `to(t, s)`."""
 
-    every: Any
-    to: Callable[[Array, Any], Any]
-    first: Any = 0.0
+    every: Real
+    to: Callable[[Array, PyTree], PyTree]
+    first: Real = 0.0
 
 
 class Flow(System):
@@ -46,22 +52,22 @@ class Flow(System):
     defaults: ClassVar[Defaults] = Defaults(transient=500, duration=1000)
 
     @abc.abstractmethod
-    def field(self, t: Array, s: Any) -> Any:
+    def field(self, t: Array, s: PyTree) -> PyTree:
         """The time derivative of the state `s`."""
 
     def events(self) -> Sequence[Reset | Kick]:
         return ()
 
-    def drive_period(self) -> Any:
+    def drive_period(self) -> Real | None:
         """The period of the forcing, if the field has one. A `Kick` needs no such declaration."""
         return None
 
-    def fastest_decay(self) -> Any:
+    def fastest_decay(self) -> Real | None:
         """The largest rate at which a perturbation decays, if it is known. Fixed steps too long for it are refused."""
         return None
 
 
-def exprel(x: Any) -> Array:
+def exprel(x: ArrayLike) -> Array:
     """(exp x − 1)/x, with the right value and derivatives at 0.
 
     A gating rate such as 0.1 (V + 40)/(1 − exp(−(V + 40)/10)) is `1 / exprel(-(V + 40) / 10)`.
@@ -69,9 +75,10 @@ def exprel(x: Any) -> Array:
     return _smooth_exprel(jnp.asarray(x, jnp.result_type(x, 1.0)))
 
 
+# The prefix `_smooth` tells `fields.inspection` that the comparison inside is no jump.
 @jax.jit
 def _smooth_exprel(x: Array) -> Array:
-    small = abs(x) < (0.01 if x.dtype == jnp.float64 else 0.3)
+    small = abs(x) < (_SERIES if x.dtype == jnp.float64 else _SINGLE_SERIES)
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
     series = 1 + near * (1 / 2 + near * (1 / 6 + near * (1 / 24 + near * (1 / 120 + near * (1 / 720 + near / 5040)))))
     return jnp.where(small, series, jnp.expm1(far) / far)

@@ -1,8 +1,9 @@
 """Systems in discrete time."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from ...core.aliases import Flag, PyTree, Real
 from .system import System
 
 
@@ -15,9 +16,9 @@ class Map(System):
     time_unit: ClassVar[str] = "step"
 
     @abc.abstractmethod
-    def step(self, s: Any) -> Any:
+    def step(self, s: PyTree) -> PyTree:
         """The state after `s`. An angle is returned unreduced, so that its turns can be counted."""
 
-    def fires(self, s: Any) -> Any:
+    def fires(self, s: PyTree) -> Flag | Real:
         """Whether, or how many times, the step from `s` spikes. Optional; see also `spike`."""
         raise NotImplementedError

@@ -17,29 +17,32 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ...core.aliases import Real
 from ...numerics.vectors import Vector, real
 from .space import Space
 
 #: One number for each part of the state, or for each variable in a bundle. It is a Python float if the model declares
 #: it, and then costs no arithmetic.
-Sizes = tuple[float | Array, ...]
+Sizes = tuple[Real, ...]
 
 #: A unit lies within these multiples of the size. The absolute tolerance is a thousandth of the unit times the
 #: relative one, so even at the upper end it is stricter than the relative tolerance of the whole variable.
 _LEAST_UNIT, _GREATEST_UNIT = 1e-3, 1e2
-#: The shares of the run at which the field is probed. Each probe also carries sizes one link further along a chain of
-#: variables that start at zero.
+#: The shares of the run at which the field is probed. They are not round, so as to miss the zeros of a forcing. Each
+#: probe also carries sizes one link further along a chain of variables that start at zero.
 _PROBE_TIMES = (0.0, 0.0137, 0.137, 0.618)
 #: Later probes move the state by this share of its size, so that a product of two zeros shows its coupling.
 _NUDGE = 0.05
 #: A variable with next to no decay of its own would seem to grow for ever. It is given this share of the fastest rate.
 _SLOWEST_RATE = 1e-3
+#: The golden section. Its multiples make weights that are all different, so that symmetric terms do not cancel.
+GOLDEN = 0.618
 
 
 class Scales(NamedTuple):
     sizes: Sizes
     #: About the fastest rate of a flow at its start, or 0 if that is not known.
-    rate: float | Array
+    rate: Real
 
 
 def declared_sizes(space: Space) -> list[float | None]:
@@ -77,9 +80,8 @@ def of_map(space: Space, step: Callable[[Vector], Vector]) -> Scales:
         return x, jnp.where((i == 0) | (seen[1] == 0), jnp.maximum(seen[1], magnitudes(space, x)), seen[1])
 
     start = lax.stop_gradient(space.initial)
-    return Scales(
-        _unless_declared(space, lax.fori_loop(0, len(_PROBE_TIMES), probe, (start, magnitudes(space, start)))[1]), 0.0
-    )
+    _, found = lax.fori_loop(0, len(_PROBE_TIMES), probe, (start, magnitudes(space, start)))
+    return Scales(_unless_declared(space, found), 0.0)
 
 
 def of_flow(
@@ -91,7 +93,7 @@ def of_flow(
     start, count = lax.stop_gradient(space.initial), len(space.whole.names)
     others = ~jnp.eye(count, dtype=bool)
     # Unequal weights, so that the terms of a stencil do not cancel.
-    weights = [real(0.5 + 0.5 * (0.618 * np.arange(1, x.size + 1) % 1).reshape(x.shape)) for x in start]
+    weights = [real(0.5 + 0.5 * (GOLDEN * np.arange(1, x.size + 1) % 1).reshape(x.shape)) for x in start]
 
     def probe(i: Array, seen: tuple[Array, Array]) -> tuple[Array, Array]:
         sizes, t = seen[0], real(_PROBE_TIMES)[i] * horizon
@@ -141,7 +143,8 @@ def widened(space: Space, sizes: Sizes, seen: Sequence[Array]) -> Sizes:
     return tuple(size if isinstance(size, float) else jnp.maximum(size, shown[i]) for i, size in pairs)
 
 
-def unit_for(size: float | Array) -> float | Array:
+def unit_for(size: Real) -> Real:
+    """The number nearest to 1 that the size allows, rounded down to a power of two."""
     if isinstance(size, float):
         return 2.0 ** math.floor(math.log2(min(max(1, _LEAST_UNIT * size), _GREATEST_UNIT * size)))
     unit = jnp.clip(1, _LEAST_UNIT * size, _GREATEST_UNIT * size)

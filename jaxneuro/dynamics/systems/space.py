@@ -1,14 +1,15 @@
 """A model's state as a flat tuple of real arrays, and the variables that are read off it."""
 
 import warnings
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from collections.abc import Callable, Container
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.aliases import PyTree
 from ...core.errors import InputError, unknown
 from ...core.parameters import is_complex, name_of, spelled
 from ...numerics.vectors import Vector, real
@@ -36,15 +37,11 @@ class Space:
         self.model = model
         named, self._tree = jax.tree.flatten_with_path(model.starting_state())
         #: The model's own variables: their names and shapes, and which are complex.
-        self._shapes = [
-            (jax.tree_util.keystr(path, simple=True, separator=".") or "state", np.shape(x)) for path, x in named
-        ]
+        names = [jax.tree_util.keystr(path, simple=True, separator=".") or "state" for path, _ in named]
+        self._shapes = [(name, np.shape(x)) for name, (_, x) in zip(names, named, strict=True)]
         self._complex = [is_complex(x) for _, x in named]
-        self.names = [
-            name + part
-            for (name, _), both in zip(self._shapes, self._complex, strict=True)
-            for part in ((".real", ".imag") if both else ("",))
-        ]
+        suffixes = [(".real", ".imag") if both else ("",) for both in self._complex]
+        self.names = [name + suffix for name, own in zip(names, suffixes, strict=True) for suffix in own]
         self.initial = self._parts([x for _, x in named])
         if not named:
             raise InputError(f"the state of {name_of(model)} has no variables")
@@ -59,7 +56,7 @@ class Space:
         #: Where each part is found in an array that has one number for each variable.
         self.slots: list[int | slice] = list(range(len(self.names)))
 
-    def output_names(self, taken: Collection[str] = ()) -> list[str]:
+    def output_names(self, taken: Container[str] = ()) -> list[str]:
         """The variables as a result calls them. A name that another output has gets the suffix `_state`."""
         return [name + "_state" * (name in taken or name == "status") for name in self.whole.names]
 
@@ -67,31 +64,26 @@ class Space:
         """The state in the `whole` space."""
         return x
 
-    def pack(self, x: Vector) -> Any:
+    def pack(self, x: Vector) -> PyTree:
         parts = iter(x)
         own = [lax.complex(real(next(parts)), real(next(parts))) if both else next(parts) for both in self._complex]
         return jax.tree.unflatten(self._tree, own)
 
-    def _parts(self, variables: list[Any]) -> Vector:
+    def _parts(self, variables: list[Array]) -> Vector:
         pairs = zip(variables, self._complex, strict=True)
         parts = ((jnp.real(x), jnp.imag(x)) if both else (x.real if is_complex(x) else x,) for x, both in pairs)
         return tuple(real(part) for own in parts for part in own)
 
-    def unpack(self, state: Any, source: str) -> Vector:
+    def unpack(self, state: PyTree, source: str) -> Vector:
         """What the model's function `source` returned, checked against the state."""
         parts, tree = jax.tree.flatten(state)
         shapes, expected = [np.shape(part) for part in parts], [shape for _, shape in self._shapes]
         plain = type(state) in (tuple, list) and isinstance(self.pack(self.initial), tuple | list)
-        alike = (
-            str(tree) == str(self._tree)
-            or (plain and len(state) == len(parts))
-            or (len(expected) == 1 and state is not None)
-        )
-        if (
-            not alike
-            or len(parts) != len(expected)
-            or any(s not in ((), e) for s, e in zip(shapes, expected, strict=True))
-        ):
+        # A plain tuple may stand for a NamedTuple, anything for a single variable, and a number for a whole array.
+        alike = str(tree) == str(self._tree) or (plain and len(state) == len(parts))
+        alike = alike or (len(expected) == 1 and state is not None)
+        fits = len(parts) == len(expected) and all(s in ((), e) for s, e in zip(shapes, expected, strict=True))
+        if not (alike and fits):
             got = "None" if state is None else f"a {type(state).__name__} with shapes {shapes}"
             wanted = ", ".join(f"{name}{list(shape) or ''}" for name, shape in self._shapes)
             raise InputError(

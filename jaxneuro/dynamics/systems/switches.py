@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.aliases import Real
 from ...core.errors import InputError
 from ...numerics.vectors import real
 
@@ -20,7 +21,7 @@ Held = Sides | Callable[[int, Array], Array] | None
 _tracing: ContextVar[tuple[Held, list[Array]] | None] = ContextVar("switches", default=None)
 
 
-def switch(level: Any, above: T, below: T) -> T:
+def switch(level: Real, above: T, below: T) -> T:
     """`above` where `level` > 0, otherwise `below`: a `jnp.where` that the solver knows about.
 
     Use it in `Flow.field` or a reset's `when`, with a level that is smooth in the time and the state. Each side must be

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
+from ...core.aliases import Flag, PyTree, Real
 from ...core.errors import InputError, check_number
 from ...core.model import Model
 from ...core.parameters import name_of
@@ -30,7 +31,7 @@ class Defaults:
 
     @property
     def adaptive_solver(self) -> str:
-        """Its own, unless that is of too low an order to meet a tolerance."""
+        """The solver for adaptive steps: the model's own, unless that is of too low an order to meet a tolerance."""
         return self.solver if self.solver and self.solver not in ("euler", "heun") else "tsit5"
 
 
@@ -55,8 +56,8 @@ class Threshold(NamedTuple):
     """A spike is an upward crossing of `level`. No other counts until the variable has been below `rearm`."""
 
     variable: str
-    level: Any
-    rearm: Any = None
+    level: Real
+    rearm: Real | None = None
 
 
 class System(Model):
@@ -80,7 +81,7 @@ class System(Model):
     #: Whether a map counts its steps in order to apply a stimulus. Its own times are then the experiment.
     counts_steps: ClassVar[bool] = False
 
-    def starting_state(self) -> Any:
+    def starting_state(self) -> PyTree:
         """Where an orbit starts, for a model that works that out from `initial` and its other parameters."""
         if not hasattr(self, "initial"):
             raise InputError(f"{name_of(self)} needs a field `initial` that holds its starting state")
@@ -90,10 +91,10 @@ class System(Model):
         """What counts as a spike, if it is the crossing of a level."""
         return None
 
-    def admits(self, s: Any) -> Any:
+    def admits(self, s: PyTree) -> Flag:
         """Whether an equilibrium at `s` is meaningful, for equations that also have spurious ones."""
         return True
 
-    def auxiliary(self, t: Array, s: Any) -> dict[str, Any]:
+    def auxiliary(self, t: Array, s: PyTree) -> Mapping[str, Real]:
         """Named functions of the state, which measures accept like state variables."""
         return {}
