@@ -1,11 +1,9 @@
-"""One step of a differential equation."""
+"""One step of a differential equation: the methods, their dense output, and the step-size controller."""
 
 from .method import Interpolant, Method, Trial, interpolate
 from .rosenbrock import RODAS4
-from .tableaux import DOP853, EULER, HEUN, RK4, TSIT5
+from .tableaux import METHODS, TSIT5
 
-METHODS: dict[str, Method] = {"tsit5": TSIT5, "dop853": DOP853, "rk4": RK4, "rodas4": RODAS4}
-METHODS |= {"euler": EULER, "heun": HEUN}
 #: "auto" starts with tsit5, and changes to rodas4 where the model is stiff.
 AUTO = "auto"
 SOLVERS = (AUTO, *METHODS)

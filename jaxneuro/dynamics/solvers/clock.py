@@ -1,9 +1,10 @@
-"""Time that keeps its accuracy over long runs. A plain float32 `t += 0.01` stops at 262144."""
+"""Time as a compensated (Kahan) sum, for long runs. A plain float32 `t += 0.01` stops at 262144."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
+from ...core.aliases import Real
 from ...numerics.vectors import real
 
 
@@ -17,7 +18,7 @@ class Clock(NamedTuple):
     def zero(cls, whole: bool = False) -> "Clock":
         return cls(real(0), None if whole else real(0))
 
-    def after(self, dt: Any) -> "Clock":
+    def after(self, dt: Real) -> "Clock":
         if self.rest is None:
             return Clock(self.t + dt, None)
         step = dt + self.rest

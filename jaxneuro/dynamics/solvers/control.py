@@ -1,12 +1,22 @@
-"""Step sizes: what was asked for, how they adapt, and when to give up."""
+"""The step-size controller: the tolerances of a run, the error norm, the next step, and when to give up.
+
+It is the elementary (integral) controller of Hairer, Nørsett and Wanner, section II.4. With `error` the local error
+estimate over the tolerance, in the maximum norm, a step is accepted if error ≤ 1. Either way the next one is
+
+    h · clip(safety · error^(−1/error_order), least factor, greatest factor).
+
+Nothing can raise an error inside a batch, so in place of a least step size the controller counts the attempts that
+make no progress. A point with too many in a row has stalled. The choice of a step is never differentiated.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import Tracer
 
+from ...core.aliases import Flag, Real
 from ...core.errors import InputError, unknown
 from ...core.precision import epsilon, is_double
 from ...core.renaming import renamed
@@ -17,46 +27,71 @@ from ..systems.system import Defaults, Solving
 from . import AUTO, METHODS, RODAS4, SOLVERS, TSIT5, Method, Trial, stiffness
 from .explicit import RungeKutta
 
-#: For a run of the model's default length. A longer one gets more in proportion.
-_MOST_STEPS = 10**7
-#: A point has stalled after this many attempts in a row at a pace that could never finish.
+#: The next step aims this far below the one that would just meet the tolerance, since a rejection wastes a whole step.
+_SAFETY = 0.9
+#: The bounds on the ratio of one step to the last. The error's power law holds only near the step that was tried.
+_LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 5
+#: The first step, as a share of the run. One that is too short costs little: nine steps can grow it a millionfold.
+_FIRST_STEP = 1e-6
+
+#: A step makes progress if `max_steps` of its length would cover at least this share of the run.
+_LEAST_PROGRESS = 0.01
+#: A point has stalled after this many attempts in a row without progress. Fewer would give up sooner on a hopeless
+#: point, but also on one that is passing through a fast transient.
 MOST_IDLE = 20_000
+#: It has stalled at once if its step falls below this share of the run, which is near where float32 underflows.
+_LEAST_STEP = 1e-30
+#: The default limit on attempts, which only ends runs that are hopeless. It is for a run of the model's default length,
+#: and a longer one gets more in proportion.
+_MOST_STEPS = 10**7
+#: Events cut fixed steps short, so their limit is a generous multiple of the nominal count, and more for a short run.
+_FIXED_MULTIPLE, _FIXED_SPARE = 10, 1000
+
 #: The default tolerances: in float64 periods then have six digits, and float32 can do little better than its own.
 _RTOL, _SINGLE_RTOL = 1e-8, 1e-5
-#: The absolute tolerance, in each variable's unit, over the relative one.
+#: The least rtol, in machine epsilons. Below it, the rounding of a step alone would exceed the tolerance.
+_LEAST_RTOL = 4
+#: Fixed steps have no tolerance. These stand in for it in `error_scale`, a little above each precision's rounding.
+_FIXED_RTOL, _SINGLE_FIXED_RTOL = 1e-12, 1e-6
+#: The absolute tolerance, in each variable's unit, over the relative one. So a variable is controlled relative to
+#: itself until it falls to this share of its unit.
 _ABSOLUTE = 1e-3
 #: The errors of many steps add up to about this many times the tolerance of one.
-_NOISE = 30
+_ACCUMULATION = 30
 
 
 class ControllerState(NamedTuple):
+    #: The step to try next.
     h: Array
+    #: Whether the last attempt was rejected.
     rejected: Array
+    #: The attempts since the last progress, and whether any of them gave NaN.
     idle: Array
-    #: Whether a trial gave NaN since the last real progress.
     undefined: Array
 
 
 @dataclass(frozen=True)
 class StepControl:
-    """Its numbers may be traced, so that a scan can change them without compiling again."""
+    """The settings of a run. Its numbers may be traced, so that a scan can change them without compiling again."""
 
     solver: str
     #: The step if it is fixed, otherwise the longest allowed, if any.
-    dt: float | Array | None
+    dt: Real | None
     #: None if the step is fixed.
-    rtol: float | Array | None
+    rtol: Real | None
     #: None if it follows each variable's own unit.
-    atol: float | Array | None
+    atol: Real | None
     max_steps: int | Array
     #: About how long the run, or the present part of it, is.
-    horizon: float | Array
+    horizon: Real
     #: Whether the field is so long that an explicit method takes its stages in a loop.
     rolled: bool = False
+    # A user's `Measure` may reach this under the name that it was released with.
     noise = renamed("error_scale")
 
     @classmethod
     def settle(cls, asked: Solving, defaults: Defaults, horizon: float, dimension: int = 1) -> "StepControl":
+        """What the caller asked for, completed from the model's defaults and then from ours."""
         if defaults.foreign and asked.solver in (None, AUTO) and asked.dt is None:
             stiff = defaults.solver == "rodas4" and dimension > stiffness.MOST_VARIABLES
             own = min(defaults.rtol or _RTOL, _RTOL)
@@ -68,9 +103,9 @@ class StepControl:
         if source.dt is not None and source.rtol is None:
             if asked.atol is not None:
                 raise InputError("a fixed step has no atol; give rtol too, and dt becomes the longest step")
-            most = _count(asked.max_steps or 10 * horizon / source.dt + 1000)
+            most = _count(asked.max_steps or _FIXED_MULTIPLE * horizon / source.dt + _FIXED_SPARE)
             return cls("tsit5" if solver in (None, AUTO) else str(solver), source.dt, None, None, most, horizon)
-        least = 4 * epsilon()
+        least = _LEAST_RTOL * epsilon()
         if asked.rtol is not None and not least <= asked.rtol < 1:
             raise InputError(f"rtol must lie between {least:.1e}, for this precision, and 1, not {asked.rtol:g}")
         rtol = asked.rtol or max(source.rtol or _RTOL, 0 if is_double() else _SINGLE_RTOL)
@@ -89,31 +124,31 @@ class StepControl:
         method = METHODS.get(self.solver, TSIT5)
         return replace(method, rolled=True) if self.rolled and isinstance(method, RungeKutta) else method
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, str | Real]:
         steps = {name: value for name in ("dt", "rtol", "atol") if (value := getattr(self, name)) is not None}
         return {"solver": self.solver, **steps, "max_steps": self.max_steps}
 
-    def domain(self, model: Flow) -> dict[str, Any]:
+    def domain(self, model: Flow) -> dict[str, Flag]:
         """The condition under which a fixed step is stable, if the model tells."""
-        decay = None if self.adaptive else model.fastest_decay()
-        if decay is None:
+        if self.adaptive or self.dt is None or (decay := model.fastest_decay()) is None:
             return {}
         longest = self.method.reach() / decay
         bound = "a shorter dt" if isinstance(longest, Tracer) else f"dt <= {float(longest):.4g}"
         given = "" if isinstance(self.dt, Tracer) else f", not {self.dt:g}"
         return {f"{bound} for {self.solver} to be stable on this grid{given}": self.dt <= longest}
 
-    def _allowed(self, value: Array, unit: float | Array) -> Array:
-        relative = (1e-12 if is_double() else 1e-6) if self.rtol is None else self.rtol
+    def _tolerance(self, value: Array, unit: Real) -> Array:
+        relative = (_FIXED_RTOL if is_double() else _SINGLE_FIXED_RTOL) if self.rtol is None else self.rtol
         return (_ABSOLUTE * relative * unit if self.atol is None else self.atol) + relative * value
 
-    def error_scale(self, value: Array, unit: float | Array = 1.0) -> Array:
-        return _NOISE * self._allowed(abs(value), unit)
+    def error_scale(self, value: Array, unit: Real = 1.0) -> Array:
+        """The change in a variable of this value that numerical error alone could explain."""
+        return _ACCUMULATION * self._tolerance(abs(value), unit)
 
     def start(self) -> ControllerState | None:
         if not self.adaptive:
             return None
-        first = jnp.minimum(1e-6 * self.horizon, self.horizon if self.dt is None else self.dt)
+        first = jnp.minimum(_FIRST_STEP * self.horizon, self.horizon if self.dt is None else self.dt)
         return ControllerState(real(first), jnp.array(False), real(0), jnp.array(False))
 
     def error(self, x: Vector, trial: Trial, tangents: list[Trial], units: Sizes, floors: list[Array | None]) -> Array:
@@ -124,36 +159,38 @@ class StepControl:
         """
         assert self.rtol is not None
         ends = zip(x, trial.end, units, strict=True)
-        weights = [1 / self._allowed(jnp.maximum(abs(a), abs(b)), unit) for a, b, unit in ends]
+        weights = [1 / self._tolerance(jnp.maximum(abs(a), abs(b)), unit) for a, b, unit in ends]
         parts = [largest(abs(e) * w for e, w in zip(part, weights, strict=True)) for part in trial.errors]
         errors = [self.method.error(parts)]
         for tangent, floor in zip(tangents, floors, strict=True):
             size = length(tangent.end) if floor is None else length(tangent.end) + floor
             error = self.method.error([length(part) for part in tangent.errors]) / (self.rtol * size)
-            errors.append(
-                error
-                if floor is None
-                else jnp.where((floor < jnp.inf) & jnp.isfinite(length(tangent.slopes[0])), error, 0)
-            )
-        # An end at which the field is not finite is no place to go on from.
+            if floor is not None:
+                error = jnp.where((floor < jnp.inf) & jnp.isfinite(length(tangent.slopes[0])), error, 0)
+            errors.append(error)
+        # The last term is NaN if the field is not finite at the end, which rejects the step.
         return lax.stop_gradient(largest(errors) + 0 * length(trial.rate))
 
     def adapt(
-        self, controller: ControllerState, h: Array, error: Array, clipped: Array, implicit: Array | bool
+        self, controller: ControllerState, h: Array, error: Array, clipped: Array, implicit: Flag
     ) -> tuple[Array, ControllerState]:
-        """Whether a step of length h is accepted, and the pace after it. A clipped step leaves the pace alone."""
+        """Whether a step of length h is accepted, and the controller after it.
+
+        A `clipped` step was shortened to meet a set time or a pulse, so if it is accepted the proposal stays.
+        """
         accepted, h = error <= 1, lax.stop_gradient(abs(h))
         power = choose(implicit, -1 / RODAS4.error_order, -1 / self.method.error_order)
-        factor = 0.9 * jnp.exp(jnp.log(error) * power)
-        factor = jnp.where(factor > 0.2, jnp.minimum(factor, jnp.where(controller.rejected, 1, 5)), 0.2)
-        progress = accepted & (h > 0.01 * self.horizon / self.max_steps)
-        return accepted, ControllerState(
-            h=jnp.where(accepted & clipped, controller.h, h * factor),
-            rejected=~accepted,
-            idle=jnp.where(progress, 0, jnp.where(controller.h < 1e-30 * self.horizon, MOST_IDLE, controller.idle + 1)),
-            undefined=~progress & (controller.undefined | jnp.isnan(error)),
-        )
+        factor = _SAFETY * jnp.exp(jnp.log(error) * power)
+        # The step does not grow straight after a rejection. A NaN fails the comparison, and gets the least factor.
+        above_least, greatest = factor > _LEAST_FACTOR, jnp.where(controller.rejected, 1, _GREATEST_FACTOR)
+        factor = jnp.where(above_least, jnp.minimum(factor, greatest), _LEAST_FACTOR)
+        progress = accepted & (h > _LEAST_PROGRESS * self.horizon / self.max_steps)
+        proposal, rejected = jnp.where(accepted & clipped, controller.h, h * factor), ~accepted
+        idle = jnp.where(controller.h < _LEAST_STEP * self.horizon, MOST_IDLE, controller.idle + 1)
+        idle, undefined = jnp.where(progress, 0, idle), ~progress & (controller.undefined | jnp.isnan(error))
+        return accepted, ControllerState(proposal, rejected, idle, undefined)
 
 
 def _count(steps: float) -> int:
+    """At most half the largest integer, so that a counter can pass the limit without overflow."""
     return int(min(steps, int(jnp.iinfo(jnp.result_type(int)).max) // 2))

@@ -1,20 +1,34 @@
-"""The smooth part of a flow's step, and where on it something happens."""
+"""The dense output of a flow's step, and the location of zeros and maxima on it.
+
+A place in the step is a share θ of its length. The cheap tests use only the values and slopes of a guard (an event
+function) at the two ends. Roots are found on the interpolant by Newton's method, safeguarded by bisection.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.aliases import Real
 from ...core.precision import epsilon
 from ...numerics.vectors import Vector, real, total
 from ..systems.flows import Guard
 from . import Interpolant, interpolate
 
-Scalar = Callable[[Array], Array]
+#: A function of θ.
+Scalar = Callable[[Real], Array]
+
+#: A step resolves a guard if the trapezoidal rule predicts its change to one part in so many of its size. More would
+#: catch narrower crossings, at the price of shorter steps.
+_RESOLUTION = 30
+#: The iterations for a root. Bisection alone reaches the 53 bits of float64 within the first number. The second is for
+#: a search without a loop: Newton's method doubles the digits of the secant's guess each time.
+_MOST_ITERATIONS, _FIXED_ITERATIONS = 64, 3
+#: The last Newton steps have no bracket, so one of more than this share of the step is not taken.
+_LONGEST_CORRECTION = 0.05
 
 
 def value_and_slope(guard: Guard, t: Array, x: Vector, velocity: Vector) -> tuple[Array, Array]:
@@ -32,10 +46,10 @@ class DenseOutput:
     slopes: tuple[Vector, Vector]
     #: Builds the interpolant, which most steps never need.
     curve: Callable[[], Interpolant]
-    reach: Any = 1.0
+    reach: Real = 1.0
 
     def ends(self, guard: Guard) -> tuple[Array, Array, Array, Array]:
-        """The gauge and its time derivative at the start, then at the end."""
+        """The guard and its time derivative at the start, then at the end."""
         first = value_and_slope(guard, self.t, self.start, self.slopes[0])
         return *first, *value_and_slope(guard, self.t + self.reach * self.h, self.end, self.slopes[1])
 
@@ -43,27 +57,28 @@ class DenseOutput:
         return lambda theta: guard(self.t + theta * self.h, interpolate(curve, theta))
 
     def has_hump(self, guard: Guard) -> Array:
-        """Whether the gauge may rise through zero and fall back, all inside the step."""
+        """Whether the guard may rise through zero and fall back, all inside the step."""
         first, up, last, down = self.ends(guard)
         return (up > 0) & (down < 0) & (last < 0) & ((first + up * self.h > 0) | (last - down * self.h > 0))
 
     def roughness(self, guard: Guard) -> Array:
-        """Above 1 if the step is too long to follow the gauge, which may then cross zero unseen."""
+        """Above 1 if the step is too long to follow the guard, which may then cross zero unseen."""
         first, up, last, down = self.ends(guard)
         size = abs(first) + abs(last)
-        worst = jnp.maximum(30 * abs(last - first - self.h * (up + down) / 2), abs(self.h * (down - up)) / 4)
+        # The second term exceeds `size` if a parabola with these slopes sags by more than the ends' mean magnitude.
+        worst = jnp.maximum(_RESOLUTION * abs(last - first - self.h * (up + down) / 2), abs(self.h * (down - up)) / 4)
         return jnp.where(size > 0, worst / size, 0) ** 2
 
     def summit(self, guard: Guard, curve: Interpolant, exact: bool = False) -> Array:
-        """The θ of the maximum, for a gauge that is falling at the end."""
+        """The θ of the maximum, for a guard that is falling at the end."""
         _, up, _, down = self.ends(guard)
         descent = _derivative(lambda theta: -self.along(guard, curve)(theta))
         upto = jnp.where(down <= 0, real(self.reach), 0)
         return _root(descent, upto, upto * _secant(-up, -down), exact)
 
     def rise(self, guard: Guard, curve: Interpolant, exact: bool) -> tuple[Array, Array]:
-        """The highest value that the gauge is seen to take, and the θ at which it rises through zero."""
-        function, (first, up, last, _), hump = (self.along(guard, curve), self.ends(guard), self.has_hump(guard))
+        """The highest value that the guard is seen to take, and the θ at which it rises through zero."""
+        function, (first, up, last, _), hump = self.along(guard, curve), self.ends(guard), self.has_hump(guard)
         top = lax.stop_gradient(self.summit(guard, curve, exact))
         upto, highest = jnp.where(hump, top, self.reach), jnp.where(hump, function(top), last)
         # An orbit that has just left this surface starts at a zero too, which is not the one that is wanted.
@@ -72,6 +87,7 @@ class DenseOutput:
         return highest, _root(function, upto, guess * upto, exact)
 
     def integral(self, guard: Guard, points: int) -> Array:
+        """By Gauss–Legendre quadrature."""
         nodes, weights = np.polynomial.legendre.leggauss(points)
         function = self.along(guard, self.curve())
         terms = (float(w) * function(self.reach * float(1 + node) / 2) for node, w in zip(nodes, weights, strict=True))
@@ -105,12 +121,12 @@ def _root(function: Scalar, upto: Array, guess: Array, exact: bool) -> Array:
 
     state: tuple[Array, ...] = lax.stop_gradient((guess, real(0), upto, upto <= 0, real(0)))
     if exact:
-        state = lax.while_loop(lambda state: ~state[3] & (state[4] < 64), improve, state)
+        state = lax.while_loop(lambda state: ~state[3] & (state[4] < _MOST_ITERATIONS), improve, state)
     else:
-        state = lax.fori_loop(0, 3, lambda _, state: improve(state), state, unroll=True)
+        state = lax.fori_loop(0, _FIXED_ITERATIONS, lambda _, state: improve(state), state, unroll=True)
     root = state[0]
     for _ in range(1 + exact):
         value, slope = with_slope(root)
-        close = abs(value) < 0.05 * slope
+        close = abs(value) < _LONGEST_CORRECTION * slope
         root -= jnp.where(close, value, 0) / jnp.where(close, slope, 1)
     return root

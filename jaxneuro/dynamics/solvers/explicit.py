@@ -1,17 +1,27 @@
-"""Explicit Runge–Kutta methods: one step function for every tableau."""
+"""Explicit Runge–Kutta methods: one step function for every tableau.
+
+Every method is written in the form "first same as last": the field at the end of a step is one of its stages, and is
+stage 0 of the next. With the field known at both ends, Hermite's cubic is a dense output that costs nothing more.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ...numerics.vectors import Vector, choose, combination, length, moved, real, scaled, total
-from .method import Field, Interpolant, Method, Trial
+from .method import Field, Interpolant, Method, Row, Trial, padded
 
-Row = tuple[float, ...]
+#: A node is the sum of its row, rounded to so many decimals that the coefficients' own rounding drops out.
+_NODE_DECIMALS = 14
+#: Below this order, the stages may all lie before a blow-up that the end of the step lies in. An end slope of so many
+#: times the secant is taken for that: a step that resolves the orbit has a ratio near 1.
+_LOW_ORDER, _EXPLODED = 3, 1e3
+#: The values of h·λ at which stability is tested, as for `arange`: well beyond the interval of any tableau here, and
+#: as finely as a message prints the result. The amplification may exceed 1 by rounding.
+_STABILITY_GRID, _STABILITY_ROUNDING = (0, 20, 1e-4), 1e-12
 
 
 @dataclass(frozen=True)
@@ -29,8 +39,9 @@ class RungeKutta(Method):
     rolled: bool = False
 
     def _extend(self, field: Field, t: Array, x: Vector, h: Array, stages: list[Vector], count: int) -> None:
+        """Append to `stages` until there are `count`."""
         for row in self.rows[len(stages) - 1 : count - 1]:
-            stages.append(field(t + round(math.fsum(row), 14) * h, self._point(x, h, row, stages)))
+            stages.append(field(t + round(math.fsum(row), _NODE_DECIMALS) * h, self._point(x, h, row, stages)))
 
     def _point(self, x: Vector, h: Array, row: Row, stages: list[Vector]) -> Vector:
         lead = next(weight for weight in row if weight)  # taken out, it saves a product for each variable
@@ -45,8 +56,8 @@ class RungeKutta(Method):
 
     def _in_a_loop(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array) -> tuple[Vector, list[Vector]]:
         count = self.last + 1
-        weights = real([(*row, *[0] * (count - len(row))) for row in self.rows[: self.last]])
-        nodes = real([round(math.fsum(row), 14) for row in self.rows[: self.last]])
+        weights = padded(self.rows[: self.last], count)
+        nodes = real([round(math.fsum(row), _NODE_DECIMALS) for row in self.rows[: self.last]])
 
         def stage(i: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             tables, row = state[1], weights[i]
@@ -64,13 +75,13 @@ class RungeKutta(Method):
         self._extend(field, t, x, h, stages, max(map(len, errors), default=1))
         estimates = tuple(scaled(h, combination(row, stages)) for row in errors)
         onward = stages[self.last]
-        if self.order < 3:
+        if self.order < _LOW_ORDER:
             # A step may overshoot a threshold into a field that explodes. Its path is then taken as straight.
             secant = combination(self.rows[self.last - 1], stages)
-            stages[self.last] = choose(length(onward) < 1e3 * length(secant), onward, secant)
+            stages[self.last] = choose(length(onward) < _EXPLODED * length(secant), onward, secant)
         return Trial(end, onward, (rate, stages[self.last]), estimates, stages)
 
-    def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: Any) -> Interpolant:
+    def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: list[Vector]) -> Interpolant:
         stages = list(stages)
         self._extend(field, t, x, h, stages, max(map(len, self.bubbles), default=1))
         ends = (combination(self.rows[self.last - 1], stages), stages[0], stages[self.last])
@@ -78,14 +89,14 @@ class RungeKutta(Method):
         return (x, *(scaled(h, term) for term in (*cubic, *(combination(row, stages) for row in self.bubbles))))
 
     def reach(self) -> float:
-        products = np.arange(0, 20, 1e-4)
+        products = np.arange(*_STABILITY_GRID)
         values = [np.ones_like(products)]
         for row in self.rows[: self.last]:
             values.append(1 - products * sum(weight * value for weight, value in zip(row, values, strict=True)))
-        return float(products[np.argmax(abs(values[-1]) > 1 + 1e-12) - 1])
+        return float(products[np.argmax(abs(values[-1]) > 1 + _STABILITY_ROUNDING) - 1])
 
     def error(self, sizes: list[Array]) -> Array:
         if len(sizes) == 1:
             return sizes[0]
-        fifth, third = sizes  # two estimates of low order combine into one of order 8
+        fifth, third = sizes  # DOP853's formula, which combines two estimates of low order into one of order 8
         return jnp.where(fifth == 0, 0, fifth / jnp.sqrt(1 + 0.01 * (third / fifth) ** 2))

@@ -1,20 +1,28 @@
-"""What a method must do: try a step, estimate its error, and give the path inside it."""
+"""What a method must do: try a step, estimate its error, and give its dense output."""
 
 import abc
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
-from ...numerics.vectors import Vector, moved
+from ...core.aliases import Real
+from ...numerics.vectors import Vector, moved, real
 
 Field = Callable[[Array, Vector], Vector]
+#: One row of a method's coefficients. Zeros at its end may be left out.
+Row = tuple[float, ...]
 #: The vectors x, F₀, F₁, … of the path x + θ(F₀ + (1 − θ)(F₁ + θ(F₂ + (1 − θ)(F₃ + …)))), for 0 ≤ θ ≤ 1.
 Interpolant = tuple[Vector, ...]
 
 
-def interpolate(curve: Interpolant, theta: Any) -> Vector:
+def padded(rows: Sequence[Row], width: int) -> Array:
+    """The rows as a matrix, for a loop over the stages."""
+    return real([(*row, *[0] * (width - len(row))) for row in rows])
+
+
+def interpolate(curve: Interpolant, theta: Real) -> Vector:
     value = curve[-1]
     for i in reversed(range(len(curve) - 1)):
         value = moved(curve[i], 1 - theta if i % 2 else theta, value)
@@ -22,6 +30,8 @@ def interpolate(curve: Interpolant, theta: Any) -> Vector:
 
 
 class Trial(NamedTuple):
+    """A step that has been computed, but not yet accepted."""
+
     end: Vector
     #: The field at the end, which the next step starts from.
     rate: Vector
@@ -29,7 +39,7 @@ class Trial(NamedTuple):
     slopes: tuple[Vector, Vector]
     errors: tuple[Vector, ...]
     #: Whatever `Method.curve` needs.
-    stages: Any
+    stages: list[Vector]
 
 
 class Method(abc.ABC):
@@ -43,11 +53,11 @@ class Method(abc.ABC):
         """One step from x, where the field is `rate`. The errors are left out unless `estimate` is set."""
 
     @abc.abstractmethod
-    def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: Any) -> Interpolant:
-        """The path of a step, with an error of at most the order h^order."""
+    def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: list[Vector]) -> Interpolant:
+        """The dense output of a step, with an error of at most the order h^order."""
 
     def reach(self) -> float:
-        """The largest product of the step and a rate of decay for which the method is stable."""
+        """The length of the real stability interval: the largest h·λ for which a decay at the rate λ is stable."""
         return math.inf
 
     def error(self, sizes: list[Array]) -> Array:

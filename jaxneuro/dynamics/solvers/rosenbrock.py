@@ -1,8 +1,12 @@
-"""A linearly implicit method, for stiff models. Its Jacobian comes from automatic differentiation."""
+"""A Rosenbrock (linearly implicit) method, for stiff models.
+
+It has the transformed form of Hairer and Wanner, section IV.7, which needs one factorisation for each step and no
+product with the Jacobian. Its order rests on the exact Jacobian, which comes from automatic differentiation.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +14,7 @@ from jax import Array, lax
 
 from ...numerics.linear import invert, jacobian, solver_for
 from ...numerics.vectors import Vector, combination, moved, real, scaled
-from .method import Field, Interpolant, Method, Trial
-
-Row = tuple[float, ...]
+from .method import Field, Interpolant, Method, Row, Trial, padded
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,9 @@ class Rosenbrock(Method):
     a: tuple[Row, ...]
     c: tuple[Row, ...]
     nodes: Row
+    #: The weights of ∂f/∂t, which the book calls γᵢ.
     drifts: Row
+    #: The weights of the terms that the dense output adds to a straight line.
     path: tuple[Row, ...]
 
     implicit: ClassVar[bool] = True
@@ -57,19 +61,11 @@ class Rosenbrock(Method):
         Its rows are the end, the field there, the error, and the terms of the path.
         """
         count = len(self.nodes)
-
-        def table(*rows: Row) -> Array:
-            return real([(*row, *[0] * (count - len(row))) for row in rows])
-
         inverse = invert(jnp.eye(len(x)) - self.gamma * h * jacobian) * self.gamma
         drift = h * jax.jvp(lambda time: field(time, x), (t,), (jnp.ones_like(t),))[1]
         solution = (*self.a[-1], 1)
-        a, c, nodes, drifts = (
-            table(*self.a, solution),
-            table((), *self.c),
-            real((*self.nodes[1:], 1)),
-            real(self.drifts),
-        )
+        a, c = padded((*self.a, solution), count), padded(((), *self.c), count)
+        nodes, drifts = real((*self.nodes[1:], 1)), real(self.drifts)
 
         def stage(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             stages, _, here = state
@@ -78,9 +74,11 @@ class Rosenbrock(Method):
             return stages, point, field(t + nodes[i] * h, point)
 
         stages, end, onward = lax.fori_loop(0, count, stage, (jnp.zeros((count, len(x))), x, rate))
-        return jnp.concatenate([jnp.stack([end, onward, h * stages[-1]]), table(solution, *self.path) @ stages])
+        return jnp.concatenate(
+            [jnp.stack([end, onward, h * stages[-1]]), padded((solution, *self.path), count) @ stages]
+        )
 
-    def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: Any) -> Interpolant:
+    def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: list[Vector]) -> Interpolant:
         return (x, *(scaled(h, term) for term in stages))
 
 

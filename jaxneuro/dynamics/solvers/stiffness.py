@@ -33,6 +33,11 @@ _TRIAL = 20
 _LOOK_EVERY = 8
 #: The h·|λ| that resolves an unstable mode: rodas4 then damps it by less than 1e-5 in a step.
 _RESOLVING = 0.5
+#: A rough cost of an implicit step, in explicit ones: a fixed part, and one more for so many columns of the Jacobian.
+_FIXED_COST, _COLUMNS_PER_STEP = 3, 2
+
+#: A state or a tangent, and its time derivative.
+WithRate = tuple[Vector, Vector]
 
 
 class Stiffness(NamedTuple):
@@ -55,20 +60,18 @@ class Stiffness(NamedTuple):
         return jnp.where(self.implicit, self.resolving, jnp.inf)
 
     def after(self, accepted: Array, h: Array, limited: Array, dimension: int) -> "Stiffness":
-        cost = 3 + dimension / 2  # of an implicit step, in explicit ones: the Jacobian has a column for each variable
-        pays = h > cost * self.explicit_step
+        """The state of the detector after a step of length h."""
+        pays = h > (_FIXED_COST + dimension / _COLUMNS_PER_STEP) * self.explicit_step
         against = jnp.where(self.implicit, ~pays, limited)
         evidence = jnp.where(accepted, jnp.maximum(self.evidence + jnp.where(against, 1, -1), 0), self.evidence)
         change = evidence >= jnp.where(self.implicit, _TRIAL, self.patience)
-        return Stiffness(
-            implicit=self.implicit ^ change,
-            evidence=jnp.where(change, 0, evidence),
-            patience=jnp.where(
-                change & self.implicit, jnp.where(self.paid, _PATIENCE, 2 * self.patience), self.patience
-            ),
+        implicit, evidence, gives_up = self.implicit ^ change, jnp.where(change, 0, evidence), change & self.implicit
+        return self._replace(
+            implicit=implicit,
+            evidence=evidence,
+            patience=jnp.where(gives_up, jnp.where(self.paid, _PATIENCE, 2 * self.patience), self.patience),
             explicit_step=jnp.where(self.implicit, self.explicit_step, h),
             paid=self.implicit & (self.paid | (accepted & pays)),
-            resolving=self.resolving,
         )
 
 
@@ -80,14 +83,14 @@ def is_limited(trial: Trial, in_units: Callable[[Vector], Vector]) -> Array:
 
 
 def implicit_trials(
-    field: Field, t: Array, h: Array, start: tuple[Vector, Vector], tangents: list[tuple[Vector, Vector]],
-    units: Array, stiffness: Stiffness, attempts: Array,
-) -> tuple[list[Trial], Array]:  # fmt: skip
-    """A step of rodas4 from a state and its rate, the same for each tangent, and the new `resolving`.
+    field: Field, t: Array, h: Array, starts: list[WithRate], units: Array, stiffness: Stiffness, attempts: Array
+) -> tuple[list[Trial], Array]:
+    """A step of rodas4 from each of `starts`, which are the state and then its tangents, and the new `resolving`.
 
     It works on stacked states and loops over the tangents, so that a model that is never stiff has little more to
     compile. The stages are padded to the number that tsit5 has.
     """
+    start, *tangents = starts
     like = start[0]
 
     def scaled_field(t: Array, y: Array) -> Array:
@@ -106,7 +109,7 @@ def implicit_trials(
         table, jacobian = attempt(*here)
         results = [table]
 
-    def look() -> Array:
+    def resolving() -> Array:
         values = spectrum(jacobian)
         return _RESOLVING / jnp.where(values.real > 0, abs(values), 0).max()
 
@@ -115,7 +118,7 @@ def implicit_trials(
         padding = [tuple(map(jnp.zeros_like, like))] * (len(TSIT5.rows) + 1 - len(terms))
         return Trial(end, rate, RODAS4.slopes(terms), (error,), [*terms, *padding])
 
-    return [as_trial(table) for table in results], when(attempts % _LOOK_EVERY == 0, look, stiffness.resolving)
+    return [as_trial(table) for table in results], when(attempts % _LOOK_EVERY == 0, resolving, stiffness.resolving)
 
 
 def either_curve(implicit: Array, field: Field, t: Array, x: Vector, h: Array, stages: list[Vector]) -> Interpolant:

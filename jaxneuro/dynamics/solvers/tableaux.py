@@ -1,6 +1,19 @@
-"""The explicit methods, as their published coefficients."""
+"""The explicit methods, as their published coefficients, and the name of every method.
+
+To add an explicit method, write its `RungeKutta` here and name it at the end of `METHODS`. It needs:
+
+- `rows`: the Butcher matrix without its empty first row. The nodes are the rows' sums. The weights b are a row too,
+  number `last` if one counts from 1, so that stage `last` is the field at the end, which the next step starts from.
+  Later rows are stages that only the error estimate or the dense output uses.
+- `errors`: the difference between b and the embedded weights, over the stages from 0 on, and `error_order`, the power
+  of h at which that estimate shrinks.
+- `bubbles`, if its `order` is above 4. The dense output is Hermite's cubic plus these terms. It must be of at most one
+  order less than the method, or events lose the order.
+"""
 
 from .explicit import RungeKutta
+from .method import Method
+from .rosenbrock import RODAS4
 
 # fmt: off
 
@@ -94,3 +107,7 @@ DOP853 = RungeKutta(
          96.32455395918828, -39.17726167561544, -149.72683625798564),
     ),
 )
+
+#: In the order in which messages and help texts list them.
+METHODS: dict[str, Method] = {"tsit5": TSIT5, "dop853": DOP853, "rk4": RK4, "rodas4": RODAS4}
+METHODS |= {"euler": EULER, "heun": HEUN}
