@@ -1,17 +1,17 @@
 """Poincaré and stroboscopic maps: flows that can be used wherever a map can."""
 
-import copy
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.aliases import Flag, PyTree, Real
 from ..core.errors import InputError, check_number
 from ..core.parameters import INLINE, name_of
 from ..core.status import Status, fail
-from ..numerics.vectors import Vector, real
+from ..numerics.vectors import real
 from .integration.flow_stepper import FlowStepper
 from .integration.map_stepper import MapStepper
 from .integration.stepper import Point, Step
@@ -22,7 +22,14 @@ from .systems.flows import Flow, Reset
 from .systems.maps import Map
 from .systems.scales import Scales, Sizes
 from .systems.space import Space
-from .systems.system import Defaults, Solving, Threshold
+from .systems.system import Defaults, Solving
+
+#: A section map must close so many times more tightly than its flow. It can, since its returns are located as events,
+#: to rounding, while a flow's maxima get only a few Newton steps. The factor is a round choice.
+_CLOSER = 10
+
+#: A variable and its level, or a function of the time and the state that is zero on the section.
+Section = tuple[str, float] | Callable[[Array, PyTree], Real]
 
 
 class SectionMap(Map):
@@ -46,16 +53,16 @@ class SectionMap(Map):
     labels = property(lambda self: self.flow.labels)
     name = property(lambda self: f"{type(self).__name__.lower()} map of {name_of(self.flow)}")
 
-    def starting_state(self) -> Any:
+    def starting_state(self) -> PyTree:
         return self.flow.starting_state()
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return self.flow.domain()
 
-    def auxiliary(self, t: Array, s: Any) -> dict[str, Any]:
+    def auxiliary(self, t: Array, s: PyTree) -> Mapping[str, Real]:
         return self.flow.auxiliary(real(0), s)
 
-    def step(self, s: Any) -> Any:
+    def step(self, s: PyTree) -> PyTree:
         """The next state, or NaN if the flow fails on the way. Differentiate it in forward mode."""
         stepper = SectionStepper(self, self.solving, 1)
         state, laps = stepper.space.wrap(stepper.space.unpack(s, "step"))
@@ -76,20 +83,28 @@ class Poincare(SectionMap):
     exponent fewer than variables. An orbit that does not return has the status not converged.
     """
 
-    section: tuple[str, float] | Callable[[Array, Any], Any] = eqx.field(static=True)
+    section: Section = eqx.field(static=True)
     direction: int = eqx.field(static=True)
     within: float = eqx.field(static=True)
 
     def __init__(
-        self, flow: Flow, section: Any, *, direction: int = 1, within: float | None = None, solver: str | None = None,
-        dt: float | None = None, rtol: float | None = None, atol: float | None = None, max_steps: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        flow: Flow,
+        section: Section,
+        *,
+        direction: int = 1,
+        within: float | None = None,
+        solver: str | None = None,
+        dt: float | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
         check_number("within", within)
         if direction not in (1, -1):
             raise InputError(f"direction must be 1 or -1, not {direction!r}")
-        if not callable(section) and not (
-            isinstance(section, tuple) and len(section) == 2 and isinstance(section[0], str)
-        ):
+        is_level = isinstance(section, tuple) and len(section) == 2 and isinstance(section[0], str)
+        if not (callable(section) or is_level):
             raise InputError(
                 f"section must be a variable and a level, such as ('z', 27), or a function, not {section!r}"
             )
@@ -97,7 +112,7 @@ class Poincare(SectionMap):
         self.within = within or getattr(flow, "defaults", self.defaults).duration
         self.solving = Solving(solver, dt, rtol, atol, max_steps)
 
-    def level(self, t: Array, s: Any) -> Any:
+    def level(self, t: Array, s: PyTree) -> Real:
         """The number that rises through zero at each crossing."""
         if callable(self.section):
             return self.direction * self.section(t, s)
@@ -114,9 +129,15 @@ class Stroboscopic(SectionMap):
     """
 
     def __init__(
-        self, flow: Flow, *, solver: str | None = None, dt: float | None = None, rtol: float | None = None,
-        atol: float | None = None, max_steps: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        flow: Flow,
+        *,
+        solver: str | None = None,
+        dt: float | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
         self.flow, self.solving = flow, Solving(solver, dt, rtol, atol, max_steps)
 
 
@@ -128,10 +149,9 @@ class SectionStepper(MapStepper):
     budget = 20_000
 
     def __init__(self, model: SectionMap, solving: Solving, horizon: float) -> None:
-        flow, self.within = model.flow, model.within if isinstance(model, Poincare) else None
-        section = (
-            Reset(model.level, lambda t, s: s, spike=False, at_start=False) if isinstance(model, Poincare) else None
-        )
+        flow, section, self.within = model.flow, None, None
+        if isinstance(model, Poincare):
+            section, self.within = Reset(model.level, lambda t, s: s, spike=False, at_start=False), model.within
         self.inner = FlowStepper(flow, solving, self.within or flow.defaults.duration, section)
         super().__init__(model, horizon)
         if section is None and self.inner.drive is None:
@@ -140,14 +160,14 @@ class SectionStepper(MapStepper):
             raise InputError(
                 f"{name_of(flow)} depends on the time, so a section of its state is no map; use Stroboscopic"
             )
-        rule: Threshold | None = flow.spike()
+        rule = flow.spike()
         self.fires = rule is not None or self.inner.fires
         self.spikes = spike_tracker(self.inner, rule) if self.fires else None
         self.can_shoot = section is None
         self._follow(self.inner)
 
     def _follow(self, inner: FlowStepper) -> Self:
-        self.inner, self.tolerance, self.accuracy = inner, inner.tolerance / 10, inner.accuracy
+        self.inner, self.tolerance, self.accuracy = inner, inner.tolerance / _CLOSER, inner.accuracy
         return self
 
     def find_scales(self) -> Scales:
@@ -156,15 +176,15 @@ class SectionStepper(MapStepper):
     def resized(self, sizes: Sizes) -> Self:
         return super().resized(sizes)._follow(self.inner.resized(sizes))
 
-    def with_numbers(self, **numbers: float | Array) -> Self:
+    def with_numbers(self, **numbers: Real) -> Self:
         own = {name: number for name, number in numbers.items() if name != "horizon"}
-        return copy.copy(self)._follow(self.inner.with_numbers(**own))
+        return self._with()._follow(self.inner.with_numbers(**own))
 
     @property
     def dimension(self) -> int:
         return super().dimension - (self.within is not None)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, str | Real]:
         return self.inner.settings()
 
     def start(self) -> Point:
@@ -174,22 +194,18 @@ class SectionStepper(MapStepper):
         inner, sectioned = self.inner, self.within is not None
         start = inner.start(point.state)
         # On a Poincaré section the flow's own direction leads the frame, which keeps the others across it.
-        vectors: list[Vector] = [inner.in_units(start.memory.rate)] * (sectioned and bool(point.frame)) + [
-            t.vector for t in point.frame
-        ]
-        start = inner.with_tangents(start, vectors)
+        along = [inner.in_units(start.memory.rate)] * (sectioned and bool(point.frame))
+        start = inner.with_tangents(start, along + [t.vector for t in point.frame])
         start = start._replace(frame=renormalise(start.frame))
 
-        def count(seen: tuple[Array, Any], step: Step) -> tuple[Array, Any]:
+        def count(seen: tuple[Array, PyTree], step: Step) -> tuple[Array, PyTree]:
             if self.spikes is None:
                 return seen
             mark, armed = self.spikes.update(seen[1], step)
             return seen[0] + jnp.where(mark.happened, real(mark.times), 0), armed
 
-        finish = start.clock.after(real(self.within or inner.drive))
-        end, (spikes, armed) = inner.follow(
-            start, finish, count, (real(0), point.memory), lambda p: p.memory.on_section
-        )
+        finish, seen = start.clock.after(real(self.within or inner.drive)), (real(0), point.memory)
+        end, (spikes, armed) = inner.follow(start, finish, count, seen, lambda p: p.memory.on_section)
         status = fail(inner.status(end), sectioned & ~end.memory.on_section, Status.NOT_CONVERGED)
         pairs = zip(point.frame, end.frame[len(end.frame) - len(point.frame) :], strict=True)
         frame = tuple(new._replace(rate=(), doublings=old.doublings + new.doublings) for old, new in pairs)

@@ -1,175 +1,227 @@
-"""One step of a flow: its length, the trial, error control, and any event in it."""
+"""One attempt at a step of a flow. `advance` has the outline, and its stages follow in their order.
+
+A step never passes a set time (the end of the run, a kick or a beat of the drive): it is shortened beforehand to land
+there. Resets and switches cannot be foreseen, so they are located afterwards on the dense output, and cut the step.
+Points run in batches, so a rejection is no branch: the step is worked out, and the point stays where it was.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...core.aliases import Flag
 from ...core.precision import epsilon, is_double
 from ...numerics.vectors import choose, real, some, when
 from ..solvers import Interpolant, Trial
 from ..solvers.clock import Clock
+from ..solvers.control import ControllerState
 from ..solvers.dense_output import DenseOutput
-from ..solvers.stiffness import Stiffness, implicit_trials, is_limited
+from ..solvers.stiffness import Stiffness, WithRate, implicit_trials, is_limited
 from ..systems.scales import flat
 from . import blow_up
 from .events import Outcome
 from .flow_memory import Recent
+from .flow_setup import FlowSetup
 from .flow_step import FlowStep
 from .stepper import Point, Step
 from .tangents import Tangent, renormalise
 
-if TYPE_CHECKING:
-    from .flow_stepper import FlowStepper
+#: A pulse shortens a step to no less than so many roundings of the time, so that the field sees the time move.
+_LEAST_ROUNDINGS = 4
+#: Set times coincide if they are within so many roundings of the time, but never beyond this share of a timer's
+#: interval, which in a long run in float32 can be less.
+_TIE_ROUNDINGS, _TIE_SHARE = 8, 1e-3
+#: A guard with a jump looks rough at any step, so roughness does not reject one of fewer instants than this.
+_ROUGH_INSTANTS = 100
+#: An event follows the last at once if it comes within so many times the uncertainty of a located event, √ε of a step.
+#: In float32 that would be 3 % of a step, so there only `instant` counts.
+_ZENO_GAP = 100
+#: What such an event adds to `Recent.zeno` if it is the same as the last: three in no time are taken never to end.
+#: Different events may well coincide, so those fail only after so many rounds of all the guards.
+_ZENO_REPEAT, _ZENO_ROUNDS = 1 / 2, 4
 
 
-def _clear_step(stepper: "FlowStepper", point: Point) -> tuple[Array, Array | bool]:
-    """The usual step, and whether a pulse ahead has shortened it."""
-    memory = point.memory
-    usual = stepper._usual_step(memory)
-    if not (memory.controller and stepper.pulses and stepper.pulses.landmarks):
-        return usual, False
-    t = point.clock.t
-    clear = stepper.pulses.longest_step(t, (*point.state, *memory.modes.sides))
-    clear = lax.stop_gradient(jnp.maximum(clear, jnp.maximum(stepper.instant, 4 * epsilon() * t)))
-    return jnp.minimum(usual, clear), clear < usual
+class _Proposal(NamedTuple):
+    h: Array
+    #: The length that it would have if no set time were near.
+    usual: Array
+    #: Whether it ends on a set time, and for each timer whether on that one.
+    lands: Array
+    due: list[Array]
+    #: Whether a pulse ahead has shortened it, and whether it is the straight last step of a blow-up.
+    shortened: Flag
+    straight: Flag
 
 
-def _aim(stepper: "FlowStepper", point: Point, until: Clock, usual: Array) -> tuple[Array, Array, list[Array]]:
+class _Attempt(NamedTuple):
+    trial: Trial
+    tangents: list[Trial]
+    #: Builds an interpolant from a start and its stages.
+    curve: Callable[..., Interpolant]
+    dense: DenseOutput
+    #: For the solver "auto": whether stability limited the explicit method, and the state of the detector.
+    limited: Flag
+    stiffness: Stiffness | None
+
+
+def advance(stepper: FlowSetup, point: Point, until: Clock) -> Step:
+    """Propose a length, attempt the step, accept or reject it, cut it at its first event, and move the point."""
+    memory, method = point.memory, stepper.control.method
+    proposal = _propose(stepper, point, until)
+    attempt = _attempt(stepper, point, proposal)
+    accepted, controller, stiffness = _accept_or_reject(stepper, point, proposal, attempt)
+
+    outcome = Outcome.uneventful(attempt.trial, attempt.tangents, memory.modes, stepper.events.passed)
+    dense, lands, due = attempt.dense, proposal.lands, proposal.due
+    if eventful := bool(stepper.surfaces or stepper.equations.kicks):
+        outcome = _cut_at_event(stepper, point, proposal, attempt, accepted, outcome)
+        slopes = (dense.slopes[0], outcome.slope)
+        dense = dataclasses.replace(dense, end=outcome.end, slopes=slopes, reach=outcome.reach)
+        lands, due = lands & ~outcome.cut, [flag & ~outcome.cut for flag in due]
+        if controller and (method.implicit or stiffness):
+            # An event may lead into a fast instability, which a long implicit step would quietly damp.
+            bounded = jnp.minimum(controller.h, lax.stop_gradient(outcome.cause.time_scale))
+            implicit = memory.stiffness is None or memory.stiffness.implicit
+            controller = controller._replace(h=choose(implicit, bounded, controller.h))
+
+    dt = proposal.h * outcome.reach if eventful else proposal.h
+    clock = choose(lands & ~jnp.asarray(some(due)), until, point.clock.after(dt))
+    after = choose(accepted, _arrive(stepper, point, clock, outcome, due, proposal.usual), point)
+    # These change even if the step was rejected.
+    kept = after.memory._replace(controller=controller, attempts=memory.attempts + 1, stiffness=stiffness)
+    after = after._replace(frame=renormalise(after.frame), memory=kept)
+    on_beat, dt = accepted & due[0] if due else False, choose(accepted, dt, real(0))
+    return FlowStep(point, after, dt, dense, outcome, accepted, eventful, on_beat, method.order)
+
+
+def _propose(stepper: FlowSetup, point: Point, until: Clock) -> _Proposal:
+    """The usual step, shortened before a pulse, lengthened to end a blow-up, and then fitted to the set times."""
+    memory, t = point.memory, point.clock.t
+    usual = stepper.usual_step(memory)
+    shortened: Flag = False
+    straight: Flag = False
+    if memory.controller and stepper.pulses and stepper.pulses.landmarks:
+        clear = stepper.pulses.longest_step(t, (*point.state, *memory.modes.sides))
+        clear = lax.stop_gradient(jnp.maximum(clear, jnp.maximum(stepper.instant, _LEAST_ROUNDINGS * epsilon() * t)))
+        usual, shortened = jnp.minimum(usual, clear), clear < usual
+    if stepper.explosive:
+        ahead = stepper.events.time_to_threshold(t, point.state, memory.rate, memory.modes)
+        straight, usual = blow_up.final_step(usual, ahead, point.clock.since(memory.recent.clock), stepper.accuracy)
+    h, lands, due = _fit_to_set_times(stepper, point, until, usual)
+    return _Proposal(h, usual, lands, due, shortened, straight)
+
+
+def _fit_to_set_times(stepper: FlowSetup, point: Point, until: Clock, usual: Array) -> tuple[Array, Array, list[Array]]:
     """The length of the step, whether it lands on a set time, and on which timers. `until` wins a tie."""
     goal, waits, slacks = until.since(point.clock), [], []
     nearest = goal
     for timer, (_, every) in zip(point.memory.timers, stepper.equations.timers, strict=True):
-        slacks.append(jnp.minimum(8 * epsilon() * until.t, 1e-3 * every))
+        slacks.append(jnp.minimum(_TIE_ROUNDINGS * epsilon() * until.t, _TIE_SHARE * every))
         wait = timer.since(point.clock)
         waits.append(jnp.where(wait < goal - slacks[-1], wait, jnp.inf))
         nearest = jnp.where(waits[-1] < nearest, waits[-1], nearest)
+    # A step may stretch a little, so that rounding leaves no sliver before the set time.
     lands = nearest <= usual * (1 + epsilon() ** 0.5)
     due = [lands & (wait <= nearest + slack) for wait, slack in zip(waits, slacks, strict=True)]
     return jnp.where(lands, nearest, usual), lands, due
 
 
-def _try(stepper: "FlowStepper", point: Point, h: Array) -> tuple[list[Trial], Array | bool, Stiffness | None]:
-    """The step of the state and of each tangent, and whether stability limited the explicit method."""
-    memory, t, sides = point.memory, point.clock.t, point.memory.modes.sides
-    attempt, start = functools.partial(stepper.attempt, t, h, sides), (point.state, memory.rate)
-    tangents = [(stepper.from_units(v.vector), stepper.from_units(v.rate)) for v in point.frame]
-    trials = [attempt(*start), *(jax.jvp(attempt, start, tangent)[1] for tangent in tangents)]
-    if (stiffness := memory.stiffness) is None:
-        return trials, False, None
-    field, units = functools.partial(stepper.equations.field, sides=sides), flat(stepper.units, point.state)
-    chosen, resolving = when(
-        stiffness.implicit,
-        lambda: implicit_trials(field, t, h, start, tangents, units, stiffness, memory.attempts),
-        (trials, real(jnp.inf)),
-    )
-    limited = some(is_limited(trial, stepper.in_units) for trial in trials)
-    return chosen, limited, stiffness._replace(resolving=resolving)
+def _tangent_starts(stepper: FlowSetup, point: Point) -> list[WithRate]:
+    return [(stepper.from_units(v.vector), stepper.from_units(v.rate)) for v in point.frame]
 
 
-def _error(stepper: "FlowStepper", point: Point, dense: DenseOutput, trial: Trial, trials: list[Trial]) -> Array:
-    tangents = [t._replace(end=stepper.in_units(t.end), errors=tuple(map(stepper.in_units, t.errors))) for t in trials]
-    floor = stepper.tangent_floor
+def _attempt(stepper: FlowSetup, point: Point, proposal: _Proposal) -> _Attempt:
+    """The method's step. A tangent's step is the derivative of the state's, with the switches held on their sides."""
+    memory, t, x, h, straight = point.memory, point.clock.t, point.state, proposal.h, proposal.straight
+    sides, stiffness = memory.modes.sides, memory.stiffness
+    step, starts = functools.partial(stepper.attempt, t, h, sides), [(x, memory.rate), *_tangent_starts(stepper, point)]
+    trials = [step(*starts[0]), *(jax.jvp(step, starts[0], tangent)[1] for tangent in starts[1:])]
+    chosen, limited, implicit = trials, False, None
+    if stiffness:
+        field, units = functools.partial(stepper.equations.field, sides=sides), flat(stepper.units, x)
+        stiff_step = functools.partial(implicit_trials, field, t, h, starts, units, stiffness, memory.attempts)
+        chosen, resolving = when(stiffness.implicit, stiff_step, (trials, real(jnp.inf)))
+        limited = some(is_limited(trial, stepper.in_units) for trial in trials)
+        stiffness, implicit = stiffness._replace(resolving=resolving), stiffness.implicit
+    trial, *tangents = chosen
+    curve: Callable[..., Interpolant] = functools.partial(stepper.curve, t, h, sides, implicit)
+    if stepper.explosive:
+        trial = choose(straight, blow_up.straight(trial, x, memory.rate, h), trial)
+        pairs = zip(tangents, _tangent_starts(stepper, point), strict=True)
+        tangents = [choose(straight, blow_up.unchanged(new, *old), new) for new, old in pairs]
+        curve = blow_up.curve_for(straight, h, curve)
+    dense = DenseOutput(t, h, x, trial.end, trial.slopes, lambda: curve(x, trial.stages))
+    return _Attempt(trial, tangents, curve, dense, limited, stiffness)
+
+
+def _accept_or_reject(
+    stepper: FlowSetup, point: Point, proposal: _Proposal, attempt: _Attempt
+) -> tuple[Flag, ControllerState | None, Stiffness | None]:
+    """Whether the step is accepted, and the controller and the stiffness detector after it. A fixed step always is."""
+    controller, stiffness, h = point.memory.controller, attempt.stiffness, proposal.h
+    if controller is None:
+        return True, None, None
+    error = choose(proposal.straight, real(0), _error(stepper, point, attempt))
+    clipped, implicit = proposal.lands | proposal.shortened, stiffness is not None and stiffness.implicit
+    accepted, controller = stepper.control.adapt(controller, h, error, clipped, implicit)
+    if stiffness:
+        # The length of a step that lands on a set time says nothing of stiffness.
+        telling, dimension = accepted & ~proposal.lands, stepper.space.dimension
+        stiffness = stiffness.after(telling, lax.stop_gradient(h), jnp.asarray(attempt.limited), dimension)
+    return accepted, controller, stiffness
+
+
+def _error(stepper: FlowSetup, point: Point, attempt: _Attempt) -> Array:
+    """The error over the tolerance, of the state, the tangents and any guard that moves with the time."""
+    dense, floor, in_units = attempt.dense, stepper.tangent_floor, stepper.in_units
+    tangents = [t._replace(end=in_units(t.end), errors=tuple(map(in_units, t.errors))) for t in attempt.tangents]
     # A tangent that has shrunk so far that it was rescaled is below any floor.
     floors = [
         None if floor is None else jnp.where((t.doublings < 0) & (floor > 0), jnp.inf, floor) for t in point.frame
     ]
-    error = stepper.control.error(point.state, trial, tangents, stepper.units, floors)
+    error = stepper.control.error(point.state, attempt.trial, tangents, stepper.units, floors)
     # Between switches the field may be constant while a level swings in time, unseen by the estimate.
     for guard in stepper.equations.guards(point.memory.modes.sides) if stepper.pulses else ():
-        error = jnp.maximum(
-            error, jnp.where(dense.h > 100 * stepper.instant, lax.stop_gradient(dense.roughness(guard)), 0)
-        )
+        counts = dense.h > _ROUGH_INSTANTS * stepper.instant
+        error = jnp.maximum(error, jnp.where(counts, lax.stop_gradient(dense.roughness(guard)), 0))
     return error
 
 
-def advance(stepper: "FlowStepper", point: Point, until: Clock) -> Step:
-    memory, t, x, equations, events = point.memory, point.clock.t, point.state, stepper.equations, stepper.events
-    usual, shortened = _clear_step(stepper, point)
-    straight: Array | bool = False
-    if stepper.runs_away:
-        ahead, elapsed = (
-            events.time_to_threshold(t, x, memory.rate, memory.modes),
-            point.clock.since(memory.recent.clock),
-        )
-        straight, usual = blow_up.final_step(usual, ahead, elapsed, stepper.accuracy)
-    h, lands, due = _aim(stepper, point, until, usual)
-    (trial, *trials), limited, stiffness = _try(stepper, point, h)
-    implicit = None if stiffness is None else stiffness.implicit
-    curve: Callable[..., Interpolant] = functools.partial(stepper.curve, t, h, memory.modes.sides, implicit)
-    if stepper.runs_away:
-        trial = choose(straight, blow_up.straight(trial, x, memory.rate, h), trial)
-        starts = [(stepper.from_units(v.vector), stepper.from_units(v.rate)) for v in point.frame]
-        trials = [choose(straight, blow_up.unchanged(new, *old), new) for new, old in zip(trials, starts, strict=True)]
-        curve = blow_up.curve_for(straight, h, curve)
-    dense = DenseOutput(t, h, x, trial.end, trial.slopes, lambda: curve(x, trial.stages))
-    accepted: Any = True
-    controller = None
-    if memory.controller:
-        error = choose(straight, real(0), _error(stepper, point, dense, trial, trials))
-        accepted, controller = stepper.control.adapt(
-            memory.controller, h, error, lands | shortened, implicit is not None and implicit
-        )
-    if stiffness:
-        stiffness = stiffness.after(
-            accepted & ~lands, lax.stop_gradient(h), jnp.asarray(limited), stepper.space.dimension
-        )
+def _cut_at_event(
+    stepper: FlowSetup, point: Point, proposal: _Proposal, attempt: _Attempt, accepted: Flag, uneventful: Outcome
+) -> Outcome:
+    """How the step ends. Events are resolved only if it is accepted, and a kick is due or a cheap test suspects one."""
+    events, modes, dense = stepper.events, point.memory.modes, attempt.dense
+    kicks = proposal.due[len(proposal.due) - len(stepper.equations.kicks) :]
 
-    outcome = Outcome.uneventful(trial, trials, memory.modes, events.passed)
-    eventful = bool(stepper.surfaces or equations.kicks)
-    if eventful:
+    def resolve() -> Outcome:
+        pairs = zip(point.frame, attempt.tangents, strict=True)
+        changes = [(stepper.from_units(old.vector), new.stages) for old, new in pairs]
+        curves = [jax.jvp(attempt.curve, (point.state, attempt.trial.stages), change)[1] for change in changes]
+        return events.resolve(dense, curves, modes, kicks, proposal.usual, proposal.straight)
 
-        def resolve() -> Outcome:
-            pairs = zip(point.frame, trials, strict=True)
-            changes = [(stepper.from_units(old.vector), new.stages) for old, new in pairs]
-            curves = [jax.jvp(curve, (x, trial.stages), change)[1] for change in changes]
-            return events.resolve(dense, curves, memory.modes, kicks, usual, straight)
-
-        kicks = due[len(due) - len(equations.kicks) :]
-        outcome = when(accepted & some([events.suspected(dense, memory.modes), *kicks]), resolve, outcome)
-        dense = dataclasses.replace(
-            dense, end=outcome.end, slopes=(dense.slopes[0], outcome.slope), reach=outcome.reach
-        )
-        lands, due = lands & ~outcome.cut, [flag & ~outcome.cut for flag in due]
-        if controller and (stepper.control.method.implicit or stiffness):
-            # An event may lead into a fast instability, which a long implicit step would quietly damp.
-            bounded = jnp.minimum(controller.h, lax.stop_gradient(outcome.cause.time_scale))
-            controller = controller._replace(h=choose(implicit is None or implicit, bounded, controller.h))
-
-    dt = h * outcome.reach if eventful else h
-    after = _arrive(
-        stepper, point, choose(lands & ~jnp.asarray(some(due)), until, point.clock.after(dt)), outcome, due, usual
-    )
-    after = choose(accepted, after, point)
-    kept = after.memory._replace(controller=controller, attempts=memory.attempts + 1, stiffness=stiffness)
-    after = after._replace(frame=renormalise(after.frame), memory=kept)
-    on_beat, order = accepted & due[0] if due else False, stepper.control.method.order
-    return FlowStep(point, after, choose(accepted, dt, real(0)), dense, outcome, accepted, eventful, on_beat, order)
+    return when(accepted & some([events.suspected(dense, modes), *kicks]), resolve, uneventful)
 
 
-def _arrive(
-    stepper: "FlowStepper", point: Point, clock: Clock, outcome: Outcome, due: list[Array], usual: Array
-) -> Point:
+def _arrive(stepper: FlowSetup, point: Point, clock: Clock, outcome: Outcome, due: list[Array], usual: Array) -> Point:
+    """The point after an accepted step, with its timers moved on and any Zeno behaviour counted."""
     memory, (state, rate, tangents, modes) = point.memory, outcome.after
+    modes = stepper.events.rearmed(clock.t, state, rate, modes, usual)
     timers = zip(due, memory.timers, stepper.equations.timers, strict=True)
-    memory = memory._replace(
-        rate=rate,
-        modes=stepper.events.rearmed(clock.t, state, rate, modes, usual),
-        timers=tuple(choose(flag, timer.after(every), timer) for flag, timer, (_, every) in timers),
-    )
+    moved_on = tuple(choose(flag, timer.after(every), timer) for flag, timer, (_, every) in timers)
+    memory = memory._replace(rate=rate, modes=modes, timers=moved_on)
     if stepper.surfaces:
-        # Different events may well coincide, but one that comes three times in no time never ends.
-        last, which = memory.recent, outcome.cause.which
-        hurried = clock.since(last.clock) < jnp.maximum(stepper.instant, 100 * epsilon() ** 0.5 * usual * is_double())
-        zeno = jnp.where(hurried, last.zeno + jnp.where(which == last.which, 1 / 2, 1 / (4 * stepper.surfaces)), 0)
+        last, which, other = memory.recent, outcome.cause.which, 1 / (_ZENO_ROUNDS * stepper.surfaces)
+        gap = clock.since(last.clock)
+        at_once = gap < jnp.maximum(stepper.instant, _ZENO_GAP * epsilon() ** 0.5 * usual * is_double())
+        zeno = jnp.where(at_once, last.zeno + jnp.where(which == last.which, _ZENO_REPEAT, other), 0)
         recent = choose(outcome.cut, Recent(clock, which, zeno), last)
         memory = memory._replace(recent=recent, on_section=outcome.cause.on_section)
     pairs = zip(tangents, point.frame, strict=True)
-    frame = tuple(
-        Tangent(stepper.in_units(vector), stepper.in_units(rate), old.doublings) for (vector, rate), old in pairs
-    )
+    frame = tuple(Tangent(stepper.in_units(v), stepper.in_units(rate), old.doublings) for (v, rate), old in pairs)
     return Point(clock, *stepper.space.wrap(state, point.laps), frame, point.status, memory)

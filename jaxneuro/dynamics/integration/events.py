@@ -1,13 +1,21 @@
-"""Finds the first event in a step, and carries the state and its tangents across it."""
+"""Event location: finds the first event in a step, and carries the state and its tangents across it.
+
+A reset or a switch happens where its guard (its event function) rises through zero on the dense output. The step is
+cut there, the state jumps, and each tangent is multiplied by the saltation matrix, which is never formed.
+
+A located state lies within rounding of the surface, on either side. So the sign of a guard cannot tell whether its
+event is over, and `Modes` remembers that: the side of each switch, and whether each reset is armed.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...core.aliases import Flag, Real
 from ...core.precision import epsilon
 from ...numerics.vectors import Vector, choose, dot, length, moved, real, some, total
 from ..fields.equations import Equations
@@ -16,12 +24,20 @@ from ..solvers.dense_output import DenseOutput, value_and_slope
 from ..systems.flows import Guard
 from ..systems.switches import Sides
 
+#: A guard that ends a step within the solver's error of zero has crossed if its slope would carry it clear in the time
+#: over which the velocity holds. That time is infinite for a constant field, so it is limited to so many usual steps.
+_MOST_OUTLOOK = 1000
+#: Two located events are a tie if their θ differ by less than so many roundings, which a root may well be off by.
+_TIE_ROUNDINGS = 100
+#: A level has not jumped if it has changed by less than so many roundings of itself.
+_LEVEL_ROUNDINGS = 8
+
 
 class Modes(NamedTuple):
     """The discrete part of the state."""
 
     sides: Sides
-    #: For each reset, whether its gauge has been below zero since it last fired.
+    #: For each reset, whether its guard has been below zero since it last fired.
     armed: tuple[Array, ...]
 
 
@@ -36,7 +52,7 @@ class Landing(NamedTuple):
 
 
 class Cause(NamedTuple):
-    #: The number of the gauge that cut the step short.
+    #: The number of the guard that cut the step short.
     which: Array
     spikes: Array
     on_section: Array
@@ -67,8 +83,33 @@ class Outcome(NamedTuple):
         return cls(no, no, real(1), trial.end, trial.slopes[1], after, cause, (trial.end,) * passed)
 
 
+class _Hit(NamedTuple):
+    """Where a step ends, before any jump: at its first event, or else at its full length."""
+
+    #: For each guard, whether it is that event.
+    found: list[Array]
+    t: Array
+    state: Vector
+    velocity: Vector
+    #: The level and the slope of each guard there.
+    levels: list[tuple[Array, Array]]
+    modes: Modes
+    usual_step: Array
+
+    def is_displaced(self, i: int, level: Array) -> Array:
+        """Whether guard i has jumped, if this is its level now."""
+        old, slope = self.levels[i]
+        return abs(level - old) > _uncertainty(slope, self.usual_step) + _LEVEL_ROUNDINGS * epsilon() * abs(level)
+
+    def new_side(self, switch: int, level: Array) -> Array:
+        """A switch changes sides if it is the event. If its level has jumped, the sign of that decides."""
+        side, i = self.modes.sides[switch], len(self.modes.armed) + switch
+        return jnp.where(self.is_displaced(i, jnp.where(side, -level, level)), level > 0, side ^ self.found[i])
+
+
 class Events:
-    noise = property(lambda self: lambda value: self.error_scales((value,))[0])  # its released name
+    # A user's `Measure` may reach this under the name that it was released with.
+    noise = property(lambda self: lambda value: self.error_scales((value,))[0])
 
     def __init__(
         self, equations: Equations, error_scales: Callable[[Vector], Vector], in_units: Callable[[Vector], Vector]
@@ -78,7 +119,7 @@ class Events:
         #: How many states `Outcome.passed` holds: one before each reset, if another event can set that off.
         self.passed = resets if resets + len(equations.kicks) > 1 else 0
 
-    def start(self, t: Array, x: Vector, instant: float | Array) -> tuple[Vector, Modes]:
+    def start(self, t: Array, x: Vector, instant: Real) -> tuple[Vector, Modes]:
         """A state that begins clearly beyond a threshold is reset at once, if that brings it back."""
         equations, armed = self.equations, []
         for reset, guard in zip(equations.resets, equations.guards(()), strict=True):
@@ -92,20 +133,18 @@ class Events:
             armed.append(~beyond | restores)
         return x, Modes(equations.sides(t, x), tuple(armed))
 
-    def _watched(self, modes: Modes) -> list[tuple[Guard, Any]]:
+    def _watched(self, modes: Modes) -> list[tuple[Guard, Flag]]:
         return list(zip(self.equations.guards(modes.sides), (*modes.armed, *[True] * len(modes.sides)), strict=True))
 
-    def suspected(self, dense: DenseOutput, modes: Modes) -> Any:
-        """A cheap test that no event escapes."""
-        return some(
-            armed & ((dense.ends(guard)[2] >= 0) | dense.has_hump(guard)) for guard, armed in self._watched(modes)
-        )
+    def suspected(self, dense: DenseOutput, modes: Modes) -> Flag:
+        """Whether the step may hold an event. It needs only the two ends, and errs towards yes."""
+        watched = self._watched(modes)
+        return some(armed & ((dense.ends(guard)[2] >= 0) | dense.has_hump(guard)) for guard, armed in watched)
 
     def rearmed(self, t: Array, x: Vector, rate: Vector, modes: Modes, usual_step: Array) -> Modes:
-        levels = (
-            value_and_slope(guard, t, x, rate) for guard in self.equations.guards(modes.sides)[: len(modes.armed)]
-        )
-        clear = (level < -_blur(slope, usual_step) for level, slope in levels)
+        """A reset is armed again once its guard is clearly below zero."""
+        levels = (value_and_slope(guard, t, x, rate) for guard, _ in self._watched(modes)[: len(modes.armed)])
+        clear = (level < -_uncertainty(slope, usual_step) for level, slope in levels)
         return modes._replace(armed=tuple(old | new for old, new in zip(modes.armed, clear, strict=True)))
 
     def _time_scale(self, t: Array, x: Vector, rate: Vector, sides: Sides) -> Array:
@@ -116,20 +155,19 @@ class Events:
     def _first(
         self, dense: DenseOutput, curve: Interpolant, modes: Modes, usual_step: Array
     ) -> tuple[Array, list[Array]]:
-        """The θ of the earliest event, and for each gauge whether it is that event."""
+        """The θ of the earliest event, and for each guard whether it is that event."""
         reach, found = real(1), list[Array]()
-        outlook = jnp.clip(
-            self._time_scale(dense.t + dense.h, dense.end, dense.slopes[1], modes.sides), usual_step, 1000 * usual_step
-        )
+        time_scale = self._time_scale(dense.t + dense.h, dense.end, dense.slopes[1], modes.sides)
+        outlook = jnp.clip(time_scale, usual_step, _MOST_OUTLOOK * usual_step)
         for guard, armed in self._watched(modes):
             highest, theta = dense.rise(guard, curve, exact=True)
             slope = dense.ends(guard)[3]
             # An orbit that only creeps up to the surface, within the solver's error, has not crossed it.
             gradient = jax.grad(guard, 1)(dense.t, dense.end)
-            error_scale = dot(tuple(map(abs, gradient)), self.error_scales(dense.end)) + _blur(slope, usual_step)
-            crosses = armed & (highest >= 0) & ((highest > error_scale) | (slope * outlook > error_scale))
-            # Near ties go to the earlier gauge, so that a section on a threshold is met before the reset.
-            first = crosses & (~jnp.asarray(some(found)) | (theta < reach - 100 * epsilon()))
+            error = dot(tuple(map(abs, gradient)), self.error_scales(dense.end)) + _uncertainty(slope, usual_step)
+            crosses = armed & (highest >= 0) & ((highest > error) | (slope * outlook > error))
+            # Near ties go to the earlier guard, so that a section on a threshold is met before the reset.
+            first = crosses & (~jnp.asarray(some(found)) | (theta < reach - _TIE_ROUNDINGS * epsilon()))
             reach, found = jnp.where(first, theta, reach), [*(earlier & ~first for earlier in found), first]
         return reach, found
 
@@ -142,76 +180,87 @@ class Events:
         return lax.stop_gradient(functools.reduce(jnp.minimum, times))
 
     def resolve(
-        self, dense: DenseOutput, tangent_curves: list[Interpolant], modes: Modes, kicks_due: list[Array], usual_step: Array,
-        straight: Array | bool = False,
-    ) -> Outcome:  # fmt: skip
-        """A `straight` arc keeps its velocity to the end, where the field itself may have overflowed."""
+        self,
+        dense: DenseOutput,
+        tangent_curves: list[Interpolant],
+        modes: Modes,
+        kicks_due: list[Array],
+        usual_step: Array,
+        straight: Flag = False,
+    ) -> Outcome:
+        """Cut the step at its first event, jump, settle the modes, and carry the tangents across.
+
+        A `straight` step keeps its velocity to the end, where the field itself may have overflowed.
+        """
         equations, curve = self.equations, dense.curve()
-        guards, count = equations.guards(modes.sides), len(equations.resets)
         reach, found = self._first(dense, curve, modes, usual_step)
         cut = jnp.asarray(some(found))
         t, end = dense.t + reach * dense.h, choose(cut, interpolate(curve, reach), dense.end)
         slope = choose(straight, dense.slopes[0], equations.field(t, end, modes.sides))
-        before = [value_and_slope(guard, t, end, slope) for guard in guards]
+        levels = [value_and_slope(guard, t, end, slope) for guard in equations.guards(modes.sides)]
+        hit = _Hit(found, t, end, slope, levels, modes, usual_step)
 
-        def is_displaced(i: int, level: Array) -> Array:
-            return abs(level - before[i][0]) > _blur(before[i][1], usual_step) + 8 * epsilon() * abs(level)
-
-        def settle(i: int, level: Array) -> Array:
-            """A switch's new side. Its level may have jumped with the state, or with a switch before it."""
-            side = modes.sides[i]
-            return jnp.where(
-                is_displaced(count + i, jnp.where(side, -level, level)), level > 0, side ^ found[count + i]
-            )
-
-        # A switch can lift a reset past its threshold, as a kick can.
-        lifted = equations.guards(equations.settled(t, end, settle)) if equations.holding else guards
-
-        def jump(t: Array, x: Vector) -> tuple[Vector, tuple[list[Array], list[Vector]]]:
-            causes = (*found[:count], *(due & ~cut for due in kicks_due))
-            for event, happens in zip(list[Any]([*equations.resets, *equations.kicks]), causes, strict=True):
-                x = choose(happens, equations.jump(event, t, x), x)
-            fired, passed = [], []
-            for reset, guard, armed, first, (old, speed) in zip(
-                equations.resets, lifted, modes.armed, found, before, strict=False
-            ):
-                pushed = armed & ~first & (guard(t, x) >= 0) & (guard(t, x) - old > _blur(speed, usual_step))
-                passed.append(x)
-                x = choose(pushed, equations.jump(reset, t, x), x)
-                fired.append(first | pushed)
-            return x, (fired, passed)
-
+        # A switch can lift a reset past its threshold, as a kick can, so the resets are judged on the new sides.
+        guards = equations.guards(equations.settled(t, end, hit.new_side) if equations.holding else modes.sides)
+        jump = functools.partial(self._jump, hit, guards, kicks_due, cut)
         state, (fired, passed) = jump(t, end)
-        levels = [guard(t, state) for guard in lifted[:count]]
-
-        displaced = [is_displaced(i, level) for i, level in enumerate(levels)]
-        sides = equations.settled(t, state, settle) if modes.sides else ()
-        rate = equations.field(t, state, sides)
-        armed = []
-        for i, was_armed in enumerate(modes.armed):
-            # A reset that leaves the state on its surface is armed again if it has stopped the crossing.
-            stopped = value_and_slope(guards[i], t, state, rate)[1] <= epsilon() ** 0.5 * abs(before[i][1])
-            armed.append(jnp.where(fired[i], jnp.where(displaced[i], levels[i] < 0, stopped), was_armed))
-
-        def carry(tangent_curve: Interpolant) -> tuple[Vector, Vector]:
-            """The saltation: a neighbour meets the surface later by `delay`, jumps there, and is brought back."""
-            vector, delay = interpolate(tangent_curve, reach), real(0)
-            for guard, first, (_, speed) in zip(guards, found, before, strict=True):
-                offset = jax.jvp(functools.partial(guard, t), (end,), (vector,))[1]
-                delay = jnp.where(first, -offset / jnp.where(first, speed, 1), delay)
-            jumped = jax.jvp(jump, (t, end), (delay, moved(vector, delay, slope)), has_aux=True)[1]
-            vector = moved(jumped, -delay, rate)
-            return vector, jax.jvp(lambda x: equations.field(t, x, sides), (state,), (vector,))[1]
+        after = self._land(hit, guards, state, fired)
 
         spikes = total([real(0), *(real(f) for f, reset in zip(fired, equations.resets, strict=True) if reset.spike)])
         on_section = fired[0] if equations.section else jnp.array(False)
-        tangents = tuple(map(carry, tangent_curves))
+        tangents = tuple(self._saltation(hit, jump, after, interpolate(own, reach)) for own in tangent_curves)
         which = total([real(0), *(jnp.where(first, i, 0) for i, first in enumerate(found))])
-        after = Landing(state, rate, tangents, Modes(sides, tuple(armed)))
-        cause = Cause(which, spikes, on_section, self._time_scale(t, state, rate, sides))
+        cause = Cause(which, spikes, on_section, self._time_scale(t, state, after.rate, after.modes.sides))
+        after = after._replace(tangents=tangents)
         return Outcome(some([cut, *kicks_due]), cut, reach, end, slope, after, cause, tuple(passed[: self.passed]))
 
+    def _jump(
+        self, hit: _Hit, guards: list[Guard], kicks_due: list[Array], cut: Array, t: Array, x: Vector
+    ) -> tuple[Vector, tuple[list[Array], list[Vector]]]:
+        """The state after all jumps, and for each reset whether it fired and the state that it was judged in.
 
-def _blur(slope: Array, usual_step: Array) -> Array:
-    """How far from zero rounding may leave the gauge of an event that has just been located."""
+        First comes the located reset, or else the kicks, and then any reset that those have pushed past its threshold.
+        """
+        equations, fired, passed = self.equations, [], []
+        causes = (*hit.found[: len(equations.resets)], *(due & ~cut for due in kicks_due))
+        for event, happens in zip(equations.events, causes, strict=True):
+            x = choose(happens, equations.jump(event, t, x), x)
+        for i, reset in enumerate(equations.resets):
+            guard, (old, slope), waiting = guards[i], hit.levels[i], hit.modes.armed[i] & ~hit.found[i]
+            pushed = waiting & (guard(t, x) >= 0) & (guard(t, x) - old > _uncertainty(slope, hit.usual_step))
+            passed.append(x)
+            x = choose(pushed, equations.jump(reset, t, x), x)
+            fired.append(hit.found[i] | pushed)
+        return x, (fired, passed)
+
+    def _land(self, hit: _Hit, guards: list[Guard], state: Vector, fired: list[Array]) -> Landing:
+        """The field and the modes in the state after the jumps, as yet with no tangents."""
+        equations, t, armed = self.equations, hit.t, []
+        levels = [guard(t, state) for guard in guards[: len(fired)]]
+        displaced = [hit.is_displaced(i, level) for i, level in enumerate(levels)]
+        sides = equations.settled(t, state, hit.new_side) if hit.modes.sides else ()
+        rate = equations.field(t, state, sides)
+        for i, (guard, was_armed) in enumerate(self._watched(hit.modes)[: len(fired)]):
+            # A reset that leaves the state on its surface is armed again if it has stopped the crossing.
+            stopped = value_and_slope(guard, t, state, rate)[1] <= epsilon() ** 0.5 * abs(hit.levels[i][1])
+            armed.append(jnp.where(fired[i], jnp.where(displaced[i], levels[i] < 0, stopped), was_armed))
+        return Landing(state, rate, (), Modes(sides, tuple(armed)))
+
+    def _saltation(self, hit: _Hit, jump: Callable[..., object], after: Landing, v: Vector) -> tuple[Vector, Vector]:
+        """The tangent v after the event, and its rate.
+
+        The neighbouring orbit that v points to meets the surface later by `delay`. It is followed there, jumps, and is
+        taken back by the same time along the new field.
+        """
+        t, delay, guards = hit.t, real(0), self.equations.guards(hit.modes.sides)
+        for guard, first, (_, slope) in zip(guards, hit.found, hit.levels, strict=True):
+            offset = jax.jvp(functools.partial(guard, t), (hit.state,), (v,))[1]
+            delay = jnp.where(first, -offset / jnp.where(first, slope, 1), delay)
+        jumped = jax.jvp(jump, (t, hit.state), (delay, moved(v, delay, hit.velocity)), has_aux=True)[1]
+        v = moved(jumped, -delay, after.rate)
+        return v, jax.jvp(lambda x: self.equations.field(t, x, after.modes.sides), (after.state,), (v,))[1]
+
+
+def _uncertainty(slope: Array, usual_step: Array) -> Array:
+    """How far from zero rounding may leave the guard of an event that has just been located."""
     return abs(slope) * usual_step * epsilon() ** 0.5

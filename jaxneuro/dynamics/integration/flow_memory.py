@@ -1,6 +1,6 @@
 """What a flow's stepper carries from one step to the next, besides the state."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -12,14 +12,15 @@ from .events import Modes
 
 
 class Recent(NamedTuple):
-    """The last event. `zeno` grows while events follow with no time between, and at 1 that is chatter."""
+    """The last event. `zeno` grows while events follow with no time between. At 1 the point fails with chatter."""
 
     clock: Clock
     which: Array
     zeno: Array
 
+    # A user's `Measure` may reach this under the name that it was released with.
     @property
-    def haste(self) -> Array:  # its released name
+    def haste(self) -> Array:
         return self.zeno
 
 
@@ -32,10 +33,11 @@ class Memory(NamedTuple):
     timers: tuple[Clock, ...]
     attempts: Array
     recent: Recent
-    on_section: Any
+    on_section: Array
     #: Only for the solver "auto".
     stiffness: Stiffness | None
 
+    # A user's `Measure` may reach this under the name that it was released with.
     @property
-    def pace(self) -> ControllerState | None:  # its released name
+    def pace(self) -> ControllerState | None:
         return self.controller

@@ -1,43 +1,52 @@
-"""What a measure may ask about one step of a flow."""
+"""What a measure may ask about one step of a flow.
+
+Crossings and maxima are located on the dense output, which is built only if the ends of the step suggest one. A jump
+at the end of the step can be a crossing or a maximum too. In a rejected step nothing happens.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.aliases import Flag, Real
 from ...core.precision import epsilon
 from ...core.renaming import renamed
-from ...numerics.vectors import choose, real, some, when
-from ..solvers import interpolate
+from ...numerics.vectors import Vector, choose, real, some, when
+from ..solvers import Interpolant, interpolate
 from ..solvers.dense_output import DenseOutput, value_and_slope
 from ..systems.space import Reader
 from .events import Outcome
 from .stepper import Mark, Step
 
+#: An event has moved a variable only if it has changed it by more than so many roundings.
+_JUMP_ROUNDINGS = 4
+
 
 @dataclass
 class FlowStep(Step):
+    dt: Array
     dense: DenseOutput
     outcome: Outcome
-    accepted: Any
+    accepted: Flag
     #: Whether the model has any event, and whether this step ended on a beat of its drive.
     eventful: bool
-    on_beat: Any
+    on_beat: Flag
     order: int
+    # A user's `Measure` may reach this under the name that it was released with.
     arc = renamed("dense")
 
     def _nothing(self) -> Mark:
         return Mark(jnp.array(False), real(0), tuple(map(jnp.zeros_like, self.before.state)))
 
-    def _at(self, happened: Array, theta: Array, curve: Any) -> Mark:
+    def _at(self, happened: Array, theta: Array, curve: Interpolant) -> Mark:
         return Mark(happened, theta * self.dense.h, interpolate(curve, theta))
 
     def _landing(self, reader: Reader) -> tuple[Array, Array]:
         """The variable and its slope after any jump."""
         return value_and_slope(reader.read, self.dense.t + self.dt, self.outcome.after.state, self.outcome.after.rate)
 
-    def visited(self) -> list[Any]:
+    def visited(self) -> list[Vector]:
         before = (self.outcome.end, *self.outcome.passed) if self.eventful else ()
         return [*(choose(self.accepted & self.outcome.changed, x, self.after.state) for x in before), self.after.state]
 
@@ -55,10 +64,10 @@ class FlowStep(Step):
     def beat(self) -> Mark:
         return Mark(self.on_beat, self.dt, self.outcome.after.state)
 
-    def crossing(self, reader: Reader, level: Any, rearm: Any, armed: Array) -> tuple[Mark, Array]:
+    def crossing(self, reader: Reader, level: Real, rearm: Real, armed: Array) -> tuple[Mark, Array]:
         dense = self.dense
 
-        def guard(t: Array, x: Any) -> Array:
+        def guard(t: Array, x: Vector) -> Array:
             return reader.read(t, x) - level
 
         def locate() -> Mark:
@@ -70,18 +79,17 @@ class FlowStep(Step):
         mark = when(self.accepted & armed & ((last >= 0) | dense.has_hump(guard)), locate, self._nothing())
         still_armed = (armed & ~mark.happened) | (last + level < rearm)
         if self.eventful:
-            # A reset at this very level stops the arc within rounding of it, on either side.
+            # A reset at this very level cuts the step within rounding of it, on either side.
             touches = self.outcome.cut & (last >= -(epsilon() ** 0.5) * (last - first))
             landed = self._landing(reader)[0]
-            lifted = (
-                some(reader.read(dense.t + self.dt, x) >= level for x in self.outcome.passed) & self.outcome.changed
-            )
+            lifted = some(reader.read(dense.t + self.dt, x) >= level for x in self.outcome.passed)
+            lifted &= self.outcome.changed
             jumps = self.accepted & still_armed & ~mark.happened & (touches | lifted | (landed >= level))
             mark = choose(jumps, Mark(jnp.array(True), self.dt, self.outcome.after.state), mark)
             still_armed = (still_armed & ~jumps) | (landed < rearm)
         return mark._replace(times=1), choose(self.accepted, still_armed, armed)
 
-    def peak(self, reader: Reader, rising: Array, above: Any) -> tuple[Mark, Array]:
+    def peak(self, reader: Reader, rising: Array, above: Real) -> tuple[Mark, Array]:
         dense = self.dense
 
         def locate() -> Mark:
@@ -94,11 +102,10 @@ class FlowStep(Step):
         climbing = slope > 0
         if self.eventful:  # a corner can be a maximum too
             landed, onward = self._landing(reader)
-            change = landed - last
-            falls, lifts = change < -4 * epsilon() * abs(last), change > 4 * epsilon() * abs(last)
-            corner = self.accepted & jnp.where(
-                falls, climbing, (climbing | lifts) & (onward <= 0) & self.outcome.changed
-            )
+            change, rounding = landed - last, _JUMP_ROUNDINGS * epsilon()
+            falls, lifts = change < -rounding * abs(last), change > rounding * abs(last)
+            turns_down = (climbing | lifts) & (onward <= 0) & self.outcome.changed
+            corner = self.accepted & jnp.where(falls, climbing, turns_down)
             top = Mark(jnp.array(True), self.dt, choose(falls, self.outcome.end, self.outcome.after.state))
             mark = choose(corner & (jnp.maximum(last, landed) > above), top, mark)
             climbing = jnp.where(self.outcome.changed, onward > 0, climbing)

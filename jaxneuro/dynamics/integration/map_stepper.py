@@ -1,12 +1,12 @@
 """The stepper of a map."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.aliases import Real
 from ...core.errors import InputError
 from ...core.model import domain_status
 from ...core.precision import is_double
@@ -18,10 +18,17 @@ from ..systems.space import Reader, Space
 from .stepper import Mark, Point, Step, Stepper
 from .tangents import Tangent, renormalise
 
+#: `tolerance` and `accuracy`, in float64 and in float32. A map's only error is rounding. The tolerance lies well above
+#: that, since a weakly attracting cycle amplifies it.
+_DOUBLE, _SINGLE = (1e-9, 1e-13), (2e-5, 2e-7)
+#: The clock is a float. From here on, float32 has no bits left for a fraction of a step.
+_MOST_SINGLE_STEPS = 2**23
+
 
 @dataclass
 class MapStep(Step):
-    spikes: Any
+    #: None for a map that declares no spikes.
+    spikes: Array | None
     #: The new state before its angles were reduced.
     unreduced: Vector
 
@@ -29,18 +36,18 @@ class MapStep(Step):
         return reader.read(self.before.clock.t, self.before.state), reader.read(self.after.clock.t, self.after.state)
 
     def fired(self) -> Mark:
+        assert self.spikes is not None
         return Mark(self.spikes > 0, real(1), self.after.state, self.spikes)
 
-    def crossing(self, reader: Reader, level: Any, rearm: Any, armed: Array) -> tuple[Mark, Array]:
+    def crossing(self, reader: Reader, level: Real, rearm: Real, armed: Array) -> tuple[Mark, Array]:
         value = reader.read(self.after.clock.t, self.unreduced)
         crossed = armed & (value >= level)
         return Mark(crossed, real(1), self.after.state), (armed & ~crossed) | (value < rearm)
 
-    def peak(self, reader: Reader, rising: Array, above: Any) -> tuple[Mark, Array]:
+    def peak(self, reader: Reader, rising: Array, above: Real) -> tuple[Mark, Array]:
         old, new = self._values(reader)
-        return Mark(rising & (new < old) & (old > above), real(0), self.before.state), (new > old) | (
-            rising & (new == old)
-        )
+        mark = Mark(rising & (new < old) & (old > above), real(0), self.before.state)
+        return mark, (new > old) | (rising & (new == old))
 
     def beat(self) -> Mark:
         return Mark(True, real(1), self.after.state)
@@ -50,15 +57,17 @@ class MapStep(Step):
 
 
 class MapStepper(Stepper):
-    drive, neutral, longest, closes_at_rest = 1, 0, 64, True
+    drive, neutral, closes_at_rest = 1, 0, True
+    #: Six period doublings. More would find longer cycles, but the search would need a longer orbit.
+    longest = 64
     #: Each step of a map is a return, and a flow's budget holds about as many of those.
     budget = 200_000
 
     def __init__(self, model: Map, horizon: float) -> None:
         self.model, self.space = model, Space(model)
         self.fires = type(model).fires is not Map.fires
-        self.tolerance, self.accuracy = (1e-9, 1e-13) if is_double() else (2e-5, 2e-7)
-        if not is_double() and horizon > 2**23:
+        self.tolerance, self.accuracy = _DOUBLE if is_double() else _SINGLE
+        if not is_double() and horizon > _MOST_SINGLE_STEPS:
             raise InputError(f"float32 cannot count {horizon:,.0f} steps; use precision 64")
         self._keep_scales()
 
@@ -81,18 +90,15 @@ class MapStepper(Stepper):
         return point._replace(frame=tuple(Tangent(vector, (), real(0)) for vector in vectors))
 
     def advance(self, point: Point, until: Clock) -> Step:
-        frame = tuple(
-            t._replace(vector=self.in_units(jax.jvp(self._step, (point.state,), (self.from_units(t.vector),))[1]))
-            for t in point.frame
-        )
+        pushed = (jax.jvp(self._step, (point.state,), (self.from_units(t.vector),))[1] for t in point.frame)
+        frame = tuple(t._replace(vector=self.in_units(v)) for t, v in zip(point.frame, pushed, strict=True))
         spikes = real(self.model.fires(self.space.pack(point.state))) if self.fires else None
         return self.arrive(point, self._step(point.state), point._replace(frame=renormalise(frame)), spikes)
 
-    def arrive(self, before: Point, unreduced: Vector, after: Point, spikes: Any) -> Step:
+    def arrive(self, before: Point, unreduced: Vector, after: Point, spikes: Array | None) -> Step:
         state, laps = self.space.wrap(unreduced, before.laps)
-        return MapStep(
-            before, after._replace(clock=before.clock.after(1), state=state, laps=laps), 1, spikes, unreduced
-        )
+        after = after._replace(clock=before.clock.after(1), state=state, laps=laps)
+        return MapStep(before, after, 1, spikes, unreduced)
 
     def error_scale(self, value: Array, place: int | None = None) -> Array:
         return self.tolerance * jnp.maximum(abs(value), self.unit(place))

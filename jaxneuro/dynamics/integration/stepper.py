@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.aliases import Flag, Real
 from ...core.compilation import is_traced
 from ...core.loops import repeat
 from ...core.renaming import renamed
@@ -38,15 +39,18 @@ class Point(NamedTuple):
     memory: Any
 
 
+_Test = Callable[[Point], Flag]
+
+
 class Mark(NamedTuple):
     """Something that may have happened during a step. The time and state mean nothing unless it did."""
 
-    happened: Any
+    happened: Flag
     #: The time from the start of the step.
     offset: Array
     state: Vector
     #: How many times, where a step can hold several.
-    times: Any = 1
+    times: Real = 1
 
 
 @dataclass
@@ -55,7 +59,7 @@ class Step(abc.ABC):
 
     before: Point
     after: Point
-    dt: Any
+    dt: Real
 
     def visited(self) -> list[Vector]:
         """The state before any jump, between jumps that follow one another at once, and after them."""
@@ -74,11 +78,11 @@ class Step(abc.ABC):
         """The spikes that the model declares by itself, such as its resets."""
 
     @abc.abstractmethod
-    def crossing(self, reader: Reader, level: Any, rearm: Any, armed: Array) -> tuple[Mark, Array]:
+    def crossing(self, reader: Reader, level: Real, rearm: Real, armed: Array) -> tuple[Mark, Array]:
         """An upward crossing of `level` while armed, and whether the next would count."""
 
     @abc.abstractmethod
-    def peak(self, reader: Reader, rising: Array, above: Any) -> tuple[Mark, Array]:
+    def peak(self, reader: Reader, rising: Array, above: Real) -> tuple[Mark, Array]:
         """A local maximum higher than `above`, and whether the variable is rising afterwards."""
 
     @abc.abstractmethod
@@ -94,8 +98,8 @@ class Stepper(abc.ABC):
     """Follows the orbit of one model."""
 
     space: Space
-    #: The period of the clock that paces the system (one step, for a map), or None if nothing does.
-    drive: Any
+    #: The period of the clock that drives the system (one step, for a map), or None if nothing does.
+    drive: Real | None
     #: Whether the system declares spikes by itself, for `Step.fired`.
     fires: bool
     #: How many Lyapunov exponents are zero on any orbit that keeps moving: 1 for an autonomous flow.
@@ -105,7 +109,7 @@ class Stepper(abc.ABC):
     #: Whether a state near the orbit can stand in for one on it. Off a Poincaré section it cannot.
     can_shoot: bool = True
     #: The length of a flow's step, if that is fixed.
-    fixed_step: float | Array | None = None
+    fixed_step: Real | None = None
     #: How a flow depends on the time at this point, once that has been worked out.
     stimulus: Stimulus | None = None
     #: Whether the watched variable has proved constant while others move, so that returns must be read off those.
@@ -117,10 +121,10 @@ class Stepper(abc.ABC):
     #: Whether a constant state means rest. For the section map of a flow it means a cycle.
     can_rest: bool = True
     #: The defaults of `Period`: how closely an orbit must return, and how many marks a cycle may have.
-    tolerance: float | Array
+    tolerance: Real
     longest: int
     #: The relative error of one step, or for fixed steps the level at which their results are smooth.
-    accuracy: float | Array
+    accuracy: Real
     #: The steps that a point may take to settle, unless the caller says otherwise.
     budget: int
     #: For each part of the state, whether it only sums up the others, and is left out when states are compared.
@@ -128,10 +132,17 @@ class Stepper(abc.ABC):
     _scales: Scales | None = None
     _units: Sizes | None = None
     _bounds: Sizes | None = None
+    # A user's `Measure` may reach these under the names that they were released with.
     noise, yardstick, coast = renamed("error_scale"), renamed("return_scale"), renamed("advance_unobserved")
 
     @abc.abstractmethod
     def find_scales(self) -> Scales: ...
+
+    def _with(self, **attributes: object) -> Self:
+        """A copy with these attributes changed. The original may be in use outside the loop that is being traced."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
 
     def _keep_scales(self, scales: Scales | None = None) -> None:
         """Under a trace they are found once, here, since a value first asked for inside a loop could not leave it."""
@@ -157,8 +168,8 @@ class Stepper(abc.ABC):
             return self._bounds or (bound,) * len(self.space.names)
         return tuple(bound * (max(u, 1.0) if isinstance(u, float) else jnp.maximum(u, 1)) for u in self.units)
 
-    def unit(self, place: int | None) -> float | Array:
-        """That of a part of the state. An auxiliary variable is given the smallest."""
+    def unit(self, place: int | None) -> Real:
+        """The unit of a part of the state. An auxiliary variable is given the smallest."""
         if place is not None:
             return self.units[place]
         known = [unit for unit in self.units if isinstance(unit, float)]
@@ -174,27 +185,24 @@ class Stepper(abc.ABC):
         return tuple(self.error_scale(part, place) for place, part in enumerate(x))
 
     def compared(self, parts: Iterable[T]) -> list[T]:
-        """Those of one item for each part of the state that count when states are compared."""
+        """Given one item for each part of the state, those whose part is not `ignored`."""
         return [part for i, part in enumerate(parts) if not (self.ignored and self.ignored[i])]
 
     def resized(self, sizes: Sizes) -> Self:
         """A copy for variables of these sizes. Tangents do not carry over, and the bounds stay."""
-        other = copy.copy(self)
-        other._bounds, other._units = self.bounds, None
+        other = self._with(_bounds=self.bounds, _units=None)
         other._keep_scales(Scales(sizes, self.scales.rate))
         return other
 
     def like(self, other: "Stepper") -> Self:
         """A copy that has learnt what another stepper of the same model has, so that it can go on from its points."""
-        alike = self.resized(other.scales.sizes)
-        alike.ignored, alike.watches_all = other.ignored, other.watches_all
-        return alike
+        return self.resized(other.scales.sizes)._with(ignored=other.ignored, watches_all=other.watches_all)
 
-    def with_numbers(self, **numbers: float | Array) -> Self:
+    def with_numbers(self, **numbers: Real) -> Self:
         """A copy with other values, which may be traced, for `horizon` and for those of `settings`."""
         return self
 
-    def with_tangent_floor(self, floor: float | Array) -> Self:
+    def with_tangent_floor(self, floor: Real) -> Self:
         """A copy whose error control does not resolve a tangent below this length. Infinity turns it off for them."""
         return self
 
@@ -203,10 +211,10 @@ class Stepper(abc.ABC):
         return self
 
     def steps(self, point: Point) -> Array:
-        """How many it has tried since the start."""
+        """The number of steps that have been attempted since the start."""
         return point.clock.t
 
-    def is_smooth_between(self, first: Point, last: Point) -> Array | bool:
+    def is_smooth_between(self, first: Point, last: Point) -> Flag:
         """Whether the orbit met no reset or switch."""
         return True
 
@@ -239,7 +247,7 @@ class Stepper(abc.ABC):
     def return_scale(self, value: Array, excursion: Array, place: int | None = None) -> Array:
         """The length by which a return to `value` is judged, after the variable has been `excursion` away."""
 
-    def with_longest_step(self, longest: Any) -> "Stepper":
+    def with_longest_step(self, longest: Real) -> Self:
         """A copy whose adaptive steps are bounded by a traced value."""
         return self
 
@@ -251,7 +259,7 @@ class Stepper(abc.ABC):
         """The field of a flow. A map has none."""
         return None
 
-    def repeats(self, point: Point, period: Array, start: Any, stop: Any) -> Any:
+    def repeats(self, point: Point, period: Array, start: Real, stop: Real) -> Flag:
         """Whether the equations themselves have this period, from one time to another."""
         return True
 
@@ -259,10 +267,10 @@ class Stepper(abc.ABC):
         """Whether the model reduces this angle itself, so that its turns cannot be counted."""
         return False
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, str | Real]:
         return {}
 
-    def failures(self, point: Point) -> list[tuple[Any, Status]]:
+    def failures(self, point: Point) -> list[tuple[Flag, Status]]:
         """The ways in which the point may have failed, the most telling first."""
         inside = every(abs(x) < bound for x, bound in zip(point.state, self.bounds, strict=True))
         return [(some(jnp.isnan(x).any() for x in point.state), Status.UNDEFINED), (~inside, Status.DIVERGED)]
@@ -274,12 +282,7 @@ class Stepper(abc.ABC):
         return status
 
     def follow(
-        self,
-        point: Point,
-        until: Clock,
-        watch: Callable[[T, Step], T],
-        seen: T,
-        done: Callable[[Point], Any] | None = None,
+        self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, done: _Test | None = None
     ) -> tuple[Point, T]:
         """Step until the time is up, the point fails or it is `done`, and fold `watch` over the steps."""
 

@@ -1,4 +1,8 @@
-"""Tangent vectors that stay orthogonal and of moderate size, and remember how much they have grown."""
+"""Tangent vectors that stay orthogonal and of moderate size, and remember how much they have grown.
+
+This is Benettin's method with modified Gram–Schmidt, except that the vectors are not normalised: only powers of two are
+divided out, and counted. So a vector's true length is its own times 2^doublings, with no rounding from the rescaling.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +18,11 @@ from ...numerics.vectors import Vector, choose, dot, length, moved, real, scaled
 
 #: A vector that a step wipes out counts as shrunk by this much, and starts again.
 _COLLAPSE = 1e-300
+#: Written out, Gram–Schmidt is faster, but its program grows with the square of the count. Above this it is a loop.
 _MOST_UNROLLED = 8
+#: A vector is rescaled once its length is outside 2^±this, in float64 and in float32. Its square is then still far
+#: inside the range, which leaves room for the growth of the next step.
+_MOST_DOUBLINGS, _MOST_SINGLE_DOUBLINGS = 100, 16
 
 
 class Tangent(NamedTuple):
@@ -35,14 +43,13 @@ Frame = tuple[Tangent, ...]
 def directions(like: Vector, count: int, passive: Sequence[bool] = ()) -> list[Vector]:
     """Orthonormal vectors in general position, so that none starts inside an invariant subspace."""
     sizes = [x.size for x in like]
+    # Any irregular numbers would do. A formula gives the same ones in every run.
     columns = np.sin(1 + np.outer(np.arange(count) + math.e, np.arange(1, sum(sizes) + 1) ** 1.5))
     if any(passive):
         columns[:, np.repeat(passive, sizes)] = 0
     rows = np.linalg.qr(columns.T)[0].T
-    return [
-        tuple(real(part.reshape(x.shape)) for part, x in zip(np.split(row, np.cumsum(sizes)[:-1]), like, strict=True))
-        for row in rows
-    ]
+    split = (np.split(row, np.cumsum(sizes)[:-1]) for row in rows)
+    return [tuple(real(part.reshape(x.shape)) for part, x in zip(parts, like, strict=True)) for parts in split]
 
 
 def renormalise(frame: Frame) -> Frame:
@@ -80,9 +87,10 @@ def _orthogonal(frame: Frame) -> Frame:
 
 def _rescaled(tangent: Tangent, fresh: Vector) -> Tangent:
     size = lax.stop_gradient(length(tangent.vector))
-    info, limit = jnp.finfo(size.dtype), 2.0 ** (100 if is_double() else 16)
+    info, limit = jnp.finfo(size.dtype), 2.0 ** (_MOST_DOUBLINGS if is_double() else _MOST_SINGLE_DOUBLINGS)
 
     def rescale() -> Tangent:
+        # The bits of the length's exponent give the power of two that brings it into [1, 2).
         biased = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
         factor = lax.bitcast_convert_type((2 * info.maxexp - 2 - biased) << info.nmant, size.dtype)
         gained = real(biased.astype(jnp.int32)) - (info.maxexp - 1)

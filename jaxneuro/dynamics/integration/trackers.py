@@ -1,14 +1,16 @@
 """Small folds that pick the marks out of an orbit: its spikes, its maxima and its returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.aliases import Real
 from ...core.errors import InputError
 from ...core.parameters import name_of
 from ...numerics.vectors import Vector, choose, real, total
+from ..systems.scales import GOLDEN
 from ..systems.space import Reader
 from ..systems.system import Threshold
 from .stepper import Mark, Point, Step, Stepper
@@ -31,11 +33,15 @@ def negated(reader: Reader) -> Reader:
     return reader._replace(read=lambda t, x: -reader.read(t, x))
 
 
-class Crossings:
-    """Upward crossings of a level. For an angle, every passage of the level."""
+class _Level:
+    """A variable, a level for it to cross, and the level below which it must fall before it can cross again."""
 
-    def __init__(self, reader: Reader, level: Any, rearm: Any = None) -> None:
+    def __init__(self, reader: Reader, level: Real, rearm: Real | None = None) -> None:
         self.reader, self.level, self.rearm = reader, level, level if rearm is None else rearm
+
+
+class Crossings(_Level):
+    """Upward crossings of a level. For an angle, every passage of the level."""
 
     def start(self, point: Point) -> Array:
         return value_at(self.reader, point) < self.level
@@ -55,13 +61,13 @@ class _Trigger(NamedTuple):
     release: Array
 
 
-class KickedCrossings(Crossings):
+class KickedCrossings(_Level):
     """For a flow with events. A cell that a kick lifts just over the level sags before it fires: that is one spike."""
 
-    def start(self, point: Point) -> _Trigger:  # type: ignore[override]
-        return _Trigger(super().start(point), real(self.rearm), real(jnp.inf))
+    def start(self, point: Point) -> _Trigger:
+        return _Trigger(value_at(self.reader, point) < self.level, real(self.rearm), real(jnp.inf))
 
-    def update(self, trigger: _Trigger, step: Step) -> tuple[Mark, _Trigger]:  # type: ignore[override]
+    def update(self, trigger: _Trigger, step: Step) -> tuple[Mark, _Trigger]:
         mark, armed = step.crossing(self.reader, self.level, trigger.rearm, trigger.armed)
         before, now = lax.stop_gradient((step.jumped_from(self.reader), value_at(self.reader, step.after)))
         lifted, margin = mark.happened & (before < self.level) & (now >= self.level), _SAG * (self.level - before)
@@ -83,14 +89,14 @@ class OwnSpikes:
         return step.fired(), None
 
 
-def spike_tracker(stepper: Stepper, rule: Threshold | None) -> Any:
+def spike_tracker(stepper: Stepper, rule: Threshold | None) -> Crossings | KickedCrossings | OwnSpikes:
     """The tracker for a threshold if there is one, otherwise for the model's own spikes."""
     if rule is not None:
-        # Numerical noise around the level, as at a rest state that lies on it, is no spike.
+        # Numerical error around the level, as at a rest state that lies on it, is no spike.
         reader = stepper.space.reader(rule.variable)
         rearm = rule.level - stepper.error_scale(real(rule.level), reader.place) if rule.rearm is None else rule.rearm
         kicked = stepper.jumps and rule.rearm is None and reader.turn is None
-        return (KickedCrossings if kicked else Crossings)(reader, rule.level, rearm)
+        return KickedCrossings(reader, rule.level, rearm) if kicked else Crossings(reader, rule.level, rearm)
     if not stepper.fires:
         first = stepper.space.names[0]
         raise InputError(
@@ -107,7 +113,7 @@ class Climb(NamedTuple):
 
 
 class Maxima:
-    """Local maxima that stand out from the numerical noise."""
+    """Local maxima that stand out from the numerical error."""
 
     def __init__(self, stepper: Stepper, reader: Reader) -> None:
         self.stepper, self.reader = stepper, reader
@@ -116,9 +122,8 @@ class Maxima:
         return Climb(jnp.array(False), value_at(self.reader, point))
 
     def update(self, climb: Climb, step: Step) -> tuple[Mark, Climb]:
-        mark, rising = step.peak(
-            self.reader, climb.rising, climb.low + self.stepper.error_scale(climb.low, self.reader.place)
-        )
+        above = climb.low + self.stepper.error_scale(climb.low, self.reader.place)
+        mark, rising = step.peak(self.reader, climb.rising, above)
         value = value_at(self.reader, step.after)
         return mark, Climb(rising, jnp.where(mark.happened | (value < climb.low), value, climb.low))
 
@@ -130,19 +135,18 @@ def section_reader(stepper: Stepper, watched: Reader) -> Reader:
     # Unequal weights, so that cells in antiphase do not cancel.
     space, numbers = stepper.space, np.arange(len(stepper.space.whole.names))
     weights = [
-        stepper.watches_all * stepper.unit(watched.place) / size / real(1 + 0.618 * numbers[slot])
+        stepper.watches_all * stepper.unit(watched.place) / size / real(1 + GOLDEN * numbers[slot])
         for slot, size in zip(space.slots, stepper.scales.sizes, strict=True)
     ]
 
     def term(x: Array, weight: Array, turn: float | None) -> Array:
-        return (
-            (weight * x).sum() if weight.ndim else weight * (jnp.sin(2 * jnp.pi / turn * x) if turn else x).ravel()[0]
-        )
+        if weight.ndim:
+            return (weight * x).sum()
+        return weight * (jnp.sin(2 * jnp.pi / turn * x) if turn else x).ravel()[0]
 
     def read(t: Array, x: Vector) -> Array:
-        return watched.read(t, x) + total(
-            term(*own) for own in stepper.compared(zip(x, weights, space.turns, strict=True))
-        )
+        parts = stepper.compared(zip(x, weights, space.turns, strict=True))
+        return watched.read(t, x) + total(term(*own) for own in parts)
 
     return watched._replace(read=read)
 

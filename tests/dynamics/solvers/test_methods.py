@@ -105,7 +105,7 @@ def test_global_order_with_and_without_events(name, kind):
     stepper = make_stepper(model, Solving(name, dt=1e-3), 4)
 
     def follow(dt):
-        stepper._usual_step = lambda memory: dt
+        stepper.usual_step = lambda memory: dt
         point = stepper.start()
         return stepper.run_to(point, point.clock.after(4.0)).state
 
