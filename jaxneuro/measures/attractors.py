@@ -10,6 +10,9 @@ from .regime import Regime
 
 #: Where the attractors are not regular, their statistics are only known to about this share of their size.
 _ROUGH = 0.25
+#: Starts that all reach one rest state span nothing but the solver's error, so this relative and this absolute
+#: difference are always allowed.
+_RELATIVE_FLOOR, _ABSOLUTE_FLOOR = 1e-5, 1e-7
 
 
 def attractors(result: xr.Dataset, over: Sequence[str] | None = None, *, tolerance: float = 1e-3) -> xr.Dataset:
@@ -28,19 +31,14 @@ def attractors(result: xr.Dataset, over: Sequence[str] | None = None, *, toleran
     are told apart only if their extremes or means differ by a quarter of their size.
     """
     check_number("tolerance", tolerance)
-    names = [
-        name[:-5] for name in map(str, result.data_vars) if name.endswith("_mean") and f"{name[:-5]}_min" in result
-    ]
+    stems = [name.removesuffix("_mean") for name in map(str, result.data_vars) if name.endswith("_mean")]
+    names = [stem for stem in stems if f"{stem}_min" in result]
     if "regime" not in result or not names:
         raise InputError("attractors needs a scan with the measures regime and extrema")
     dims = [str(dim) for dim in result["regime"].dims]
-    starts = (
-        [dim for dim in dims if dim.split(".")[0] == "initial"]
-        if over is None
-        else [over]
-        if isinstance(over, str)
-        else list(over)
-    )
+    if over is None:
+        over = [dim for dim in dims if dim.split(".")[0] == "initial"]
+    starts = [over] if isinstance(over, str) else list(over)
     for dim in starts:
         if dim not in dims:
             raise unknown("axis", dim, dims)
@@ -58,27 +56,13 @@ def attractors(result: xr.Dataset, over: Sequence[str] | None = None, *, toleran
     for name in names:
         low, high = table(f"{name}_min"), table(f"{name}_max")
         span = np.fmax.reduce(high, axis=1) - np.fmin.reduce(low, axis=1)
-        # Starts that all reach one rest state span nothing but the solver's error.
-        fine = tolerance * span[:, None] + 1e-5 * np.maximum(abs(low), abs(high)) + 1e-7
+        fine = tolerance * span[:, None] + _RELATIVE_FLOOR * np.maximum(abs(low), abs(high)) + _ABSOLUTE_FLOOR
         allowed = np.where(exact, fine, fine + _ROUGH * (high - low))
         features += [(values, allowed) for values in (low, high, table(f"{name}_mean"))]
-    features += [
-        (table(name), np.where(exact, tolerance * abs(table(name)), np.inf))
-        for name in ("period", "rotation")
-        if name in result
-    ]
-
-    basin, count, waiting = np.full(kinds.shape, np.nan), np.zeros(points, int), kinds != Regime.UNDECIDED
-    while (rows := np.flatnonzero(waiting.any(axis=1))).size:
-        first = waiting[rows].argmax(axis=1)
-        same = waiting[rows] & (kinds[rows] == kinds[rows, first, None])
-        for values, allowed in features:
-            same &= ~(
-                abs(values[rows] - values[rows, first, None]) > np.maximum(allowed[rows], allowed[rows, first, None])
-            )
-        count[rows] += 1
-        basin[rows] = np.where(same, count[rows, None], basin[rows])
-        waiting[rows] &= ~same
+    for name in ("period", "rotation"):
+        if name in result:
+            features.append((table(name), np.where(exact, tolerance * abs(table(name)), np.inf)))
+    basin, count = _clusters(kinds, features)
 
     shape, counted = regime.shape[: len(others)], {"style": "count"}
     return xr.Dataset(
@@ -90,3 +74,20 @@ def attractors(result: xr.Dataset, over: Sequence[str] | None = None, *, toleran
         regime.coords,
         {key: result.attrs[key] for key in ("model", "title") if key in result.attrs},
     )
+
+
+def _clusters(kinds: np.ndarray, features: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """The cluster of each start, and their number at each point. A feature is its values and the difference allowed.
+
+    Rows are points and columns are starts. In each pass, the first start that is left takes all that match it.
+    """
+    basin, count, waiting = np.full(kinds.shape, np.nan), np.zeros(len(kinds), int), kinds != Regime.UNDECIDED
+    while (rows := np.flatnonzero(waiting.any(axis=1))).size:
+        first = rows, waiting[rows].argmax(axis=1), None
+        same = waiting[rows] & (kinds[rows] == kinds[first])
+        for values, allowed in features:
+            same &= ~(abs(values[rows] - values[first]) > np.maximum(allowed[rows], allowed[first]))
+        count[rows] += 1
+        basin[rows] = np.where(same, count[rows, None], basin[rows])
+        waiting[rows] &= ~same
+    return basin, count

@@ -2,7 +2,7 @@
 
 A *gap* between bursts is an interval that is long, and also longer than its two neighbours. So the slowing spikes at
 the end of a burst stay in it: 18, 46 and 81 are one burst of three. Each interval is judged one spike late, when its
-second neighbour is known.
+second neighbour is known. The thresholds are conventions, since a burst has no sharp definition.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ _CONTRAST, _LONE_CONTRAST = 3, 10
 
 
 class Tally(NamedTuple):
-    """The gaps, and the intervals of any kind, over some stretch of the train."""
+    """The gaps, and the intervals of any kind, over some part of the train."""
 
     gaps: Array
     gap_time: Array
@@ -90,7 +90,6 @@ class Bursts(NamedTuple):
         contrast = whole.gap_time * (whole.spikes - whole.gaps) / jnp.where(whole.gaps > 0, whole.gaps, 1)
         bursting = periodic | (contrast >= jnp.where(whole.gaps > 1, _CONTRAST, _LONE_CONTRAST) * active)
         tonic = (longest > 0) & (longest < jnp.where(periodic, _TONIC, _REGULAR) * shortest)
-        count, duty = (
-            jnp.where(bursting, x, jnp.nan) for x in (ratio(whole.spikes, whole.gaps), ratio(active, whole.time))
-        )
+        ratios = ratio(whole.spikes, whole.gaps), ratio(active, whole.time)
+        count, duty = (jnp.where(bursting, x, jnp.nan) for x in ratios)
         return jnp.where(tonic, 1, count), jnp.where(tonic, 0, duty)

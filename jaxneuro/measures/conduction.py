@@ -15,8 +15,11 @@ from ..dynamics.systems.media import Medium
 from ..numerics.vectors import real
 from .measure import Measure, Observation, Orbit, Window, ratio
 
-#: The speeds over the two halves of the stretch may differ by this share.
+#: The speeds over the two halves of the stretch may differ by this share. Beyond it, the pulse is still forming or dying.
 _UNSTEADY = 0.1
+#: Cells that fire together differ only by the solver's error, which may happen to look steady. So the passage must take
+#: more than this share of the time of arrival.
+_SIMULTANEOUS = 1e-4
 
 
 class _Arrivals(NamedTuple):
@@ -48,13 +51,9 @@ class Conduction(Measure):
     CONDUCTED: ClassVar[int] = 2
 
     def __check_init__(self) -> None:
-        if (
-            not all(isinstance(x, int | float) and 0 <= x <= 1 for x in (self.begin, self.end))
-            or self.begin == self.end
-        ):
-            raise InputError(
-                f"begin and end must be two different shares from 0 to 1, not {self.begin!r} and {self.end!r}"
-            )
+        begin, end = self.begin, self.end
+        if not all(isinstance(x, int | float) and 0 <= x <= 1 for x in (begin, end)) or begin == end:
+            raise InputError(f"begin and end must be two different shares from 0 to 1, not {begin!r} and {end!r}")
 
     def _medium(self, orbit: Orbit) -> tuple[Medium, list[int]]:
         """The model, and the three cells that are watched."""
@@ -79,9 +78,8 @@ class Conduction(Measure):
 
     def restart(self, orbit: Orbit, memory: _Arrivals, point: Point) -> _Arrivals:
         # The end of the transient counts, but finding a cycle is no reason to forget a pulse.
-        return _Arrivals(
-            memory.armed, tuple(jnp.where(memory.measuring, t, jnp.inf) for t in memory.times), jnp.array(True)
-        )
+        times = tuple(jnp.where(memory.measuring, t, jnp.inf) for t in memory.times)
+        return _Arrivals(memory.armed, times, jnp.array(True))
 
     def update(self, orbit: Orbit, memory: _Arrivals, sight: Observation) -> _Arrivals:
         step, armed, times, earlier = sight.step, [], [], real(-jnp.inf)
@@ -100,8 +98,7 @@ class Conduction(Measure):
         speed, early, late = (
             ratio(abs(cells[j] - cells[i]) * model.spacing(), times[j] - times[i]) for i, j in ((0, 2), (0, 1), (1, 2))
         )
-        # Cells that fire together differ only by the solver's error, which may happen to look steady.
-        steady = (abs(late - early) <= _UNSTEADY * speed) & (times[2] - times[0] > 1e-4 * times[2])
+        steady = (abs(late - early) <= _UNSTEADY * speed) & (times[2] - times[0] > _SIMULTANEOUS * times[2])
         dead = ~arrived & (window.last.state[orbit.reader.place] < orbit.threshold.level).all()
         return {
             "speed": jnp.where(steady, speed, jnp.nan),

@@ -16,6 +16,8 @@ from .measure import Measure, Observation, Orbit, Window
 
 
 class Top(NamedTuple):
+    """The running maximum of a variable, which may lie between two steps."""
+
     value: Array
     rising: Array
 
@@ -29,7 +31,7 @@ class _Range(NamedTuple):
     highest: Top
     #: The highest value of minus the variable.
     lowest: Top
-    #: A clock, because that is a sum that loses nothing to rounding.
+    #: A `Clock` serves here as a compensated sum, which loses nothing to rounding.
     integral: Clock
 
 
@@ -46,12 +48,9 @@ class Extrema(Measure):
 
     def _readers(self, orbit: Orbit) -> list[Reader]:
         space = orbit.stepper.space.whole
-        plain = [
-            n for n, x, turn in zip(space.names, space.initial, space.turns, strict=True) if not x.ndim and not turn
-        ]
-        return (
-            [orbit.variable(name) for name in plain] if plain and not self.variable else [orbit.variable(self.variable)]
-        )
+        parts = zip(space.names, space.initial, space.turns, strict=True)
+        plain = [] if self.variable else [name for name, x, turn in parts if not x.ndim and not turn]
+        return [orbit.variable(name) for name in plain] or [orbit.variable(self.variable)]
 
     def start(self, orbit: Orbit, point: Point) -> list[_Range]:
         values, no = [value_at(reader, point) for reader in self._readers(orbit)], jnp.array(False)

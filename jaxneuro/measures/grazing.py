@@ -12,10 +12,11 @@ from ..dynamics.integration.trackers import value_at, value_at_mark
 from ..numerics.vectors import real, when
 from .measure import Measure, Observation, Orbit, Window
 
-#: A peak grazes the level if it is within this share of the swing from it.
+#: A peak grazes the level if it is within this share of the swing from it, so a small change would alter the count.
 _GRAZING = 0.05
-#: An oscillation is large if its swing is this share of the way from its far end to the level.
-_LARGE = 0.4
+#: An oscillation is large if its swing is this share of the way from its far end to the level, and this many error
+#: scales. A smaller one is subthreshold or numerical, and is rightly not counted.
+_LARGE, _LEAST_ERROR_SCALES = 0.4, 100
 
 
 class _Peaks(NamedTuple):
@@ -63,6 +64,7 @@ class Grazing(Measure):
         peak = memory.rising & falling
         high = jnp.where(height > memory.high, height, memory.high)
         if orbit.stepper.fires:  # a reset at the level is meant to be there
+            assert sight.spike
             fired = sight.step.fired().happened
             peak, high = peak & ~fired, jnp.where(sight.spike.happened, jnp.maximum(high, 0), high)
         return _Peaks(
@@ -75,22 +77,16 @@ class Grazing(Measure):
 
     def finish(self, orbit: Orbit, memory: _Peaks, window: Window) -> dict[str, Array]:
         assert orbit.threshold
-        swing, error_scale = (
-            memory.high - memory.low,
-            orbit.stepper.error_scale(real(orbit.threshold.level), orbit.reader.place),
-        )
-        large = (swing > _LARGE * jnp.maximum(memory.high, -memory.low)) & (swing > 100 * error_scale)
+        swing = memory.high - memory.low
+        error_scale = orbit.stepper.error_scale(real(orbit.threshold.level), orbit.reader.place)
+        large = (swing > _LARGE * jnp.maximum(memory.high, -memory.low)) & (swing > _LEAST_ERROR_SCALES * error_scale)
         missed = jnp.isfinite(memory.nearest) & ((memory.high < 0) | (memory.low > 0))
         flag = jnp.where(memory.nearest < _GRAZING * swing, self.GRAZED, jnp.where(missed, self.MISSED, self.OK))
         return {"spike_flag": real(jnp.where(large, flag, self.OK))}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         name, remedy = orbit.reader.name, "see `spike_flag`, and choose another level with --spike"
-        notes = (
-            (self.GRAZED, f"peaks of {name} graze the spike level, so the count of spikes depends on it; {remedy}"),
-            (
-                self.MISSED,
-                f"a large oscillation of {name} never reaches the spike level, and counts as silent; {remedy}",
-            ),
-        )
+        grazed = f"peaks of {name} graze the spike level, so the count of spikes depends on it; {remedy}"
+        missed = f"a large oscillation of {name} never reaches the spike level, and counts as silent; {remedy}"
+        notes = (self.GRAZED, grazed), (self.MISSED, missed)
         return {"spike_flag": Variable("doubt about the spike level", flags=("ok", "grazed", "missed"), notes=notes)}

@@ -1,4 +1,8 @@
-"""Lyapunov exponents, with errors from the scatter between blocks."""
+"""Lyapunov exponents, with errors from the scatter between blocks.
+
+The stepper carries orthogonal tangent vectors along the orbit (Benettin's method). An exponent is the logarithm of a
+tangent's growth over the time, and its standard error comes from treating the blocks as independent (batch means).
+"""
 
 from typing import NamedTuple
 
@@ -12,9 +16,17 @@ from ..dynamics.integration.stepper import Point
 from ..numerics.vectors import descending_order, real
 from .measure import Block, Measure, Orbit, Window, ratio
 
+#: A block is empty if one cycle outlasts it, but for the rounding of the period. One that is shorter than this share of
+#: the mean block is not counted.
+_EMPTY_BLOCK = 1e-3
+
 
 class Growth(NamedTuple):
-    """Sums over blocks for one tangent. Each block's stretch is taken relative to the first block's rate."""
+    """Sums over blocks, from which follow the mean rate at which something grows, and its standard error.
+
+    Each block's growth is summed as its `excess` over a `guess`, the first block's rate. Sums of plain squares would
+    cancel where the blocks are nearly alike.
+    """
 
     guess: Array
     blocks: Array
@@ -35,8 +47,7 @@ class Growth(NamedTuple):
     def including(self, stretch: Array, time: Array) -> "Growth":
         guess = jnp.where((self.blocks == 0) & (time > 0), ratio(stretch, time), self.guess)
         excess = stretch - guess * time
-        # A block is empty if one cycle outlasts it, but for the rounding of the period.
-        counts = time > 1e-3 * self.time / jnp.maximum(self.blocks, 1)
+        counts = time > _EMPTY_BLOCK * self.time / jnp.maximum(self.blocks, 1)
         parts = (counts, time, time**2, excess, excess**2, excess * time)
         return Growth(guess, *(old + new for old, new in zip(self[1:], parts, strict=True)))
 

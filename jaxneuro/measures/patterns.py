@@ -1,21 +1,25 @@
 """Firing patterns: locking to a drive, and mixed modes."""
 
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from jax import Array
 
 from ..analyses.analysis import Variable
 from ..core.errors import InputError
 from ..core.parameters import name_of
-from ..dynamics.integration.stepper import Mark, Point
+from ..dynamics.integration.stepper import Point
 from ..dynamics.integration.trackers import Climb, Maxima, value_at_mark
 from ..numerics.vectors import choose, real, when
 from .measure import Measure, Observation, Orbit, PerCycle, Window, ratio
 
-#: The most groups in a signature.
+#: The most groups in a signature. The memory has a fixed size, and each group is carried through every step.
 _GROUPS = 8
+#: Groups are ordered by L times this plus s: by L first, as long as a group has fewer small maxima than this.
+_RADIX = 4096
 
 
 class Locking(Measure):
@@ -38,6 +42,7 @@ class Locking(Measure):
 
     def update(self, orbit: Orbit, memory: tuple[PerCycle, Array], sight: Observation) -> tuple[PerCycle, Array]:
         spike = sight.spike
+        assert spike
         return memory[0].update(spike, sight), memory[1] + jnp.where(spike.happened, real(spike.times), 0)
 
     def finish(self, orbit: Orbit, memory: tuple[PerCycle, Array], window: Window) -> dict[str, Array]:
@@ -90,21 +95,16 @@ class Signature(Measure):
     def update(self, orbit: Orbit, memory: _Word, sight: Observation) -> _Word:
         assert orbit.threshold
         peak, climb = Maxima(orbit.stepper, orbit.reader).update(memory.climb, sight.step)
-        high = value_at_mark(orbit.reader, sight.step, peak) >= orbit.threshold.level - orbit.stepper.error_scale(
-            real(orbit.threshold.level), orbit.reader.place
-        )
+        level, height = orbit.threshold.level, value_at_mark(orbit.reader, sight.step, peak)
+        high = height >= level - orbit.stepper.error_scale(real(level), orbit.reader.place)
         (large, small), word = memory.current, memory._replace(climb=climb)
         opens = high & (small > 0)
-
-        def marks(flag: Array) -> Mark:
-            return peak._replace(happened=peak.happened & flag)
 
         def note() -> _Word:
             opened = (real(1), real(0)), (word.current, *word.finished[:-1])
             current, finished = choose(opens, opened, ((large + high, small + ~high), word.finished))
-            counts = (
-                count.update(marks(flag), sight) for count, flag in zip(word[3:], (high, ~high, opens), strict=True)
-            )
+            marks = (peak._replace(happened=peak.happened & flag) for flag in (high, ~high, opens))
+            counts = (count.update(mark, sight) for count, mark in zip(word[3:], marks, strict=True))
             return _Word(climb, *choose(peak.happened, (current, finished), word[1:3]), *counts)
 
         return when(peak.happened | sight.closed, note, word)
@@ -116,7 +116,7 @@ class Signature(Measure):
         count = jnp.clip(groups, 1, _GROUPS)
         # Row r is the word read from its r-th group on. The least of them is the signature.
         words = table[(count - 1 - index[:, None] - index[None]) % count]
-        keys, least = words[..., 0] * 4096 + words[..., 1], index < count
+        keys, least = words[..., 0] * _RADIX + words[..., 1], index < count
         for place in range(_GROUPS):
             least &= keys[:, place] == jnp.where(least, keys[:, place], jnp.inf).min()
         word = jnp.where(((index < count) & (groups <= _GROUPS))[:, None], words[jnp.argmax(least)], jnp.nan) + blank
@@ -140,7 +140,7 @@ class Signature(Measure):
         }
 
     @staticmethod
-    def text(point: Any) -> str:
+    def text(point: xr.Dataset | Mapping[str, Array]) -> str:
         """The signature of one point of a result, such as "1^4 1^5". It is empty if there is none."""
         pairs = zip(np.ravel(point["signature_large"]), np.ravel(point["signature_small"]), strict=True)
         return " ".join(f"{large:.0f}^{small:.0f}" for large, small in pairs if np.isfinite(large))

@@ -11,11 +11,19 @@ from ..core.errors import InputError, check_number
 from ..core.parameters import name_of
 from ..dynamics.integration.stepper import Point
 from ..dynamics.systems.space import Reader
-from ..numerics.vectors import real, when
+from ..numerics.vectors import minus, real, when
 from .measure import Measure, Observation, Orbit, Window
+
+#: The times of successive cycles are averaged while they agree to this share. A larger change means that the orbit was
+#: still settling, and the average starts again.
+_SAME_PERIOD = 1e-4
+#: An angle makes whole turns on a closed orbit, so a count this near a whole number is rounded to it.
+_WHOLE_TURNS = 1e-2
 
 
 class _Closings(NamedTuple):
+    """The time of the last cycle, and the number and the mean of those in a row that agree."""
+
     last: Array
     number: Array
     mean: Array
@@ -55,7 +63,7 @@ class Period(Measure):
 
         def close() -> _Closings:
             time = sight.cycle_time
-            number = jnp.where(abs(time - memory.last) < 1e-4 * time, memory.number, 0) + 1
+            number = jnp.where(abs(time - memory.last) < _SAME_PERIOD * time, memory.number, 0) + 1
             return _Closings(time, number, memory.mean + (time - memory.mean) / number)
 
         return when(sight.closed, close, memory)
@@ -96,12 +104,9 @@ class Rotation(Measure):
 
     def finish(self, orbit: Orbit, memory: None, window: Window) -> dict[str, Array]:
         angle, first, last = self._angle(orbit), window.first, window.last
-        change = orbit.stepper.space.unwrap(
-            tuple(b - a for a, b in zip(first.state, last.state, strict=True)),
-            tuple(b - a for a, b in zip(first.laps, last.laps, strict=True)),
-        )
+        change = orbit.stepper.space.unwrap(minus(last.state, first.state), minus(last.laps, first.laps))
         turns = angle.read(last.clock.t, change) / real(angle.turn)
-        whole = window.periodic & (abs(turns - jnp.round(turns)) < 1e-2)
+        whole = window.periodic & (abs(turns - jnp.round(turns)) < _WHOLE_TURNS)
         return {"rotation": jnp.where(whole, jnp.round(turns), turns) / window.elapsed}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:

@@ -1,4 +1,16 @@
-"""The kind of motion."""
+"""The kind of motion: rest, periodic, quasiperiodic or chaotic.
+
+`Regime.classify` weighs three kinds of evidence from the measured window:
+
+- the largest Lyapunov exponents, each with a margin from the scatter between blocks;
+- the bounding boxes of the state, which show whether it has stopped, and whether its range still drifts;
+- the returns to a section (the steps of a map, the periods of a drive, or else the maxima of a variable): whether they
+  closed into a cycle, which `orbit/cycles.py` finds, and otherwise whether they cluster.
+
+Each regime needs evidence of its own. None is given because the others were ruled out, so a doubt means "undecided".
+An exponent times the length of the window is a number of e-foldings, which has no unit. Most thresholds are such
+numbers. They are round choices: a stricter one leaves more points undecided, and a laxer one mislabels more transients.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -12,15 +24,36 @@ from ..numerics.vectors import Vector, choose, every, real, when
 from .lyapunov import Growth
 from .measure import BLOCKS, Block, Measure, Observation, Orbit, Window
 
-#: An exponent differs from zero if it is this many standard errors away.
-_SURE = 4
-#: The e-foldings by which a tangent on a torus may differ between the two ends of a window.
-_EDGE = 2
-#: The share of the returns that may fall beside their block's first. Near a tongue, a torus lingers at a few places.
+#: An exponent differs from zero if it is this many standard errors away. A scan has many points, so two are too few.
+_STANDARD_ERRORS = 4
+#: Rest: the state has stopped if its range in the last block is within this many error scales, plus this share of its
+#: magnitude in float64 and in float32. Solver error and rounding keep even a state at rest moving a little.
+_STILL_ERROR_SCALES, _STILL_SHARE_64, _STILL_SHARE_32 = 10, 1e-9, 1e-5
+#: Periodic: blocks of whole turns hardly scatter, so a tiny exponent can exceed its margin. It counts against a closed
+#: orbit only above this many e-foldings in one period, and this many in the whole window.
+_UNSTABLE_PER_PERIOD, _UNSTABLE_E_FOLDINGS = 1e-3, 1
+#: Chaotic: one passage by a saddle can stretch a tangent by a few e-foldings. Chaos must show more than that.
+_CHAOS_E_FOLDINGS = 10
+#: The share of its width by which the range may differ between the halves of the window. Chaos reaches its extremes
+#: only rarely, while an orbit on a torus soon comes near all of them.
+_CHAOS_DRIFT, _TORUS_DRIFT = 0.5, 0.02
+#: Quasiperiodic: a tangent on a torus swells and shrinks without growing, so it may differ by the first number of
+#: e-foldings between the ends of a window. An exponent that amounts to the second is not zero, however wide its margin.
+_TORUS_END_EFFECT, _TORUS_E_FOLDINGS = 2, 6
+#: A torus needs this many returns, and a margin below this many e-foldings for each. Weak chaos could hide in less.
+_TORUS_RETURNS, _TORUS_MARGIN_PER_RETURN = 100, 0.05
+#: A return repeats its block's first if it falls within this share of each variable's range, which is rare on a torus.
+_REPEAT_DISTANCE = 2e-3
+#: The share of the returns that may do so. Near an Arnold tongue a torus lingers at a few places, so more are allowed
+#: once a search for a cycle has failed.
 _CLUSTERED, _CLUSTERED_AFTER_SEARCH = 0.01, 0.1
+#: An angle that has gone round this many times is rotating, and the range of its unwrapped value says nothing.
+_ROTATING_TURNS = 4
 
 
 class Box(NamedTuple):
+    """The bounding box of some states."""
+
     low: Vector
     high: Vector
 
@@ -43,6 +76,7 @@ class _Evidence(NamedTuple):
     early: Box
     late: Box
     final: Box
+    #: The number of returns, and whether the model has declared a spike.
     returns: Array
     fired: Array
     #: This block's first return, if it has had one, and how many returns fell right beside their block's first.
@@ -51,14 +85,25 @@ class _Evidence(NamedTuple):
     repeats: Array
 
 
+class _Exponents(NamedTuple):
+    """The largest Lyapunov exponents, how far each may be off, and the length of the window that gave them."""
+
+    values: list[Array]
+    margins: list[Array]
+    elapsed: Array
+
+
+def _exponents(orbit: Orbit, memory: _Evidence, elapsed: Array) -> _Exponents:
+    # The scatter between blocks does not show the solver's bias, so each return is allowed one tolerance of growth.
+    bias = orbit.stepper.tolerance * (memory.returns + 1) / elapsed
+    values = [growth.exponent() for growth in memory.growths]
+    return _Exponents(values, [_STANDARD_ERRORS * growth.error() + bias for growth in memory.growths], elapsed)
+
+
 def _has_room_for_a_torus(orbit: Orbit) -> bool:
     """A flow needs three dimensions, or two if both are angles, or a forcing."""
-    stepper = orbit.stepper
-    return (
-        not stepper.neutral
-        or stepper.dimension > 2
-        or (stepper.dimension == 2 and len(stepper.space.model.angles) == 2)
-    )
+    stepper, dimension = orbit.stepper, orbit.stepper.dimension
+    return not stepper.neutral or dimension > 2 or (dimension == 2 and len(stepper.space.model.angles) == 2)
 
 
 class Regime(Measure):
@@ -86,51 +131,29 @@ class Regime(Measure):
         return 1 + orbit.stepper.neutral * _has_room_for_a_torus(orbit)
 
     def start(self, orbit: Orbit, point: Point) -> _Evidence:
-        empty = Box.empty(point.state)
-        return _Evidence(
-            (Growth.start(),) * self.tangents(orbit),
-            empty,
-            empty,
-            empty,
-            empty,
-            real(0),
-            jnp.array(False),
-            point.state,
-            jnp.array(False),
-            real(0),
-        )
+        growths, empty, no = (Growth.start(),) * self.tangents(orbit), Box.empty(point.state), jnp.array(False)
+        return _Evidence(growths, empty, empty, empty, empty, real(0), no, point.state, no, real(0))
 
     def update(self, orbit: Orbit, memory: _Evidence, sight: Observation) -> _Evidence:
         stepper, step = orbit.stepper, sight.step
         here = stepper.space.unwrap(step.after.state, step.after.laps)
         fired = memory.fired | step.fired().happened if stepper.fires else memory.fired
-        section = sight.section
+        section, before = sight.section, (memory.anchor, memory.anchored, memory.repeats)
 
         def note_return() -> tuple[Vector, Array, Array]:
             gaps, widths = stepper.space.difference(section.state, memory.anchor), memory.early.widths
-            sizes = [
-                width if turn is None else jnp.minimum(width, turn)
-                for width, turn in zip(widths, stepper.space.turns, strict=True)
-            ]
-            beside = every(
-                abs(gap) <= 2e-3 * size + error_scale
-                for gap, size, error_scale in stepper.compared(
-                    zip(gaps, sizes, stepper.error_scales(section.state), strict=True)
-                )
-            )
-            return (
-                choose(memory.anchored, memory.anchor, section.state),
-                jnp.array(True),
-                memory.repeats + (memory.anchored & beside),
-            )
+            turns = zip(widths, stepper.space.turns, strict=True)
+            sizes = [width if turn is None else jnp.minimum(width, turn) for width, turn in turns]
+            parts = stepper.compared(zip(gaps, sizes, stepper.error_scales(section.state), strict=True))
+            beside = every(abs(gap) <= _REPEAT_DISTANCE * size + error_scale for gap, size, error_scale in parts)
+            anchor = choose(memory.anchored, memory.anchor, section.state)
+            return anchor, jnp.array(True), memory.repeats + (memory.anchored & beside)
 
-        anchor, anchored, repeats = when(
-            section.happened, note_return, (memory.anchor, memory.anchored, memory.repeats)
+        anchor, anchored, repeats = when(section.happened, note_return, before)
+        returns, box = memory.returns + section.happened, memory.current.join(Box(here, here))
+        return memory._replace(
+            current=box, returns=returns, fired=fired, anchor=anchor, anchored=anchored, repeats=repeats
         )
-        memory = memory._replace(
-            anchor=anchor, anchored=anchored, repeats=repeats, returns=memory.returns + section.happened
-        )
-        return memory._replace(current=memory.current.join(Box(here, here)), fired=fired)
 
     def end_block(self, orbit: Orbit, memory: _Evidence, block: Block) -> _Evidence:
         first = orbit.stepper.space.unwrap(block.first.state, block.first.laps)
@@ -139,20 +162,17 @@ class Regime(Measure):
             block.number < BLOCKS // 2, (memory.early.join(box), memory.late), (memory.early, memory.late.join(box))
         )
         growths = tuple(growth.add(block, which) for which, growth in enumerate(memory.growths))
-        return memory._replace(
-            growths=growths,
-            current=Box.empty(first),
-            anchored=jnp.array(False),
-            early=early,
-            late=late,
-            final=choose(moved, box, memory.final),
-        )
+        memory = memory._replace(growths=growths, current=Box.empty(first), early=early, late=late)
+        return memory._replace(anchored=jnp.array(False), final=choose(moved, box, memory.final))
 
     def _slack(self, orbit: Orbit, window: Window) -> list[Array]:
+        """How far each variable may move through numerical error alone."""
+        share = _STILL_SHARE_64 if is_double() else _STILL_SHARE_32
         pairs = zip(orbit.stepper.error_scales(window.last.state), window.last.state, strict=True)
-        return [10 * error_scale + (1e-9 if is_double() else 1e-5) * abs(x) for error_scale, x in pairs]
+        return [_STILL_ERROR_SCALES * error_scale + share * abs(x) for error_scale, x in pairs]
 
     def is_still(self, orbit: Orbit, memory: _Evidence, window: Window) -> Array:
+        """Whether the state stood still throughout the last block."""
         pairs = zip(memory.final.widths, self._slack(orbit, window), strict=True)
         return every(width <= slack for width, slack in orbit.stepper.compared(pairs))
 
@@ -162,46 +182,51 @@ class Regime(Measure):
         for i, (turn, width) in enumerate(zip(orbit.stepper.space.turns, early.join(late).widths, strict=True)):
             shift = jnp.maximum(abs(early.low[i] - late.low[i]), abs(early.high[i] - late.high[i]))
             alike = shift <= share * width + slack[i]
-            flags.append(alike | (width > 4 * turn) if turn else alike)
+            flags.append(alike | (width > _ROTATING_TURNS * turn) if turn else alike)
         return every(orbit.stepper.compared(flags))
 
     def finish(self, orbit: Orbit, memory: _Evidence, window: Window) -> dict[str, Array]:
         return {"regime": self.classify(orbit, memory, window)}
 
     def classify(self, orbit: Orbit, memory: _Evidence, window: Window) -> Array:
-        stepper, elapsed = orbit.stepper, window.elapsed
-        # The scatter between blocks does not show the solver's bias, so each return is allowed a little.
-        bias = stepper.tolerance * (memory.returns + 1) / elapsed
-        exponents, margins = (
-            [g.exponent() for g in memory.growths],
-            [_SURE * g.error() + bias for g in memory.growths],
-        )
-        positive = (exponents[0] > margins[0]) & ~jnp.asarray(window.proved)
-        negative = (exponents[0] < -margins[0]) | window.proved
+        """A state that stands still can only be at rest, and an orbit that has closed can only be periodic."""
+        exponents = _exponents(orbit, memory, window.elapsed)
+        largest, margin, elapsed = exponents.values[0], exponents.margins[0], exponents.elapsed
+        # Where Newton's method has proved the attractor stable, that outweighs the tangents' estimate.
+        positive = (largest > margin) & ~jnp.asarray(window.proved)
+        negative = (largest < -margin) | window.proved
 
-        still = self.is_still(orbit, memory, window)
-        idle = still & ~(window.periodic & (memory.fired | (not stepper.closes_at_rest))) & stepper.can_rest
-        # On a cycle the error is that of whole turns, so only a clear instability counts against it.
-        periodic = window.periodic & ~(positive & (exponents[0] * window.period > 1e-3) & (exponents[0] * elapsed > 1))
-        chaotic = positive & (exponents[0] * elapsed > 10) & self.is_steady(orbit, memory, window, 0.5)
-        # Where the run has looked for a cycle by Newton's method, less need be feared from one that is still settling.
-        searched = window.exponents is not None
-        edge, clustered = (_EDGE / elapsed, _CLUSTERED_AFTER_SEARCH) if searched else (0, _CLUSTERED)
-        zero = every(
-            (abs(e) <= m + edge) & (abs(e) * elapsed < 6) & (m * elapsed < 0.05 * memory.returns)
-            for e, m in zip(exponents, margins, strict=True)
-        )
-        # A cycle that is still settling keeps returning to the same few places. An orbit on a torus does not.
-        torus = (
-            zero
-            & (memory.repeats < clustered * memory.returns)
-            & (memory.returns >= 100)
-            & self.is_steady(orbit, memory, window, 0.02)
-            & _has_room_for_a_torus(orbit)
-        )
+        idle = self._is_idle(orbit, memory, window)
+        unstable = positive & (largest * window.period > _UNSTABLE_PER_PERIOD)
+        periodic = window.periodic & ~(unstable & (largest * elapsed > _UNSTABLE_E_FOLDINGS))
+        stretching = positive & (largest * elapsed > _CHAOS_E_FOLDINGS)
+        chaotic = stretching & self.is_steady(orbit, memory, window, _CHAOS_DRIFT)
+        torus = self._is_torus(orbit, memory, window, exponents)
+
         aperiodic = jnp.where(chaotic, self.CHAOTIC, jnp.where(torus, self.QUASIPERIODIC, self.UNDECIDED))
         moving = jnp.where(window.periodic, jnp.where(periodic, self.PERIODIC, self.UNDECIDED), aperiodic)
         return jnp.where(idle, jnp.where(negative, self.REST, self.UNDECIDED), moving).astype(jnp.int8)
+
+    def _is_idle(self, orbit: Orbit, memory: _Evidence, window: Window) -> Array:
+        """Whether the state stands still, unless that is a cycle: of a flow, or of a map that fires at each step."""
+        stepper, still = orbit.stepper, self.is_still(orbit, memory, window)
+        return still & ~(window.periodic & (memory.fired | (not stepper.closes_at_rest))) & stepper.can_rest
+
+    def _is_torus(self, orbit: Orbit, memory: _Evidence, window: Window, exponents: _Exponents) -> Array:
+        """Whether the exponents are zero, and many returns spread over a range that does not drift."""
+        # A cycle that is still settling looks much the same. A run that chooses its own times has looked for one by
+        # Newton's method, and can afford to be laxer. Only such a run gives the window `exponents`.
+        searched, elapsed = window.exponents is not None, exponents.elapsed
+        end_effect, clustered = (_TORUS_END_EFFECT / elapsed, _CLUSTERED_AFTER_SEARCH) if searched else (0, _CLUSTERED)
+        zero = every(
+            (abs(value) <= margin + end_effect)
+            & (abs(value) * elapsed < _TORUS_E_FOLDINGS)
+            & (margin * elapsed < _TORUS_MARGIN_PER_RETURN * memory.returns)
+            for value, margin in zip(exponents.values, exponents.margins, strict=True)
+        )
+        # A cycle that is still settling keeps returning to the same few places. An orbit on a torus does not.
+        torus = zero & (memory.repeats < clustered * memory.returns) & (memory.returns >= _TORUS_RETURNS)
+        return torus & self.is_steady(orbit, memory, window, _TORUS_DRIFT) & _has_room_for_a_torus(orbit)
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         return {"regime": Variable("regime", flags=("undecided", "rest", "periodic", "quasiperiodic", "chaotic"))}

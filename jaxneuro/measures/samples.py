@@ -1,21 +1,28 @@
 """Points of the orbit, for bifurcation diagrams."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from ..analyses.analysis import Variable
+from ..core.aliases import PyTree
 from ..core.errors import check_number, unknown
 from ..core.labels import label_for
 from ..dynamics.integration.stepper import Point
 from ..dynamics.integration.trackers import Maxima, Returns, value_at, value_at_mark
 from .measure import Measure, Observation, Orbit, Window
 
+#: An orbit with no samples is at rest if it ends within this many error scales of its start. The solver's error adds up
+#: over a window, so one is too few.
+_RESTING = 100
+
 
 class _Ring(NamedTuple):
-    tracker: Any
+    """A ring buffer of the newest samples."""
+
+    tracker: PyTree
     values: Array
     #: Where the next value goes, how many are held, and whether the transient is over.
     place: Array
@@ -47,7 +54,7 @@ class Samples(Measure):
     def least_returns(self) -> int:
         return int(self.count)
 
-    def _tracker(self, orbit: Orbit) -> Any:
+    def _tracker(self, orbit: Orbit) -> Returns | Maxima:
         return (Returns if self.at == "section" else Maxima)(orbit.stepper, orbit.variable(self.variable))
 
     def start(self, orbit: Orbit, point: Point) -> _Ring:
@@ -68,13 +75,11 @@ class Samples(Measure):
 
     def finish(self, orbit: Orbit, memory: _Ring, window: Window) -> dict[str, Array]:
         index, reader = jnp.arange(int(self.count)), orbit.variable(self.variable)
-        samples = jnp.where(
-            index < memory.held, memory.values[(memory.place - memory.held + index) % int(self.count)], jnp.nan
-        )
-        final = value_at(reader, window.last)
-        resting = (memory.held == 0) & (
-            abs(final - value_at(reader, window.first)) <= 100 * orbit.stepper.error_scale(final, reader.place)
-        )
+        held = index < memory.held
+        samples = jnp.where(held, memory.values[(memory.place - memory.held + index) % int(self.count)], jnp.nan)
+        final, empty = value_at(reader, window.last), memory.held == 0
+        change = abs(final - value_at(reader, window.first))
+        resting = empty & (change <= _RESTING * orbit.stepper.error_scale(final, reader.place))
         return {"samples": jnp.where(resting & (index == 0), final, samples)}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:

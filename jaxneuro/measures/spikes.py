@@ -30,9 +30,8 @@ class _Intervals(NamedTuple):
         number, change = self.number + times, interval - self.mean
         mean = self.mean + change * times / number
         scatter = self.scatter + times * change * (interval - mean)
-        return _Intervals(
-            number, mean, scatter, jnp.minimum(self.shortest, interval), jnp.maximum(self.longest, interval)
-        )
+        shortest, longest = jnp.minimum(self.shortest, interval), jnp.maximum(self.longest, interval)
+        return _Intervals(number, mean, scatter, shortest, longest)
 
 
 class _Train(NamedTuple):
@@ -73,6 +72,7 @@ class Spikes(Measure):
         return memory.spikes
 
     def update(self, orbit: Orbit, memory: _Train, sight: Observation) -> _Train:
+        assert sight.spike
         spike, train = sight.spike, memory._replace(per_cycle=memory.per_cycle.update(sight.spike, sight))
 
         def count() -> _Train:

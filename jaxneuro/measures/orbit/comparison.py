@@ -2,15 +2,22 @@
 
 import numpy as np
 
-from ...analyses.analysis import Values, differs
+from ...analyses.analysis import AGREEMENT, Values, differs
 from ..regime import Regime
 
 #: Two values of a chaotic orbit agree within this many standard errors. Sixteen blocks give a wide t distribution.
 _ERROR_BARS = 4.5
-#: An exponent that is not known from eigenvalues carries an edge effect of up to this many e-foldings in all.
-_EDGE = 5
+#: An exponent that is not known from eigenvalues carries an end effect of up to this many e-foldings in all. A
+#: difference below the second number of them is nothing on any orbit.
+_END_EFFECT, _NO_GROWTH = 5, 1e-2
 #: The share of the swing within which the mean of an irregular orbit must agree, and the share of its rotation.
 _ROUGH = 0.1
+#: The turns of an angle over a window that does not close are uncertain by one at each end.
+_END_TURNS = 2
+#: An orbit that has not settled is compared as chaos if its exponent is positive by this many standard errors.
+_POSITIVE = 2
+#: A variable that rests at zero agrees with anything below this share of its unit.
+_NEGLIGIBLE = 1e-6
 
 
 def disagreements(first: Values, second: Values, names: list[str]) -> dict[str, np.ndarray]:
@@ -24,38 +31,30 @@ def disagreements(first: Values, second: Values, names: list[str]) -> dict[str, 
     chaotic = irregular & (decided | _is_positive(first))
     moved = {}
     for name in names:
-        a, b, error = first[name], second[name], f"{name}_error"
+        a, b, error, stem = first[name], second[name], f"{name}_error", name.rpartition("_")[0]
         if name in ("settled", "run_time", "spike_flag", "stimulus") or name.endswith("_error"):
             continue
         allowed, comparable = np.zeros(a.shape), name == "regime"
         if error in first:
-            edge = _along(_EDGE / first["window"] * irregular, a) * (name != "speed")
-            allowed, comparable = _ERROR_BARS * np.hypot(first[error], second[error]) + edge, True
-            # A transient widens the error bars, so they excuse only an orbit that has none. A hundredth of an e-folding
-            # in the whole window is zero.
-            allowed = np.nan_to_num(allowed) * _along(decided | chaotic, a) + _along(1e-2 / first["window"], a) * (
-                name != "speed"
-            )
+            is_exponent = name != "speed"
+            end_effect = _along(_END_EFFECT / first["window"] * irregular, a) * is_exponent
+            allowed, comparable = _ERROR_BARS * np.hypot(first[error], second[error]) + end_effect, True
+            # A transient widens the error bars, so they excuse only an orbit that has none.
+            allowed = np.nan_to_num(allowed) * _along(decided | chaotic, a)
+            allowed = allowed + _along(_NO_GROWTH / first["window"], a) * is_exponent
         elif name in ("rate", "locking", "isi_mean"):
             spread = _ERROR_BARS * np.hypot(first["count_error"], second["count_error"])
             allowed, comparable = np.where(irregular, spread * np.fmax(a, b), 0), True
-        elif (
-            name.endswith(("_min", "_max", "_mean"))
-            and f"{name.rpartition('_')[0]}_mean" in first
-            and not name.startswith("isi")
-        ):
-            stem = name.rpartition("_")[0]
+        elif name.endswith(("_min", "_max", "_mean")) and f"{stem}_mean" in first and not name.startswith("isi"):
             swing, comparable = first[f"{stem}_max"] - first[f"{stem}_min"], name.endswith("_mean")
-            allowed = np.where(chaotic, _ROUGH, 1e-3) * swing + _floor(first[f"{stem}_max"], first["unit"])
+            allowed = np.where(chaotic, _ROUGH, AGREEMENT) * swing + _floor(first[f"{stem}_max"], first["unit"])
         elif name == "rotation":
-            allowed, comparable = np.where(irregular, 2 / first["window"] + _ROUGH * abs(a) * chaotic, 0), True
+            allowed, comparable = np.where(irregular, _END_TURNS / first["window"] + _ROUGH * abs(a) * chaotic, 0), True
         elif name in ("isi_cv", "duty_cycle"):
-            allowed += 1e-3
+            allowed += AGREEMENT
         elif name == "samples":
-            b = _nearest(a, b)
-            allowed = _along(
-                1e-3 * (np.fmax.reduce(a, axis=1) - np.fmin.reduce(a, axis=1)) + _floor(a[:, 0], first["unit"]), a
-            )
+            b, swing = _nearest(a, b), np.fmax.reduce(a, axis=1) - np.fmin.reduce(a, axis=1)
+            allowed = _along(AGREEMENT * swing + _floor(a[:, 0], first["unit"]), a)
         moved[name] = differs(a, b, allowed) & (comparable | ~chaotic)
     if "regime" in moved:  # a longer run that decides what was left open, or the reverse, contradicts nothing
         moved["regime"] &= (first["regime"] != Regime.UNDECIDED) | ~irregular
@@ -66,7 +65,7 @@ def disagreements(first: Values, second: Values, names: list[str]) -> dict[str, 
 def _is_positive(run: Values) -> np.ndarray:
     for name in ("lyapunov", "spectrum"):
         if name in run:
-            return (run[name] > 2 * run[f"{name}_error"]).reshape(len(run[name]), -1)[:, 0]
+            return (run[name] > _POSITIVE * run[f"{name}_error"]).reshape(len(run[name]), -1)[:, 0]
     return np.zeros(len(run["status"]), bool)
 
 
@@ -75,8 +74,8 @@ def _along(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 def _floor(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """A variable that rests at zero agrees with anything that is negligible in its units."""
-    return 1e-6 * np.fmax(abs(values), unit)
+    """The difference that is allowed even where a variable does not swing."""
+    return _NEGLIGIBLE * np.fmax(abs(values), unit)
 
 
 def _nearest(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -26,7 +26,25 @@ from ...numerics.vectors import Vector, choose, every, largest, real, some, when
 _JITTER_RANGE, _MOST_JITTER = 50, 0.25
 #: A period within this share of a step of a whole number of them has locked to the steps, and shows no jitter at all.
 _LOCKED = 1e-6
-_NEARLY = 0.5
+#: The tight closings in a row that make an orbit periodic, since one may be chance. A near one counts as the second.
+CLOSINGS, _NEARLY = 2, 0.5
+#: A return is near within the tolerance to this power, which lies a third of the way to 1 on a logarithmic scale.
+_NEAR_POWER = 2 / 3
+#: A cycle has lapsed if it has not closed again after this many periods. The excess allows for the error of the period.
+_OVERDUE = 1.01
+#: The fewest steps in a turn of a known cycle. Error control alone would cross a tiny oscillation in one.
+STEPS_PER_TURN = 32
+
+
+class CycleRule(NamedTuple):
+    """What counts as a cycle. The first two are as for `Period`, and by default the stepper's own."""
+
+    tolerance: float | None = None
+    longest: int | Array | None = None
+    #: A cycle of this many returns is found at once, without waiting for the doubling.
+    expected: Array | None = None
+    #: If given, any return within this share of the swing is a closing.
+    loose: Array | None = None
 
 
 class Cycle(NamedTuple):
@@ -48,25 +66,22 @@ class Cycle(NamedTuple):
     closest: Array
 
     def _is_current(self, now: Clock) -> Array:
-        return now.since(self.anchored) <= 1.01 * self.period
+        return now.since(self.anchored) <= _OVERDUE * self.period
 
     def periodic(self, now: Clock) -> Array:
-        return (self.streak >= 2) & self._is_current(now)
+        return (self.streak >= CLOSINGS) & self._is_current(now)
 
-    def hovers(self, now: Clock) -> Array:
+    def is_closing(self, now: Clock) -> Array:
         """Whether the orbit is about to close."""
-        return (self.streak != 0) & (self.streak < 2) & self._is_current(now)
+        return (self.streak != 0) & (self.streak < CLOSINGS) & self._is_current(now)
 
 
 class CycleFinder:
-    def __init__(
-        self, stepper: Stepper, reader: Reader, tolerance: float | None, longest: int | Array | None,
-        expected: Array | None = None, loose: Array | None = None,
-    ) -> None:  # fmt: skip
-        """A cycle of `expected` returns is found at once. With `loose`, any return within that is a closing."""
-        self.stepper, self.reader, self.expected, self.is_loose = stepper, reader, expected, loose is not None
+    def __init__(self, stepper: Stepper, reader: Reader, rule: CycleRule) -> None:
+        tolerance, longest, self.expected, loose = self.rule = rule
+        self.stepper, self.reader, self.is_loose = stepper, reader, loose is not None
         self.tight, self.longest = tolerance or stepper.tolerance, stepper.longest if longest is None else longest
-        self.near = self.tight ** (2 / 3)
+        self.near = self.tight**_NEAR_POWER
         if loose is not None:
             self.tight = self.near = loose
         self.jitters = stepper.fixed_step is not None and stepper.drive is None and loose is None
@@ -91,22 +106,20 @@ class CycleFinder:
     def _compare(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:
         stepper, cycle = self.stepper, cycle._replace(returns=cycle.returns + 1)
         gaps = [abs(d) for d in stepper.space.difference(mark.state, cycle.anchor)]
-        sticks = [
-            stepper.return_scale(a, e, i) for i, (a, e) in enumerate(zip(cycle.anchor, cycle.excursion, strict=True))
-        ]
+        scales = [*map(stepper.return_scale, cycle.anchor, cycle.excursion, range(len(gaps)))]
         if stepper.drive is None and self.reader.place is not None:
-            # No allowance for noise here, or an oscillation that is dying out would pass for a cycle.
+            # No allowance for solver error here, or an oscillation that is dying out would pass for a cycle.
             unwatched = stepper.found_drive is not None and stepper.found_drive > 0
             unwatched = unwatched if stepper.watches_all is None else unwatched | stepper.watches_all
-            sticks[self.reader.place] = choose(unwatched, sticks[self.reader.place], cycle.excursion[self.reader.place])
-        pairs = stepper.compared(zip(gaps, sticks, strict=True))
-        near = every(gap <= self.near * stick for gap, stick in pairs)
-        share = lax.stop_gradient(largest(jnp.where(gap > 0, gap / stick, 0) for gap, stick in pairs))
+            scales[self.reader.place] = choose(unwatched, scales[self.reader.place], cycle.excursion[self.reader.place])
+        pairs = stepper.compared(zip(gaps, scales, strict=True))
+        near = every(gap <= self.near * scale for gap, scale in pairs)
+        share = lax.stop_gradient(largest(jnp.where(gap > 0, gap / scale, 0) for gap, scale in pairs))
 
         def move_anchor() -> Cycle:
             now = step.before.clock.after(mark.offset)
             period = now.since(cycle.anchored)
-            tight = every(gap <= self.tight * stick for gap, stick in pairs)
+            tight = every(gap <= self.tight * scale for gap, scale in pairs)
             # A forced state that does not move is at rest. To Newton's method it is a cycle like any other.
             if not stepper.closes_at_rest and not self.is_loose:
                 moving = stepper.compared(zip(cycle.excursion, stepper.error_scales(cycle.anchor), strict=True))

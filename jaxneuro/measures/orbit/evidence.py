@@ -1,4 +1,8 @@
-"""What the ends of the blocks say about whether the transient is over. It costs nothing between them."""
+"""What the ends of the blocks say about whether the transient is over. It costs nothing between them.
+
+The samples are tested for a trend by their total variation, which equals their range if they are monotonic. This is a
+judgement and no proof, for runs whose times were given. Its thresholds are round choices, laxer than those of `Regime`.
+"""
 
 from typing import NamedTuple
 
@@ -10,12 +14,14 @@ from ...numerics.vectors import Vector, choose, every, real, some
 from ..lyapunov import Growth
 from ..measure import Block
 
-#: Samples of a stationary motion go up and down about five times their range. Less than this is a trend.
-_STRAIGHT = 1.5
-#: A state that moves less than this many times the solver's noise in two blocks has stopped.
-_STILL = 10
-#: An exponent has a sign if it has by this many standard errors, and by these many e-foldings in all.
-_SURE, _CONTRACTING, _STRETCHING = 2, 0.1, 5
+#: Samples of a stationary motion go up and down about five times their range. Less than this many is a trend.
+_TREND_VARIATION = 1.5
+#: A state that moves less than this many error scales, in each of so many blocks in a row, has stopped. One block
+#: alone may happen to end where it began.
+_STILL, _STILL_BLOCKS = 10, 2
+#: An exponent has a sign if it is this many standard errors from zero, and beyond that by so many e-foldings in all. A
+#: little contraction betrays an orbit that is still converging, but a passage by a saddle can stretch by a few.
+_STANDARD_ERRORS, _CONTRACTING, _STRETCHING = 2, 0.1, 5
 #: Fewer returns than this that do not close may be any part of a transient.
 _FEWEST_RETURNS = 64
 #: Peaks are alike within this share of the swing.
@@ -44,11 +50,8 @@ class Evidence(NamedTuple):
     def add(self, stepper: Stepper, block: Block, peak: Array | None, counted: Array | None) -> "Evidence":
         sample, time = _sample(block.last, peak), block.last.clock.since(block.first.clock)
         moves = [*map(abs, stepper.space.difference(block.last.state, block.first.state))]
-        still = every(
-            stepper.compared(
-                m <= _STILL * n for m, n in zip(moves, stepper.error_scales(block.last.state), strict=True)
-            )
-        )
+        pairs = zip(moves, stepper.error_scales(block.last.state), strict=True)
+        still = every(stepper.compared(move <= _STILL * error_scale for move, error_scale in pairs))
         after = Evidence(
             last=sample,
             low=tuple(map(jnp.minimum, self.low, sample)),
@@ -57,25 +60,23 @@ class Evidence(NamedTuple):
             still=jnp.where(still, self.still + 1, 0),
             growth=self.growth.add(block, 0) if block.last.frame else self.growth,
             counted=self.counted if counted is None else counted,
-            spikes=None
-            if counted is None or self.spikes is None
-            else self.spikes.including(counted - self.counted, time),
+            spikes=None if counted is None else self.spikes and self.spikes.including(counted - self.counted, time),
         )
         return choose(time > 0, after, self)
 
     @property
     def has_stopped(self) -> Array:
-        return self.still >= 2
+        return self.still >= _STILL_BLOCKS
 
     def is_stationary(self, stepper: Stepper, watched: int | None, elapsed: Array, returns: Array) -> Array:
         """Whether nothing trends, and either a tangent shows chaos or many returns show no contraction."""
         places = [*range(len(stepper.space.names)), watched][: len(self.last)]
         ranges = [high - low for low, high in zip(self.low, self.high, strict=True)]
         trends = [
-            ((variation < _STRAIGHT * span) & (span > _STILL * stepper.error_scale(x, place))).any()
+            ((variation < _TREND_VARIATION * span) & (span > _STILL * stepper.error_scale(x, place))).any()
             for variation, span, x, place in zip(self.variation, ranges, self.last, places, strict=True)
         ]
-        exponent, margin = self.growth.exponent(), _SURE * self.growth.error()
+        exponent, margin = self.growth.exponent(), _STANDARD_ERRORS * self.growth.error()
         contracting, chaotic = -exponent > margin + _CONTRACTING / elapsed, exponent > margin + _STRETCHING / elapsed
         return ~some(trends) & ~contracting & (chaotic | (returns >= _FEWEST_RETURNS))
 

@@ -1,19 +1,19 @@
 """The `FinalState` analysis."""
 
-from typing import Any
-
 import equinox as eqx
 from jax import Array
 
 from ...analyses.analysis import Search, Stricter, Variable
 from ...analyses.derivatives import Qualified
+from ...core.aliases import Flag
 from ...core.errors import check_number
 from ...core.labels import label_for
+from ...core.model import Model
 from ...core.status import conclude
 from ...dynamics.integration.stepper import Stepper
 from ...dynamics.systems.system import Solving
 from ...numerics.vectors import real
-from .runs import fed_stepper, finer_steps, plan_run, step_domain, step_inputs
+from .runs import finer_steps, plan_run, step_domain, step_inputs, with_step_inputs
 
 
 class FinalState(Search):
@@ -26,33 +26,39 @@ class FinalState(Search):
     solving: Solving = eqx.field(static=True)
 
     def __init__(
-        self, duration: float | None = None, *, solver: str | None = None, dt: float | None = None,
-        rtol: float | None = None, atol: float | None = None, max_steps: int | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        duration: float | None = None,
+        *,
+        solver: str | None = None,
+        dt: float | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
         check_number("duration", duration)
         self.duration, self.solving = duration, Solving(solver, dt, rtol, atol, max_steps)
 
-    def _plan(self, model: Any) -> tuple[Stepper, float, list[str]]:
+    def _plan(self, model: Model) -> tuple[Stepper, float, list[str]]:
         stepper, _, duration = plan_run(model, 0, self.duration, self.solving, apart=())
         return stepper, duration, stepper.space.output_names()
 
-    def domain(self, model: Any) -> dict[str, Any]:
+    def domain(self, model: Model) -> dict[str, Flag]:
         return step_domain(model, self.solving)
 
-    def variables(self, model: Any) -> dict[str, Variable]:
+    def variables(self, model: Model) -> dict[str, Variable]:
         return {name: Variable(f"final {label_for(model, name)}") for name in self._plan(model)[2]}
 
-    def inputs(self, model: Any) -> dict[str, float]:
+    def inputs(self, model: Model) -> dict[str, float]:
         stepper, duration, _ = self._plan(model)
         return {"duration": duration, **step_inputs(stepper)}
 
-    def stricter(self, model: Any) -> list[Stricter]:
+    def stricter(self, model: Model) -> list[Stricter]:
         return finer_steps(self.inputs(model))
 
-    def qualified(self, model: Any) -> Qualified:
+    def qualified(self, model: Model) -> Qualified:
         stepper, duration, names = self._plan(model)
         inputs = self.fed or {name: real(x) for name, x in {"duration": duration, **step_inputs(stepper)}.items()}
-        stepper = fed_stepper(stepper, inputs, inputs["duration"])
+        stepper = with_step_inputs(stepper, inputs, inputs["duration"])
         start = stepper.start()
         end = stepper.run_to(start, start.clock.after(inputs["duration"]))
         values: dict[str, Array] = dict(zip(names, stepper.space.spread(end.state), strict=True))

@@ -16,7 +16,9 @@ from jax import Array
 from ...analyses.analysis import Analysis, Search, Stricter, Values, Variable
 from ...analyses.derivatives import Doubt, Qualified, frozen
 from ...core import parameters
+from ...core.aliases import Flag
 from ...core.errors import InputError, check_number, unknown
+from ...core.model import Model
 from ...core.precision import is_double
 from ...dynamics.fields.stimulus import stimulus_of
 from ...dynamics.integration.flow_stepper import FlowStepper
@@ -26,7 +28,15 @@ from ..grazing import Grazing
 from ..measure import Measure, Orbit
 from . import comparison, report
 from .following import ON_CYCLE, Observed, for_given_times
-from .runs import fed_stepper, finer_steps, plan_run, step_domain, step_inputs, threshold_from
+from .runs import (
+    finer_steps,
+    most_countable_steps,
+    plan_run,
+    step_domain,
+    step_inputs,
+    threshold_from,
+    with_step_inputs,
+)
 from .sensitivity import on_attractor
 from .settling import Effort, until_decided
 from .spike_level import choose_spike
@@ -35,9 +45,15 @@ from .survey import Survey
 #: The steps of a scan's first round, which most cycles and equilibria need no more than, for a flow and for a map.
 _FIRST_ROUND = {True: 2**14, False: 2**11}
 #: Each round allows this many times more. A point starts afresh in each, which wastes a seventh of the last at most.
-_ROUND_GROWTH = 8
-#: The default budget is for up to so many variables. A larger model gets less in proportion, down to a fiftieth.
-_SMALL_MODEL = 64
+#: There are at most so many rounds, and each allows less than the budget over the third number, or it would save little.
+_ROUND_GROWTH, _MOST_ROUNDS, _ROUND_DIVISOR = 8, 8, 2
+#: The default budget is for up to so many variables. A larger model gets less in proportion, down to this share.
+_SMALL_MODEL, _LEAST_BUDGET = 64, 0.02
+#: `max_steps` is at least this many budgets, so that a point which overruns its budget ends unsettled and does not fail.
+_STEP_HEADROOM = 4
+#: No error control covers the derivatives, so they get shorter steps: a tolerance of at most this in float64 and in
+#: float32, and this many times the `max_steps`.
+_DERIVATIVE_RTOL_64, _DERIVATIVE_RTOL_32, _DERIVATIVE_STEPS = 1e-10, 1e-6, 100
 
 
 class _Plan(NamedTuple):
@@ -123,7 +139,7 @@ class Observe(Search):
     def _reads_level(self) -> bool:
         return any(m.counts_spikes or m.needs_level for m in self.measures)
 
-    def _apart(self, model: Any) -> tuple[str, ...] | None:
+    def _apart(self, model: Model) -> tuple[str, ...] | None:
         """The variables that are named. A measure of the user's may read any by its place, so then none is bundled."""
         if not isinstance(model, System) or any(type(m).__module__.split(".")[0] != "jaxneuro" for m in self.measures):
             return None
@@ -131,8 +147,9 @@ class Observe(Search):
         named = [threshold and threshold.variable, *(value for m in self.measures for value in vars(m).values())]
         return tuple(name for name in named if isinstance(name, str))
 
-    def _plan(self, model: Any) -> _Plan:
+    def _plan(self, model: Model) -> _Plan:
         stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving, self._apart(model))
+        assert isinstance(model, System)
         threshold = self.spike or model.spike()
         orbit = Orbit(stepper, stepper.space.reader(threshold and threshold.variable), threshold)
         watches = threshold and self._reads_level and not orbit.reader.turn
@@ -140,56 +157,56 @@ class Observe(Search):
         peaks_found = bool(smooth and orbit.reader.place is not None and self.on_cycle != "ignore")
         budget = None
         if self._chooses_times and not model.counts_steps:
-            budget = self.budget or round(stepper.budget * min(max(_SMALL_MODEL / stepper.space.dimension, 0.02), 1))
+            share = min(max(_SMALL_MODEL / stepper.space.dimension, _LEAST_BUDGET), 1)
+            budget = self.budget or round(stepper.budget * share)
         return _Plan(orbit, (*self.measures, *[Grazing(peaks_found)] * bool(watches)), transient, duration, budget)
 
-    def variables(self, model: Any) -> dict[str, Variable]:
+    def variables(self, model: Model) -> dict[str, Variable]:
         plan = self._plan(model)
         described = [item for measure in plan.measures for item in measure.variables(plan.orbit).items()]
         described += report.variables(plan.orbit, plan.budget, self.fed is not None).items()
         for name, count in Counter(name for name, _ in described).items():
             if count > 1 and name not in report.NAMES:
                 raise InputError(f"two measures both give {name}; keep one of them")
-        # A measure of the user's may have a name that every result now has. It keeps that name.
+        # Where a user's measure gives a name that `report` gives too, the measure keeps it.
         return {name: next(v for own, v in described if own == name) for name, _ in described}
 
-    def domain(self, model: Any) -> dict[str, Any]:
+    def domain(self, model: Model) -> dict[str, Flag]:
         return step_domain(model, self.solving)
 
     def _step_settings(self, plan: _Plan) -> dict[str, Any]:
         settings = plan.orbit.stepper.settings()
         if plan.budget and isinstance(plan.orbit.stepper, FlowStepper) and not self.solving.max_steps:
-            settings["max_steps"] = min(max(settings["max_steps"], 4 * plan.budget), 2 ** (62 if is_double() else 30))
+            settings["max_steps"] = min(
+                max(settings["max_steps"], _STEP_HEADROOM * plan.budget), most_countable_steps()
+            )
         return settings
 
-    def settings(self, model: Any) -> dict[str, Any]:
+    def settings(self, model: Model) -> dict[str, Any]:
         plan = self._plan(model)
-        measures = {
-            type(m).__name__: {k: leaf.value for k, leaf in parameters.leaves(m).items()} for m in self.measures
-        }
-        asked: dict[str, Any] = {"spike": self.spike._asdict()} if self.spike else {}
-        asked |= {} if self.on_cycle == "whole" else {"on_cycle": self.on_cycle}
+        measures = {type(m).__name__: {k: x.value for k, x in parameters.leaves(m).items()} for m in self.measures}
         # With a budget, the two times are only the first guesses.
-        times = {"transient": plan.transient, "duration": plan.duration} | (
-            {"budget": plan.budget} if plan.budget else {}
-        )
-        return {"measures": measures, **times, **asked, **self._step_settings(plan)}
+        settings = {"measures": measures, "transient": plan.transient, "duration": plan.duration}
+        settings |= {"budget": plan.budget} if plan.budget else {}
+        settings |= {"spike": self.spike._asdict()} if self.spike else {}
+        settings |= {} if self.on_cycle == "whole" else {"on_cycle": self.on_cycle}
+        return settings | self._step_settings(plan)
 
     def _inputs(self, plan: _Plan) -> dict[str, float]:
         steps = {name: float(self._step_settings(plan)[name]) for name in step_inputs(plan.orbit.stepper)}
         effort = {"budget": float(plan.budget), "allowance": math.inf} if plan.budget else {}
         return {"transient": plan.transient, "duration": plan.duration, "patience": 1.0, **effort, **steps}
 
-    def inputs(self, model: Any) -> dict[str, float]:
+    def inputs(self, model: Model) -> dict[str, float]:
         return self._inputs(self._plan(model))
 
-    def rounds(self, model: Any) -> list[dict[str, float]]:
+    def rounds(self, model: Model) -> list[dict[str, float]]:
         plan = self._plan(model)
         first = _FIRST_ROUND[isinstance(plan.orbit.stepper, FlowStepper)]
-        allowances = (float(first * _ROUND_GROWTH**i) for i in range(8))
-        return [{"allowance": steps} for steps in allowances if 2 * steps < (plan.budget or 0)]
+        allowances = (float(first * _ROUND_GROWTH**i) for i in range(_MOST_ROUNDS))
+        return [{"allowance": steps} for steps in allowances if _ROUND_DIVISOR * steps < (plan.budget or 0)]
 
-    def stricter(self, model: Any) -> list[Stricter]:
+    def stricter(self, model: Model) -> list[Stricter]:
         inputs = self.inputs(model)
         finer = finer_steps(inputs)
         more = {name: value for way in finer for name, value in way.inputs.items() if name == "max_steps"}
@@ -197,7 +214,7 @@ class Observe(Search):
             longer = more | {"budget": 2 * inputs["budget"], "patience": 2.0}
             return [*finer, Stricter("twice the time", "a larger --budget, or give a long --transient", longer)]
         # The window of a stimulus or of a travelling pulse is the experiment, and another would measure another thing.
-        if any(m.passing for m in self.measures) or model.counts_steps:
+        if any(m.passing for m in self.measures) or (isinstance(model, System) and model.counts_steps):
             return finer
         advice = "a longer --transient and --duration, or neither, so that each point runs until it is decided"
         return [*finer, Stricter("twice the time", advice, more | {"patience": 2.0})]
@@ -205,7 +222,7 @@ class Observe(Search):
     def disagreements(self, first: Values, second: Values, names: list[str]) -> dict[str, np.ndarray]:
         return comparison.disagreements(first, second, names)
 
-    def adapted(self, model: Any, trial: Callable[[Analysis], Values]) -> Self:
+    def adapted(self, model: Model, trial: Callable[[Analysis], Values]) -> Self:
         if self.spike or not self._reads_level or not isinstance(model, System):
             return self
         if (guess := model.spike()) and not model.guesses_spike:
@@ -225,29 +242,29 @@ class Observe(Search):
         object.__setattr__(other, "spike", spike)
         return other
 
-    def _observe(self, model: Any) -> tuple[Observed, dict[str, Array], dict[str, Array]]:
+    def _observe(self, model: Model) -> tuple[Observed, dict[str, Array], dict[str, Array]]:
         """The run, its values, and the inputs."""
         plan = self._plan(model)
         inputs = self.fed or {name: real(value) for name, value in self._inputs(plan).items()}
         transient, duration, stepper = inputs["transient"], inputs["duration"], plan.orbit.stepper
         if self.fed and not plan.budget:
-            once: Array | bool = False
+            once: Flag = False
             if isinstance(stepper, FlowStepper) and not stepper.neutral:
                 once = stimulus_of(stepper.equations, transient + duration).is_protocol
             transient, duration = (choose(once, time, time * inputs["patience"]) for time in (transient, duration))
-        orbit = replace(plan.orbit, stepper=fed_stepper(stepper, inputs, transient + duration))
+        orbit = replace(plan.orbit, stepper=with_step_inputs(stepper, inputs, transient + duration))
         if plan.budget:
             observed = until_decided(plan.measures, orbit, Effort(*(inputs[name] for name in Effort._fields)))
         else:
             observed = for_given_times(plan.measures, orbit, transient, duration, self.on_cycle, plan.transient > 0)
         own = {name for measure in plan.measures for name in measure.variables(orbit)}
         more = {name: value for name, value in report.values(observed, self.fed is not None).items() if name not in own}
-        return observed, observed.run.values(observed.stretch.window, observed.stretch.seen, more), inputs
+        return observed, observed.run.values(observed.measured.window, observed.measured.observer, more), inputs
 
-    def values(self, model: Any) -> dict[str, Array]:
+    def values(self, model: Model) -> dict[str, Array]:
         return self._observe(model)[1]
 
-    def qualified(self, model: Any) -> Qualified:
+    def qualified(self, model: Model) -> Qualified:
         orbit = self._plan(model).orbit
         if passing := [name for m in self.measures if m.passing for name in m.variables(orbit)]:
             smooth = [name for name, variable in self.variables(model).items() if variable.is_smooth]
@@ -255,9 +272,11 @@ class Observe(Search):
         if self.on_cycle == "ignore":
             raise InputError("derivatives are those of the cycle that an orbit settles on, so cycles cannot be ignored")
         observed, values, inputs = self._observe(frozen(model))
-        if "rtol" in inputs:  # no error control covers the derivatives, so they get shorter steps
-            share = jnp.minimum((1e-10 if is_double() else 1e-6) / inputs["rtol"], 1)
+        if "rtol" in inputs:
+            share = jnp.minimum((_DERIVATIVE_RTOL_64 if is_double() else _DERIVATIVE_RTOL_32) / inputs["rtol"], 1)
             inputs = inputs | {name: share * inputs[name] for name in ("rtol", "atol") if name in inputs}
-            inputs["max_steps"] = jnp.minimum(100 * inputs["max_steps"], 2.0 ** (62 if is_double() else 30))
-        stepper = fed_stepper(orbit.stepper, inputs, observed.stretch.window.last.clock.t).like(observed.run.stepper)
+            inputs["max_steps"] = jnp.minimum(_DERIVATIVE_STEPS * inputs["max_steps"], float(most_countable_steps()))
+        stepper = with_step_inputs(orbit.stepper, inputs, observed.measured.window.last.clock.t).like(
+            observed.run.stepper
+        )
         return on_attractor(observed, values, replace(orbit, stepper=stepper))

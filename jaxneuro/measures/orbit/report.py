@@ -15,10 +15,12 @@ from .following import Observed
 _FOR_AUDIT = ("irregular", "window", "count_error", "unit")
 NAMES = ("settled", "run_time", "spike_flag", "stimulus", *_FOR_AUDIT)
 STIMULI = ("none", "periodic", "once", "late")
+#: A window cuts the spike train at any phase, so its count is uncertain by about this much even if firing is regular.
+_COUNT_ROUNDING = 0.5
 
 
 def _reads_its_stimulus(orbit: Orbit) -> bool:
-    """Of a declared drive that is only made of sines there is nothing to tell."""
+    """Whether the result has `stimulus`. It would add nothing for a declared drive that is only made of sines."""
     stepper = orbit.stepper
     if not isinstance(stepper, FlowStepper) or stepper.neutral:
         return False
@@ -58,22 +60,19 @@ def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Vari
 
 
 def values(observed: Observed, audited: bool) -> dict[str, Array]:
-    (window, _, evidence), stimulus = observed.stretch, observed.stimulus
+    (window, _, evidence), stimulus = observed.measured, observed.stimulus
     found = {"settled": real(observed.settled), "run_time": window.last.clock.t}
     if stimulus is not None and _reads_its_stimulus(observed.run.orbit):
         kinds = (stimulus.period > 0, stimulus.once, stimulus.late)
         found["stimulus"] = real([i * kind for i, kind in enumerate(kinds, 1)]).max()
     if audited:
-        # A count of whole spikes is uncertain by one at each end of the window.
-        spread = real(0) if evidence.spikes is None else evidence.spikes.error() * window.elapsed + 0.5
-        run = observed.run
-        jittery = evidence.has_even_peaks(run.watched.place, len(window.last.state)) & (
-            run.stepper.fixed_step is not None
-        )
+        spread = real(0) if evidence.spikes is None else evidence.spikes.error() * window.elapsed + _COUNT_ROUNDING
+        run, fixed_steps = observed.run, observed.run.stepper.fixed_step is not None
+        jittery = evidence.has_even_peaks(run.watched.place, len(window.last.state)) & fixed_steps
         found |= {
             "irregular": real(~window.periodic & ~evidence.has_stopped & ~jittery),
             "window": window.elapsed,
             "count_error": ratio(spread, jnp.maximum(evidence.counted, 1)),
-            "unit": real(observed.run.stepper.unit(None)),
+            "unit": real(run.stepper.unit(None)),
         }
     return jax.lax.stop_gradient(found)

@@ -1,16 +1,17 @@
-"""Settles how a model is to be run, from what the caller asked and the model's own defaults."""
+"""Decides how a model is to be run, from what the caller asked and the model's own defaults."""
 
 import math
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from ...analyses.analysis import Stricter
+from ...core.aliases import Flag
 from ...core.compilation import explained, once
 from ...core.errors import InputError
+from ...core.model import Model
 from ...core.parameters import assign, name_of, numbers
 from ...core.precision import epsilon, is_double
 from ...dynamics.integration.stepper import Stepper
@@ -24,10 +25,21 @@ from ...dynamics.systems.system import Solving, Threshold
 _TIGHTER = 1 / 32
 #: Half the step for twice the time takes four times as many, and some are rejected.
 _MORE_STEPS = 8
+#: The audit's tolerance stays above this many roundings, which an error estimate cannot resolve.
+_LEAST_TOLERANCE = 100
+
+
+def most_countable_steps() -> int:
+    """The highest `max_steps`: half the range of the integer that counts them."""
+    return 2 ** (62 if is_double() else 30)
 
 
 def plan_run(
-    model: Any, transient: float | None, duration: float | None, solving: Solving, apart: tuple[str, ...] | None = None
+    model: Model,
+    transient: float | None,
+    duration: float | None,
+    solving: Solving,
+    apart: tuple[str, ...] | None = None,
 ) -> tuple[Stepper, float, float]:
     """The stepper, the transient and the duration. For `apart`, see `Solving`."""
     own = replace(solving, apart=apart) if isinstance(model, Flow) else solving
@@ -35,7 +47,7 @@ def plan_run(
 
 
 def _plan(
-    model: Any, transient: float | None, duration: float | None, solving: Solving
+    model: Model, transient: float | None, duration: float | None, solving: Solving
 ) -> tuple[Stepper, float, float]:
     if isinstance(model, type):
         raise InputError(f"{model.__name__} is a class; make a model of it with {model.__name__}()")
@@ -56,7 +68,7 @@ def step_inputs(stepper: Stepper) -> dict[str, float]:
     return {name: float(value) for name, value in stepper.settings().items() if name != "solver"}
 
 
-def fed_stepper(stepper: Stepper, inputs: dict[str, Array], horizon: Array) -> Stepper:
+def with_step_inputs(stepper: Stepper, inputs: dict[str, Array], horizon: Array) -> Stepper:
     """The stepper with the traced values of `step_inputs`."""
     numbers = {name: inputs[name] for name in step_inputs(stepper)}
     if numbers:
@@ -68,22 +80,20 @@ def finer_steps(inputs: dict[str, float]) -> list[Stricter]:
     """For the audit. It also lifts `max_steps`, for this and for a longer run."""
     if "max_steps" not in inputs:
         return []
-    more = {"max_steps": min(_MORE_STEPS * inputs["max_steps"], 2.0 ** (62 if is_double() else 30))}
+    more = {"max_steps": min(_MORE_STEPS * inputs["max_steps"], float(most_countable_steps()))}
+    halved = {"dt": inputs["dt"] / 2} if "dt" in inputs else {}
     if "rtol" not in inputs:
-        return [
-            Stricter("half the step", "a shorter --dt, or --rtol 1e-8 in its place", more | {"dt": inputs["dt"] / 2})
-        ]
-    factor = min(max(_TIGHTER, 100 * epsilon() / inputs["rtol"]), 1)
+        return [Stricter("half the step", "a shorter --dt, or --rtol 1e-8 in its place", more | halved)]
+    factor = min(max(_TIGHTER, _LEAST_TOLERANCE * epsilon() / inputs["rtol"]), 1)
     tolerances: dict[str, float] = {name: factor * inputs[name] for name in ("rtol", "atol") if name in inputs}
-    tolerances |= {"dt": inputs["dt"] / 2} if "dt" in inputs else {}
-    return [Stricter("a tighter tolerance", f"a smaller --rtol than {inputs['rtol']:g}", more | tolerances)]
+    return [Stricter("a tighter tolerance", f"a smaller --rtol than {inputs['rtol']:g}", more | tolerances | halved)]
 
 
-def step_domain(model: Any, solving: Solving) -> dict[str, Any]:
+def step_domain(model: Model, solving: Solving) -> dict[str, Flag]:
     return StepControl.settle(solving, model.defaults, 1).domain(model) if isinstance(model, Flow) else {}
 
 
-def threshold_from(spike: Any) -> Threshold | None:
+def threshold_from(spike: object) -> Threshold | None:
     if spike is None:
         return None
     if isinstance(spike, tuple | list) and len(spike) in (2, 3) and isinstance(spike[0], str):

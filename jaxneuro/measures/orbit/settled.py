@@ -1,6 +1,9 @@
-"""The equilibrium or the cycle on which a run has settled, with its implicit derivatives."""
+"""The equilibrium or the cycle on which a run has settled, with its implicit derivatives.
 
-from typing import Any
+Newton's method is applied at a root that the run has already found. It hardly changes the values, but differentiating
+its steps gives the derivatives of the implicit function theorem. Distances are shares of each variable's size. Where
+that theorem may not apply, a `Doubt` says why. The thresholds are round choices between a false doubt and a wrong slope.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +16,26 @@ from ...numerics.eigen import eigenvalues, repeated
 from ...numerics.implicit import only_derivative
 from ...numerics.linear import as_rows, columns, invert, stack, unstack
 from ...numerics.vectors import descending_order, real
+from .cycles import STEPS_PER_TURN
+
+#: The period is an unknown if the monodromy matrix maps the velocity to itself within this share, as it does unless the
+#: flow is forced. A field counts as forced if its change in time, over a period, moves the state by the second number.
+_FREE, _FORCED = 1e-2, 1e-6
+#: The run ended at the root if Newton's first step is below this. A step above the second number is not even taken.
+_NEAR, _LONGEST_STEP = 1e-3, 1e-2
+#: Away from a bifurcation Newton's method converges quadratically, so the second step is below this share of the first,
+#: apart from the solver's error and this many roundings.
+_CONTRACTION, _ROUNDINGS = 2e-3, 100
+#: An inverse Jacobian with an entry above this, in float64 and in float32, leaves about half the digits: it is singular.
+_SINGULAR_64, _SINGULAR_32 = 1e7, 1e3
+#: A multiplier below ε to this power, times the largest entry, has lost about half its digits. That of a single variable
+#: is exact until its square nears underflow, at the smallest number to the second power.
+_RESOLVED_POWER, _UNDERFLOW_POWER = 0.55, 0.4
+#: The floor of a norm that is divided by. Its inverse is finite in float32 too.
+_LEAST_NORM = 1e-30
 
 
-class Settled:
+class ImplicitAttractor:
     """Solves f(x) = 0 at rest, and otherwise Φ(x, T) = x, by Newton's method with the Jacobian at the run's end.
 
     That Jacobian is only nearly the one at the root. So a second step is taken, which makes the derivatives right
@@ -29,44 +49,42 @@ class Settled:
         self.flows = stepper.velocity(t, point.state) is not None
         self.rests = ~periodic & self.flows
         period = jnp.where(periodic, period, 1)
-        self.stepper = stepper.with_longest_step(period / 32)
+        self.stepper = stepper.with_longest_step(period / STEPS_PER_TURN)
         if self.flows:
             period = self._driven(x, period)
-        matrix = lax.stop_gradient(self._linear(x, period))
+        matrix = lax.stop_gradient(self._jacobian(x, period))
         excess = matrix - jnp.eye(self.size) * ~self.rests
         # A free cycle has one more unknown, its period, and one more equation, that no step follows the flow.
         along = lax.stop_gradient(self._velocity(t, x) * period / scale) if self.flows else 0 * x
-        self.free = periodic & (stepper.drive is None) & (abs(excess @ along).max() < 1e-2 * abs(along).max())
+        self.free = periodic & (stepper.drive is None) & (abs(excess @ along).max() < _FREE * abs(along).max())
         along = jnp.where(self.free, along, 0)
         inverse = invert(jnp.block([[excess, along[:, None]], [along[None], real(~self.free)[None, None]]]))
 
         def improve(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
             x, period = carry
-            step = -inverse @ jnp.append(self._miss(x, period), 0)
+            step = -inverse @ jnp.append(self._residual(x, period), 0)
             size = lax.stop_gradient(abs(step).max())
-            step = jnp.where(size < 1e-2, step, 0)
+            step = jnp.where(size < _LONGEST_STEP, step, 0)
             return (x + step[:-1] * scale, period * (1 + step[-1])), size
 
         (self.x, self.period), (first, second) = lax.scan(improve, (x, period), length=2)
         gain = jnp.where(self.rests, 1, abs(inverse).max())
-        error_scale = (
-            jnp.minimum(
-                gain * lax.stop_gradient(stack(stepper.error_scales(unstack(scale, point.state))) / scale).max(), 1e-3
-            )
-            + 100 * epsilon()
-        )
-        near = first < 1e-3
+        solver_error = lax.stop_gradient(stack(stepper.error_scales(unstack(scale, point.state))) / scale).max()
+        error_scale = jnp.minimum(gain * solver_error, _NEAR) + _ROUNDINGS * epsilon()
+        near = first < _NEAR
         doubt = doubt_if(~periodic & ~near & jnp.isfinite(inverse).all(), Doubt.APERIODIC)
-        singular = ~(gain < (1e7 if is_double() else 1e3)) | ~near | ~(second < 2e-3 * first + error_scale)
+        most_gain = _SINGULAR_64 if is_double() else _SINGULAR_32
+        singular = ~(gain < most_gain) | ~near | ~(second < _CONTRACTION * first + error_scale)
         self.doubt = doubt_if(singular, Doubt.BIFURCATION, doubt)
         if self.flows and stepper.drive is None:
             self.doubt = doubt_if(periodic & ~self.free & ~self._forced, Doubt.NOT_CONVERGED, self.doubt)
         self.period = jnp.where(self.doubt == 0, self.period, 0)
         #: A time in which an orbit at rest can hardly move, and that no explicit step finds too long.
-        self.moment = 1 / jnp.maximum(abs(matrix).sum(axis=1).max(), 1e-30)
+        self.moment = 1 / jnp.maximum(abs(matrix).sum(axis=1).max(), _LEAST_NORM)
 
     def _velocity(self, t: Array, x: Array) -> Array:
-        velocity: Any = self.stepper.velocity(t, unstack(x, self.point.state))
+        velocity = self.stepper.velocity(t, unstack(x, self.point.state))
+        assert velocity is not None
         return stack(velocity)
 
     def _driven(self, x: Array, period: Array) -> Array:
@@ -77,7 +95,7 @@ class Settled:
         # A forcing that has no declared period shows it in the field: f(t + T, x) = f(t, x).
         later, change = jax.jvp(lambda t: self._velocity(t, x) / self.scale, (t + period,), (real(1),))
         change = lax.stop_gradient(change)
-        self._forced = abs(change).max() * period**2 > 1e-6
+        self._forced = abs(change).max() * period**2 > _FORCED
         miss = change @ (later - self._velocity(t, x) / self.scale)
         return period - only_derivative(jnp.where(self._forced, miss / jnp.where(self._forced, change @ change, 1), 0))
 
@@ -88,12 +106,12 @@ class Settled:
         image = jnp.where(self.stepper.status(end) == 0, stack(end.state), jnp.nan)
         return jnp.where(self.rests, self._velocity(self.point.clock.t, x), image) if self.flows else image
 
-    def _miss(self, x: Array, period: Array) -> Array:
+    def _residual(self, x: Array, period: Array) -> Array:
         image, like = self._image(x, period), self.point.state
         gap = stack(self.stepper.space.difference(unstack(image, like), unstack(x, like)))
         return jnp.where(self.rests, image, gap) / self.scale
 
-    def _linear(self, x: Array, period: Array) -> Array:
+    def _jacobian(self, x: Array, period: Array) -> Array:
         return columns(lambda x: self._image(x, period), x) * self.scale[None] / self.scale[:, None]
 
     def start(self) -> Point:
@@ -103,12 +121,12 @@ class Settled:
         """The largest exponents, from eigenvalues or multipliers, and the doubt about the derivative of each."""
         # The largest exponent of a free cycle is zero, so that alone needs no multipliers.
         trivial = self.free & (count == 1)
-        matrix = self._linear(self.x, jnp.where(trivial, 0, self.period))
-        values = eigenvalues(as_rows(matrix))
-        sizes = jnp.maximum(values.real**2 + values.imag**2, jnp.finfo(matrix.dtype).tiny)
+        matrix = self._jacobian(self.x, jnp.where(trivial, 0, self.period))
+        values, tiny = eigenvalues(as_rows(matrix)), jnp.finfo(matrix.dtype).tiny
+        sizes = jnp.maximum(values.real**2 + values.imag**2, tiny)
         rates = jnp.where(self.rests, values.real, jnp.log(sizes) / (2 * jnp.where(self.period > 0, self.period, 1)))
         order = descending_order(lax.stop_gradient(rates))[:count]
-        floor = epsilon() ** 0.55 * abs(matrix).max() if self.size > 1 else jnp.finfo(matrix.dtype).tiny ** 0.4
+        floor = epsilon() ** _RESOLVED_POWER * abs(matrix).max() if self.size > 1 else tiny**_UNDERFLOW_POWER
         doubts = doubt_if(~self.rests & (abs(values) <= floor), Doubt.NOT_CONVERGED)
         doubts = doubt_if(repeated(values), Doubt.BIFURCATION, doubts)[order]
         neutral = self.free & (jnp.arange(count) == 0)

@@ -2,13 +2,12 @@
 
 import logging
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax import lax
+from jax import Array, lax
 
 from ...analyses.calls import compiled, kept
 from ...core import parameters
@@ -27,7 +26,12 @@ from ...numerics.vectors import real
 from .runs import plan_run, step_domain
 
 _log = logging.getLogger("jaxneuro")
+#: The most numbers in a result, which are 2 GB in float64.
 _MOST_VALUES = 2**28
+#: The fewest rows by default: enough to draw each spike of a long run, and for a medium, to draw a space-time picture.
+_ROWS, _MEDIUM_ROWS = 1e4, 200
+#: A duration that is a whole number of rows, but for this relative rounding, gets its last row.
+_ROUNDING = 1e-12
 
 
 def simulate(
@@ -65,25 +69,23 @@ def simulate(
         check_domain(model, more=lambda model: step_domain(model, solving))
         fixed = 1 if isinstance(model, Map) else None if "rtol" in stepper.settings() else stepper.settings()["dt"]
         if isinstance(model, Medium) and not isinstance(model, Map):
-            every = every or 10.0 ** math.floor(math.log10(duration / 200))
-        spacing = float(every or fixed or 10.0 ** math.floor(math.log10(duration / 1e4)))
-        rows = math.floor(duration / spacing * (1 + 1e-12)) + 1
+            every = every or 10.0 ** math.floor(math.log10(duration / _MEDIUM_ROWS))
+        spacing = float(every or fixed or 10.0 ** math.floor(math.log10(duration / _ROWS)))
+        rows = math.floor(duration / spacing * (1 + _ROUNDING)) + 1
         if rows * stepper.space.dimension > _MOST_VALUES:
             raise InputError(f"{rows:,} rows are too many to hold; record fewer with a larger `every`")
         times = transient + spacing * np.arange(rows)
         values = parameters.numbers(model)
         skeleton = parameters.assign(model, dict.fromkeys(values))
 
-        def record(values: dict[str, Any], clocks: Clock) -> Any:
+        def record(values: dict[str, Array], clocks: Clock) -> tuple[dict[str, Array], Array]:
             stepper = plan_run(parameters.assign(skeleton, values), transient, duration, solving, apart=())[0]
 
-            def row(point: Point, time: Clock) -> tuple[Point, Any]:
+            def row(point: Point, time: Clock) -> tuple[Point, tuple[dict[str, Array], Array]]:
                 point = stepper.run_to(point, time)
                 status, space = stepper.status(point), stepper.space
-                named = {
-                    **space.auxiliary(point.clock.t, point.state),
-                    **dict(zip(space.whole.names, space.spread(point.state), strict=True)),
-                }
+                auxiliary = space.auxiliary(point.clock.t, point.state)
+                named = {**auxiliary, **dict(zip(space.whole.names, space.spread(point.state), strict=True))}
                 return point, (jax.tree.map(lambda x: jnp.where(status == 0, x, jnp.nan), named), status)
 
             return lax.scan(row, stepper.start(), clocks)[1]
@@ -98,6 +100,12 @@ def simulate(
     status = Status(int(statuses[-1]))
     if status:
         _log.warning("the orbit failed by t = %g (%s); its later values are NaN", times[statuses != 0][0], status.words)
+    return _dataset(model, stepper.space.whole.names, times, columns, status)
+
+
+def _dataset(
+    model: System, names: list[str], times: np.ndarray, columns: dict[str, np.ndarray], status: Status
+) -> xr.Dataset:
     unit = f" ({model.time_unit})" if model.time_unit else ""
     coords = {"t": ("t", times.astype(int), {"label": "step"})}
     if not isinstance(model, Map):
@@ -110,7 +118,6 @@ def simulate(
             return "t", "x"
         return "t", *(f"{name}_{i}" for i in range(columns[name].ndim - 1))
 
-    names = stepper.space.whole.names
     return xr.Dataset(
         {n: (dims(n), columns[n], {"label": label_for(model, n)}) for n in dict.fromkeys([*names, *columns])},
         coords,

@@ -1,7 +1,8 @@
 """Chooses the variable and the level of a spike from what the model does at a sample of points.
 
 The variable is a voltage if one is named so, and otherwise the first that moves about as sharply as any. The level is
-the one that the most large upstrokes cross with room to spare: between their troughs and their peaks.
+the one that the most large upstrokes cross with room to spare: between their troughs and their peaks. The thresholds
+are round choices. The level that they give is logged, and `Grazing` warns where it does not suit an orbit.
 """
 
 import numpy as np
@@ -12,7 +13,8 @@ from ...dynamics.systems.system import Threshold
 from .survey import ROWS, candidates, is_voltage
 
 #: An upstroke is a spike if it is this share of the largest swing at any point, and of a voltage in mV, this many mV.
-_SPIKE, _LEAST_MILLIVOLTS = 0.25, 10
+#: A voltage is taken to be in mV if its guessed level is at least the third number in magnitude.
+_SPIKE, _LEAST_MILLIVOLTS, _MILLIVOLT_LEVEL = 0.25, 10, 20
 #: A level must be this share of an upstroke away from both its ends.
 _MARGIN = 0.07
 #: A guessed level is kept if it catches this share of what the best one does.
@@ -21,6 +23,10 @@ _GOOD_ENOUGH = 0.9
 _VOLTAGE_SPEED, _OTHER_SPEED = 0.01, 0.3
 #: A swing below this share of a variable's magnitude is rest.
 _MOVING = 1e-4
+#: So many levels are tried, far closer together than `_MARGIN`. Those within this share of the best tie with it.
+_LEVELS, _TIE = 401, 1e-9
+#: The floor of a speed that is divided by.
+_TINY = 1e-300
 
 
 def choose_spike(space: Space, guess: Threshold | None, sample: Values) -> Threshold | None:
@@ -37,14 +43,14 @@ def choose_spike(space: Space, guess: Threshold | None, sample: Values) -> Thres
     # Points differ in their time scale, so each one's speeds count relative to its own sharpest variable.
     speeds = sample["action"][good] / np.where(moving, swings.max(axis=0), np.inf) ** 2
     speeds = speeds[swings[:, moving].max(axis=1, initial=0) > 0]
-    sharpness = np.sum(speeds / np.maximum(speeds.max(axis=1, keepdims=True, initial=0), 1e-300), axis=0)
+    sharpness = np.sum(speeds / np.maximum(speeds.max(axis=1, keepdims=True, initial=0), _TINY), axis=0)
     least = np.array([_VOLTAGE_SPEED if is_voltage(name) else _OTHER_SPEED for name in names]) * sharpness.max()
     place = int(np.argmax(moving & (sharpness >= least)))
     name = names[place]
     if turn := space.reader(name).turn:
         return Threshold(name, turn / 2)
     guessed = float(guess.level) if guess and guess.variable == name else None
-    smallest = max(_SPIKE * swings[:, place].max(), _LEAST_MILLIVOLTS * (abs(guessed or 0) >= 20))
+    smallest = max(_SPIKE * swings[:, place].max(), _LEAST_MILLIVOLTS * (abs(guessed or 0) >= _MILLIVOLT_LEVEL))
     upstrokes = [own for trace in traces if moving[place] and len(own := _upstrokes(trace[:, place], smallest))]
     if not upstrokes:
         # Nothing fires in the sample, so the level only has to lie clear above everything that was seen.
@@ -75,16 +81,16 @@ def _best_level(upstrokes: list[np.ndarray], guessed: float | None) -> float:
         return np.mean([(abs(height - 0.5) < 0.5 - _MARGIN).mean(axis=1) for height in heights], axis=0)
 
     ends = np.concatenate(upstrokes)
-    levels = np.linspace(ends.min(), ends.max(), 401)
+    levels = np.linspace(ends.min(), ends.max(), _LEVELS)
     shares = caught(levels)
     if guessed is not None and caught(np.array([guessed]))[0] >= _GOOD_ENOUGH * shares.max():
         return guessed
-    best = shares >= shares.max() * (1 - 1e-9)
+    best = shares >= shares.max() * (1 - _TIE)
     edges = np.flatnonzero(np.diff(best, prepend=False, append=False)).reshape(-1, 2)
     first, beyond = edges[np.diff(edges).argmax()]
     return _rounded((levels[first] + levels[beyond - 1]) / 2, (beyond - first) * (levels[1] - levels[0]))
 
 
 def _rounded(level: float, room: float) -> float:
-    """With as few digits as leave it in the middle of the room that there is."""
+    """With as few digits as leave it in the middle of the room that there is: it moves by an eighth of that at most."""
     return round(float(level), -int(np.floor(np.log10(room / 4)))) + 0.0

@@ -1,12 +1,13 @@
 """A first look at an orbit, from which the level of its spikes is chosen. It is one plain loop, to compile quickly."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ...analyses.analysis import Analysis, Variable
+from ...core.model import Model
 from ...dynamics.fields.stimulus import stimulus_of
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.integration.stepper import Point, Step
@@ -18,12 +19,14 @@ from .settling import TIME_GROWTH, first_time
 
 #: The turning points that are kept: a few hundred spikes of a small cell.
 ROWS = 2048
-#: Of a larger model, only so many variables are considered.
+#: Of a larger model, only so many variables are considered, since each is a column of every row.
 _MOST_VARIABLES = 32
 #: With no times given, so many steps are discarded and as many recorded: some hundreds of spikes, of a flow or a map.
 _FLOW_STEPS, _MAP_STEPS = 50_000, 5000
 #: At rest steps grow without bound, so the look also ends after so many growths of the time, a factor of 1e9.
 _MOST_STAGES = 15
+#: `max_steps` is at least this many times those steps, which is twice what the survey takes.
+_STEP_HEADROOM = 4
 
 
 class _Record(NamedTuple):
@@ -53,40 +56,41 @@ class Survey(Analysis):
     #: Whether the times are to be kept, even if they are only the model's own.
     keeps_times: bool = eqx.field(static=True)
 
-    def variables(self, model: Any) -> dict[str, Variable]:
+    def variables(self, model: Model) -> dict[str, Variable]:
         return {name: Variable(name) for name in ("rows", "count", "last", "action")}
 
-    def evaluate(self, model: Any) -> dict[str, Array]:
+    def evaluate(self, model: Model) -> dict[str, Array]:
         stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving, apart=())
         window, kept, steps = real(transient + duration), jnp.array(self.keeps_times), _MAP_STEPS
         first, readers = real(steps), [stepper.space.reader(name) for name in candidates(stepper.space)]
         if isinstance(stepper, FlowStepper):
             first, steps = first_time(stepper, window), _FLOW_STEPS
             kept |= not stepper.neutral and stimulus_of(stepper.equations, window).once
-            stepper = stepper.with_numbers(max_steps=max(stepper.settings()["max_steps"], 4 * steps))
+            stepper = stepper.with_numbers(max_steps=max(stepper.settings()["max_steps"], _STEP_HEADROOM * steps))
 
         def read(point: Point) -> Array:
             return jnp.stack([reader.read(point.clock.t, point.state) for reader in readers])
 
-        def watch(seen: _Record, step: Step) -> _Record:
+        def watch(record: _Record, step: Step) -> _Record:
             x = read(step.after)
-            rising = jnp.where(x == seen.last, seen.rising, x > seen.last)
-            turned = (rising != seen.rising).any()
-            rows = seen.rows.at[jnp.where(turned, seen.written % ROWS, ROWS)].set(seen.last, mode="drop")
-            action = seen.action + (x - seen.last) ** 2 / jnp.where(step.dt > 0, step.dt, jnp.inf)
-            return _Record(x, rising, action, rows, seen.written + turned)
+            rising = jnp.where(x == record.last, record.rising, x > record.last)
+            turned = (rising != record.rising).any()
+            rows = record.rows.at[jnp.where(turned, record.written % ROWS, ROWS)].set(record.last, mode="drop")
+            action = record.action + (x - record.last) ** 2 / jnp.where(step.dt > 0, step.dt, jnp.inf)
+            return _Record(x, rising, action, rows, record.written + turned)
 
         def stage(state: tuple[Point, _Record, Array, Array]) -> tuple[Point, _Record, Array, Array]:
-            point, seen, number, was_recording = state
+            point, record, number, was_recording = state
             recording = jnp.where(kept, number > 0, stepper.steps(point) >= steps)
-            seen = choose(was_recording, seen, seen._replace(action=0 * seen.action, written=0 * seen.written))
-            end = jnp.where(
-                kept, jnp.where(recording, window, transient), jnp.maximum(TIME_GROWTH * point.clock.t, first)
+            record = choose(
+                was_recording, record, record._replace(action=0 * record.action, written=0 * record.written)
             )
+            given = jnp.where(recording, window, transient)
+            end = jnp.where(kept, given, jnp.maximum(TIME_GROWTH * point.clock.t, first))
             quota = jnp.where(kept, jnp.inf, steps * (1 + recording))
             own = stepper.with_numbers(horizon=jnp.where(kept, window, end))
-            point, seen = own.follow(point, start.clock.after(end), watch, seen, lambda p: own.steps(p) >= quota)
-            return point, seen, number + 1, recording
+            point, record = own.follow(point, start.clock.after(end), watch, record, lambda p: own.steps(p) >= quota)
+            return point, record, number + 1, recording
 
         def going(state: tuple[Point, _Record, Array, Array]) -> Array:
             point, _, number, _ = state
@@ -96,6 +100,6 @@ class Survey(Analysis):
         start = stepper.with_numbers(horizon=jnp.where(kept, window, first)).start()
         x = read(start)
         blank = _Record(x, x > x, 0 * x, jnp.zeros((ROWS, len(x))), jnp.zeros((), int))
-        point, seen, *_ = lax.while_loop(going, stage, (start, blank, real(0), jnp.array(False)))
-        values = {"rows": seen.rows, "count": real(seen.written), "last": seen.last, "action": seen.action}
+        point, record, *_ = lax.while_loop(going, stage, (start, blank, real(0), jnp.array(False)))
+        values = {"rows": record.rows, "count": real(record.written), "last": record.last, "action": record.action}
         return values | {"status": stepper.status(point).astype(jnp.int8)}

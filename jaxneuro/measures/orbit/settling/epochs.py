@@ -1,9 +1,21 @@
 """The rule by which a point runs until it is decided.
 
-An epoch is a `search` and then a window in which the measures are fed. On an attractor that the search has proved, the
-window is a few turns. Otherwise it is at least as long as all that came before, and decides the point if it shows chaos
-with small errors, or quasiperiodicity for the second time. If it does not, it becomes transient and the next epoch
-begins. Every decision reads only the point's own orbit.
+An epoch is a `search`, which follows the orbit and tries to prove its attractor by Newton's method, and then a window
+in which the measures are fed. On a proved attractor the window is a few turns. Otherwise it is at least as long as all
+that came before, if the budget allows. `Regime` classifies the window, and the point has **settled** if it is
+
+- at rest;
+- periodic, and either the cycle was proved, or the search saw it close without repelling and it does not drift;
+- chaotic, with small standard errors of the exponent and of the firing rate;
+- quasiperiodic for the second time, so that the search in between has had its chance to find a long cycle.
+
+Once the budget is spent, larger errors will do for chaos, and one window for a torus. A window that settles nothing
+becomes transient, and the next epoch begins. The point ends **unsettled** if the budget is spent, if the search finds
+that going on would change nothing, or if the orbit lies exactly on an unstable cycle. A stimulus that does not repeat
+is an experiment with its own times: it gets one epoch, which `Run.looks_settled` judges.
+
+Every decision reads only the point's own orbit, so a result does not depend on the other points of a scan. The
+thresholds are round choices that trade the length of a run against the risk of reporting a transient.
 """
 
 from dataclasses import replace
@@ -12,6 +24,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ....core.aliases import Flag
 from ....core.precision import is_double
 from ....core.status import Status, fail
 from ....dynamics.fields.stimulus import stimulus_of
@@ -20,34 +33,49 @@ from ....numerics.vectors import choose, real
 from ...lyapunov import Spectrum
 from ...measure import BLOCKS, Measure, Orbit, Window
 from ...regime import Regime
-from ..following import ALIGNING, Observed, Run, Schedule, Stretch
-from .search import FIRST_STAGE, Finding, Limits, Search, Trail
+from ..cycles import STEPS_PER_TURN, CycleRule
+from ..following import ALIGNING, Measured, Observed, Run, Schedule
+from .search import FIRST_STAGE, History, Limits, Search, SearchResult
 
 #: The steps before an orbit that does not close is first measured: about a hundred spikes, or a thousand iterates.
 _FLOW_STEPS, _MAP_STEPS = 16_384, 1000
-#: A window holds at least so many returns, so that each block has a dozen. A torus must show four times as many.
-_RETURNS = 250
+#: A window holds at least so many returns of a flow, so that each block has a dozen. Those of a map cost only a step.
+_FLOW_RETURNS, _MAP_RETURNS = 250, 2000
+#: The returns that a torus must show. The more there are, the longer a cycle must be to pass for one.
+_TORUS_RETURNS = 1000
 #: Chaos is decided when the standard error of the exponent is this share of it, or this much for each return.
+#: The second limit lets weak chaos end, whose exponent is too small to be known to a share of itself.
 _EXPONENT_ERROR, _EXPONENT_ERROR_PER_RETURN = 0.03, 0.006
 #: And that of the rate likewise.
 _RATE_ERROR, _RATE_ERROR_PER_RETURN = 0.01, 0.0005
-#: When the budget is spent, errors of up to this many times those still count as small.
-_LAST_RESORT = 4
-#: A window is between these many times as long as the one before.
-_LEAST_GROWTH, _MOST_GROWTH = 2, 16
-#: The turns of a proved cycle before it is measured: one to find a return, and two to close on it.
-_LEAD = 3
+#: When the budget is spent, errors of up to this many times those still count as small. One that is NaN counts as the
+#: second number of times, which is far too large.
+_LAST_RESORT, _UNKNOWN_ERROR = 4, 1e3
+#: A window is between these many times as long as the one before, so that the discarded ones cost less than the last.
+#: In chaos it aims at the third times the length that the errors call for, since they are uncertain by about a fifth.
+_LEAST_GROWTH, _MOST_GROWTH, _SAFETY = 2, 16, 1.5
+#: The model's own duration is only a guess, so it lengthens a window to at most this many times the run so far.
+_GUESSED_DURATION = 8
+#: The turns of a proved cycle before it is measured: one to find a return, and two to close on it. A whole spectrum
+#: gets the second number more, in which its tangents align.
+_LEAD, _SPECTRUM_LEAD = 3, 5
+#: After a window that closed, the search goes on for this many periods: three to close again, and as many to contract.
+_CLOSING_PERIODS = 6
 #: The turns that are measured. Bursts need two; an exponent that only a tangent gives needs many.
 _TURNS, _TURNS_FOR_TANGENTS = 2, 32
 #: A long cycle gets only the turns that fit into so many steps, since a tangent aligns within one.
 _STEPS_FOR_TANGENTS = 2**15
-#: A cycle that was not proved must keep its range to this share over a whole window.
+#: A cycle that was not proved must keep its range to this share over a whole window, or it is a slow spiral.
 _NO_DRIFT = 0.01
 #: An orbit that stays on a cycle while its neighbours leave by this many e-foldings is exactly on it.
 _TRAPPED = 100
-#: The search leaves this share of the budget for the last window.
-_LAST_WINDOW = 0.25
-#: The first stage lasts at most so many of the fastest time scale at the start.
+#: The search leaves this share of the budget for the last window. However little is left, a window may plan on that
+#: over the second number. One whose steps were underestimated is cut short at the third times the budget.
+_LAST_WINDOW, _SHORTEST_DIVISOR, _OVERRUN = 0.25, 4, 2
+#: A search's first stage has the steps spent so far over this, so that a long orbit is not judged by a short piece.
+_STAGE_DIVISOR = 8
+#: The first stage lasts at most so many of the fastest time scale at the start, in case the model's own times are far
+#: too long.
 _FIRST_TIME_SCALES = 100
 #: The most returns in a cycle, unless `Period` says otherwise. In float32 a chaotic map closes by accident.
 _LONGEST = 2**16
@@ -64,7 +92,7 @@ class Effort(NamedTuple):
     patience: Array
 
 
-class _Verdict(Regime):
+class _HiddenRegime(Regime):
     """What decides a point if the regime was not asked for."""
 
     hidden: ClassVar[bool] = True
@@ -74,12 +102,13 @@ class _Verdict(Regime):
 
 
 class _Epoch(NamedTuple):
-    trail: Trail
-    stretch: Stretch
+    history: History
+    measured: Measured
     #: The least length of the next window, and the steps and the time before which the next search does not give up.
     duration: Array
     least_steps: Array
     least_time: Array
+    #: Whether an earlier window was quasiperiodic, and none since has spoken against that.
     was_torus: Array
     settled: Array
     done: Array
@@ -93,15 +122,16 @@ def first_time(stepper: FlowStepper, window: Array) -> Array:
 def until_decided(measures: tuple[Measure, ...], orbit: Orbit, effort: Effort) -> Observed:
     epochs = _Epochs(measures, orbit, effort)
     end = lax.while_loop(lambda epoch: ~epoch.done, epochs.run, epochs.start())
-    return Observed(epochs.run_for(end.trail), end.stretch, end.settled, epochs.stimulus)
+    return Observed(epochs.run_for(end.history), end.measured, end.settled, epochs.stimulus)
 
 
 class _Epochs:
     def __init__(self, measures: tuple[Measure, ...], orbit: Orbit, effort: Effort) -> None:
-        self.effort, self.asked = effort, measures
-        self.measures = measures if any(isinstance(m, Regime) for m in measures) else (*measures, _Verdict())
+        self.effort, self.asked, self.wanted_returns = effort, measures, max(m.least_returns() for m in measures)
+        self.measures = measures if any(isinstance(m, Regime) for m in measures) else (*measures, _HiddenRegime())
         self.judge, self.regime = next((i, m) for i, m in enumerate(self.measures) if isinstance(m, Regime))
-        run = Run(measures, orbit, longest=_LONGEST if is_double() or not orbit.stepper.closes_at_rest else None)
+        longest = _LONGEST if is_double() or not orbit.stepper.closes_at_rest else None
+        run = Run(measures, orbit, CycleRule(longest=longest))
         stepper, window = orbit.stepper.without_sums(run.watched.place), effort.transient + effort.duration
         self.stimulus, self.flows, first = None, isinstance(stepper, FlowStepper), real(0)
         if isinstance(stepper, FlowStepper):
@@ -111,42 +141,46 @@ class _Epochs:
             first = choose(self.once, window, first_time(stepper, window))
             stepper = stepper.with_numbers(horizon=first)
         self.orbit = replace(orbit, stepper=stepper)
-        self.search = Search(stepper, run.watched, run.period.tolerance, run.finder.longest, first)
+        self.search = Search(stepper, run.finder, first)
 
     @property
-    def once(self) -> Array | bool:
+    def once(self) -> Flag:
+        """Whether the stimulus does not repeat, so that the model's own times are kept."""
         return False if self.stimulus is None else self.stimulus.once
 
-    def run_for(self, trail: Trail, horizon: Array | None = None, finding: Finding | None = None) -> Run:
-        stepper = self.search.stepper_for(trail)
+    def run_for(self, history: History, horizon: Array | None = None, result: SearchResult | None = None) -> Run:
+        """The run that measures a window, with what the search has learnt of the orbit."""
+        stepper = self.search.stepper_for(history)
         if self.flows:
-            stepper = stepper.with_numbers(horizon=trail.point.clock.t if horizon is None else horizon)
+            stepper = stepper.with_numbers(horizon=history.point.clock.t if horizon is None else horizon)
         orbit = replace(self.orbit, stepper=stepper)
-        if finding is None:
+        if result is None:
             return Run(self.measures, orbit)
         # A torus comes within any tolerance of its start in the end, so a very long cycle counts only with its proof.
-        trusted = finding.attractor.proved | (finding.unproved & (not (self.search.small and stepper.can_shoot)))
+        trusted = result.attractor.proved | (result.unproved & (not (self.search.small and stepper.can_shoot)))
         longest = jnp.where(trusted, self.search.longest, stepper.longest)
-        return Run(self.measures, orbit, longest=longest, expected=trail.returns * trusted)
+        return Run(self.measures, orbit, CycleRule(longest=longest, expected=history.returns * trusted))
 
     def start(self) -> _Epoch:
-        trail, no = self.search.start(self.orbit.stepper.start()), jnp.array(False)
-        stretch = self.run_for(trail).blank(trail.point)
-        window = stretch.window._replace(exponents=self._exponents(None), proved=no)
+        history, no = self.search.start(self.orbit.stepper.start()), jnp.array(False)
+        measured = self.run_for(history).blank(history.point)
+        window = measured.window._replace(exponents=self._exponents(None), proved=no)
         steps = self.effort.patience * (_FLOW_STEPS if self.flows else _MAP_STEPS)
-        return _Epoch(trail, stretch._replace(window=window), real(0), steps, self.effort.transient, no, no, no)
+        return _Epoch(history, measured._replace(window=window), real(0), steps, self.effort.transient, no, no, no)
 
-    def _exponents(self, finding: Finding | None) -> Array:
+    def _exponents(self, result: SearchResult | None) -> Array:
+        """Those that eigenvalues or multipliers have given, and NaN for the others."""
         count = max(measure.tangents(self.orbit) for measure in self.measures)
         known = jnp.full(count, real(jnp.nan))
-        if finding is None or not self.search.small:
+        if result is None or not self.search.small:
             return known
-        return jnp.where(finding.attractor.proved, finding.attractor.exponents[:count], known)
+        return jnp.where(result.attractor.proved, result.attractor.exponents[:count], known)
 
     def run(self, epoch: _Epoch) -> _Epoch:
+        """One epoch: search, measure, judge."""
         effort, search, once = self.effort, self.search, self.once
         limits = Limits(
-            stage=jnp.maximum(search.spent(epoch.trail) / 8, FIRST_STAGE),
+            stage=jnp.maximum(search.spent(epoch.history) / _STAGE_DIVISOR, FIRST_STAGE),
             least_steps=epoch.least_steps,
             least_time=epoch.least_time,
             most_steps=(1 - _LAST_WINDOW) * effort.budget,
@@ -154,119 +188,126 @@ class _Epochs:
             patience=effort.patience,
             fixed_end=choose(once, (1 - ALIGNING) * effort.transient, real(jnp.nan)),
         )
-        finding = search.run(epoch.trail, limits)
-        trail, attractor, exponents = finding.trail, finding.attractor, self._exponents(finding)
+        result = search.run(epoch.history, limits)
+        history, attractor, exponents = result.history, result.attractor, self._exponents(result)
         # Tangents that no measure will read need not be accurate, which spares a stiff cycle its fastest decay.
         read = max([0, *(m.tangents(self.orbit) for m in self.asked if not isinstance(m, Regime))])
         unread = attractor.proved & jnp.isfinite(exponents[:read]).all()
-        schedule = self._schedule(epoch, finding, unread)
+        schedule = self._schedule(epoch, result, unread)
         end = schedule.transient + schedule.duration
-        run = self.run_for(trail, jnp.where(attractor.proved & ~unread, end, schedule.zero.t + end), finding)
+        run = self.run_for(history, jnp.where(attractor.proved & ~unread, end, schedule.zero.t + end), result)
         stepper = run.stepper.with_tangent_floor(jnp.where(unread, jnp.inf, real(0)))
-        stepper = stepper.with_longest_step(
-            jnp.where(attractor.period * attractor.proved > 0, attractor.period / 32, jnp.inf)
-        )
-        point = choose(attractor.proved, stepper.relocated(trail.point, attractor.state), trail.point)
-        spent = search.spent(trail)
-        put_off = spent + jnp.where(attractor.proved | once, 0, end * finding.step_rate) > effort.allowance
+        on_cycle = attractor.period * attractor.proved > 0
+        stepper = stepper.with_longest_step(jnp.where(on_cycle, attractor.period / STEPS_PER_TURN, jnp.inf))
+        point = choose(attractor.proved, stepper.relocated(history.point, attractor.state), history.point)
+        spent = search.spent(history)
+        # A window that this round of the scan cannot afford is not begun: the point starts again in the next round.
+        put_off = spent + jnp.where(attractor.proved | once, 0, end * result.step_rate) > effort.allowance
         point = point._replace(status=fail(stepper.status(point), put_off, Status.STEP_LIMIT))
-        most = jnp.where(once, jnp.inf, 2 * effort.budget - trail.newton_steps)
-        stretch = run.on(stepper).measure(point, schedule._replace(most_steps=most))
-        stretch = stretch._replace(window=stretch.window._replace(exponents=exponents, proved=attractor.proved))
-        return self._judged(epoch, finding, run, stretch, schedule)
+        most = jnp.where(once, jnp.inf, _OVERRUN * effort.budget - history.newton_steps)
+        measured = run.on(stepper).measure(point, schedule._replace(most_steps=most))
+        measured = measured._replace(window=measured.window._replace(exponents=exponents, proved=attractor.proved))
+        return self._judged(epoch, result, run, measured, schedule)
 
-    def _schedule(self, epoch: _Epoch, finding: Finding, unread: Array) -> Schedule:
-        effort, trail, attractor, stepper = self.effort, finding.trail, finding.attractor, self.orbit.stepper
-        now, wanted = trail.point.clock, max(measure.least_returns() for measure in self.measures)
-        affordable = jnp.maximum(effort.budget - self.search.spent(trail), _LAST_WINDOW * effort.budget / 4)
-        affordable /= jnp.maximum(finding.step_rate, jnp.finfo(now.t.dtype).tiny ** 0.5)
-
-        returns = effort.patience * max(_RETURNS * (1 if self.flows else 8), wanted)
-        enough = jnp.where(finding.return_rate > 0, returns / finding.return_rate, 0)
-        duration = jnp.maximum(
-            jnp.maximum(now.t, enough), jnp.maximum(epoch.duration, jnp.minimum(effort.duration, 8 * now.t))
+    def _schedule(self, epoch: _Epoch, result: SearchResult, unread: Array) -> Schedule:
+        """The next window: whole turns of a proved attractor, the model's own times, or else a long average."""
+        effort, now = self.effort, result.history.point.clock
+        affordable = jnp.maximum(
+            effort.budget - self.search.spent(result.history), _LAST_WINDOW * effort.budget / _SHORTEST_DIVISOR
         )
-        duration = jnp.minimum(jnp.where(finding.hopeless, now.t, duration), affordable)
-        drive = stepper.drive if self.stimulus is None else self.stimulus.period
-        if drive is not None:
-            grain = jnp.where(affordable > BLOCKS * drive, BLOCKS * drive, drive)
-            duration = jnp.where(drive > 0, jnp.ceil(duration / jnp.where(drive > 0, grain, 1)) * grain, duration)
+        affordable /= jnp.maximum(result.step_rate, jnp.finfo(now.t.dtype).tiny ** 0.5)
+        duration = self._averaging_time(epoch, result, affordable)
         schedule = Schedule(now, duration / BLOCKS, duration, real(1), real(BLOCKS), real(jnp.inf))
-
-        period = jnp.where(attractor.period > 0, attractor.period, attractor.moment)
-        for_tangents = jnp.clip(
-            jnp.floor(_STEPS_FOR_TANGENTS / (finding.step_rate * period)), _TURNS, _TURNS_FOR_TANGENTS
-        )
-        turns = jnp.maximum(jnp.where(unread, _TURNS, for_tangents), jnp.ceil(wanted / jnp.maximum(trail.returns, 1)))
-        turns = jnp.where(attractor.period > 0, jnp.clip(jnp.floor(affordable / period), _TURNS, turns), _TURNS)
-        # Fixed steps repeat exactly only if they start afresh with each turn, as they did for Newton's method.
-        blocks = turns if stepper.fixed_step is not None else jnp.minimum(turns, BLOCKS)
-        lead = real(_LEAD + 5 * any(isinstance(m, Spectrum) for m in self.measures))
-        schedule = choose(
-            attractor.proved, Schedule(now, lead * period, turns * period, lead, blocks, real(jnp.inf)), schedule
-        )
-        own = Schedule(
-            now._replace(t=real(0), rest=now.rest if now.rest is None else real(0)),
-            effort.transient,
-            effort.duration,
-            real(1),
-            real(BLOCKS),
-            real(jnp.inf),
-        )
+        schedule = choose(result.attractor.proved, self._whole_turns(result, unread, affordable), schedule)
+        zero = now._replace(t=real(0), rest=now.rest if now.rest is None else real(0))
+        own = Schedule(zero, effort.transient, effort.duration, real(1), real(BLOCKS), real(jnp.inf))
         return choose(self.once, own, schedule)
 
-    def _judged(self, epoch: _Epoch, finding: Finding, run: Run, stretch: Stretch, schedule: Schedule) -> _Epoch:
-        orbit, effort, window, memory = run.orbit, self.effort, stretch.window, stretch.seen.memories[self.judge]
-        drifts = (
-            ~finding.attractor.proved
-            & ~jnp.asarray(self.once)
-            & ~self.regime.is_steady(orbit, memory, window, _NO_DRIFT)
-        )
-        closed, window = window.periodic, window._replace(periodic=window.periodic & ~drifts)
-        regime, growth = self.regime.classify(orbit, memory, window), stretch.evidence.growth
-        regular = (regime == Regime.REST) | (regime == Regime.PERIODIC)
-        # A still state whose tangent is not defined, as at the root of a square root, has nothing more to show.
-        regular_enough = regular & (
-            finding.attractor.proved | (finding.unproved & ~finding.repels) | (regime == Regime.REST)
-        )
-        regular_enough |= self.regime.is_still(orbit, memory, window) & jnp.isnan(growth.exponent())
-        # Stillness between two pulses, or before the first kick, is no rest.
-        if self.stimulus is not None:
-            whole = self.regime.is_still(orbit, memory._replace(final=memory.early.join(memory.late)), window)
-            regime = jnp.where((regime == Regime.REST) & ~whole & ~finding.attractor.proved, Regime.UNDECIDED, regime)
-            regular_enough &= (regime != Regime.UNDECIDED) | whole
-        excess = self._excess_error(stretch, window, memory.returns)
-        torus = (regime == Regime.QUASIPERIODIC) & ~closed
-        trail, chaotic = finding.trail._replace(point=window.last._replace(frame=())), regime == Regime.CHAOTIC
-        spent = self.search.spent(trail) >= (1 - _LAST_WINDOW) * effort.budget
-        settled = regular_enough | (chaotic & (excess <= jnp.where(spent, _LAST_RESORT, 1)))
-        settled |= torus & (epoch.was_torus | spent) & (memory.returns >= 4 * _RETURNS)
-        settled &= self.stimulus is None or window.first.clock.t >= self.stimulus.onset
-        settled = choose(self.once, run.looks_settled(stretch), settled)
+    def _averaging_time(self, epoch: _Epoch, result: SearchResult, affordable: Array) -> Array:
+        """As long as all that came before, with enough returns, and in whole periods of any drive."""
+        effort, t = self.effort, result.history.point.clock.t
+        returns = effort.patience * max(_FLOW_RETURNS if self.flows else _MAP_RETURNS, self.wanted_returns)
+        enough = jnp.maximum(t, jnp.where(result.return_rate > 0, returns / result.return_rate, 0))
+        duration = jnp.maximum(enough, jnp.maximum(epoch.duration, jnp.minimum(effort.duration, _GUESSED_DURATION * t)))
+        duration = jnp.minimum(jnp.where(result.hopeless, t, duration), affordable)
+        drive = self.orbit.stepper.drive if self.stimulus is None else self.stimulus.period
+        if drive is None:
+            return duration
+        grain = jnp.where(affordable > BLOCKS * drive, BLOCKS * drive, drive)
+        return jnp.where(drive > 0, jnp.ceil(duration / jnp.where(drive > 0, grain, 1)) * grain, duration)
 
-        trail = trail._replace(
-            returns=jnp.where(closed, stretch.seen.cycle.marks, trail.returns), retry=trail.retry * ~closed
-        )
-        trapped = window.periodic & (growth.exponent() * window.elapsed > _TRAPPED)
-        done = settled | self.once | finding.hopeless | trapped | spent | (run.stepper.status(window.last) != 0)
-        # The error falls as the square root of the time, and its estimate is itself uncertain by a fifth.
-        longer = jnp.where(chaotic, jnp.clip(1.5 * excess**2, _LEAST_GROWTH, _MOST_GROWTH), _LEAST_GROWTH)
-        duration = jnp.where(finding.attractor.proved | closed, epoch.duration, longer * schedule.duration)
-        least_time = window.last.clock.t + jnp.where(closed, 6 * window.period, 0)
+    def _whole_turns(self, result: SearchResult, unread: Array, affordable: Array) -> Schedule:
+        """The window on a proved attractor. At rest, a short time stands in for the period."""
+        history, attractor = result.history, result.attractor
+        period = jnp.where(attractor.period > 0, attractor.period, attractor.moment)
+        fitting = jnp.floor(_STEPS_FOR_TANGENTS / (result.step_rate * period))
+        turns = jnp.where(unread, _TURNS, jnp.clip(fitting, _TURNS, _TURNS_FOR_TANGENTS))
+        turns = jnp.maximum(turns, jnp.ceil(self.wanted_returns / jnp.maximum(history.returns, 1)))
+        turns = jnp.where(attractor.period > 0, jnp.clip(jnp.floor(affordable / period), _TURNS, turns), _TURNS)
+        # Fixed steps repeat exactly only if they start afresh with each turn, as they did for Newton's method.
+        blocks = turns if self.orbit.stepper.fixed_step is not None else jnp.minimum(turns, BLOCKS)
+        lead = real(_LEAD + _SPECTRUM_LEAD * any(isinstance(m, Spectrum) for m in self.measures))
+        return Schedule(history.point.clock, lead * period, turns * period, lead, blocks, real(jnp.inf))
+
+    def _judged(self, epoch: _Epoch, result: SearchResult, run: Run, measured: Measured, schedule: Schedule) -> _Epoch:
+        """Whether the window settles the point or ends its run, and otherwise what the next epoch must do."""
+        memory, closed = measured.observer.memories[self.judge], measured.window.periodic
+        window = self._without_drifting_cycle(result, run.orbit, measured)
+        regime, regular = self._classified(result, run.orbit, measured._replace(window=window))
+        excess = self._excess_error(measured, window, memory.returns)
+        torus = (regime == Regime.QUASIPERIODIC) & ~closed
+        history, chaotic = result.history._replace(point=window.last._replace(frame=())), regime == Regime.CHAOTIC
+        spent = self.search.spent(history) >= (1 - _LAST_WINDOW) * self.effort.budget
+
+        settled = regular | (chaotic & (excess <= jnp.where(spent, _LAST_RESORT, 1)))
+        settled |= torus & (epoch.was_torus | spent) & (memory.returns >= _TORUS_RETURNS)
+        settled &= self.stimulus is None or window.first.clock.t >= self.stimulus.onset
+        settled = choose(self.once, run.looks_settled(measured), settled)
+
+        # A cycle that closed in the window is handed to the next search, which may try Newton's method at once.
+        returns = jnp.where(closed, measured.observer.cycle.marks, history.returns)
+        history = history._replace(returns=returns, retry=history.retry * ~closed)
+        trapped = window.periodic & (measured.evidence.growth.exponent() * window.elapsed > _TRAPPED)
+        done = settled | self.once | result.hopeless | trapped | spent | (run.stepper.status(window.last) != 0)
+
+        # The error falls as the square root of the time.
+        longer = jnp.where(chaotic, jnp.clip(_SAFETY * excess**2, _LEAST_GROWTH, _MOST_GROWTH), _LEAST_GROWTH)
+        duration = jnp.where(result.attractor.proved | closed, epoch.duration, longer * schedule.duration)
+        least_time = window.last.clock.t + jnp.where(closed, _CLOSING_PERIODS * window.period, 0)
         # What is not chaos may be a cycle that is longer than the search has yet had time to close.
         least_steps = run.stepper.steps(window.last) * jnp.where(chaotic, 1, _LEAST_GROWTH)
         was_torus = torus | (epoch.was_torus & (regime == Regime.UNDECIDED) & ~closed)
-        return _Epoch(
-            trail, stretch._replace(window=window), duration, least_steps, least_time, was_torus, settled, done
-        )
+        measured = measured._replace(window=window)
+        return _Epoch(history, measured, duration, least_steps, least_time, was_torus, settled, done)
 
-    def _excess_error(self, stretch: Stretch, window: Window, returns: Array) -> Array:
+    def _without_drifting_cycle(self, result: SearchResult, orbit: Orbit, measured: Measured) -> Window:
+        """The window, no longer periodic if its cycle has no proof and its range still changes."""
+        window, memory = measured.window, measured.observer.memories[self.judge]
+        doubtful = ~result.attractor.proved & ~jnp.asarray(self.once)
+        drifts = doubtful & ~self.regime.is_steady(orbit, memory, window, _NO_DRIFT)
+        return window._replace(periodic=window.periodic & ~drifts)
+
+    def _classified(self, result: SearchResult, orbit: Orbit, measured: Measured) -> tuple[Array, Array]:
+        """The regime, and whether it is a rest or a cycle that settles the point."""
+        window, memory, proved = measured.window, measured.observer.memories[self.judge], result.attractor.proved
+        regime = self.regime.classify(orbit, memory, window)
+        regular = (regime == Regime.REST) | (regime == Regime.PERIODIC)
+        regular &= proved | (result.unproved & ~result.repels) | (regime == Regime.REST)
+        # A still state whose tangent is not defined, as at the root of a square root, has nothing more to show.
+        regular |= self.regime.is_still(orbit, memory, window) & jnp.isnan(measured.evidence.growth.exponent())
+        # Stillness between two pulses, or before the first kick, is no rest: it must last for the whole window.
+        if self.stimulus is not None:
+            whole = self.regime.is_still(orbit, memory._replace(final=memory.early.join(memory.late)), window)
+            regime = jnp.where((regime == Regime.REST) & ~whole & ~proved, Regime.UNDECIDED, regime)
+            regular &= (regime != Regime.UNDECIDED) | whole
+        return regime, regular
+
+    def _excess_error(self, measured: Measured, window: Window, returns: Array) -> Array:
         """The larger of the errors of the exponent and of the rate, each over what is allowed."""
-        growth, spikes, per_return = stretch.evidence.growth, stretch.evidence.spikes, returns / window.elapsed
-        excess = growth.error() / jnp.maximum(
-            _EXPONENT_ERROR * growth.exponent(), _EXPONENT_ERROR_PER_RETURN * per_return
-        )
+        growth, spikes, per_return = measured.evidence.growth, measured.evidence.spikes, returns / window.elapsed
+        excess = growth.error()
+        excess /= jnp.maximum(_EXPONENT_ERROR * growth.exponent(), _EXPONENT_ERROR_PER_RETURN * per_return)
         if spikes is not None:
             allowed = jnp.maximum(_RATE_ERROR * spikes.exponent(), _RATE_ERROR_PER_RETURN * per_return)
             excess = jnp.maximum(excess, spikes.error() / allowed)
-        return jnp.nan_to_num(excess, nan=1e3) * jnp.sqrt(self.effort.patience)
+        return jnp.nan_to_num(excess, nan=_UNKNOWN_ERROR) * jnp.sqrt(self.effort.patience)

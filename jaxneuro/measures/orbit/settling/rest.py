@@ -18,16 +18,18 @@ from ....numerics.linear import columns, invert
 from ....numerics.vectors import Vector, dot, every, real
 from .coordinates import Attractor, Coordinates
 
-#: The furthest that the orbit may be from the equilibrium, as a share of each variable's size.
-_NEAR = 1e-3
-#: The nonlinear terms over the weakest damping, measured by the second Newton step over the first.
+#: The furthest that the orbit may be from the equilibrium, as a share of each variable's size. Within the second number
+#: of error scales, Newton's steps are too inexact to measure the nonlinear terms, and the orbit counts as there.
+_NEAR, _ARRIVED = 1e-3, 100
+#: The second Newton step over the first measures the nonlinear terms. It must be below this share of the weakest damping.
 _LINEAR = 0.1
 #: Transient growth may carry the orbit this many times further out, so an event must be further away than that.
 _CLEARANCE = 30
-#: From within `_NEAR`, quadratic convergence needs three.
+#: From within `_NEAR`, quadratic convergence needs three steps. Two more are spare.
 _STEPS = 5
-#: An eigenvalue below this many roundings of the Jacobian is the zero of a conserved quantity.
-_NEUTRAL = 100
+#: An eigenvalue below this many roundings of the Jacobian is the zero of a conserved quantity, and a residual below
+#: the second number of them is zero too.
+_NEUTRAL, _RESIDUAL = 100, 10
 
 
 class Rest(NamedTuple):
@@ -55,13 +57,14 @@ def come_to_rest(stepper: FlowStepper, point: Point, state: Vector, led_there: A
     (y, jacobian, rate), steps = lax.scan(improve, (zero, identity, zero), length=_STEPS)
     values, neutral, norm = spectrum(jacobian), _neutral(jacobian), abs(jacobian).sum(axis=1).max()
     conserved = abs(values) <= neutral
-    error_scale = stepper.accuracy
     # Along a conserved direction the step is rounding over `neutral`, so there only the residual can vanish.
-    converged = (steps[-1] <= error_scale) | (conserved.any() & (abs(rate).max() <= 10 * epsilon() * norm))
+    converged = (steps[-1] <= stepper.accuracy) | (conserved.any() & (abs(rate).max() <= _RESIDUAL * epsilon() * norm))
     damping = jnp.where(conserved, 1, -values.real / jnp.where(conserved, 1, abs(values))).min()
     stable = (conserved | (values.real < -neutral)).all()
     distance = abs(y).max()
-    linear = (distance <= _NEAR) & ((steps[1] <= _LINEAR * damping * steps[0]) | (distance <= 100 * error_scale))
+    linear = (distance <= _NEAR) & (
+        (steps[1] <= _LINEAR * damping * steps[0]) | (distance <= _ARRIVED * stepper.accuracy)
+    )
     root = axes.moved(state, y)
     proved = converged & stable & (linear | led_there) & _is_clear(stepper, point, root, axes.vector(0 * y + distance))
     exponents = axes.exponents(jnp.where(conserved, 0, values.real))
@@ -78,9 +81,8 @@ def _neutral(jacobian: Array) -> Array:
 def _is_clear(stepper: FlowStepper, point: Point, root: Vector, reach: Vector) -> Array:
     """Whether the root is on this side of every event, by more than the orbit can still swing."""
     flags, modes = [jnp.array(True)], point.memory.modes
-    for guard, armed in zip(
-        stepper.equations.guards(modes.sides), (*modes.armed, *[True] * len(modes.sides)), strict=True
-    ):
+    guards = stepper.equations.guards(modes.sides)
+    for guard, armed in zip(guards, (*modes.armed, *[True] * len(modes.sides)), strict=True):
         level, gradient = jax.value_and_grad(guard, 1)(point.clock.t, root)
         slopes = tuple(map(abs, gradient))
         margin, blur = _CLEARANCE * dot(slopes, reach), dot(slopes, stepper.error_scales(root))

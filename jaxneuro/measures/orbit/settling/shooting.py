@@ -7,6 +7,9 @@ trust region, so the iterates follow the path that the orbit would take, and sta
 
 That argument holds for a drift along real, positive multipliers. A mode that alternates or rotates does not move along
 the straight line, so one that is weakly damped must be in its linear regime already. A failed attempt changes nothing.
+
+Distances are in `Coordinates`, as shares of each variable's size. The thresholds are round choices: a cautious one makes
+the search wait for the orbit itself, and a bold one risks a cycle that the orbit would not have reached.
 """
 
 from typing import NamedTuple
@@ -15,16 +18,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ....core.aliases import Flag, Real
 from ....core.precision import epsilon
 from ....dynamics.integration.stepper import Point, Stepper
 from ....numerics.hessenberg import spectrum
 from ....numerics.linear import invert
 from ....numerics.vectors import Vector, choose, real
+from ..cycles import STEPS_PER_TURN
 from .coordinates import Attractor, Coordinates
 
 #: Enough to cross a variable's whole range, or to shrink a spiral a millionfold, within the trust region.
 _MOST_STEPS = 48
-#: The trust region: in shares of each variable's size, of the period and of the velocity, and in last steps.
+#: The trust region: in shares of each variable's size, of the period and of the velocity, and as a multiple of the
+#: last step.
 _RADIUS, _PERIOD_CHANGE, _VELOCITY_CHANGE, _GROWTH = 0.05, 0.1, 0.3, 3
 #: A free cycle may move further, since the bound on its velocity already follows its amplitude.
 _FREE_RADIUS = 0.2
@@ -34,19 +40,34 @@ _LOST = 0.1
 _SLOW_DRIFT = 1.1
 #: A rotating mode is weakly damped below this ratio of decay to rotation.
 _WEAK_DAMPING = 0.1
-#: The nonlinear terms over that ratio, measured by the second step over the first.
+#: Such a mode is in its linear regime if a step over the last, which measures the nonlinear terms, is below this share
+#: of that ratio.
 _LINEAR = 0.3
 #: A multiplier below this share of the monodromy matrix's norm has too few digits to give an exponent.
 _RESOLVED = 1e-4
 #: A column of the monodromy matrix is not resolved below this length, so that a stiff decay does not set the step.
 _COLUMN_FLOOR = 1e-5
-#: Newton's step leads to an equilibrium if it would leave less than this share of the velocity.
-_VANISHING = 0.1
-#: A turn that takes this many times the expected steps has gone astray.
-_STRAY = 8
+#: Newton's step leads to an equilibrium if it would leave less than this share of the velocity. The oscillation
+#: dies out if that holds for so many iterates in a row, since one alone may be far from the linear regime.
+_VANISHING, _VANISHING_ITERATES = 0.1, 3
+#: A turn has gone astray after this many times the expected steps, and so many more in case few were expected.
+_STRAY, _SPARE_STEPS = 8, 1000
+#: A turn gathers the error of many steps, so the iteration's tolerance is this many times the accuracy of one. What is
+#: ill-conditioned, such as the period or a step along a multiplier near 1, is allowed the second times the tolerance.
+_TOLERANCE, _ILL_CONDITIONED = 100, 100
+#: A miss within this many times the accuracy of a step is solver error, which no further iteration can reduce.
+_ERROR_FLOOR = 3
+#: A spiral that has merely become tiny is no cycle, so the last step must also be below this share of the orbit's extent.
+_EXTENT_SHARE = 1e-3
+#: A multiplier further than this from 1 is never taken for that of a conserved quantity, however coarse the solver.
+_COARSEST_RESOLUTION = 1e-3
+#: σ is doubled from this many times √ε. Beyond the second number the step is practically the orbit's own.
+_FIRST_SHIFT, _LAST_SHIFT = 100, 1e3
+#: With a multiplier of 1, σ is at least this many times its resolution, so that the linear system is not singular.
+_NEUTRAL_SHIFT = 100
 
 
-class Shot(NamedTuple):
+class Shooting(NamedTuple):
     attractor: Attractor
     #: Whether the oscillation dies out. The attractor's state is then near the equilibrium.
     dies_out: Array
@@ -79,16 +100,18 @@ class _Turn(NamedTuple):
 
 
 class _Step(NamedTuple):
+    #: σ.
     shift: Array
     #: What it adds to the orbit's own step, and to the period as a share of it.
     extra: Array
-    stretch: Array
+    period_change: Array
     #: The velocity that would be left, as a share, and the step's length over the trust region's.
     left: Array
     excess: Array
 
 
 def _turn(stepper: Stepper, axes: Coordinates, start: Point, period: Array, most_steps: Array) -> _Turn:
+    """One period, run once for each column of the monodromy matrix."""
     until, before = start.clock.after(period), stepper.steps(start)
 
     def column(j: Array, turn: _Turn) -> _Turn:
@@ -108,9 +131,11 @@ def _turn(stepper: Stepper, axes: Coordinates, start: Point, period: Array, most
 class _ReturnMap:
     """The map of one turn, linearised. A `free` cycle returns to the plane across its velocity, at any time."""
 
-    def __init__(self, stepper: Stepper, axes: Coordinates, here: _Iterate, turn: _Turn, free: Array | bool) -> None:
+    def __init__(
+        self, stepper: Stepper, axes: Coordinates, here: _Iterate, turn: _Turn, free: Flag, tolerance: Real
+    ) -> None:
         self.stepper, self.axes, self.end, self.free, self.monodromy = stepper, axes, turn.end, free, turn.monodromy
-        self.period, self.identity = here.period, jnp.eye(len(axes))
+        self.period, self.tolerance, self.identity = here.period, tolerance, jnp.eye(len(axes))
         miss = axes.of(stepper.space.difference(turn.end.state, here.state))
         self.velocity = 0 * miss if free is False else jnp.where(free, axes.of(turn.end.memory.rate) * here.period, 0)
         speed = self.velocity @ self.velocity
@@ -123,7 +148,7 @@ class _ReturnMap:
 
     def step(self, shift: Array, radius: Array) -> _Step:
         whole = (1 + shift) * invert((1 + shift) * self.identity - self.jacobian) @ self.gap
-        extra, stretch = whole - self.gap, -self.normal @ self.monodromy @ whole
+        extra, period_change = whole - self.gap, -self.normal @ self.monodromy @ whole
         excess, left = abs(extra).max() / radius, real(1)
         if self.free is not False:
             t, speed = self.end.clock.t, jnp.maximum(abs(self.velocity).max(), jnp.finfo(extra.dtype).tiny)
@@ -131,81 +156,99 @@ class _ReturnMap:
             change = jnp.where(self.free, self.axes.of(change) * self.period, 0)
             # The spiral of a focus is an ellipse, so only the velocity across the plane tells its size.
             left = jnp.where(self.free, abs(1 + self.normal @ change), 1)
-            bends = jnp.maximum(abs(stretch) / _PERIOD_CHANGE, abs(change).max() / speed / _VELOCITY_CHANGE)
+            bends = jnp.maximum(abs(period_change) / _PERIOD_CHANGE, abs(change).max() / speed / _VELOCITY_CHANGE)
             excess = jnp.maximum(excess, bends)
-        return _Step(shift, extra, stretch, left, excess)
+        return _Step(shift, extra, period_change, left, excess)
 
     def trusted_step(self, least_shift: Array, radius: Array) -> tuple[_Step, Array]:
         """The longest step inside the trust region, and the share of the velocity that the longest of all leaves."""
 
         def shorten(carry: tuple[_Step, Array, Array]) -> tuple[_Step, Array, Array]:
             last, left, tries = carry
-            step = self.step(
-                jnp.where(tries == 0, least_shift, jnp.maximum(2 * last.shift, 100 * epsilon() ** 0.5)), radius
-            )
+            shift = jnp.where(tries == 0, least_shift, jnp.maximum(2 * last.shift, _FIRST_SHIFT * epsilon() ** 0.5))
+            step = self.step(shift, radius)
             return step, jnp.where(tries == 0, step.left, left), tries + 1
 
         first = _Step(least_shift, self.gap, real(0), real(1), real(jnp.inf))
-        step, left, _ = lax.while_loop(
-            lambda c: (c[0].excess > 1) & (c[0].shift < 1e3), shorten, (first, real(1), real(0))
-        )
-        return step, left
+        carry = first, real(1), real(0)
+        return lax.while_loop(lambda c: (c[0].excess > 1) & (c[0].shift < _LAST_SHIFT), shorten, carry)[:2]
+
+    def closes(self, step: _Step, size: Array, miss: Array, neutral: Array, least_shift: Array) -> Array:
+        """Whether an unshortened step is within the tolerance, or the turn misses its start by solver error alone."""
+        extent = jnp.where(self.free, abs(self.velocity).max(), jnp.inf)
+        at_floor = miss <= _ERROR_FLOOR * self.stepper.accuracy * jnp.minimum(extent, 1)
+        at_floor &= neutral.any() | (size <= _ILL_CONDITIONED * self.tolerance)
+        small = (size <= jnp.minimum(self.tolerance, _EXTENT_SHARE * extent)) & ~neutral.any()
+        closes = (small & (step.shift == least_shift)) | at_floor
+        return closes & (abs(self.lateness) <= _ILL_CONDITIONED * self.tolerance)
+
+    def is_lost(self, state: Vector, miss: Array) -> Array:
+        """Whether the turn misses its start or its period by too much to be near a cycle. A NaN counts as too much."""
+        near = miss <= _LOST * jnp.maximum(abs(self.axes.of(state)).max(), 1)
+        return ~near | ~(abs(self.lateness) <= 2 * _PERIOD_CHANGE)
 
 
-def shoot(stepper: Stepper, point: Point, period: Array, free: Array | bool, turn_steps: Array, allowed: Array) -> Shot:
+class _Multipliers:
+    """The Floquet multipliers, each `neutral` (1), drifting (real and positive) or `turning` (any other)."""
+
+    def __init__(self, linear: _ReturnMap) -> None:
+        values, self.norm = spectrum(linear.jacobian), jnp.maximum(abs(linear.monodromy).max(), 1)
+        self.sizes, from_one = abs(values), abs(values - 1)
+        self.resolution = jnp.clip(linear.tolerance * self.norm, epsilon() ** 0.5, _COARSEST_RESOLUTION)
+        self.neutral, drifting = from_one <= self.resolution, (values.imag == 0) & (values.real > 0)
+        #: The largest drifting multiplier, and the least ratio of decay to rotation of a turning one.
+        self.drift, self.turning = jnp.where(drifting & ~self.neutral, self.sizes, 0).max(), ~drifting & ~self.neutral
+        self.damping = jnp.where(self.turning, (1 - self.sizes) / jnp.where(self.turning, from_one, 1), 1).min()
+
+    def least_shift(self) -> Array:
+        """Twice the rate of an unstable drift makes the step double the distance from the repeller."""
+        return 2 * jnp.maximum(self.drift - 1, 0) + jnp.where(self.neutral.any(), _NEUTRAL_SHIFT * self.resolution, 0)
+
+    def rates(self, period: Array, free: Flag) -> Array:
+        """The Floquet exponents, with minus infinity for those that are not resolved."""
+        rates = jnp.where(self.neutral, 0, jnp.log(jnp.where(self.sizes > 0, self.sizes, 1)) / period)
+        rates = jnp.where(self.sizes > _RESOLVED * self.norm, rates, -jnp.inf)
+        # The projection has put a multiplier of 0 in place of the trivial one.
+        return jnp.where(free & (jnp.arange(len(rates)) == jnp.argmin(self.sizes)), 0, rates)
+
+
+def shoot(stepper: Stepper, point: Point, period: Array, free: Flag, turn_steps: Array, allowed: Array) -> Shooting:
     """From a point far from events, and a guess of the period, which is an unknown if the cycle is `free`.
 
     A turn is expected to take `turn_steps`, and the attempt is given up after `allowed` steps in all.
     """
     axes, accuracy = Coordinates(stepper), stepper.accuracy
     # Error control alone would let a tiny oscillation, or a forced state that is zero, take one step for a turn.
-    stepper = stepper.with_longest_step(period / 32).with_tangent_floor(_COLUMN_FLOOR)
-    tolerance = 100 * accuracy
+    stepper = stepper.with_longest_step(period / STEPS_PER_TURN).with_tangent_floor(_COLUMN_FLOOR)
+    tolerance = _TOLERANCE * accuracy
 
     def improve(here: _Iterate) -> _Iterate:
-        turn = _turn(stepper, axes, stepper.relocated(point, here.state), here.period, _STRAY * turn_steps + 1000)
-        once, first = _ReturnMap(stepper, axes, here, turn, free), here.number == 0
-        multipliers, norm = spectrum(once.jacobian), jnp.maximum(abs(turn.monodromy).max(), 1)
-        sizes, from_one = abs(multipliers), abs(multipliers - 1)
-        resolution = jnp.clip(tolerance * norm, epsilon() ** 0.5, 1e-3)
-        neutral, drifting = from_one <= resolution, (multipliers.imag == 0) & (multipliers.real > 0)
-        drift, turning = jnp.where(drifting & ~neutral, sizes, 0).max(), ~drifting & ~neutral
-        damping = jnp.where(turning, (1 - sizes) / jnp.where(turning, from_one, 1), 1).min()
+        turn = _turn(
+            stepper, axes, stepper.relocated(point, here.state), here.period, _STRAY * turn_steps + _SPARE_STEPS
+        )
+        linear, first = _ReturnMap(stepper, axes, here, turn, free, tolerance), here.number == 0
+        modes = _Multipliers(linear)
+        neutral, drift, least_shift = modes.neutral, modes.drift, modes.least_shift()
 
-        # Twice the rate of an unstable drift makes the step double the distance from the repeller.
-        least = 2 * jnp.maximum(drift - 1, 0) + jnp.where(neutral.any(), 100 * resolution, 0)
         radius = jnp.where(free, _FREE_RADIUS, _RADIUS) * jnp.maximum(abs(axes.of(here.state)).max(), 1)
-        step, left = once.trusted_step(least, jnp.minimum(radius, _GROWTH * here.last_size + tolerance))
-        size, miss = abs(once.gap + step.extra).max(), abs(once.gap).max()
-        # A spiral that has merely become tiny is no cycle, so the step is also compared with the orbit's own extent.
-        extent = jnp.where(free, abs(once.velocity).max(), jnp.inf)
-        at_noise = (miss <= 3 * accuracy * jnp.minimum(extent, 1)) & (neutral.any() | (size <= 100 * tolerance))
-        closes = (size <= jnp.minimum(tolerance, 1e-3 * extent)) & ~neutral.any() & (step.shift == least)
-        closes = (closes | at_noise) & (abs(once.lateness) <= 100 * tolerance)
-        conserving = jnp.where(first, neutral.any(), here.conserving)
-        unstable = jnp.where(turning, sizes, 0).max() > 1 + resolution
-        nonlinear = ~first & (damping < _WEAK_DAMPING) & (size > _LINEAR * damping * here.last_size) & ~closes
-        lost = (
-            ~(miss <= _LOST * jnp.maximum(abs(axes.of(here.state)).max(), 1))
-            | ~(abs(once.lateness) <= 2 * _PERIOD_CHANGE)
-            | ~jnp.isfinite(size + sizes.sum())
-        )
-        failed = (
-            lost
-            | unstable
-            | nonlinear
-            | (drift > _SLOW_DRIFT)
-            | (closes & ((drift > 1) | (neutral.any() & ~conserving)))
-        )
+        step, left = linear.trusted_step(least_shift, jnp.minimum(radius, _GROWTH * here.last_size + tolerance))
+        size, miss = abs(linear.gap + step.extra).max(), abs(linear.gap).max()
+        closes = linear.closes(step, size, miss, neutral, least_shift)
 
-        rates = jnp.where(neutral, 0, jnp.log(jnp.where(sizes > 0, sizes, 1)) / here.period)
-        rates = jnp.where(sizes > _RESOLVED * norm, rates, -jnp.inf)
-        # The projection has put a multiplier of 0 in place of the trivial one.
-        rates = jnp.where(free & (jnp.arange(len(axes)) == jnp.argmin(sizes)), 0, rates)
+        conserving = jnp.where(first, neutral.any(), here.conserving)
+        unstable = jnp.where(modes.turning, modes.sizes, 0).max() > 1 + modes.resolution
+        weakly_damped = ~first & (modes.damping < _WEAK_DAMPING)
+        nonlinear = weakly_damped & (size > _LINEAR * modes.damping * here.last_size) & ~closes
+        lost = linear.is_lost(here.state, miss) | ~jnp.isfinite(size + modes.sizes.sum())
+        failed = lost | unstable | nonlinear | (drift > _SLOW_DRIFT)
+        # A cycle is no attractor if it repels, or if a multiplier has become 1 on the way, as at a bifurcation.
+        failed |= closes & ((drift > 1) | (neutral.any() & ~conserving))
+
+        rates = modes.rates(here.period, free)
         smooth = free is not False and stepper.is_smooth_between(point, turn.end)
         return _Iterate(
-            state=axes.moved(here.state, jnp.where(neutral.any() & closes, once.gap, once.gap + step.extra)),
-            period=here.period * (1 - once.lateness + step.stretch),
+            state=axes.moved(here.state, jnp.where(neutral.any() & closes, linear.gap, linear.gap + step.extra)),
+            period=here.period * (1 - linear.lateness + step.period_change),
             exponents=axes.exponents(rates),
             number=here.number + 1,
             steps=here.steps + turn.steps,
@@ -218,12 +261,11 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Array | bool, tur
         )
 
     def going(here: _Iterate) -> Array:
-        return (
-            ~here.converged & ~here.failed & (here.vanishing < 3) & (here.number < _MOST_STEPS) & (here.steps < allowed)
-        )
+        undecided = ~here.converged & ~here.failed & (here.vanishing < _VANISHING_ITERATES)
+        return undecided & (here.number < _MOST_STEPS) & (here.steps < allowed)
 
     no, blank = jnp.array(False), Attractor.none(stepper, point.state)
     start = _Iterate(point.state, period, blank.exponents, real(0), real(0), real(jnp.inf), no, real(0), no, no, no)
     end = lax.while_loop(going, improve, start)
     found = Attractor(end.converged & ~end.failed, end.state, choose(free, end.period, period), real(0), end.exponents)
-    return Shot(found, (end.vanishing >= 3) & ~end.failed & ~end.converged, end.repels, end.steps)
+    return Shooting(found, (end.vanishing >= _VANISHING_ITERATES) & ~end.failed & ~end.converged, end.repels, end.steps)
