@@ -15,7 +15,8 @@ from ..dynamics.systems.media import Medium
 from ..numerics.vectors import real
 from .measure import Measure, Observation, Orbit, Window, ratio
 
-#: The speeds over the two halves of the stretch may differ by this share. Beyond it, the pulse is still forming or dying.
+#: The speeds over the two halves of the stretch may differ by this share. Beyond it, the pulse is still forming or
+#: dying.
 _UNSTEADY = 0.1
 #: Cells that fire together differ only by the solver's error, which may happen to look steady. So the passage must take
 #: more than this share of the time of arrival.

@@ -37,10 +37,12 @@ _CHAOS_E_FOLDINGS = 10
 #: The share of its width by which the range may differ between the halves of the window. Chaos reaches its extremes
 #: only rarely, while an orbit on a torus soon comes near all of them.
 _CHAOS_DRIFT, _TORUS_DRIFT = 0.5, 0.02
-#: Quasiperiodic: a tangent on a torus swells and shrinks without growing, so it may differ by the first number of
-#: e-foldings between the ends of a window. An exponent that amounts to the second is not zero, however wide its margin.
+#: Quasiperiodic: a tangent on a torus swells and shrinks without growing, so it may differ by `_TORUS_END_EFFECT`
+#: e-foldings between the ends of a window. An exponent that amounts to `_TORUS_E_FOLDINGS` is not zero, however wide
+#: its margin.
 _TORUS_END_EFFECT, _TORUS_E_FOLDINGS = 2, 6
-#: A torus needs this many returns, and a margin below this many e-foldings for each. Weak chaos could hide in less.
+#: A torus needs this many returns, and a margin below this many e-foldings for each. With fewer returns or a wider
+#: margin, weak chaos would pass for a torus.
 _TORUS_RETURNS, _TORUS_MARGIN_PER_RETURN = 100, 0.05
 #: A return repeats its block's first if it falls within this share of each variable's range, which is rare on a torus.
 _REPEAT_DISTANCE = 2e-3
@@ -150,10 +152,8 @@ class Regime(Measure):
             return anchor, jnp.array(True), memory.repeats + (memory.anchored & beside)
 
         anchor, anchored, repeats = when(section.happened, note_return, before)
-        returns, box = memory.returns + section.happened, memory.current.join(Box(here, here))
-        return memory._replace(
-            current=box, returns=returns, fired=fired, anchor=anchor, anchored=anchored, repeats=repeats
-        )
+        memory = memory._replace(anchor=anchor, anchored=anchored, repeats=repeats, fired=fired)
+        return memory._replace(returns=memory.returns + section.happened, current=memory.current.join(Box(here, here)))
 
     def end_block(self, orbit: Orbit, memory: _Evidence, block: Block) -> _Evidence:
         first = orbit.stepper.space.unwrap(block.first.state, block.first.laps)

@@ -8,7 +8,7 @@ from ..regime import Regime
 #: Two values of a chaotic orbit agree within this many standard errors. Sixteen blocks give a wide t distribution.
 _ERROR_BARS = 4.5
 #: An exponent that is not known from eigenvalues carries an end effect of up to this many e-foldings in all. A
-#: difference below the second number of them is nothing on any orbit.
+#: difference below `_NO_GROWTH` of them is nothing on any orbit.
 _END_EFFECT, _NO_GROWTH = 5, 1e-2
 #: The share of the swing within which the mean of an irregular orbit must agree, and the share of its rotation.
 _ROUGH = 0.1

@@ -26,7 +26,8 @@ from ...numerics.vectors import Vector, choose, every, largest, real, some, when
 _JITTER_RANGE, _MOST_JITTER = 50, 0.25
 #: A period within this share of a step of a whole number of them has locked to the steps, and shows no jitter at all.
 _LOCKED = 1e-6
-#: The tight closings in a row that make an orbit periodic, since one may be chance. A near one counts as the second.
+#: The tight closings in a row that make an orbit periodic, since one may be chance. One that is only near
+#: sets the streak to `_NEARLY`.
 CLOSINGS, _NEARLY = 2, 0.5
 #: A return is near within the tolerance to this power, which lies a third of the way to 1 on a logarithmic scale.
 _NEAR_POWER = 2 / 3

@@ -1,8 +1,8 @@
 """The one loop that follows an orbit and feeds every measure.
 
-A window is a transient and then a duration, both cut into blocks. `Run.watch` runs at each step, and `Run._block` at the
-end of each block. The measures start again when the transient ends, and once more if the orbit closes. From then on
-each block is a whole number of cycles, so averages over a periodic orbit have no end effect.
+A window is a transient and then a duration, both cut into blocks. `Run.watch` runs at each step, and `Run._block` at
+the end of each block. The measures start again when the transient ends, and once more if the orbit closes. From then
+on each block is a whole number of cycles, so averages over a periodic orbit have no end effect.
 """
 
 import copy
@@ -33,10 +33,10 @@ ALIGNING = 0.25
 #: A cycle that is found late is still measured over this many blocks.
 _FEWEST_BLOCKS = 4
 #: A run that stops early asks so many times during the transient whether it has found a cycle, and then measures it in
-#: blocks that are the second number of times shorter. It gives up accuracy of the exponents for speed.
+#: blocks that are `_EARLY_SHORTENING` times shorter. It gives up accuracy of the exponents for speed.
 _SEARCHES, _EARLY_SHORTENING = 8, 4
-#: A cycle is measured for at least so many turns, as bursts need. A span that exceeds whole turns by less than the
-#: second number is taken as rounded, and gets no further turn.
+#: A cycle is measured for at least so many turns, as bursts need. A span that exceeds whole turns by less than
+#: `_TURN_ROUNDING` is taken as rounded, and gets no further turn.
 _FEWEST_TURNS, _TURN_ROUNDING = 2, 1e-6
 #: A late cycle and the rounding to whole turns prolong a run. It is taken to end within so many durations and periods.
 _MOST_DURATIONS, _MORE_PERIODS = 1.25, 3
@@ -201,19 +201,15 @@ class Run:
         else:
             last = self.stepper.run_to(first, until)
 
-        observer, block = (
-            observer._replace(cycle=self._confirmed(observer.cycle, last, schedule)),
-            Block(number, first, last),
-        )
+        observer = observer._replace(cycle=self._confirmed(observer.cycle, last, schedule))
+        block = Block(number, first, last)
         kept, fresh = self.end_block(observer, block)
         found = (left == 0) & observer.cycle.periodic(last.clock)
         restart, counted = (number < 0) | found, self._counted(observer)
         fewest = jnp.minimum(_FEWEST_BLOCKS, schedule.blocks)
         anew = Evidence.start(last, observer.peak, counted is not None)
-        memories, returns = (
-            choose(restart, fresh, kept),
-            None if observer.returns is None else observer.returns * ~restart,
-        )
+        memories = choose(restart, fresh, kept)
+        returns = None if observer.returns is None else observer.returns * ~restart
         return Progress(
             last,
             observer._replace(memories=memories, returns=returns),

@@ -28,15 +28,7 @@ from ..grazing import Grazing
 from ..measure import Measure, Orbit
 from . import comparison, report
 from .following import ON_CYCLE, Observed, for_given_times
-from .runs import (
-    finer_steps,
-    most_countable_steps,
-    plan_run,
-    step_domain,
-    step_inputs,
-    threshold_from,
-    with_step_inputs,
-)
+from .runs import finer_steps, plan_run, step_domain, step_inputs, steps_ceiling, threshold_from, with_step_inputs
 from .sensitivity import on_attractor
 from .settling import Effort, until_decided
 from .spike_level import choose_spike
@@ -45,11 +37,13 @@ from .survey import Survey
 #: The steps of a scan's first round, which most cycles and equilibria need no more than, for a flow and for a map.
 _FIRST_ROUND = {True: 2**14, False: 2**11}
 #: Each round allows this many times more. A point starts afresh in each, which wastes a seventh of the last at most.
-#: There are at most so many rounds, and each allows less than the budget over the third number, or it would save little.
+#: There are at most so many rounds, and each allows less than the budget divided by `_ROUND_DIVISOR`, or it would save
+#: little.
 _ROUND_GROWTH, _MOST_ROUNDS, _ROUND_DIVISOR = 8, 8, 2
 #: The default budget is for up to so many variables. A larger model gets less in proportion, down to this share.
 _SMALL_MODEL, _LEAST_BUDGET = 64, 0.02
-#: `max_steps` is at least this many budgets, so that a point which overruns its budget ends unsettled and does not fail.
+#: `max_steps` is at least this many budgets, so that a point which overruns its budget ends unsettled and does not
+#: fail.
 _STEP_HEADROOM = 4
 #: No error control covers the derivatives, so they get shorter steps: a tolerance of at most this in float64 and in
 #: float32, and this many times the `max_steps`.
@@ -177,9 +171,7 @@ class Observe(Search):
     def _step_settings(self, plan: _Plan) -> dict[str, Any]:
         settings = plan.orbit.stepper.settings()
         if plan.budget and isinstance(plan.orbit.stepper, FlowStepper) and not self.solving.max_steps:
-            settings["max_steps"] = min(
-                max(settings["max_steps"], _STEP_HEADROOM * plan.budget), most_countable_steps()
-            )
+            settings["max_steps"] = min(max(settings["max_steps"], _STEP_HEADROOM * plan.budget), steps_ceiling())
         return settings
 
     def settings(self, model: Model) -> dict[str, Any]:
@@ -275,8 +267,7 @@ class Observe(Search):
         if "rtol" in inputs:
             share = jnp.minimum((_DERIVATIVE_RTOL_64 if is_double() else _DERIVATIVE_RTOL_32) / inputs["rtol"], 1)
             inputs = inputs | {name: share * inputs[name] for name in ("rtol", "atol") if name in inputs}
-            inputs["max_steps"] = jnp.minimum(_DERIVATIVE_STEPS * inputs["max_steps"], float(most_countable_steps()))
-        stepper = with_step_inputs(orbit.stepper, inputs, observed.measured.window.last.clock.t).like(
-            observed.run.stepper
-        )
+            inputs["max_steps"] = jnp.minimum(_DERIVATIVE_STEPS * inputs["max_steps"], float(steps_ceiling()))
+        horizon = observed.measured.window.last.clock.t
+        stepper = with_step_inputs(orbit.stepper, inputs, horizon).like(observed.run.stepper)
         return on_attractor(observed, values, replace(orbit, stepper=stepper))

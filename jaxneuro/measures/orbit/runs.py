@@ -29,7 +29,7 @@ _MORE_STEPS = 8
 _LEAST_TOLERANCE = 100
 
 
-def most_countable_steps() -> int:
+def steps_ceiling() -> int:
     """The highest `max_steps`: half the range of the integer that counts them."""
     return 2 ** (62 if is_double() else 30)
 
@@ -80,7 +80,7 @@ def finer_steps(inputs: dict[str, float]) -> list[Stricter]:
     """For the audit. It also lifts `max_steps`, for this and for a longer run."""
     if "max_steps" not in inputs:
         return []
-    more = {"max_steps": min(_MORE_STEPS * inputs["max_steps"], float(most_countable_steps()))}
+    more = {"max_steps": min(_MORE_STEPS * inputs["max_steps"], float(steps_ceiling()))}
     halved = {"dt": inputs["dt"] / 2} if "dt" in inputs else {}
     if "rtol" not in inputs:
         return [Stricter("half the step", "a shorter --dt, or --rtol 1e-8 in its place", more | halved)]

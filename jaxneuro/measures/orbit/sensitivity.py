@@ -29,7 +29,8 @@ _AGREEMENT = 1e-3
 #: The cycles that pass before the measuring: enough for each fold to forget, or for tangents to align.
 #: A map gets whole cycles. Two are then measured, as bursts need.
 _LEAD, _ALIGNING, _MAP_LEAD, _MEASURED = 1.5, 3.5, 4, 2
-#: At rest, the fastest time scale over this stands in for the period, so that all those cycles take only a few steps.
+#: At rest, the fastest time scale divided by this stands in for the period, so that all those cycles take only a few
+#: steps.
 _REST_DIVISOR = 4
 #: A run often ends exactly on a kick or a reset, so it goes on by this share of a period, far from any simple fraction.
 _OFF_EVENT = 0.3711
@@ -122,8 +123,7 @@ def _measured_again(
         ended, fresh = short.end_block(observer, Block(number, first, last))
         return (last, observer._replace(memories=choose(number < 0, fresh, ended)), first), None
 
-    observer = observer._replace(
-        memories=tuple(observer.memories[i] for i in chosen), spikes=observer.spikes if short.spikes else None
-    )
+    memories = tuple(observer.memories[i] for i in chosen)
+    observer = observer._replace(memories=memories, spikes=observer.spikes if short.spikes else None)
     (last, observer, first), _ = lax.scan(block, (start, observer, start), real([-1, 0]))
     return short.values(Window(first, last, window.periodic, attractor.period), observer) | known, described

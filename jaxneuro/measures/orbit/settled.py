@@ -2,7 +2,8 @@
 
 Newton's method is applied at a root that the run has already found. It hardly changes the values, but differentiating
 its steps gives the derivatives of the implicit function theorem. Distances are shares of each variable's size. Where
-that theorem may not apply, a `Doubt` says why. The thresholds are round choices between a false doubt and a wrong slope.
+that theorem may not apply, a `Doubt` says why. The thresholds are round choices, which weigh a false doubt
+against a wrong derivative.
 """
 
 import jax
@@ -19,17 +20,18 @@ from ...numerics.vectors import descending_order, real
 from .cycles import STEPS_PER_TURN
 
 #: The period is an unknown if the monodromy matrix maps the velocity to itself within this share, as it does unless the
-#: flow is forced. A field counts as forced if its change in time, over a period, moves the state by the second number.
+#: flow is forced. A field counts as forced if its change in time, over a period, moves the state by `_FORCED`.
 _FREE, _FORCED = 1e-2, 1e-6
-#: The run ended at the root if Newton's first step is below this. A step above the second number is not even taken.
+#: The run ended at the root if Newton's first step is below this. A step above `_LONGEST_STEP` is not even taken.
 _NEAR, _LONGEST_STEP = 1e-3, 1e-2
 #: Away from a bifurcation Newton's method converges quadratically, so the second step is below this share of the first,
 #: apart from the solver's error and this many roundings.
 _CONTRACTION, _ROUNDINGS = 2e-3, 100
-#: An inverse Jacobian with an entry above this, in float64 and in float32, leaves about half the digits: it is singular.
+#: An inverse Jacobian with an entry above this, in float64 and in float32, leaves about half the digits: it is
+#: singular.
 _SINGULAR_64, _SINGULAR_32 = 1e7, 1e3
-#: A multiplier below ε to this power, times the largest entry, has lost about half its digits. That of a single variable
-#: is exact until its square nears underflow, at the smallest number to the second power.
+#: A multiplier below ε to this power, times the largest entry, has lost about half its digits. That of a single
+#: variable is exact until its square nears underflow, at the smallest float to `_UNDERFLOW_POWER`.
 _RESOLVED_POWER, _UNDERFLOW_POWER = 0.55, 0.4
 #: The floor of a norm that is divided by. Its inverse is finite in float32 too.
 _LEAST_NORM = 1e-30

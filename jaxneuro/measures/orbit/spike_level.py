@@ -12,8 +12,8 @@ from ...dynamics.systems.space import Space
 from ...dynamics.systems.system import Threshold
 from .survey import ROWS, candidates, is_voltage
 
-#: An upstroke is a spike if it is this share of the largest swing at any point, and of a voltage in mV, this many mV.
-#: A voltage is taken to be in mV if its guessed level is at least the third number in magnitude.
+#: An upstroke is a spike if it is this share of the largest swing at any point, and of a voltage in mV, this many mV. A
+#: voltage is taken to be in mV if its guessed level is at least `_MILLIVOLT_LEVEL` in magnitude.
 _SPIKE, _LEAST_MILLIVOLTS, _MILLIVOLT_LEVEL = 0.25, 10, 20
 #: A level must be this share of an upstroke away from both its ends.
 _MARGIN = 0.07

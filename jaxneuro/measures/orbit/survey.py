@@ -82,9 +82,8 @@ class Survey(Analysis):
         def stage(state: tuple[Point, _Record, Array, Array]) -> tuple[Point, _Record, Array, Array]:
             point, record, number, was_recording = state
             recording = jnp.where(kept, number > 0, stepper.steps(point) >= steps)
-            record = choose(
-                was_recording, record, record._replace(action=0 * record.action, written=0 * record.written)
-            )
+            cleared = record._replace(action=0 * record.action, written=0 * record.written)
+            record = choose(was_recording, record, cleared)
             given = jnp.where(recording, window, transient)
             end = jnp.where(kept, given, jnp.maximum(TIME_GROWTH * point.clock.t, first))
             quota = jnp.where(kept, jnp.inf, steps * (1 + recording))

@@ -48,16 +48,16 @@ _TORUS_RETURNS = 1000
 _EXPONENT_ERROR, _EXPONENT_ERROR_PER_RETURN = 0.03, 0.006
 #: And that of the rate likewise.
 _RATE_ERROR, _RATE_ERROR_PER_RETURN = 0.01, 0.0005
-#: When the budget is spent, errors of up to this many times those still count as small. One that is NaN counts as the
-#: second number of times, which is far too large.
+#: When the budget is spent, errors of up to this many times those still count as small. One that is NaN counts as
+#: `_UNKNOWN_ERROR` times, which is far too large.
 _LAST_RESORT, _UNKNOWN_ERROR = 4, 1e3
 #: A window is between these many times as long as the one before, so that the discarded ones cost less than the last.
-#: In chaos it aims at the third times the length that the errors call for, since they are uncertain by about a fifth.
+#: In chaos it aims at `_SAFETY` times the length that the errors call for, since they are uncertain by about a fifth.
 _LEAST_GROWTH, _MOST_GROWTH, _SAFETY = 2, 16, 1.5
 #: The model's own duration is only a guess, so it lengthens a window to at most this many times the run so far.
 _GUESSED_DURATION = 8
 #: The turns of a proved cycle before it is measured: one to find a return, and two to close on it. A whole spectrum
-#: gets the second number more, in which its tangents align.
+#: gets `_SPECTRUM_LEAD` more, in which its tangents align.
 _LEAD, _SPECTRUM_LEAD = 3, 5
 #: After a window that closed, the search goes on for this many periods: three to close again, and as many to contract.
 _CLOSING_PERIODS = 6
@@ -70,9 +70,10 @@ _NO_DRIFT = 0.01
 #: An orbit that stays on a cycle while its neighbours leave by this many e-foldings is exactly on it.
 _TRAPPED = 100
 #: The search leaves this share of the budget for the last window. However little is left, a window may plan on that
-#: over the second number. One whose steps were underestimated is cut short at the third times the budget.
+#: divided by `_SHORTEST_DIVISOR`. One whose steps were underestimated is cut short at `_OVERRUN` times the budget.
 _LAST_WINDOW, _SHORTEST_DIVISOR, _OVERRUN = 0.25, 4, 2
-#: A search's first stage has the steps spent so far over this, so that a long orbit is not judged by a short piece.
+#: A search's first stage has the steps spent so far divided by this, so that a long orbit is not judged by a short
+#: piece.
 _STAGE_DIVISOR = 8
 #: The first stage lasts at most so many of the fastest time scale at the start, in case the model's own times are far
 #: too long.
@@ -212,9 +213,8 @@ class _Epochs:
     def _schedule(self, epoch: _Epoch, result: SearchResult, unread: Array) -> Schedule:
         """The next window: whole turns of a proved attractor, the model's own times, or else a long average."""
         effort, now = self.effort, result.history.point.clock
-        affordable = jnp.maximum(
-            effort.budget - self.search.spent(result.history), _LAST_WINDOW * effort.budget / _SHORTEST_DIVISOR
-        )
+        left = effort.budget - self.search.spent(result.history)
+        affordable = jnp.maximum(left, _LAST_WINDOW * effort.budget / _SHORTEST_DIVISOR)
         affordable /= jnp.maximum(result.step_rate, jnp.finfo(now.t.dtype).tiny ** 0.5)
         duration = self._averaging_time(epoch, result, affordable)
         schedule = Schedule(now, duration / BLOCKS, duration, real(1), real(BLOCKS), real(jnp.inf))

@@ -18,17 +18,18 @@ from ....numerics.linear import columns, invert
 from ....numerics.vectors import Vector, dot, every, real
 from .coordinates import Attractor, Coordinates
 
-#: The furthest that the orbit may be from the equilibrium, as a share of each variable's size. Within the second number
-#: of error scales, Newton's steps are too inexact to measure the nonlinear terms, and the orbit counts as there.
+#: The furthest that the orbit may be from the equilibrium, as a share of each variable's size. Within `_ARRIVED` error
+#: scales, Newton's steps are too inexact to measure the nonlinear terms, and the orbit counts as there.
 _NEAR, _ARRIVED = 1e-3, 100
-#: The second Newton step over the first measures the nonlinear terms. It must be below this share of the weakest damping.
+#: The second Newton step over the first measures the nonlinear terms. It must be below this share of the weakest
+#: damping.
 _LINEAR = 0.1
 #: Transient growth may carry the orbit this many times further out, so an event must be further away than that.
 _CLEARANCE = 30
 #: From within `_NEAR`, quadratic convergence needs three steps. Two more are spare.
 _STEPS = 5
 #: An eigenvalue below this many roundings of the Jacobian is the zero of a conserved quantity, and a residual below
-#: the second number of them is zero too.
+#: `_RESIDUAL` of them is zero too.
 _NEUTRAL, _RESIDUAL = 100, 10
 
 
@@ -62,9 +63,8 @@ def come_to_rest(stepper: FlowStepper, point: Point, state: Vector, led_there: A
     damping = jnp.where(conserved, 1, -values.real / jnp.where(conserved, 1, abs(values))).min()
     stable = (conserved | (values.real < -neutral)).all()
     distance = abs(y).max()
-    linear = (distance <= _NEAR) & (
-        (steps[1] <= _LINEAR * damping * steps[0]) | (distance <= _ARRIVED * stepper.accuracy)
-    )
+    near = distance <= _NEAR
+    linear = near & ((steps[1] <= _LINEAR * damping * steps[0]) | (distance <= _ARRIVED * stepper.accuracy))
     root = axes.moved(state, y)
     proved = converged & stable & (linear | led_there) & _is_clear(stepper, point, root, axes.vector(0 * y + distance))
     exponents = axes.exponents(jnp.where(conserved, 0, values.real))

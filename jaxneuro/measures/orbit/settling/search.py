@@ -1,8 +1,8 @@
 """Follows an orbit with no tangents and no measures, until an attractor is proved or the orbit is worth measuring.
 
 It goes in stages that are counted in steps, each half as long again as the last, so no unit of time enters. After each
-stage, an orbit that nearly closes is handed to `shooting`, and one that hardly moves to `rest`. A failed proof leaves the
-orbit where it was. The thresholds here are round choices, which say when a proof or a window is worth its cost.
+stage, an orbit that nearly closes is handed to `shooting`, and one that hardly moves to `rest`. A failed proof leaves
+the orbit where it was. The thresholds are round choices, which say when a proof or a window is worth its cost.
 """
 
 from typing import NamedTuple
@@ -36,13 +36,14 @@ _SAME_RANGE = 0.3
 #: A variable will not come back if it is this many times its first size, and its growth has been proportional to the
 #: time within this share, for this many stages in a row.
 _RUNAWAY, _PROPORTIONAL, _RUNAWAY_STAGES = 1e3, 0.2, 4
-#: A slow variable that starts from nothing grows like that too, for some hundreds of spikes. So it counts only after the
-#: default budget over the first number, or once some variable has reached this share of the bound for divergence.
+#: A slow variable that starts from nothing grows like that too, for some hundreds of spikes. So it counts only after
+#: the default budget divided by `_RUNAWAY_BUDGET_DIVISOR`, or once some variable has reached this share of the bound
+#: for divergence.
 _RUNAWAY_BUDGET_DIVISOR, _RUNAWAY_BOUND = 50, 1e-6
 #: An iteration of shooting costs a turn for each variable, and about this many are needed. An orbit that converges
 #: briskly gets there sooner by itself, so shooting waits until the orbit has cost as much, or has closed tightly.
 _SHOOTING_ITERATIONS = 4
-#: One attempt may take the steps that are left over this, so that the orbit can go on if it fails.
+#: One attempt may take the remaining steps divided by this, so that the orbit can go on if it fails.
 _ATTEMPT_DIVISOR = 2
 #: The model's own transient is only a guess, so it is waited for up to this many times the least steps.
 _GUESS_FOLLOWED = 8
@@ -159,7 +160,7 @@ class _Candidate(NamedTuple):
 
 class Search:
     def __init__(self, stepper: Stepper, finder: CycleFinder, first_time: Array) -> None:
-        """`finder` is the one by which windows will be judged. `first_time` is the most that the first stage may last."""
+        """`finder` is the one that will judge the windows. The first stage lasts at most `first_time`."""
         self.stepper, self.watched = stepper, finder.reader
         self.tolerance, self.longest = finder.rule.tolerance, finder.longest
         self.first_time, self.small = first_time, stepper.space.dimension <= MOST_VARIABLES
@@ -170,10 +171,8 @@ class Search:
             self.free = stepper.found_drive == 0
 
     def start(self, point: Point) -> History:
-        reached = magnitudes(self.stepper.space, point.state)
-        return History(
-            point, reached, real(_LOOSE), real(0), real(0), real(0), real(jnp.inf), real(0), jnp.array(False)
-        )
+        reached, no = magnitudes(self.stepper.space, point.state), jnp.array(False)
+        return History(point, reached, real(_LOOSE), real(0), real(0), real(0), real(jnp.inf), real(0), no)
 
     def sizes(self, history: History) -> Sizes:
         return tuple(
@@ -205,7 +204,7 @@ class Search:
 
     def _follow(self, stepper: Stepper, stage: _Stage, end: Clock, quota: Array) -> tuple[Point, _Observer]:
         """To the end of the stage, and from there to the quiet part of a cycle if there seems to be one."""
-        history = stage.result.history
+        history, start = stage.result.history, stage.result.history.point
         returns, finder = Returns(stepper, section_reader(stepper, self.watched)), self._finder(stepper, history)
 
         def watch(observer: _Observer, step: Step) -> _Observer:
@@ -232,10 +231,7 @@ class Search:
             until = choose(number == 0, end, point.clock.after(wait)) if self.flow else end
             return stepper.follow(point, until, watch, observer, lambda p: (number == 0) & (stepper.steps(p) >= quota))
 
-        first = (
-            history.point,
-            stage.observer._replace(box=Box(history.point.state, history.point.state), returns=real(0)),
-        )
+        first = start, stage.observer._replace(box=Box(start.state, start.state), returns=real(0))
         return lax.fori_loop(0, 2, leg, first) if self.flow else leg(jnp.array(0), first)
 
     def _stage(self, stage: _Stage, limits: Limits) -> _Stage:
@@ -249,32 +245,26 @@ class Search:
         history = self._after_attempt(segment, candidate, missed, shooting, rest)
         history = self._with_ranges(history, stage, segment, attractor)
 
-        confirm_at = jnp.where(
-            attractor.proved, jnp.minimum(stage.confirm_at, limits.patience * point.clock.t), stage.confirm_at
-        )
+        confirm_at = jnp.minimum(stage.confirm_at, limits.patience * point.clock.t)
+        confirm_at = jnp.where(attractor.proved, confirm_at, stage.confirm_at)
         attractor = attractor._replace(proved=attractor.proved & (point.clock.t >= confirm_at))
-        error_scales, widths = (
-            stepper.compared(stepper.error_scales(point.state)),
-            stepper.compared(observer.box.widths),
-        )
-        ranges = list(zip(widths, error_scales, strict=True))
+        error_scales = stepper.error_scales(point.state)
+        ranges = stepper.compared(zip(observer.box.widths, error_scales, strict=True))
         still = every(width <= error_scale for width, error_scale in ranges)
-        frozen = every(width == 0 for width in widths) & (self.free is not False) & self.free & jnp.isinf(confirm_at)
+        frozen = every(width == 0 for width, _ in ranges) & (self.free is not False) & self.free & jnp.isinf(confirm_at)
         unproved = (missed & candidate.tight) | (still & ~candidate.found & (self.free is not False) & (not self.small))
         ready = self._is_worth_measuring(segment, stage.observer.box, ranges, limits)
         # A clock that is about to overflow ends the run too.
         latest = jnp.finfo(segment.elapsed.dtype).max ** 0.5
         hopeless, spent = frozen | (history.runaway >= _RUNAWAY_STAGES) | (point.clock.t > latest), self.spent(history)
-        done = (
-            ~segment.alive | attractor.proved | hopeless | (spent >= jnp.minimum(limits.most_steps, limits.allowance))
-        )
+        done = ~segment.alive | attractor.proved | hopeless
+        done |= spent >= jnp.minimum(limits.most_steps, limits.allowance)
         done |= (unproved | (ready & ~candidate.found)) & jnp.isinf(confirm_at)
 
         taken, elapsed = segment.taken, segment.elapsed
         rates = (amount / jnp.where(elapsed > 0, elapsed, 1) for amount in (taken, observer.returns))
-        result = SearchResult(
-            history, attractor, unproved, shooting.repels & candidate.tried, hopeless & ~attractor.proved, *rates
-        )
+        repels = shooting.repels & candidate.tried
+        result = SearchResult(history, attractor, unproved, repels, hopeless & ~attractor.proved, *rates)
         length = jnp.minimum(jnp.where(taken >= stage.steps, _STAGE_GROWTH, 1) * stage.steps, limits.most_steps - spent)
         observer = observer._replace(closed=jnp.array(False))
         return _Stage(result, observer, jnp.maximum(length, FIRST_STAGE), confirm_at, done)
@@ -300,10 +290,8 @@ class Search:
         found = segment.alive & cycle.periodic(point.clock)
         found &= stepper.repeats(point, cycle.period, point.clock.t, point.clock.t) if stepper.stimulus else True
         tight = cycle.gap <= (self.tolerance or stepper.tolerance)
-        turn_steps, turns = (
-            segment.taken * cycle.period / segment.elapsed,
-            _SHOOTING_ITERATIONS * stepper.space.dimension,
-        )
+        turn_steps = segment.taken * cycle.period / segment.elapsed
+        turns = _SHOOTING_ITERATIONS * stepper.space.dimension
         tried = found & (steps >= segment.history.retry) & (tight | (steps >= turns * turn_steps))
         return _Candidate(found, tight, tried, turn_steps)
 
@@ -313,35 +301,32 @@ class Search:
         """After a miss, the next candidate must be nearer, and waits for as many steps as the miss has cost."""
         history, cycle = segment.history, segment.observer.cycle
         false_lead = (missed & ~candidate.tight) | (segment.observer.closed & ~cycle.periodic(history.point.clock))
+        tighter = jnp.maximum(history.loose / _TIGHTENING, segment.stepper.tolerance)
         return history._replace(
-            loose=jnp.where(
-                false_lead, jnp.maximum(history.loose / _TIGHTENING, segment.stepper.tolerance), history.loose
-            ),
+            loose=jnp.where(false_lead, tighter, history.loose),
             returns=jnp.where(candidate.found, cycle.marks, history.returns),
             newton_steps=history.newton_steps + shooting.steps,
             retry=jnp.where(missed, segment.steps + shooting.steps, history.retry),
-            longest_step=rest.escape_time / 2,
+            longest_step=rest.escape_time / 2,  # a longer step could damp the instability that it should follow
         )
 
     def _with_ranges(self, history: History, stage: _Stage, segment: _Segment, attractor: Attractor) -> History:
         """Notes whether the watched variable is of no use as a section, and the size of a proved attractor."""
         stepper, first, full = segment.stepper, stage.result.history.point, segment.taken >= stage.steps
-        watches_all = history.watches_all | (
-            full & self._only_others_swing(stepper, segment.observer.box, first, history.point)
-        )
+        useless = full & self._only_others_swing(stepper, segment.observer.box, first, history.point)
+        watches_all = history.watches_all | useless
         reached = jnp.maximum(history.reached, attractor.proved * magnitudes(stepper.space, attractor.state))
         return history._replace(watches_all=watches_all, reached=reached)
 
     def _is_worth_measuring(
         self, segment: _Segment, earlier: Box, ranges: list[tuple[Array, Array]], limits: Limits
     ) -> Array:
-        """Whether the orbit has run long enough and covers the last stage's range. `ranges` has widths and error scales."""
+        """Whether the orbit has run long enough, and keeps its `earlier` range. `ranges` is (width, error scale)."""
         stepper, box, t = segment.stepper, segment.observer.box, segment.history.point.clock.t
         ends = zip(box.low, earlier.low, box.high, earlier.high, strict=True)
         shifts = stepper.compared(jnp.maximum(abs(a - b), abs(c - d)) for a, b, c, d in ends)
-        ready = every(
-            shift <= _SAME_RANGE * width + error for shift, (width, error) in zip(shifts, ranges, strict=True)
-        )
+        pairs = zip(shifts, ranges, strict=True)
+        ready = every(shift <= _SAME_RANGE * width + error_scale for shift, (width, error_scale) in pairs)
         waited = (t >= limits.least_time) | (segment.steps >= _GUESS_FOLLOWED * limits.least_steps)
         ready &= (segment.steps >= limits.least_steps) & waited
         if stepper.stimulus is not None:
@@ -350,7 +335,7 @@ class Search:
 
     def _prove(self, segment: _Segment, candidate: _Candidate, limits: Limits) -> tuple[Shooting, Rest]:
         """Shoots at a candidate, and seeks an equilibrium if the orbit is slow or shooting finds that it dies out."""
-        stepper, history, observer, *_, alive = segment
+        (stepper, history, observer, *_, alive), (*_, tried, turn_steps) = segment, candidate
         point, no, period = history.point, jnp.array(False), observer.cycle.period
         blank = Attractor.none(stepper, point.state)
         shooting, rest = Shooting(blank, no, no, real(0)), Rest(blank, real(jnp.inf))
@@ -359,11 +344,7 @@ class Search:
             if drive is not None:
                 period = choose(self.free, period, jnp.round(period / jnp.where(drive > 0, drive, 1)) * drive)
             allowed = (limits.most_steps - self.spent(history)) / _ATTEMPT_DIVISOR
-            shooting = when(
-                candidate.tried,
-                lambda: shoot(stepper, point, period, self.free, candidate.turn_steps, allowed),
-                shooting,
-            )
+            shooting = when(tried, lambda: shoot(stepper, point, period, self.free, turn_steps, allowed), shooting)
         if self.small and isinstance(stepper, FlowStepper) and self.free is not False:
             pairs = stepper.compared(zip(observer.box.widths, stepper.scales.sizes, strict=True))
             slow = alive & self.free & (every(width <= _SLOW * size for width, size in pairs) | shooting.dies_out)

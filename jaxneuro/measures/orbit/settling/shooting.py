@@ -8,8 +8,8 @@ trust region, so the iterates follow the path that the orbit would take, and sta
 That argument holds for a drift along real, positive multipliers. A mode that alternates or rotates does not move along
 the straight line, so one that is weakly damped must be in its linear regime already. A failed attempt changes nothing.
 
-Distances are in `Coordinates`, as shares of each variable's size. The thresholds are round choices: a cautious one makes
-the search wait for the orbit itself, and a bold one risks a cycle that the orbit would not have reached.
+Distances are in `Coordinates`, as shares of each variable's size. The thresholds are round choices: a cautious one
+makes the search wait for the orbit itself, and a bold one risks a cycle that the orbit would not have reached.
 """
 
 from typing import NamedTuple
@@ -53,15 +53,17 @@ _VANISHING, _VANISHING_ITERATES = 0.1, 3
 #: A turn has gone astray after this many times the expected steps, and so many more in case few were expected.
 _STRAY, _SPARE_STEPS = 8, 1000
 #: A turn gathers the error of many steps, so the iteration's tolerance is this many times the accuracy of one. What is
-#: ill-conditioned, such as the period or a step along a multiplier near 1, is allowed the second times the tolerance.
+#: ill-conditioned, such as the period or a step along a multiplier near 1, is allowed `_ILL_CONDITIONED` times the
+#: tolerance.
 _TOLERANCE, _ILL_CONDITIONED = 100, 100
 #: A miss within this many times the accuracy of a step is solver error, which no further iteration can reduce.
 _ERROR_FLOOR = 3
-#: A spiral that has merely become tiny is no cycle, so the last step must also be below this share of the orbit's extent.
+#: A spiral that has merely become tiny is no cycle, so the last step must also be below this share of the orbit's
+#: extent.
 _EXTENT_SHARE = 1e-3
 #: A multiplier further than this from 1 is never taken for that of a conserved quantity, however coarse the solver.
 _COARSEST_RESOLUTION = 1e-3
-#: σ is doubled from this many times √ε. Beyond the second number the step is practically the orbit's own.
+#: σ is doubled from this many times √ε. Beyond `_LAST_SHIFT` the step is practically the orbit's own.
 _FIRST_SHIFT, _LAST_SHIFT = 100, 1e3
 #: With a multiplier of 1, σ is at least this many times its resolution, so that the linear system is not singular.
 _NEUTRAL_SHIFT = 100
@@ -223,9 +225,8 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Flag, turn_steps:
     tolerance = _TOLERANCE * accuracy
 
     def improve(here: _Iterate) -> _Iterate:
-        turn = _turn(
-            stepper, axes, stepper.relocated(point, here.state), here.period, _STRAY * turn_steps + _SPARE_STEPS
-        )
+        start = stepper.relocated(point, here.state)
+        turn = _turn(stepper, axes, start, here.period, _STRAY * turn_steps + _SPARE_STEPS)
         linear, first = _ReturnMap(stepper, axes, here, turn, free, tolerance), here.number == 0
         modes = _Multipliers(linear)
         neutral, drift, least_shift = modes.neutral, modes.drift, modes.least_shift()
