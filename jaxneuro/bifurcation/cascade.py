@@ -1,8 +1,7 @@
 """Period-doubling cascades, and the order in which periods force one another."""
 
 import logging
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
@@ -11,22 +10,39 @@ from ..core.errors import InputError, check_number
 from ..core.labels import label_for, title_for
 from ..core.parameters import name_of
 from ..core.precision import using
-from ..dynamics.systems.system import Solving
+from ..dynamics.systems.system import Solving, System
 from ..numerics.linear import stack
 from .continuation import starts
-from .continuation.arclength import Walk
+from .continuation.arclength import Continuation
 from .continuation.corrector import Solution
-from .continuation.family import Family
-from .diagram import family_for, state_of
+from .continuation.family import Family, Ranges, family_for
+from .diagram import state_of
 from .solutions.orbits import Box
 from .solutions.periodic import need_cycles
 
+#: Each branch is a few times shorter than the last, and no step must pass its doubling, so the longest step is the last
+#: branch's length over this.
+_STEPS_PER_BRANCH = 12
+#: The length of the first branch depends on where the caller started it. So the second is given a fixed stride, and a
+#: fixed longest step, which are a few times less than the usual one.
+_SECOND_STRIDE, _SECOND_STEP = 4e-3, 0.01
+#: The doubled orbit is started a quarter of a stride away, and nearer if it has already doubled again there.
+_START_SHARES = (1 / 4, 1 / 16, 1 / 64, 1 / 256)
+
 
 def cascade(
-    model: Any, over: Mapping[str, tuple[float, float]], count: int = 6, *, period: float | None = None,
-    box: Box | None = None, solver: str | None = None, dt: float | None = None, rtol: float | None = None,
-    atol: float | None = None, max_steps: int | None = None,
-) -> xr.Dataset:  # fmt: skip
+    model: System,
+    over: Ranges,
+    count: int = 6,
+    *,
+    period: float | None = None,
+    box: Box | None = None,
+    solver: str | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+) -> xr.Dataset:
     """The first `count` doublings of a cycle, along `doubling`.
 
     Args:
@@ -47,14 +63,9 @@ def cascade(
         need_cycles(family.orbits)
         [(name, (first, last))] = over.items()
         p, initial = np.array([float(first)]), np.asarray(stack(family.orbits.space.initial))
-        solution = (
-            starts.from_simulation(family, p) if period is None else starts.from_state(family, initial, p, period)
-        )
-        solution = (
-            (solution if last > first else solution.reversed())
-            if solution
-            else _from_first_hopf(family, p, last > first)
-        )
+        start = starts.from_simulation(family, p) if period is None else starts.from_state(family, initial, p, period)
+        upwards = last > first
+        solution = (start if upwards else start.reversed()) if start else _from_first_hopf(family, p, upwards)
         if solution is None:
             raise InputError(f"no cycle of {name_of(model)} was found at {name} = {first}; start where there is one")
         found, end = _doublings(solution, int(count))
@@ -62,7 +73,7 @@ def cascade(
     if len(found) < count:
         logging.getLogger("jaxneuro").warning("the cascade was lost after %d doublings: %s", len(found), end)
 
-    def column(values: Iterable[Any], **attrs: str) -> tuple[str, np.ndarray, dict[str, str]]:
+    def column(values: Iterable[float], **attrs: str) -> tuple[str, np.ndarray, dict[str, str]]:
         values = list(values)
         return "doubling", np.array(values + [np.nan] * (int(count) - len(values)), float), attrs
 
@@ -85,31 +96,30 @@ def cascade(
 
 
 def _from_first_hopf(family: Family, p: np.ndarray, upwards: bool) -> Solution | None:
-    for trail in family.census(p) if family.orbits.autonomous else ():
-        rest, walk = starts.from_points(family, trail, p), Walk(kinds=["hopf"], until="hopf")
-        if rest and not rest.unstable:
-            walk.follow(rest if upwards else rest.reversed())
-            if walk.solutions[-1].kind == "hopf":
-                return starts.from_hopf(walk.solutions[-1])
+    for equilibrium in starts.from_search(family, p) if family.orbits.autonomous else ():
+        if not equilibrium.unstable:
+            run = Continuation(kinds=["hopf"], until="hopf")
+            run.follow(equilibrium if upwards else equilibrium.reversed())
+            if run.solutions[-1].kind == "hopf":
+                return starts.from_hopf(run.solutions[-1])
     return None
 
 
 def _doublings(solution: Solution, count: int) -> tuple[list[Solution], str]:
     found: list[Solution] = []
-    walk = Walk(kinds=["doubling"], until="doubling")
-    end = walk.follow(solution)
-    while walk.solutions[-1].kind == "doubling":
-        found.append(walk.solutions[-1])
+    run = Continuation(kinds=["doubling"], until="doubling")
+    end = run.follow(solution)
+    while run.solutions[-1].kind == "doubling":
+        found.append(run.solutions[-1])
         if len(found) == count:
             return found, "it is complete"
-        # Each branch is a few times shorter than the last, and a first step must not pass its doubling.
-        stride = 4e-3 if len(found) == 1 else walk.length / 12
-        tries = (starts.from_doubling(found[-1], stride / 4**i) for i in range(1, 5))
-        first = next((solution for solution in tries if solution and solution.sign("doubling") > 0), None)
+        stride = _SECOND_STRIDE if len(found) == 1 else run.length / _STEPS_PER_BRANCH
+        tries = (starts.from_doubling(found[-1], stride * share) for share in _START_SHARES)
+        first = next((solution for solution in tries if solution and solution.test("doubling") > 0), None)
         if first is None:
             return found, "the doubled orbit could not be started"
-        walk = Walk(longest=max(stride, 0.01 * (len(found) == 1)), kinds=["doubling"], until="doubling")
-        end = walk.follow(first)
+        run = Continuation(longest=_SECOND_STEP if len(found) == 1 else stride, kinds=["doubling"], until="doubling")
+        end = run.follow(first)
     return found, end
 
 

@@ -8,16 +8,24 @@ import contourpy
 import jax
 import numpy as np
 import xarray as xr
+from jax import Array
 
 from ..core.errors import InputError, check_number
 from ..core.labels import label_for, title_for
 from ..core.model import check_domain
 from ..core.parameters import name_of
 from ..core.precision import using
+from ..dynamics.systems.system import System
 from ..measures.orbit.simulate import simulate
 from ..numerics.vectors import real
 from .solutions.equilibria import equilibria
 from .solutions.orbits import Box, Orbits
+
+#: The points along each axis of a portrait, and along a cobweb's graph: about as many as a picture has pixels, or more.
+_PORTRAIT_GRID, _GRAPH_GRID = 601, 4001
+#: A graph is broken where the trapezoidal rule on its slopes misses the change by the first share of the span, or where
+#: the change of slope alone amounts to the second. A smaller jump would hardly show in a picture.
+_JUMP, _KINK = 2e-3, 0.02
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ class Cobweb:
     labels: dict[str, str] = field(repr=False)
 
 
-def scalar_orbits(model: Any, count: int, purpose: str) -> Orbits:
+def scalar_orbits(model: System, count: int, purpose: str) -> Orbits:
     orbits = Orbits(model)
     if len(orbits.space.names) != count or orbits.space.dimension != count:
         wanted = ("one variable", "two variables")[count - 1]
@@ -55,7 +63,7 @@ def scalar_orbits(model: Any, count: int, purpose: str) -> Orbits:
 
 
 def portrait(
-    model: Any,
+    model: System,
     box: Box | None = None,
     *,
     starts: Sequence[Sequence[float]] | None = None,
@@ -73,7 +81,7 @@ def portrait(
     with using(64):
         orbits = scalar_orbits(model, 2, "a phase portrait")
         names, bounds = orbits.space.names, orbits.bounds(box)
-        axes = {name: np.linspace(float(a), float(b), 601) for name, a, b in zip(names, *bounds, strict=True)}
+        axes = {n: np.linspace(float(a), float(b), _PORTRAIT_GRID) for n, a, b in zip(names, *bounds, strict=True)}
         grid = tuple(map(real, np.meshgrid(*axes.values())))
         velocity = dict(zip(names, map(np.asarray, jax.jit(jax.vmap(jax.vmap(orbits.residual)))(grid)), strict=True))
     nullclines: dict[str, Any] = {
@@ -87,7 +95,7 @@ def portrait(
     return Portrait(axes, velocity, nullclines, found, paths, labels)
 
 
-def cobweb(model: Any, span: tuple[float, float] | None = None, *, steps: int = 40, transient: int = 0) -> Cobweb:
+def cobweb(model: System, span: tuple[float, float] | None = None, *, steps: int = 40, transient: int = 0) -> Cobweb:
     """The graph of a map of one variable over `span`, and `steps` steps of the orbit from `initial`."""
     check_number("steps", steps, whole=True)
     with using(64):
@@ -96,21 +104,15 @@ def cobweb(model: Any, span: tuple[float, float] | None = None, *, steps: int = 
             raise InputError(f"a cobweb needs a map, and {name_of(model)} is a flow")
         [name] = orbits.space.names
         [low], [high] = orbits.bounds(span and {name: span})
-        x = np.linspace(float(low), float(high), 4001)
+        x = np.linspace(float(low), float(high), _GRAPH_GRID)
 
-        def graph(x: Any) -> Any:
+        def graph(x: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda x: orbits.space.wrap(orbits.step((x,)))[0][0], (x,), (real(1),))
 
         y, slope = map(np.asarray, jax.jit(jax.vmap(graph))(x))
-    # The line is broken where the slopes do not account for the change, or themselves change abruptly.
     dx, size = x[1] - x[0], x[-1] - x[0]
-    breaks = 1 + np.flatnonzero(
-        (abs(np.diff(y) - dx * (slope[1:] + slope[:-1]) / 2) > 2e-3 * size) | (abs(np.diff(slope)) * dx > 0.02 * size)
-    )
+    jumps = abs(np.diff(y) - dx * (slope[1:] + slope[:-1]) / 2) > _JUMP * size
+    breaks = 1 + np.flatnonzero(jumps | (abs(np.diff(slope)) * dx > _KINK * size))
     orbit = simulate(model, duration=steps, transient=transient)[name].values
-    return Cobweb(
-        np.insert(x, breaks, np.nan),
-        np.insert(y, breaks, np.nan),
-        orbit,
-        {"title": title_for(model), "variable": label_for(model, name)},
-    )
+    labels = {"title": title_for(model), "variable": label_for(model, name)}
+    return Cobweb(np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan), orbit, labels)

@@ -1,9 +1,13 @@
 """What continuation returns. `plot` draws each of them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+#: A value for each variable, which is a number or an array according to the model.
+State = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -17,7 +21,7 @@ class SpecialPoint:
     #: The parameter's value.
     value: float
     #: The equilibrium, or a point of the cycle.
-    state: dict[str, Any]
+    state: State
     #: The watched variable: its value, its least and greatest, or its value at each step of a map.
     values: np.ndarray
     period: float
@@ -74,10 +78,8 @@ class Diagram:
     def __str__(self) -> str:
         lines = []
         for branch in self.branches:
-            steady = bool(np.ptp(branch.period) == 0)
-            lines.append(
-                "equilibria" if branch.on == "equilibrium" else f"cycles{f' of period {branch.period[0]:g}' * steady}"
-            )
+            period = f" of period {branch.period[0]:g}" if np.ptp(branch.period) == 0 else ""
+            lines.append("equilibria" if branch.on == "equilibrium" else f"cycles{period}")
             lines.append(f"  from {self.parameter} = {branch.parameter[0]:.7g}: {branch.ends[0]}")
             lines += [f"    {self.parameter} = {point}" for point in branch.points]
             lines.append(f"  to {self.parameter} = {branch.parameter[-1]:.7g}: {branch.ends[1]}")
@@ -112,7 +114,7 @@ class Curves:
     spans: dict[str, tuple[float, float]]
     labels: dict[str, str] = field(repr=False)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Curve]:
         return iter(self.curves)
 
     def __len__(self) -> int:

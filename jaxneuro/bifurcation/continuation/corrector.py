@@ -1,4 +1,7 @@
-"""One solution on a branch: correcting a guess onto it, and changing the nodes that represent it."""
+"""The corrector, which is Newton's method on the equations bordered by hyperplanes, and changes of a cycle's nodes.
+
+Steps, tolerances and tangents are in the scaled unknowns. One linear solve gives both Newton's step and the tangent.
+"""
 
 import math
 from dataclasses import replace
@@ -6,7 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .problems import Evaluation, Loop, Problem, Summary
+from .problems import CycleProblem, Problem, Summary
+
+#: A Newton step this short is a few hundred roundings of an unknown of size 1, so no more can be asked. A first point
+#: at fixed parameters takes ten times that.
+TOLERANCE, _START_TOLERANCE = 1e-13, 1e-12
+#: After a step this short, quadratic convergence leaves nothing to gain.
+_LAST_STEP = 1e-11
+#: From a good predictor Newton's method needs only a few iterations. If it needs more, a shorter step is cheaper.
+_ITERATIONS = 10
+#: An iteration that stagnates is accepted only if its steps are this many times shorter than its reach.
+_STAGNATION_MARGIN = 100
+#: Beside a pole the steps are tiny although there is no root, so the scaled residual must be small too.
+_RESIDUAL = 1e-6
+#: Three refinements of the usual 12 nodes. The Jacobian is dense, so its cost grows as the cube of this.
+_MOST_NODES = 96
+#: A node is moved once a reset is within this share of the time between resets, so that no step carries one past it.
+_LEAST_CLEARANCE = 0.15
 
 
 class Solution(NamedTuple):
@@ -25,18 +44,37 @@ class Solution(NamedTuple):
         return self.problem.parameters(self.u)
 
     @property
+    def nodes(self) -> np.ndarray:
+        return self.problem.nodes(self.u)
+
+    @property
+    def place(self) -> np.ndarray:
+        """The parameters as shares of their ranges."""
+        return (self.parameters - self.problem.family.low) / self.problem.family.width
+
+    @property
     def unstable(self) -> int:
+        """The number of unstable eigenvalues or multipliers."""
         return int((self.problem.growths(self.spectrum) > 0).sum())
 
-    def sign(self, kind: str) -> float:
-        return self.problem.sign(kind, self.spectrum)
+    def test(self, kind: str) -> float:
+        return self.problem.test(kind, self.spectrum)
 
     def reversed(self) -> "Solution":
         return self._replace(tangent=-self.tangent)
 
 
+def unit(vector: np.ndarray) -> np.ndarray:
+    return vector / np.linalg.norm(vector)
+
+
 def correct(
-    problem: Problem, guess: np.ndarray, normals: np.ndarray, reach: float, most: int = 10, tolerance: float = 1e-13
+    problem: Problem,
+    guess: np.ndarray,
+    normals: np.ndarray,
+    reach: float,
+    most: int = _ITERATIONS,
+    tolerance: float = TOLERANCE,
 ) -> Solution | None:
     """The solution in the plane through `guess` across the `normals`, if Newton's method finds one within `reach`.
 
@@ -44,9 +82,8 @@ def correct(
     """
     u, scale, normals, last = guess.copy(), problem.scale, np.atleast_2d(normals), math.inf
     for _ in range(most):
-        with np.errstate(all="ignore"):
-            here = problem.evaluate(u)
-        if not all(np.isfinite(part).all() for part in here):
+        here = problem.evaluate(u)
+        if not here.finite:
             return None
         right = np.zeros((len(u), 2))
         right[: len(here.residual), 0], right[len(here.residual), 1] = -here.residual, 1
@@ -55,50 +92,47 @@ def correct(
         except np.linalg.LinAlgError:
             return None
         size = float(np.linalg.norm(step))
-        # It has converged when the step is negligible, or has stopped shrinking at the level of the solver's noise.
-        if (
-            last < 1e-11 or size < tolerance or (size > last / 2 and size < min(problem.error_scale, reach / 100))
-        ) and _is_solved(here):
+        # It has converged when the step is negligible, or has stopped shrinking at the level of the solver's errors.
+        stagnant = last / 2 < size < min(problem.attainable_accuracy, reach / _STAGNATION_MARGIN)
+        if (last < _LAST_STEP or size < tolerance or stagnant) and abs(here.residual).max() < _RESIDUAL:
             u = u + step * scale if size < tolerance else u
-            return Solution(problem, u, tangent / np.linalg.norm(tangent), here.spectrum, problem.summary(u))
+            return Solution(problem, u, unit(tangent), here.spectrum, problem.summary(u))
         u, last = u + step * scale, size
         if not np.linalg.norm((u - guess) / scale) <= reach:
             return None
     return None
 
 
-def _is_solved(here: Evaluation) -> bool:
-    return bool(abs(here.residual).max() < 1e-6)
-
-
-def pinned(problem: Problem, guess: np.ndarray, reach: float, first: int = 0, most: int = 10) -> Solution | None:
+def correct_fixed(
+    problem: Problem, guess: np.ndarray, reach: float, first: int = 0, most: int = _ITERATIONS
+) -> Solution | None:
     """The solution at the guess's own parameters. Its tangent is that of increasing parameter number `first`."""
     normals = np.eye(len(guess))[-len(problem.family.names) :]
-    return correct(problem, guess, np.roll(normals, -first, axis=0), reach, most, tolerance=1e-12)
+    return correct(problem, guess, np.roll(normals, -first, axis=0), reach, most, tolerance=_START_TOLERANCE)
 
 
 def refined(solution: Solution) -> Solution:
-    """The same cycle on twice the nodes, if it may have more. Shorter hops tame the sensitivity of a canard."""
-    loop = solution.problem
-    if not isinstance(loop, Loop) or not loop.timed or loop.family.orbits.resets or loop.count >= 96:
+    """The same cycle on twice the nodes, if it may have more. Shorter segments tame the sensitivity of a canard."""
+    cycle, orbits = solution.problem, solution.problem.family.orbits
+    if not isinstance(cycle, CycleProblem) or not cycle.free_period or orbits.resets or cycle.count >= _MOST_NODES:
         return solution
-    size, pairs = loop.count * loop.family.size, (solution.u, solution.tangent * loop.scale)
+    pairs = solution.u, solution.tangent * cycle.scale
     u, direction = (
-        np.concatenate([np.hstack([loop.nodes(old), loop.nodes(halfway)]).ravel(), old[size:]])
-        for old, halfway in zip(pairs, loop.moved_on(*pairs, 0.5)[1:], strict=True)
+        np.concatenate([np.hstack([cycle.nodes(old), cycle.nodes(halfway)]).ravel(), old[cycle.size :]])
+        for old, halfway in zip(pairs, cycle.moved_on(*pairs, 0.5)[1:], strict=True)
     )
-    loop = replace(loop, count=2 * loop.count)
-    return solution._replace(problem=loop, u=u, tangent=direction / loop.scale / np.linalg.norm(direction / loop.scale))
+    finer = replace(cycle, count=2 * cycle.count)
+    return solution._replace(problem=finer, u=u, tangent=unit(direction / finer.scale))
 
 
 def clear_of_resets(solution: Solution) -> Solution:
     """The same orbit, with its node moved if a reset is about to pass it."""
-    loop = solution.problem
-    if not isinstance(loop, Loop) or solution.summary.clearance > 0.15 or loop.family.orbits.kicked:
+    cycle, clear = solution.problem, solution.summary.clearance > _LEAST_CLEARANCE
+    if not isinstance(cycle, CycleProblem) or clear or cycle.family.orbits.kicked:
         return solution
-    loop, u, direction = loop.moved_on(solution.u, solution.tangent * loop.scale, solution.summary.middle)
-    direction /= loop.scale
-    if loop.timed:
-        normal = loop.evaluate(u).jacobian[loop.count * loop.family.size] * loop.scale
+    cycle, u, direction = cycle.moved_on(solution.u, solution.tangent * cycle.scale, solution.summary.middle)
+    direction /= cycle.scale
+    if cycle.free_period:  # the tangent must satisfy the phase condition at the new node
+        normal = cycle.evaluate(u).jacobian[cycle.size] * cycle.scale
         direction -= normal * (normal @ direction) / (normal @ normal)
-    return solution._replace(problem=loop, u=u, tangent=direction / np.linalg.norm(direction), summary=loop.summary(u))
+    return solution._replace(problem=cycle, u=u, tangent=unit(direction), summary=cycle.summary(u))

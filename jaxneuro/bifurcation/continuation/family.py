@@ -1,68 +1,73 @@
 """A model with one or two free parameters, compiled for the continuation that runs in NumPy."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ...analyses.calls import compiled
 from ...core import parameters
+from ...core.aliases import PyTree, Real
 from ...core.errors import InputError
-from ...core.model import check_domain, domain_status
+from ...core.model import Model, check_domain, domain_status
 from ...dynamics.integration.stepper import Step
 from ...dynamics.integration.trackers import negated
 from ...dynamics.systems.scales import Scales
-from ...dynamics.systems.system import Solving
+from ...dynamics.systems.system import Solving, System
 from ...measures.extrema import Top
 from ...numerics.linear import stack, unstack
-from ...numerics.vectors import real
+from ...numerics.vectors import Vector, real
 from ..solutions.equilibria import EquilibriumSearch, flat_turns
 from ..solutions.locate import need_number
-from ..solutions.orbits import Box, Orbits
+from ..solutions.orbits import STEPS_PER_PERIOD, Box, Orbits
 from ..solutions.periodic import settling
 
+#: The signatures vary, and each is given in its docstring.
 Function = Callable[..., Any]
+Ranges = Mapping[str, tuple[float, float]]
+#: The rows of one compiled call, enough for all the nodes of a cycle that has been doubled or refined once.
 _BATCH = 24
-#: The shares of the range at which equilibria tell the size of the variables.
+#: The shares of the range at which equilibria tell the size of the variables. They avoid round values, where models
+#: are often degenerate.
 _SURVEYED = (0.07, 0.29, 0.5031, 0.71, 0.93)
 #: Eigenvalues between these need no rescaling for the absolute tests of the continuation.
 _USUAL_RATES = (1e-2, 1e3)
-#: A branch ends so many widths away from a box that was given, or from one that was estimated.
+#: A branch ends so many widths away from a box that was given, or from one that was estimated and may be far too small.
 _FAR, _FAR_UNBOXED = 10, 1e4
+#: A segment takes at least so many steps, since near an equilibrium the error control sees nothing of the variational
+#: equation. A whole period in one segment takes `STEPS_PER_PERIOD`.
+_STEPS_PER_SEGMENT = 4
+#: The starts of a search for each step of the period. Few will do, since a branch needs only one hit.
+_STARTS = 100
 
 
 class Family:
     """Its functions take flat NumPy states, and the free parameters as an array `p`."""
 
-    def __init__(
-        self, model: Any, ranges: Mapping[str, Any], box: Box | None, solving: Solving, variable: str | None
-    ) -> None:
-        self.model, self.names, self.box, self.solving = model, list(ranges), box, solving
+    def __init__(self, model: Model, ranges: Ranges, box: Box | None, solving: Solving, variable: str | None) -> None:
         self.orbits = orbits = Orbits(model, solving)
+        self.model, self.names, self.box, self.solving = orbits.model, list(ranges), box, solving
         for name, span in ranges.items():
             need_number(model, name)
-            if (
-                np.shape(span) != (2,)
-                or np.asarray(span).dtype.kind not in "fiu"
-                or not np.isfinite(span).all()
-                or span[0] == span[1]
-            ):
+            is_pair = np.shape(span) == (2,) and np.asarray(span).dtype.kind in "fiu"
+            if not is_pair or not np.isfinite(span).all() or span[0] == span[1]:
                 raise InputError(f"the range of {name} must be two different finite numbers, not {span!r}")
         check_domain(model, self.names)
         self.low, self.high = np.sort(np.array(list(ranges.values()), float).reshape(-1, 2), axis=1).T
+        self.width = self.high - self.low
         self.present = np.array([float(parameters.find(model, name).value) for name in self.names])
         self.turns, self.numbers = flat_turns(orbits), parameters.numbers(model)
-        self.size, self._censuses = len(self.turns), dict[int, EquilibriumSearch]()
+        self.size, self._searches = len(self.turns), dict[int, EquilibriumSearch]()
         #: For each element of the state, whether its range is only an estimate, which a branch may leave.
         self.unboxed = np.repeat(orbits.unboxed(box), [x.size for x in orbits.space.initial])
         self.scales = Scales(self._sizes(), 0.0)
         bounds = orbits.bounds(box, self.scales.sizes)
         self.scale = np.asarray(stack(bounds.widths))
-        threshold = model.spike()
+        threshold = self.model.spike()
         watched = orbits.space.reader(variable or (threshold and threshold.variable))
         self.variable, place = watched.name, watched.place
         self.centre = np.asarray(stack(bounds.low)) + self.scale / 2
@@ -75,8 +80,8 @@ class Family:
         orbits = self.orbits
         sizes = np.array([float(size) for size in orbits.scales.sizes])
         if self.unboxed.any() and (orbits.discrete or orbits.autonomous):
-            places = [self.low + share * (self.high - self.low) for share in _SURVEYED]
-            found = [abs(np.vstack(trails)).max(axis=0) for p in places if (trails := self.census(p))]
+            places = [self.low + share * self.width for share in _SURVEYED]
+            found = [abs(np.vstack(found_orbits)).max(axis=0) for p in places if (found_orbits := self.equilibria(p))]
             if found:  # the median, since an equilibrium may be near a pole at one of the places
                 parts = unstack(real(np.median(found, axis=0)), orbits.space.initial)
                 sizes = np.maximum(sizes, np.array([float(x.max()) for x in parts]) * orbits.unboxed(self.box))
@@ -97,26 +102,26 @@ class Family:
         away = (abs(nodes - self.centre) / self.scale).max(axis=0) * (self.turns == 0)
         return float((away * self.unboxed).max()), bool((away > np.where(self.unboxed, _FAR_UNBOXED, _FAR)).any())
 
-    def at(self, p: Any) -> Any:
+    def at(self, p: Iterable[Real]) -> System:
         return parameters.assign(self.model, self.numbers | dict(zip(self.names, p, strict=True)))
 
-    def _compile(self, function: Function, *sizes: Any) -> Function:
+    def _compile(self, function: Function, width: int, *shapes: int | tuple[()]) -> Function:
         """The first argument may have many rows. They go in batches, since a call costs more than a map's step."""
 
-        def batch(count: Any, rows: Any, *others: Any) -> Any:
-            def add(i: Any, table: Any) -> Any:
+        def batch(count: Array, rows: Array, *others: Array) -> PyTree:
+            def add(i: Array, table: PyTree) -> PyTree:
                 return jax.tree.map(lambda column, x: column.at[i].set(x), table, one(rows[i], *others))
 
-            shapes = jax.eval_shape(one, rows[0], *others)
-            return lax.fori_loop(0, count, add, jax.tree.map(lambda x: jnp.zeros((_BATCH, *x.shape)), shapes))
+            row = jax.eval_shape(one, rows[0], *others)
+            return lax.fori_loop(0, count, add, jax.tree.map(lambda x: jnp.zeros((_BATCH, *x.shape)), row))
 
         one = jax.jit(function)
-        run = compiled(batch, np.int64(0), np.zeros((_BATCH, sizes[0])), *(np.zeros(size) for size in sizes[1:]))
+        run = compiled(batch, np.int64(0), np.zeros((_BATCH, width)), *(np.zeros(shape) for shape in shapes))
 
-        def call(first: Any, *others: Any) -> Any:
+        def call(first: np.ndarray, *others: np.ndarray | float) -> PyTree:
             rows, parts = np.atleast_2d(first), []
             for start in range(0, len(rows), _BATCH):
-                padded, count = np.zeros((_BATCH, sizes[0])), min(_BATCH, len(rows) - start)
+                padded, count = np.zeros((_BATCH, width)), min(_BATCH, len(rows) - start)
                 padded[:count] = rows[start : start + _BATCH]
                 parts.append(run(np.int64(count), padded, *(np.asarray(x, float) for x in others)))
             wanted = slice(len(rows)) if np.ndim(first) == 2 else 0
@@ -124,20 +129,20 @@ class Family:
 
         return call
 
-    def _with_jacobian(self, function: Function, size: int) -> Function:
-        """Columns are taken one after another, which keeps the program small."""
+    def _with_jacobian(self, function: Function, size: int, *shapes: tuple[()]) -> Function:
+        """Compiled. Columns are taken one after another, which keeps the program small."""
 
-        def both(u: Any, *others: Any) -> Any:
+        def both(u: Array, *others: Array) -> tuple[Array, Array]:
             values, columns = lax.map(lambda e: jax.jvp(lambda u: function(u, *others), (u,), (e,)), jnp.eye(size))
             return values[0], columns.T
 
-        return both
+        return self._compile(both, size, *shapes)
 
     def _flat(self, method: Function) -> Function:
         """u = (state, parameters, …) ↦ method(orbits, state, …), flat, and NaN outside the model's domain."""
         n, k = self.size, len(self.names)
 
-        def function(u: Any, *others: Any) -> Any:
+        def function(u: Array, *others: Array) -> Array:
             orbits = Orbits(self.at(u[n : n + k]), self.solving, self.scales)
             value = stack(method(orbits, unstack(u[:n], orbits.space.initial), *u[n + k :], *others))
             return jnp.where(domain_status(orbits.model) == 0, value, jnp.nan)
@@ -147,22 +152,20 @@ class Family:
     @functools.cached_property
     def motion(self) -> Function:
         """(state, parameters) ↦ the field or the step, and its Jacobian."""
-        size = self.size + len(self.names)
-        return self._compile(self._with_jacobian(self._flat(Orbits.motion), size), size)
+        return self._with_jacobian(self._flat(Orbits.motion), self.size + len(self.names))
 
     @functools.cached_property
-    def bend(self) -> Function:
+    def multilinear(self) -> Function:
         """(state, parameters), a, b, c ↦ the second derivative along a and b, and the third along all three."""
-        size = self.size + len(self.names)
 
-        def along(function: Function, direction: Any) -> Function:
+        def along(function: Function, direction: Array) -> Function:
             return lambda u: jax.jvp(function, (u,), (jnp.pad(direction, (0, len(self.names))),))[1]
 
-        def derivatives(u: Any, a: Any, b: Any, c: Any) -> Any:
+        def derivatives(u: Array, a: Array, b: Array, c: Array) -> tuple[Array, Array]:
             second = along(along(self._flat(Orbits.motion), a), b)
             return second(u), along(second, c)(u)
 
-        return self._compile(derivatives, size, self.size, self.size, self.size)
+        return self._compile(derivatives, self.size + len(self.names), self.size, self.size, self.size)
 
     @functools.cached_property
     def segment(self) -> Function:
@@ -171,27 +174,27 @@ class Family:
         For a driven flow, the span and the starting phase are in periods of the drive.
         """
 
-        def segment(orbits: Orbits, x: Any, span: Any, phase: Any) -> Any:
+        def segment(orbits: Orbits, x: Vector, span: Array, phase: Array) -> Vector:
             unit = 1 if orbits.drive is None else orbits.drive
-            return orbits.segment(x, phase * unit, span * unit, span * unit / (32 if orbits.resets else 4))
+            steps = STEPS_PER_PERIOD if orbits.resets else _STEPS_PER_SEGMENT
+            return orbits.segment(x, phase * unit, span * unit, span * unit / steps)
 
-        size = self.size + len(self.names) + 1
-        return self._compile(self._with_jacobian(self._flat(segment), size), size, ())
+        return self._with_jacobian(self._flat(segment), self.size + len(self.names) + 1, ())
 
     @functools.cached_property
     def survey(self) -> Function:
-        """(state, parameters, span), phase ↦ the watched variable's least and greatest value on a hop, the
-        number of resets, the times of the first and the last as shares of the span, and the unit of the span."""
+        """(state, parameters, span), phase ↦ the watched variable's least and greatest value on a segment,
+        the number of resets, the times of the first and the last as shares of the span, and the unit of the span."""
 
-        def survey(orbits: Orbits, x: Any, span: Any, phase: Any) -> Any:
+        def survey(orbits: Orbits, x: Vector, span: Array, phase: Array) -> Vector:
             reader, unit = orbits.space.reader(self.variable), real(1 if orbits.drive is None else orbits.drive)
             value = reader.read(phase * unit, x)
             if not orbits.flow:
                 return value, value, real(0), real(0), real(0), unit
-            stepper = orbits.stepper_for(span * unit, span * unit / 4)
+            stepper = orbits.stepper_for(span * unit, span * unit / _STEPS_PER_SEGMENT)
             start = stepper.start(x, phase * unit)
 
-            def watch(seen: Any, step: Step) -> Any:
+            def watch(seen: tuple[Top, Top, Array, Array, Array], step: Step) -> tuple[Top, Top, Array, Array, Array]:
                 low, high, count, first, last = seen
                 jumped = real(step.fired().happened) if stepper.fires else real(0)
                 share = step.after.clock.since(start.clock) / (span * unit)
@@ -209,7 +212,7 @@ class Family:
     def read(self) -> Function:
         """(state, parameters) ↦ the watched variable, and whether the state lies before every threshold."""
 
-        def read(orbits: Orbits, x: Any) -> Any:
+        def read(orbits: Orbits, x: Vector) -> Vector:
             return orbits.space.reader(self.variable).read(real(0), orbits.space.wrap(x)[0]), real(orbits.reachable(x))
 
         return self._compile(self._flat(read), self.size + len(self.names))
@@ -219,8 +222,18 @@ class Family:
         """parameters ↦ the `period` of the attractor that `initial` leads to, and `where` and `when` the run ended."""
         return self._compile(lambda p: jax.tree.map(real, settling(self.solving).evaluate(self.at(p))), len(self.names))
 
-    def census(self, p: np.ndarray, period: int = 1) -> list[np.ndarray]:
+    def equilibria(self, p: np.ndarray, period: int = 1) -> list[np.ndarray]:
         """The points of each equilibrium, or orbit of a map, that a search of the box finds."""
-        if period not in self._censuses:
-            self._censuses[period] = EquilibriumSearch(self.model, self.box, period, 100 * period)
-        return [trail for trail, _ in self._censuses[period](self.numbers | dict(zip(self.names, p, strict=True)))]
+        if period not in self._searches:
+            self._searches[period] = EquilibriumSearch(self.model, self.box, period, _STARTS * period)
+        return [points for points, _ in self._searches[period](self.numbers | dict(zip(self.names, p, strict=True)))]
+
+
+def family_for(
+    model: Model, over: object, count: int, box: Box | None, solving: Solving, variable: str | None = None
+) -> Family:
+    """The family over the ranges that a caller gave, of which there must be `count`."""
+    if not isinstance(over, Mapping) or len(over) != count:
+        example = "{'I': (0, 200)}" if count == 1 else "{'I': (0, 200), 'g_K': (10, 40)}"
+        raise InputError(f"give the range of {('one parameter', 'two parameters')[count - 1]}, as in {example}")
+    return Family(model, over, box, solving, variable)

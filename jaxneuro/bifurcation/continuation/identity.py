@@ -1,37 +1,90 @@
-"""Tells whether an orbit has been met before."""
+"""Tells whether an orbit has been met before.
+
+Each solution has a fingerprint that does not depend on its phase, and each branch is the polygon of its fingerprints.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .corrector import Solution
 from .family import Family
-from .problems import Rest
+from .problems import LOG_PERIOD_SCALE, TINY, CycleProblem, EquilibriumProblem
+
+#: How far a branch may bulge from a side of its polygon, as a share of that side. An arc that turns by the most that
+#: a step may, 14°, bulges by 0.03. The closer bound is for where distinct curves may run side by side.
+BULGE, CLOSE_BULGE = 0.1, 0.05
+#: Fingerprints this near are the same however short the side, which allows for the corrector's error.
+_SAME = 1e-7
+#: A slope saturates beyond this steepness, and has so little weight that it matters only where all else agrees.
+_STEEP, _SLOPE_WEIGHT = 30, 2e-3
+#: An angle is put on a circle of radius one over this. A full turn then has about the length 1, as the box has.
+_ANGLE_DIVISOR = 6
+
+
+def period_of(solution: Solution) -> int | None:
+    """In steps of a map or periods of a drive. None for an autonomous flow."""
+    if not isinstance(cycle := solution.problem, CycleProblem) or cycle.free_period:
+        return None
+    return round(cycle.count * (cycle.beats or 1))
 
 
 def fingerprint(solution: Solution) -> np.ndarray:
     """Scaled numbers that tell orbits apart, whatever their phase."""
     family, summary = solution.problem.family, solution.summary
-    where = (solution.parameters - family.low) / (family.high - family.low)
-    if isinstance(solution.problem, Rest):
-        return np.concatenate([where, _unwound(family, solution.problem.nodes(solution.u))[0]])
+    if isinstance(solution.problem, EquilibriumProblem):
+        return np.concatenate([solution.place, _embedded(family, solution.nodes)[0]])
     if family.orbits.discrete:
         # Orbits on the two sides of a pole differ in nothing but the sign of a steep slope.
-        points, steep = _unwound(family, solution.problem.nodes(solution.u)), 2e-3 * np.tanh(summary.slopes / 30)
-        return np.concatenate([where, np.sort(points, axis=0).ravel(), np.sort(steep)])
+        points, steep = _embedded(family, solution.nodes), _SLOPE_WEIGHT * np.tanh(summary.slopes / _STEEP)
+        return np.concatenate([solution.place, np.sort(points, axis=0).ravel(), np.sort(steep)])
     values = summary.values / family.reach * (not family.watches_angle)
-    return np.concatenate([where, values, [np.log(summary.period) / 3, summary.resets]])
+    return np.concatenate([solution.place, values, [np.log(summary.period) / LOG_PERIOD_SCALE, summary.resets]])
 
 
-def _unwound(family: Family, nodes: np.ndarray) -> np.ndarray:
+def fingerprints(solutions: list[Solution]) -> np.ndarray:
+    return np.array([fingerprint(solution) for solution in solutions])
+
+
+def _embedded(family: Family, nodes: np.ndarray) -> np.ndarray:
+    """The scaled nodes, with each angle as a point of a circle, so that it has no jump."""
     angles = 2 * np.pi * nodes[:, family.turns > 0] / family.turns[family.turns > 0]
-    return np.hstack([(nodes / family.scale)[:, family.turns == 0], np.cos(angles) / 6, np.sin(angles) / 6])
+    circle = np.hstack([np.cos(angles), np.sin(angles)]) / _ANGLE_DIVISOR
+    return np.hstack([(nodes / family.scale)[:, family.turns == 0], circle])
 
 
-def lies_on(point: np.ndarray, line: np.ndarray, bulge: float = 0.1) -> bool:
+def lies_on(point: np.ndarray, line: np.ndarray, bulge: float = BULGE) -> bool:
     """Whether a point is on a polygon, allowing for the bulge of the curve over each side."""
     if line.shape[1] != len(point):
         return False
     line = np.vstack([line, line[-1:]])
     sides, offsets = np.diff(line, axis=0), point - line[:-1]
     lengths = np.linalg.norm(sides, axis=1)
-    along = np.clip((offsets * sides).sum(axis=1) / np.maximum(lengths**2, 1e-300), 0, 1)
-    return bool((np.linalg.norm(offsets - along[:, None] * sides, axis=1) <= bulge * lengths + 1e-7).any())
+    along = np.clip((offsets * sides).sum(axis=1) / np.maximum(lengths**2, TINY), 0, 1)
+    return bool((np.linalg.norm(offsets - along[:, None] * sides, axis=1) <= bulge * lengths + _SAME).any())
+
+
+class Traced(NamedTuple):
+    """A branch or a bifurcation curve: where it was started, its points, why it ends, and its polygon."""
+
+    start: Solution
+    solutions: list[Solution]
+    ends: tuple[str, str]
+    line: np.ndarray
+
+
+class Catalogue(list[Traced]):
+    """The branches, or the bifurcation curves, that have been found so far."""
+
+    def add(self, start: Solution, solutions: list[Solution], ends: tuple[str, str]) -> Traced:
+        self.append(Traced(start, solutions, ends, fingerprints(solutions)))
+        return self[-1]
+
+    def holds(self, solution: Solution, bulge: float = BULGE) -> bool:
+        here = fingerprint(solution)
+        return any(_group(known.start) == _group(solution) and lies_on(here, known.line, bulge) for known in self)
+
+
+def _group(solution: Solution) -> tuple[str, str, int | None]:
+    """Bifurcation curves may cross, so they are compared only with those of the same kind and period."""
+    return solution.kind, solution.problem.on, period_of(solution) if solution.kind else None

@@ -1,15 +1,35 @@
-"""The equations whose solutions are followed. The unknowns `u` always end with the free parameters."""
+"""The defining systems whose solutions are followed: equilibria, and cycles by multiple shooting.
+
+The unknowns `u` are the nodes, then the logarithm of the period if that is free, then the free parameters. There is one
+equation fewer than unknowns for each free parameter. With two, a test function may be added as one more equation, so
+that the solutions form a bifurcation curve. Residuals are scaled by the box.
+"""
 
 import abc
 import functools
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..solutions.equilibria import short_way
 from .family import Family
-from .testfunctions import critical, sign_of
+from .testfunctions import critical, test_function
+
+#: Keeps a logarithm or a quotient finite at zero, and is far below any number that matters.
+TINY = 1e-300
+#: A change of 3 in the logarithm of the period, which is twentyfold, counts as much as crossing the box.
+LOG_PERIOD_SCALE = 3.0
+#: A wild Newton iterate must not overflow the period, nor its square.
+_LARGEST_LOG_PERIOD = 300
+#: Newton's steps may stagnate at the first size where the equations hold an integrator's errors or a finite difference,
+#: and only at the second elsewhere.
+_ROUGH_ACCURACY, _FINE_ACCURACY = 1e-6, 1e-9
+#: The step of a forward difference is best near the square root of the function's error. That error is rounding, or
+#: for a flow's cycle the integrator's.
+_DIFFERENCE, _INTEGRATED_DIFFERENCE = 1e-8, 1e-6
+#: The direction of a shorter Newton step than this is rounding error.
+_NEGLIGIBLE_STEP = 1e-13
 
 
 class Evaluation(NamedTuple):
@@ -17,6 +37,10 @@ class Evaluation(NamedTuple):
     jacobian: np.ndarray
     #: Eigenvalues, or non-trivial multipliers.
     spectrum: np.ndarray
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in self)
 
 
 class Summary(NamedTuple):
@@ -28,7 +52,7 @@ class Summary(NamedTuple):
     clearance: float = 1
     middle: float = 0
     #: For a map, the trace of the Jacobian at each node.
-    slopes: Any = 0
+    slopes: np.ndarray | float = 0
 
 
 @dataclass(frozen=True)
@@ -40,21 +64,28 @@ class Problem(abc.ABC):
     #: Whether the spectrum holds multipliers, and how many points of the orbit are unknowns.
     discrete = True
     count = 1
+    #: What results call its solutions.
+    on = "cycle"
 
     @property
-    def timed(self) -> bool:
+    def size(self) -> int:
+        """The number of unknowns that the nodes take."""
+        return self.count * self.family.size
+
+    @property
+    def free_period(self) -> bool:
         """Whether the logarithm of a period is among the unknowns, after the nodes."""
         return self.discrete and self.family.orbits.autonomous
 
     @property
-    def error_scale(self) -> float:
-        """The Newton step that a solver's errors may leave. At a kink, a step that stops shrinking is no noise."""
+    def attainable_accuracy(self) -> float:
+        """The Newton step that a solver's errors may leave. At a kink, stagnation means that there is no root."""
         flow = self.family.orbits.flow
         smooth_cycle = self.discrete and flow is not None and not flow.surfaces
-        return 1e-6 if smooth_cycle or self.condition else 1e-9
+        return _ROUGH_ACCURACY if smooth_cycle or self.condition else _FINE_ACCURACY
 
     def nodes(self, u: np.ndarray) -> np.ndarray:
-        return u[: self.count * self.family.size].reshape(self.count, -1)
+        return u[: self.size].reshape(self.count, -1)
 
     def parameters(self, u: np.ndarray) -> np.ndarray:
         return u[-len(self.family.names) :]
@@ -62,13 +93,11 @@ class Problem(abc.ABC):
     @functools.cached_property
     def scale(self) -> np.ndarray:
         """The size of each unknown. A step of length 1 moves the whole orbit across the box."""
-        family = self.family
-        return np.concatenate(
-            [np.tile(family.scale * self.count**0.5, self.count), [3.0] * self.timed, family.high - family.low]
-        )
+        nodes = np.tile(self.family.scale * self.count**0.5, self.count)
+        return np.concatenate([nodes, [LOG_PERIOD_SCALE] * self.free_period, self.family.width])
 
     def growths(self, spectrum: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(abs(spectrum), 1e-300)) if self.discrete else spectrum.real
+        return np.log(np.maximum(abs(spectrum), TINY)) if self.discrete else spectrum.real
 
     def collapses(self, u: np.ndarray) -> dict[str, np.ndarray]:
         """What passes through zero when the orbit merges with a simpler one, by the words for that."""
@@ -82,31 +111,31 @@ class Problem(abc.ABC):
     def in_units(self, spectrum: np.ndarray) -> np.ndarray:
         return spectrum if self.discrete else spectrum / self.family.rate
 
-    def sign(self, kind: str, spectrum: np.ndarray) -> float:
-        return sign_of(kind, self.discrete, self.in_units(spectrum))
+    def test(self, kind: str, spectrum: np.ndarray) -> float:
+        return test_function(kind, self.discrete, self.in_units(spectrum))
 
-    def _test(self, here: Evaluation) -> float:
+    def _condition(self, here: Evaluation) -> float:
         if self.condition != "superstable":
-            return self.sign(self.condition, here.spectrum)
+            return self.test(self.condition, here.spectrum)
         # The slope at the first node alone. The product of all slopes also vanishes on the curves that cross this one.
         n = self.family.size
         return float(np.diag(here.jacobian[:n, :n]) @ self.family.scale) + n * (self.count == 1)
 
+    @np.errstate(all="ignore")
     def evaluate(self, u: np.ndarray) -> Evaluation:
+        """The equations and their Jacobian, with the `condition` last. They need not be finite."""
         here = self._evaluate(u)
-        if not self.condition or not all(np.isfinite(part).all() for part in here):
+        if not self.condition or not here.finite:
             return here
         # Newton's step lies in the span of the other equations' own step and the two directions that leave
         # them solved. So the test function is differenced along those three alone.
-        matrix, scale, value = (here.jacobian * self.scale, self.scale, self._test(here))
+        matrix, scale, value = (here.jacobian * self.scale, self.scale, self._condition(here))
         step = np.linalg.lstsq(matrix, here.residual)[0]
-        directions = [
-            *np.linalg.svd(matrix)[2][-2:],
-            *([step / np.linalg.norm(step)] if np.linalg.norm(step) > 1e-13 else []),
-        ]
-        shift, row = 1e-8 if self.family.orbits.discrete or not self.discrete else 1e-6, np.zeros(len(u))
+        length, row = np.linalg.norm(step), np.zeros(len(u))
+        directions = [*np.linalg.svd(matrix)[2][-2:], *([step / length] if length > _NEGLIGIBLE_STEP else [])]
+        shift = _DIFFERENCE if self.family.orbits.discrete or not self.discrete else _INTEGRATED_DIFFERENCE
         for direction in directions:
-            row += (self._test(self._evaluate(u + shift * direction * scale)) - value) / shift * direction / scale
+            row += (self._condition(self._evaluate(u + shift * direction * scale)) - value) / shift * direction / scale
         return Evaluation(np.append(here.residual, value), np.vstack([here.jacobian, row]), here.spectrum)
 
     def kinds(self) -> list[str]:
@@ -130,10 +159,10 @@ def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Rest(Problem):
+class EquilibriumProblem(Problem):
     """An equilibrium of a flow."""
 
-    discrete = False
+    discrete, on = False, "equilibrium"
 
     def _evaluate(self, u: np.ndarray) -> Evaluation:
         rate, jacobian = self.family.motion(u)
@@ -147,25 +176,24 @@ class Rest(Problem):
 
 
 @dataclass(frozen=True)
-class Loop(Problem):
-    """A periodic orbit by multiple shooting: each of `count` nodes must hop onto the next.
+class CycleProblem(Problem):
+    """A periodic orbit by multiple shooting: each of `count` nodes must be carried onto the next by its segment.
 
-    A map's hop is one step. An autonomous flow's is an equal share of the period, whose logarithm is one
-    more unknown. A driven flow hops `beats` periods of its drive, starting at `phase`.
+    A map's segment is one step. An autonomous flow's is an equal share of the period, whose logarithm is one
+    more unknown. A driven flow's is `beats` periods of its drive, starting at `phase`.
     """
 
     count: int = 1
     #: How many times its parent's period it has, for an orbit born by doubling; for a map, its period.
-    turns: int = 1
+    multiple: int = 1
     beats: float = 0
     phase: float = 0
 
     def span(self, u: np.ndarray) -> float:
-        return (
-            float(np.exp(np.clip(u[self.count * self.family.size], -300, 300))) / self.count
-            if self.timed
-            else self.beats
-        )
+        """The length of one segment."""
+        if not self.free_period:
+            return self.beats
+        return float(np.exp(np.clip(u[self.size], -_LARGEST_LOG_PERIOD, _LARGEST_LOG_PERIOD))) / self.count
 
     def _rows(self, u: np.ndarray, *more: float) -> np.ndarray:
         """Each node, followed by the parameters and more."""
@@ -179,7 +207,7 @@ class Loop(Problem):
             return family.motion(self._rows(u))
         span = self.span(u) * share
         ends, blocks = family.segment(self._rows(u, span), self.phase)
-        by_period = [blocks[..., -1:] * span] * self.timed
+        by_period = [blocks[..., -1:] * span] * self.free_period
         return ends, np.concatenate([blocks[..., :n], *by_period, blocks[..., n:-1]], axis=2)
 
     def _evaluate(self, u: np.ndarray) -> Evaluation:
@@ -193,20 +221,21 @@ class Loop(Problem):
             jacobian[rows, following : following + n] -= np.eye(n)
         jacobian /= np.tile(family.scale, m)[:, None]
         matrices = blocks[:, :, :n]
-        if self.timed:
-            # The velocity at each node is the derivative of the hop that ends there. No step may follow it.
+        if self.free_period:
+            # The velocity at each node is the derivative by the period of the segment that ends there.
+            # The phase condition is that Newton's step be orthogonal to these velocities.
             rates = np.roll(blocks[:, :, n], 1, axis=0)
             normal = np.zeros(len(u))
             normal[: m * n] = (rates / family.scale**2).ravel() / (np.linalg.norm(rates / family.scale) or 1)
             residual, jacobian = np.append(residual, 0), np.vstack([jacobian, normal])
-            matrices = np.array([_across(matrices[i], rates[i], rates[(i + 1) % m], family.scale) for i in range(m)])
-        product = np.eye(matrices.shape[1])
+            segments = zip(matrices, rates, np.roll(rates, -1, axis=0), strict=True)
+            matrices = np.array([_between_sections(matrix, a, b, family.scale) for matrix, a, b in segments])
+        monodromy = np.eye(matrices.shape[1])
         for matrix in matrices:
-            product = matrix @ product
-        spectrum = _eigenvalues(product)
-        return Evaluation(
-            residual, jacobian, spectrum[np.argsort(-abs(spectrum))][: len(spectrum) - family.orbits.redundant]
-        )
+            monodromy = matrix @ monodromy
+        spectrum = _eigenvalues(monodromy)
+        largest = np.argsort(-abs(spectrum))[: len(spectrum) - family.orbits.redundant]
+        return Evaluation(residual, jacobian, spectrum[largest])
 
     def summary(self, u: np.ndarray) -> Summary:
         family = self.family
@@ -218,31 +247,30 @@ class Loop(Problem):
         if not resets.sum():
             return Summary(values, period)
         before, after = (1 - last[resets > 0]).min(), first[resets > 0].min()
-        return Summary(
-            values, period, int(resets.sum()), min(before, after) / (before + after), ((after - before) / 2) % 1
-        )
+        clearance, middle = min(before, after) / (before + after), ((after - before) / 2) % 1
+        return Summary(values, period, int(resets.sum()), clearance, middle)
 
     def collapses(self, u: np.ndarray) -> dict[str, np.ndarray]:
-        family, nodes, found = self.family, self.nodes(u), {}
-        for factor in (q for q in range(2, self.turns + 1) if self.turns % q == 0 and all(q % d for d in range(2, q))):
-            gaps = short_way(nodes - np.roll(nodes, self.count // factor, axis=0), family.turns)
-            found[f"it merges with an orbit of 1/{factor} its period"] = gaps / family.scale
-        if self.timed and self.count > 1 and not family.orbits.resets:
-            found["it shrinks onto an equilibrium"] = (
-                short_way(nodes - np.roll(nodes, 1, axis=0), family.turns) / family.scale
-            )
-        return found
+        family, nodes = self.family, self.nodes(u)
+        primes = (q for q in range(2, self.multiple + 1) if self.multiple % q == 0 and all(q % d for d in range(2, q)))
+        shifts = {f"it merges with an orbit of 1/{q} its period": self.count // q for q in primes}
+        if self.free_period and self.count > 1 and not family.orbits.resets:
+            shifts["it shrinks onto an equilibrium"] = 1
+        return {why: short_way(nodes - np.roll(nodes, k, 0), family.turns) / family.scale for why, k in shifts.items()}
 
-    def moved_on(self, u: np.ndarray, direction: np.ndarray, share: float) -> tuple["Loop", np.ndarray, np.ndarray]:
-        """The same orbit, and a direction along its branch, with the nodes a share of a hop further on."""
-        size, rest = self.count * self.family.size, direction[self.count * self.family.size :]
+    def moved_on(self, u: np.ndarray, direction: np.ndarray, share: float) -> tuple[Self, np.ndarray, np.ndarray]:
+        """The same orbit, and a direction along its branch, with the nodes a share of a segment further on."""
+        rest = direction[self.size :]
         ends, blocks = self.segments(u, share)
         carried = [block @ np.concatenate([d, rest]) for block, d in zip(blocks, self.nodes(direction), strict=True)]
         problem = replace(self, phase=(self.phase + share * self.beats) % 1)
-        return problem, np.concatenate([*ends, u[size:]]), np.concatenate([*carried, rest])
+        return problem, np.concatenate([*ends, u[self.size :]]), np.concatenate([*carried, rest])
 
 
-def _across(matrix: np.ndarray, before: np.ndarray, after: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """A hop's Jacobian between sections, on each of which the fastest variable is held fixed."""
+def _between_sections(matrix: np.ndarray, before: np.ndarray, after: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A segment's Jacobian between Poincaré sections, on each of which the fastest variable is held fixed.
+
+    Their product is the monodromy matrix without its trivial multiplier, which could not be told from another 1.
+    """
     i, j = abs(before / scale).argmax(), abs(after / scale).argmax()
     return np.delete(np.delete(matrix - np.outer(after / (after[j] or 1), matrix[j]), j, axis=0), i, axis=1)

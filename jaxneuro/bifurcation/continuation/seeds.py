@@ -7,26 +7,28 @@ import xarray as xr
 from scipy import ndimage
 
 from . import starts
-from .arclength import SCOUTED
+from .arclength import LARGEST_COARSE_MULTIPLIER
 from .corrector import Solution
 from .family import Family
-from .problems import Loop
+from .identity import period_of
 
-#: The most regions of a scan that are used as seeds, for each value that marks them.
+#: The most regions of a scan that are used as seeds, for each value that marks them. The rest are mostly specks.
 _MOST_REGIONS = 8
-
-
-def period_of(solution: Solution) -> int | None:
-    loop = solution.problem
-    if not isinstance(loop, Loop) or loop.timed:
-        return None
-    return round(loop.count * (loop.beats or 1))
+#: A scan is thinned to at most this many cells a side, which bounds the cost of labelling its regions.
+_MOST_CELLS = 1500
+#: A region is seeded at its middle cell and, if it has more cells than this, near its first and its last too.
+_SMALL_REGION, _CELL_SHARES = 20, (0.5, 0.03, 0.97)
+#: The default seeds are a rank-1 lattice. Its generator is coprime to its size, so no two seeds share a row or a
+#: column. The offsets keep them off round values of the parameters, where models are often degenerate.
+_LATTICE_SIZE, _GENERATOR, _OFFSETS = 16, 5, (0.53, 0.47)
+#: Seeds are kept this share of the range inside it, since a run ends at once on an edge.
+_MARGIN = 1e-6
 
 
 def _places(family: Family, scan: xr.Dataset, periods: Sequence[int]) -> Iterator[np.ndarray]:
     """A few cells of each of the scan's largest regions."""
     counted = "locking_periods" if "locking_periods" in scan else "period" if family.orbits.discrete else ""
-    thin = scan.isel({dim: slice(None, None, 1 + scan.sizes[dim] // 1500) for dim in family.names})
+    thin = scan.isel({dim: slice(None, None, 1 + scan.sizes[dim] // _MOST_CELLS) for dim in family.names})
     for name in (name for name in (counted, "equilibria", "stable", "regime") if name in scan):
         values = thin[name].transpose(*family.names).values
         for value in periods if name == counted else np.unique(values[np.isfinite(values)]):
@@ -34,21 +36,21 @@ def _places(family: Family, scan: xr.Dataset, periods: Sequence[int]) -> Iterato
             sizes = np.bincount(regions.ravel())[1:]
             for region in np.argsort(-sizes)[:_MOST_REGIONS]:
                 cells = np.argwhere(regions == region + 1)
-                for cell in cells[(len(cells) * np.array([0.5, 0.03, 0.97][: 1 + 2 * (len(cells) > 20)])).astype(int)]:
+                for share in _CELL_SHARES if len(cells) > _SMALL_REGION else _CELL_SHARES[:1]:
+                    cell = cells[int(len(cells) * share)]
                     yield np.array([thin[dim].values[i] for dim, i in zip(family.names, cell, strict=True)])
 
 
 def seeds_in(family: Family, scan: xr.Dataset | None, periods: Sequence[int], cycles: bool) -> Iterator[Solution]:
-    orbits, width = family.orbits, family.high - family.low
-    # A lattice, tilted so that no two seeds share a line.
-    grid = [family.low + width * np.array([(i + 0.53) / 16, (5 * i % 16 + 0.47) / 16]) for i in range(16)]
+    """The equilibria and cycles at some cells of the scan, if there is one, and on a lattice."""
+    orbits, width = family.orbits, family.width
+    lattice = np.outer(np.arange(_LATTICE_SIZE), [1, _GENERATOR]) % _LATTICE_SIZE
+    grid = family.low + width * ((lattice + _OFFSETS) / _LATTICE_SIZE)
     for p in [*(() if scan is None else _places(family, scan, periods)), *grid]:
-        p = np.clip(p, family.low + 1e-6 * width, family.high - 1e-6 * width)
+        p = np.clip(p, family.low + _MARGIN * width, family.high - _MARGIN * width)
         searched = periods if orbits.discrete and any((p == q).all() for q in grid) else [1] * orbits.autonomous
-        solutions = [starts.from_points(family, trail, p) for period in searched for trail in family.census(p, period)]
-        solutions += [starts.from_simulation(family, p)] if cycles else []
-        for solution in filter(None, solutions):
-            if period_of(solution) in (None, *periods) and not (
-                orbits.discrete and abs(solution.spectrum).max() > SCOUTED
-            ):
+        solutions = [solution for period in searched for solution in starts.from_search(family, p, period)]
+        for solution in filter(None, [*solutions, starts.from_simulation(family, p) if cycles else None]):
+            too_unstable = orbits.discrete and abs(solution.spectrum).max() > LARGEST_COARSE_MULTIPLIER
+            if period_of(solution) in (None, *periods) and not too_unstable:
                 yield solution

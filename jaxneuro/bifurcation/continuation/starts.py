@@ -1,4 +1,8 @@
-"""First solutions of a branch: from a simulation, from a Hopf point, and from a doubling."""
+"""The first solution of a branch: from a search or a simulation, or by branch switching at a Hopf point or a doubling.
+
+To switch, the predictor leaves the parent along the critical eigenvector, and the corrector stays in the hyperplane
+normal to it, so that it cannot fall back onto the parent.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,86 +10,101 @@ from dataclasses import replace
 
 import numpy as np
 
-from .corrector import Solution, clear_of_resets, correct, pinned
+from ..solutions.orbits import OFF_RESET
+from .corrector import Solution, clear_of_resets, correct, correct_fixed, unit
 from .family import Family
-from .problems import Loop, Problem, Rest
+from .problems import CycleProblem, EquilibriumProblem
 from .testfunctions import critical
 
-#: The nodes of a smooth flow's cycle, and the most that doublings may raise them to.
-NODES, _MOST_NODES = 12, 48
+#: The nodes of a smooth flow's cycle, and the most that doublings may raise them to. More segments are each less
+#: sensitive to their start, but make the dense Jacobian dearer.
+_NODES, _MOST_NODES = 12, 48
+#: How far the corrector may move the points from a search, which are nearly right. A state with a guessed period gets
+#: further, and more iterations.
+_POINTS_REACH, _STATE_REACH, _STATE_ITERATIONS = 0.1, 0.3, 20
+#: Nodes that agree to this share of the box are one point, as far as the corrector can tell.
+_COLLAPSED = 1e-6
+#: The search with free parameters has so many random starts. Each is iterated a few times towards the attractor, and
+#: then gets only a few Gauss–Newton steps, since another start is cheaper than a slow one.
+_RANDOM_STARTS, _TRANSIENT_STEPS, _GAUSS_NEWTON_STEPS = 100, 10, 12
+#: It gives up at a residual of so many boxes, and hands over to the corrector at the second.
+_DIVERGED, _CONVERGED = 10, 1e-10
+#: A new branch is started this far from its parent: near enough for the linear predictor, and far enough for the
+#: equations not to be singular.
+SWITCH_DISTANCE = 1e-3
+#: After a failure the distance is quartered. The corrector gets more iterations than usual, as it is nearly singular,
+#: and a reach of at least this factor times the distance's square root, as the parameter may have far to move.
+_SWITCH_TRIES, _SWITCH_ITERATIONS, _SWITCH_REACH = 5, 14, 1e-3
 
 
-def from_points(family: Family, trail: np.ndarray, p: np.ndarray) -> Solution | None:
+def from_points(family: Family, points: np.ndarray, p: np.ndarray) -> Solution | None:
     """An equilibrium, or the orbit of a map, from its approximate points."""
-    problem: Problem = Loop(family, len(trail), len(trail)) if family.orbits.discrete else Rest(family)
-    return genuine(pinned(problem, np.concatenate([trail.ravel(), p]), reach=0.1))
+    count = len(points)
+    problem = CycleProblem(family, count, count) if family.orbits.discrete else EquilibriumProblem(family)
+    return unless_collapsed(correct_fixed(problem, np.concatenate([points.ravel(), p]), _POINTS_REACH))
 
 
-def genuine(solution: Solution | None) -> Solution | None:
+def from_search(family: Family, p: np.ndarray, period: int = 1) -> Iterator[Solution]:
+    """The equilibria, or the orbits of a map, that a search of the box finds."""
+    return filter(None, (from_points(family, points, p) for points in family.equilibria(p, period)))
+
+
+def unless_collapsed(solution: Solution | None) -> Solution | None:
     """The orbit, unless it is really an equilibrium or one of lower period."""
-    return (
-        None
-        if not solution or any(abs(gaps).max() < 1e-6 for gaps in solution.problem.collapses(solution.u).values())
-        else solution
-    )
+    gaps = solution.problem.collapses(solution.u).values() if solution else ()
+    return None if any(abs(gap).max() < _COLLAPSED for gap in gaps) else solution
 
 
-def from_anywhere(family: Family, period: int, tries: int) -> Iterator[Solution]:
+def from_anywhere(family: Family, period: int) -> Iterator[Solution]:
     """Orbits of a map, found with the parameters free to move. That reaches windows too narrow to hit by chance."""
-    loop, rng = Loop(family, period, period), np.random.default_rng(period)
-    places = rng.uniform(family.low, family.high, (tries, len(family.low)))
-    states = [family.centre + family.scale * rng.uniform(-0.5, 0.5, (tries, family.size))]
-    for _ in range(10 + period):
+    cycle, rng = CycleProblem(family, period, period), np.random.default_rng(period)
+    places = rng.uniform(family.low, family.high, (_RANDOM_STARTS, len(family.low)))
+    states = [family.centre + family.scale * rng.uniform(-0.5, 0.5, (_RANDOM_STARTS, family.size))]
+    for _ in range(_TRANSIENT_STEPS + period):
         states.append(family.motion(np.hstack([states[-1], places]))[0])
     for u in np.hstack([*states[-period:], places]):
-        for _ in range(12):
-            with np.errstate(all="ignore"):
-                here = loop.evaluate(u)
-            if not np.isfinite(here.jacobian).all() or not abs(here.residual).max() < 10:
+        for _ in range(_GAUSS_NEWTON_STEPS):
+            here, p = cycle.evaluate(u), cycle.parameters(u)
+            if not np.isfinite(here.jacobian).all() or not abs(here.residual).max() < _DIVERGED:
                 break
-            if abs(here.residual).max() < 1e-10:
-                p = loop.parameters(u)
-                solution = (
-                    from_points(family, loop.nodes(u), p) if ((family.low < p) & (p < family.high)).all() else None
-                )
-                yield from [solution] if solution else []
+            if abs(here.residual).max() < _CONVERGED:
+                within = ((family.low < p) & (p < family.high)).all()
+                if within and (solution := from_points(family, cycle.nodes(u), p)):
+                    yield solution
                 break
-            u = u - np.linalg.lstsq(here.jacobian * loop.scale, here.residual)[0] * loop.scale
+            u = u - np.linalg.lstsq(here.jacobian * cycle.scale, here.residual)[0] * cycle.scale
 
 
 def from_state(family: Family, x: np.ndarray, p: np.ndarray, period: float, time: float = 0) -> Solution | None:
     """The periodic orbit near a state, from a guess of its period."""
     orbits = family.orbits
     if orbits.discrete:
-        trail = [x]
+        points = [x]
         for _ in range(round(period) - 1):
-            trail.append(family.motion(np.concatenate([trail[-1], p]))[0])
-        return from_points(family, np.array(trail), p)
+            points.append(family.motion(np.concatenate([points[-1], p]))[0])
+        return from_points(family, np.array(points), p)
     if orbits.autonomous:
-        loop, rest = Loop(family, 1 if orbits.resets else NODES), np.concatenate([[math.log(period)], p])
+        cycle, rest = CycleProblem(family, 1 if orbits.resets else _NODES), np.concatenate([[math.log(period)], p])
     else:
-        unit = family.survey(np.concatenate([x, p, [1]]), 0)[-1]
-        loop, rest = Loop(family, beats=max(round(period / unit), 1), phase=time / unit % 1), p
-    u = np.concatenate([np.tile(x, loop.count), rest])
-    for i in range(1, loop.count):
-        loop.nodes(u)[i] = loop.segments(u)[0][i - 1]
+        drive = family.survey(np.concatenate([x, p, [1]]), 0)[-1]
+        cycle, rest = CycleProblem(family, beats=max(round(period / drive), 1), phase=time / drive % 1), p
+    u = np.concatenate([np.tile(x, cycle.count), rest])
+    for i in range(1, cycle.count):
+        cycle.nodes(u)[i] = cycle.segments(u)[0][i - 1]
     if orbits.kicked:  # the one time at which no kick can pass the node
-        loop, u, _ = loop.moved_on(u, 0 * u, (1 - loop.phase) / loop.beats)
-        loop = replace(loop, phase=0)
+        cycle, u, _ = cycle.moved_on(u, 0 * u, (1 - cycle.phase) / cycle.beats)
+        cycle = replace(cycle, phase=0)
     elif orbits.resets and np.isfinite(u).all():
-        loop, u, _ = loop.moved_on(u, 0 * u, loop.summary(u).middle or 0.37)
-    solution = genuine(pinned(loop, u, reach=0.3, most=20))
+        cycle, u, _ = cycle.moved_on(u, 0 * u, cycle.summary(u).middle or OFF_RESET)
+    solution = unless_collapsed(correct_fixed(cycle, u, _STATE_REACH, most=_STATE_ITERATIONS))
     return solution and clear_of_resets(solution)
 
 
 def from_simulation(family: Family, p: np.ndarray) -> Solution | None:
     """The cycle that `initial` leads to, if it leads to one."""
     run = family.settle(p)
-    return (
-        from_state(family, run["where"], p, float(run["period"]), float(run["when"]))
-        if np.isfinite(run["period"])
-        else None
-    )
+    period = float(run["period"])
+    return from_state(family, run["where"], p, period, float(run["when"])) if np.isfinite(period) else None
 
 
 def hopf_vectors(solution: Solution) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
@@ -99,31 +118,32 @@ def hopf_vectors(solution: Solution) -> tuple[float, np.ndarray, np.ndarray, np.
 
 
 def first_lyapunov_coefficient(solution: Solution) -> float:
-    """Negative at a supercritical Hopf point, positive at a subcritical one."""
-    omega, jacobian, q, p = hopf_vectors(solution)
+    """Negative at a supercritical Hopf point, positive at a subcritical one.
+
+    ℓ₁ = Re p·[C(q, q, q̄) − 2B(q, J⁻¹B(q, q̄)) + B(q̄, (2iω − J)⁻¹B(q, q))] / 2ω, where B and C are the field's second
+    and third derivatives. Here p is a row vector, so it is not conjugated.
+    """
+    family, (omega, jacobian, q, p) = solution.problem.family, hopf_vectors(solution)
 
     def form(order: int, *vectors: np.ndarray) -> np.ndarray:
         """The second or third derivative of the field, on complex vectors."""
         total = np.zeros(len(q), complex)
         for parts in np.ndindex(*[2] * order):
             real = [(v.real, v.imag)[part] for v, part in zip(vectors, parts, strict=True)]
-            total += 1j ** sum(parts) * solution.problem.family.bend(solution.u, *real, *real[: 3 - order])[order - 2]
+            total += 1j ** sum(parts) * family.multilinear(solution.u, *real, *real[: 3 - order])[order - 2]
         return total
 
     mean = np.linalg.solve(jacobian, form(2, q, q.conj()))
     harmonic = np.linalg.solve(2j * omega * np.eye(len(q)) - jacobian, form(2, q, q))
-    return float(
-        (p @ (form(3, q, q, q.conj()) - 2 * form(2, q, mean) + form(2, q.conj(), harmonic))).real / (2 * omega)
-    )
+    cubic = form(3, q, q, q.conj()) - 2 * form(2, q, mean) + form(2, q.conj(), harmonic)
+    return float((p @ cubic).real / (2 * omega))
 
 
-def _leave(loop: Loop, u: np.ndarray, shape: np.ndarray, distance: float) -> Solution | None:
-    direction = np.concatenate([shape.ravel(), np.zeros(len(u) - shape.size)]) / loop.scale
-    direction /= np.linalg.norm(direction)
-    for size in distance * 0.25 ** np.arange(5):
-        if solution := correct(
-            loop, u + size * direction * loop.scale, direction, reach=max(size, 1e-3 * size**0.5), most=14
-        ):
+def _switch(cycle: CycleProblem, u: np.ndarray, shape: np.ndarray, distance: float) -> Solution | None:
+    direction = unit(np.concatenate([shape.ravel(), np.zeros(len(u) - shape.size)]) / cycle.scale)
+    for size in distance * 0.25 ** np.arange(_SWITCH_TRIES):
+        reach = max(size, _SWITCH_REACH * size**0.5)
+        if solution := correct(cycle, u + size * direction * cycle.scale, direction, reach, _SWITCH_ITERATIONS):
             return solution
     return None
 
@@ -131,29 +151,25 @@ def _leave(loop: Loop, u: np.ndarray, shape: np.ndarray, distance: float) -> Sol
 def from_hopf(solution: Solution) -> Solution | None:
     """A small cycle beside a Hopf point, heading away from it."""
     omega, _, q, _ = hopf_vectors(solution)
-    loop = Loop(solution.problem.family, NODES)
-    u = np.concatenate(
-        [np.tile(solution.problem.nodes(solution.u)[0], NODES), [math.log(2 * math.pi / omega)], solution.parameters]
-    )
-    return _leave(loop, u, np.outer(np.exp(2j * np.pi * np.arange(NODES) / NODES), q).real, 1e-3)
+    cycle = CycleProblem(solution.problem.family, _NODES)
+    u = np.concatenate([np.tile(solution.nodes[0], _NODES), [math.log(2 * math.pi / omega)], solution.parameters])
+    return _switch(cycle, u, np.outer(np.exp(2j * np.pi * np.arange(_NODES) / _NODES), q).real, SWITCH_DISTANCE)
 
 
-def from_doubling(solution: Solution, distance: float = 1e-3) -> Solution | None:
+def from_doubling(solution: Solution, distance: float = SWITCH_DISTANCE) -> Solution | None:
     """An orbit of twice the period beside a doubling, heading away from it."""
     parent = solution.problem
-    assert isinstance(parent, Loop)
-    size, loop = parent.count * parent.family.size, replace(parent, count=2 * parent.count, turns=2 * parent.turns)
+    assert isinstance(parent, CycleProblem)
+    size, cycle = parent.size, replace(parent, count=2 * parent.count, multiple=2 * parent.multiple)
     u = np.concatenate([np.tile(solution.u[:size], 2), solution.u[size:]])
-    u[2 * size : 2 * size + loop.timed] += math.log(2)
-    # The perturbation that comes back reversed after one period.
-    n, matrix = (
-        parent.family.size,
-        parent.evaluate(solution.u).jacobian[:size, :size] * np.tile(parent.family.scale, parent.count),
-    )
+    u[2 * size : 2 * size + cycle.free_period] += math.log(2)
+    # The eigenvector of the multiplier −1 is the null vector of the shooting equations with an antiperiodic closure.
+    n, scale = parent.family.size, np.tile(parent.family.scale, parent.count)
+    matrix = parent.evaluate(solution.u).jacobian[:size, :size] * scale
     matrix[-n:, :n] += 2 * np.eye(n)
-    shape = np.linalg.svd(matrix)[2][-1] * np.tile(parent.family.scale, parent.count)
+    shape = np.linalg.svd(matrix)[2][-1] * scale
     shape = np.concatenate([shape, -shape]).reshape(-1, n)
-    if loop.timed and loop.count > _MOST_NODES and not loop.family.orbits.resets:
-        u, shape = np.concatenate([loop.nodes(u)[::2].ravel(), u[2 * size :]]), shape[::2]
-        loop = replace(loop, count=loop.count // 2)
-    return _leave(loop, u, shape, distance)
+    if cycle.free_period and cycle.count > _MOST_NODES and not cycle.family.orbits.resets:
+        u, shape = np.concatenate([cycle.nodes(u)[::2].ravel(), u[2 * size :]]), shape[::2]
+        cycle = replace(cycle, count=cycle.count // 2)
+    return _switch(cycle, u, shape, distance)

@@ -1,8 +1,15 @@
-"""Test functions: numbers that change sign at a bifurcation, from the eigenvalues or multipliers."""
+"""Test functions: numbers that change sign at a bifurcation, from the eigenvalues or multipliers.
+
+They are the usual products: ∏λ and ∏(λᵢ + λⱼ) for an equilibrium, ∏(μ ∓ 1) and ∏(μᵢμⱼ − 1) for a cycle. Those over
+pairs are determinants of bialternate products, and vanish at neutral saddles too, which `critical` tells apart.
+"""
 
 import itertools
 
 import numpy as np
+
+#: Rounding can split a double real eigenvalue into a complex pair, by about √ε of the spectrum's size.
+_LEAST_IMAGINARY = 1e-7
 
 
 def _product(factors: np.ndarray) -> float:
@@ -11,20 +18,20 @@ def _product(factors: np.ndarray) -> float:
     return float(np.prod(factors / sizes).real * sizes.min()) if len(factors) else 1.0
 
 
-def _pairs(spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    pairs = np.array(list(itertools.combinations(spectrum, 2)), complex).reshape(-1, 2)
-    return pairs[:, 0], pairs[:, 1]
+def _pairs(kind: str, spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first member of every pair, and the pair's factor in the Hopf or torus test function."""
+    a, b = np.array(list(itertools.combinations(spectrum, 2)), complex).reshape(-1, 2).T
+    return a, a + b if kind == "hopf" else a * b - 1
 
 
-def sign_of(kind: str, discrete: bool, spectrum: np.ndarray) -> float:
+def test_function(kind: str, discrete: bool, spectrum: np.ndarray) -> float:
     if kind in ("hopf", "torus"):
-        a, b = _pairs(spectrum)
-        return _product(a + b if kind == "hopf" else a * b - 1)
+        return _product(_pairs(kind, spectrum)[1])
     return _product(spectrum - {"fold": float(discrete), "doubling": -1, "superstable": 0}[kind])
 
 
 def critical(kind: str, spectrum: np.ndarray) -> complex | None:
     """The upper eigenvalue of the pair that crosses at a Hopf or torus point, or None if that pair is real."""
-    a, b = _pairs(spectrum)
-    value = a[abs(a + b if kind == "hopf" else a * b - 1).argmin()]
-    return complex(value.real, abs(value.imag)) if abs(value.imag) > 1e-7 * abs(spectrum).max() else None
+    members, factors = _pairs(kind, spectrum)
+    value = members[abs(factors).argmin()]
+    return complex(value.real, abs(value.imag)) if abs(value.imag) > _LEAST_IMAGINARY * abs(spectrum).max() else None

@@ -1,11 +1,15 @@
-"""All the equilibria in a box."""
+"""All the equilibria in a box, by Newton's method from many starts.
 
-from typing import Any
+Each root that is found is deflated for one more search beside it, which finds the partner that it has near a fold.
+"""
+
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ...analyses.calls import compiled
 from ...core import parameters
@@ -13,21 +17,25 @@ from ...core.errors import InputError, check_number
 from ...core.labels import label_for, title_for
 from ...core.model import check_domain
 from ...core.precision import using
+from ...dynamics.systems.system import System
 from ...numerics import newton
 from ...numerics.linear import jacobian, solver_for, stack, unstack
-from ...numerics.vectors import moved, real
-from .equilibrium import inside, spread_through
+from ...numerics.vectors import Vector, moved, real
+from .equilibrium import BESIDE_ROOT, inside, spread_through
 from .orbits import SEARCH_BOXES, Box, Orbits, checked_box
 from .stability import TYPES, descending, type_of
 
-#: Two roots are one if they agree to this share of the box.
-SAME = 1e-7
+#: Two roots are one if they agree to this share of the box, which is a hundred times Newton's tolerance. An orbit that
+#: comes within ten times that of its own start has a shorter period.
+_SAME, _RETURNED = 1e-7, 1e-6
+#: The iterations from a start anywhere in the box, whose steps are damped, and from one beside a root.
+_FAR_ITERATIONS, _NEAR_ITERATIONS = 80, 20
 
 
 class EquilibriumSearch:
     """The search, compiled once for any values of the model's numbers."""
 
-    def __init__(self, model: Any, box: Box | None, period: int, starts: int) -> None:
+    def __init__(self, model: System, box: Box | None, period: int, starts: int) -> None:
         check_number("period", period, whole=True)
         check_number("starts", starts, whole=True)
         self.orbits, self.period = Orbits(model), int(period)
@@ -39,68 +47,64 @@ class EquilibriumSearch:
         unboxed = self.unboxed = any(self.orbits.unboxed(box))
         self.turns = flat_turns(self.orbits)
 
-        def search(values: dict[str, Any], wide: Any) -> Any:
+        def search(values: dict[str, Array], wide: Array) -> tuple[Vector, Vector]:
             orbits = Orbits(parameters.assign(model, values))
             bounds, space = orbits.search_box(box, 0), orbits.space
 
-            def residual(x: Any) -> Any:
+            def residual(x: Vector) -> Vector:
                 return orbits.residual(x, self.period)
 
-            def report(x: Any, converged: Any) -> Any:
+            def report(x: Vector, converged: Array) -> Vector:
                 x = space.wrap(x)[0]
-                trail = (
-                    lax.scan(lambda y, _: (space.wrap(orbits.step(y))[0], stack(y)), x, length=self.period)[1]
-                    if period > 1
-                    else stack(x)[None]
-                )
+                if period > 1:
+                    points = lax.scan(lambda y, _: (space.wrap(orbits.step(y))[0], stack(y)), x, length=self.period)[1]
+                else:
+                    points = stack(x)[None]
                 matrix = jnp.array(jacobian(lambda y: orbits.motion(y, self.period), x))
-                return trail, matrix, converged & orbits.reachable(x) & inside(orbits, x, box)
+                return points, matrix, converged & orbits.reachable(x) & inside(orbits, x, box)
 
-            def attempt(number: Any) -> Any:
+            def attempt(number: Array) -> tuple[Vector, Vector]:
                 region = orbits.search_box(box, jnp.where(wide, SEARCH_BOXES - 1, number % 2))
                 start, reach = spread_through(region, number, int(starts)), region.widths if unboxed else None
-                x, converged = newton.solve(residual, start, bounds.widths, most=80, reach=reach)
+                x, converged = newton.solve(residual, start, bounds.widths, most=_FAR_ITERATIONS, reach=reach)
                 softest = solver_for(jacobian(residual, x), x)(bounds.widths)
                 if unboxed:
                     converged &= ((number % 2 == 0) & ~wide) | newton.is_isolated(residual, x, bounds.widths)
-                beside = moved(x, 1e-3 / newton.distance(softest, bounds.widths), softest)
-                partner = newton.solve(residual, beside, bounds.widths, [(x, converged)], most=20, reach=reach)
+                beside = moved(x, BESIDE_ROOT / newton.distance(softest, bounds.widths), softest)
+                partner = newton.solve(residual, beside, bounds.widths, [(x, converged)], _NEAR_ITERATIONS, reach=reach)
                 return report(x, converged), report(*partner)
 
             return lax.map(attempt, real(np.arange(starts)))
 
         self._search = compiled(search, values, np.False_)
 
-    def __call__(self, values: dict[str, Any]) -> list[tuple[np.ndarray, np.ndarray]]:
+    def __call__(self, values: Mapping[str, ArrayLike]) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each orbit's points, from its lowest on, and the matrix of its linearisation."""
         for wide in (np.False_, np.True_)[: 1 + self.unboxed]:
-            trails, matrices, good = (np.concatenate(pair) for pair in zip(*self._search(values, wide), strict=True))
+            orbits, matrices, good = (np.concatenate(pair) for pair in zip(*self._search(values, wide), strict=True))
             if good.any():
                 break
-        trails, matrices, found = trails[good], matrices[good], []
-        while len(trails):
-            gaps = abs(
-                short_way(trails - trails[0, 0], self.turns) / np.maximum(self.scale, abs(trails[0, 0]) * self.unboxed)
-            ).max(axis=2)
-            if not (gaps[0, 1:] < 10 * SAME).any():  # otherwise its least period is shorter
-                found.append((np.roll(trails[0], -trails[0, :, 0].argmin(), axis=0), matrices[0]))
-            other = gaps.min(axis=1) >= SAME
-            trails, matrices = trails[other], matrices[other]
+        orbits, matrices, found = orbits[good], matrices[good], []
+        while len(orbits):
+            scale = np.maximum(self.scale, abs(orbits[0, 0]) * self.unboxed)
+            gaps = abs(short_way(orbits - orbits[0, 0], self.turns) / scale).max(axis=2)
+            if not (gaps[0, 1:] < _RETURNED).any():
+                found.append((np.roll(orbits[0], -orbits[0, :, 0].argmin(), axis=0), matrices[0]))
+            other = gaps.min(axis=1) >= _SAME
+            orbits, matrices = orbits[other], matrices[other]
         return sorted(found, key=lambda orbit: tuple(orbit[0][0]))
 
 
 def flat_turns(orbits: Orbits) -> np.ndarray:
     """The full turn of each element of the state, or 0 if it is no angle."""
-    return np.concatenate(
-        [np.full(x.size, turn or 0.0) for x, turn in zip(orbits.space.initial, orbits.space.turns, strict=True)]
-    )
+    return np.repeat([float(turn or 0) for turn in orbits.space.turns], [x.size for x in orbits.space.initial])
 
 
 def short_way(difference: np.ndarray, turns: np.ndarray) -> np.ndarray:
     return difference - turns * np.round(difference / np.where(turns > 0, turns, 1))
 
 
-def equilibria(model: Any, box: Box | None = None, *, period: int = 1, starts: int = 1000) -> xr.Dataset:
+def equilibria(model: System, box: Box | None = None, *, period: int = 1, starts: int = 1000) -> xr.Dataset:
     """Every equilibrium of a flow, or fixed point of a map, along `equilibrium`, lowest first.
 
     Args:
@@ -113,12 +117,12 @@ def equilibria(model: Any, box: Box | None = None, *, period: int = 1, starts: i
     Many starts and deflation make a miss unlikely, not impossible. A continuum of equilibria is not found.
     """
     with using(64):
-        census = EquilibriumSearch(model, box, period, starts)
+        search = EquilibriumSearch(model, box, period, starts)
         check_domain(model)
-        found, orbits = census(parameters.numbers(model)), census.orbits
+        found, orbits = search(parameters.numbers(model)), search.orbits
         spectra = [descending(jnp.asarray(np.linalg.eigvals(matrix), complex), orbits.discrete) for _, matrix in found]
         kinds = np.array([TYPES[int(type_of(z, orbits.discrete))].replace("_", " ") for z in spectra], np.str_)
-        states = [unstack(trail[0], orbits.space.initial) for trail, _ in found]
+        states = [unstack(points[0], orbits.space.initial) for points, _ in found]
     size = orbits.space.dimension
     values = np.array(spectra, complex).reshape(-1, size)[:, : size - orbits.redundant]
     with np.errstate(divide="ignore"):

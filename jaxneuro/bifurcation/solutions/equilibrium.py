@@ -1,7 +1,11 @@
-"""The `Equilibrium` analysis."""
+"""The `Equilibrium` analysis: Newton's method from several starts, with deflation of the roots that are known.
 
-from collections.abc import Container, Iterable
-from typing import Any, NamedTuple
+The search is one loop over a fixed number of slots for roots, so that it can be traced and scanned. It has no
+derivative; the chosen root gets its own from the implicit function theorem.
+"""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,14 +16,14 @@ from ...analyses.analysis import Search, Variable
 from ...analyses.derivatives import Doubt, Qualified, doubt_if
 from ...core.errors import check_number, unknown
 from ...core.labels import label_for
-from ...core.model import domain_status
+from ...core.model import Model, domain_status
 from ...core.status import Status, conclude, fail
 from ...numerics import newton
 from ...numerics.eigen import eigenvalues, repeated
 from ...numerics.linear import jacobian, solver_for, unstack
 from ...numerics.vectors import Vector, choose, every, moved, real, some
 from .orbits import SEARCH_BOXES, Bounds, Box, Orbits, checked_box
-from .stability import TYPES, rates, type_of
+from .stability import STABLE_FOCUS, STABLE_NODE, TYPES, rates, type_of
 
 _WHICH = {
     "most-stable": "the most stable equilibrium",
@@ -27,10 +31,24 @@ _WHICH = {
     "highest": "the highest equilibrium",
     "nearest": "the equilibrium nearest the start",
 }
+#: The slots for roots. Each one lengthens the compiled search at every point of a scan.
 _MOST_FOUND = 6
+#: A root on the edge of a box counts as inside it, to this share of its width, which is Newton's tolerance.
+_EDGE_MARGIN = 1e-9
+#: A deflated search starts this share of the box from a root, along the direction in which the Jacobian is nearest to
+#: singular. The first root has no earlier one to aim between, so its second start is far off on the other side.
+BESIDE_ROOT, _OTHER_SIDE = 1e-3, -0.3
+#: The iterations from a start beside a root, where a partner is near or absent, and from one anywhere in the box.
+_NEAR_ITERATIONS, _FAR_ITERATIONS = 15, 40
+#: Later starts are shifted by multiples of 2 less the golden ratio, and so fall between the earlier ones.
+_GOLDEN_SHIFT = 0.382
+#: A flow that points into the box has an odd number of equilibria, so an even count earns so many rounds of starts.
+_ROUNDS_IF_EVEN = 6
+
+T = TypeVar("T")
 
 
-def spread_through(bounds: Bounds, number: Any, count: int) -> Vector:
+def spread_through(bounds: Bounds, number: Array, count: int) -> Vector:
     """Start `number` of `count`: even along the first variable, and a Kronecker sequence along the others."""
     size = sum(x.size for x in bounds.low)
     strides = np.concatenate([[1 / count], np.sqrt(np.arange(2, size + 1) * np.pi) % 1])
@@ -40,7 +58,7 @@ def spread_through(bounds: Bounds, number: Any, count: int) -> Vector:
 
 def inside(orbits: Orbits, x: Vector, box: Box) -> Array:
     parts = dict(zip(orbits.space.names, x, strict=True))
-    margins = {name: 1e-9 * (high - low) for name, (low, high) in box.items()}
+    margins = {name: _EDGE_MARGIN * (high - low) for name, (low, high) in box.items()}
     return every(
         [jnp.array(True), *((parts[n] >= a - margins[n]) & (parts[n] <= b + margins[n]) for n, (a, b) in box.items())]
     )
@@ -50,6 +68,21 @@ class _Found(NamedTuple):
     roots: tuple[Vector, ...]
     number: Array
     tries: Array
+
+
+def _start_near_root(orbits: Orbits, roots: tuple[Vector, ...], turn: Array, scale: Vector) -> tuple[Array, Vector]:
+    """The number of the root whose turn it is, and a start near it.
+
+    Each root has two turns. A start beside it finds the partner that it has near a fold, and one half way to the root
+    before it finds the saddle between them.
+    """
+    parent, root, earlier = jnp.floor(turn / 2), roots[0], roots[0]
+    for i in range(1, _MOST_FOUND):
+        root, earlier = choose(parent == i, (roots[i], roots[i - 1]), (root, earlier))
+    softest = solver_for(jacobian(orbits.residual, root), root)(scale)
+    beside = moved(root, jnp.where(turn == 1, _OTHER_SIDE, BESIDE_ROOT) / newton.distance(softest, scale), softest)
+    between = (turn > 2 * parent) & (parent > 0)
+    return parent, choose(between, moved(root, 0.5, orbits.space.difference(earlier, root)), beside)
 
 
 class Equilibrium(Search):
@@ -70,7 +103,7 @@ class Equilibrium(Search):
     """
 
     which: str = eqx.field(static=True)
-    box: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    box: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
     starts: int = eqx.field(static=True)
 
     def __init__(self, which: str = "most-stable", box: Box | None = None, starts: int = 6) -> None:
@@ -79,15 +112,13 @@ class Equilibrium(Search):
         check_number("starts", starts, zero=True, whole=True)
         self.which, self.box, self.starts = which, tuple(dict(box or {}).items()), int(starts)
 
-    def variables(self, model: Any) -> dict[str, Variable]:
+    def variables(self, model: Model) -> dict[str, Variable]:
         orbits, whose = Orbits(model), _WHICH[self.which]
         orbits.need_equilibria()
         checked_box(orbits.space, dict(self.box))
         own = {
             "stable": Variable(f"stability of {whose}", flags=("unstable", "stable")),
-            "growth": Variable(
-                f"growth rate of {whose}", units=model.time_unit and f"per {model.time_unit}", style="signed"
-            ),
+            "growth": growth_variable(orbits, f"growth rate of {whose}"),
             "type": Variable(f"type of {whose}", flags=TYPES),
             "equilibria": Variable("equilibria found", style="count"),
         }
@@ -100,30 +131,19 @@ class Equilibrium(Search):
         starts = self.starts * (2 if unboxed else 1)
 
         def attempt(found: _Found) -> _Found:
-            # After the spread starts come two for each root: one beside it finds the partner that it has near
-            # a fold, and one half way to the root before it finds the saddle between them.
             turn = found.tries - starts - 1
-            parent, root, earlier = jnp.floor(turn / 2), found.roots[0], found.roots[0]
-            for i in range(1, _MOST_FOUND):
-                root, earlier = choose(parent == i, (found.roots[i], found.roots[i - 1]), (root, earlier))
-            softest = solver_for(jacobian(orbits.residual, root), root)(scale)
-            beside = moved(root, jnp.where(turn == 1, -0.3, 1e-3) / newton.distance(softest, scale), softest)
-            beside = choose(
-                (turn > 2 * parent) & (parent > 0), moved(root, 0.5, space.difference(earlier, root)), beside
-            )
+            parent, beside = _start_near_root(orbits, found.roots, turn, scale)
             near_root = (turn >= 0) & (parent < found.number)
-            number = found.tries - 1 + jnp.maximum(turn + 1, 0) * 0.382  # later rounds fall between the first
+            number = found.tries - 1 + jnp.maximum(turn + 1, 0) * _GOLDEN_SHIFT
             which = jnp.where((turn >= 0) & (found.number == 0), SEARCH_BOXES - 1, found.tries % 2)
             region = orbits.search_box(box, which)
-            start = spread_through(
-                region, jnp.where(turn < 0, jnp.floor(number / 2), number) if unboxed else number, each
-            )
+            number = jnp.where(turn < 0, jnp.floor(number / 2), number) if unboxed else number
+            start = spread_through(region, number, each)
             start = choose(found.tries == 0, space.initial, start)
             avoid = [(root, near_root & (i < found.number)) for i, root in enumerate(found.roots)]
-            start, most = choose(near_root, beside, start), jnp.where(near_root, 15, 40)
-            x, converged = newton.solve(
-                orbits.residual, start, scale, avoid, most, reach=region.widths if unboxed else None
-            )
+            start, most = choose(near_root, beside, start), jnp.where(near_root, _NEAR_ITERATIONS, _FAR_ITERATIONS)
+            reach = region.widths if unboxed else None
+            x, converged = newton.solve(orbits.residual, start, scale, avoid, most, reach=reach)
             if unboxed:
                 converged &= (found.tries == 0) | newton.is_isolated(orbits.residual, x, scale)
             x = space.wrap(x)[0]
@@ -136,15 +156,13 @@ class Equilibrium(Search):
             return lax.stop_gradient(_Found(roots, found.number + new, found.tries + 1))
 
         def going(found: _Found) -> Array:
-            # A flow that points into the box has an odd number of equilibria, so an even count earns more starts.
-            rounds = jnp.where(found.number > 0, jnp.where(found.number % 2 == 0, 6, 1), 1 + unboxed)
+            rounds = jnp.where(found.number > 0, jnp.where(found.number % 2 == 0, _ROUNDS_IF_EVEN, 1), 1 + unboxed)
             return (found.tries <= rounds * starts + 2 * found.number) & (found.number < _MOST_FOUND)
 
-        return lax.while_loop(
-            going, attempt, lax.stop_gradient(_Found((space.initial,) * _MOST_FOUND, real(0), real(0)))
-        )
+        nothing = _Found((space.initial,) * _MOST_FOUND, real(0), real(0))
+        return lax.while_loop(going, attempt, lax.stop_gradient(nothing))
 
-    def qualified(self, model: Any) -> Qualified:
+    def qualified(self, model: Model) -> Qualified:
         orbits = Orbits(model)
         bounds = orbits.search_box(dict(self.box), 0)
         found = self._search(orbits, bounds)
@@ -157,19 +175,15 @@ class Equilibrium(Search):
             values = eigenvalues(orbits.balanced(jacobian(orbits.motion, x)))
             away = newton.distance(orbits.space.difference(x, orbits.space.initial), bounds.widths)
             first = x[0].ravel()[0]
-            rank = {
-                "most-stable": rates(values, orbits.discrete).max(),
-                "lowest": first,
-                "highest": -first,
-                "nearest": away,
-            }
-            return choose((i == 0) | (rank[self.which] < best[0]), (rank[self.which], x, values), best)
+            growth = rates(values, orbits.discrete).max()
+            rank = {"most-stable": growth, "lowest": first, "highest": -first, "nearest": away}[self.which]
+            return choose((i == 0) | (rank < best[0]), (rank, x, values), best)
 
         blank = jnp.zeros(orbits.space.dimension, complex)
         _, x, values = lax.fori_loop(0, found.number.astype(int), consider, (real(0), found.roots[0], blank))
         growth, kind = rates(values, orbits.discrete).max(), type_of(values, orbits.discrete)
         status = fail(domain_status(model), (found.number == 0) | jnp.isnan(growth), Status.NOT_CONVERGED)
-        stable = real((kind == 1) | (kind == 2))
+        stable = real((kind == STABLE_NODE) | (kind == STABLE_FOCUS))
         own = {"stable": stable, "growth": growth, "type": kind, "equilibria": found.number}
         doubt = doubt_if(newton.is_singular(orbits.residual, x, bounds.widths), Doubt.BIFURCATION)
         leading = jnp.argmax(rates(values, orbits.discrete))
@@ -178,7 +192,7 @@ class Equilibrium(Search):
         return conclude(own | state, status), doubts
 
 
-def named_state(orbits: Orbits, parts: Iterable[Any], taken: Container[str]) -> dict[str, Any]:
+def named_state(orbits: Orbits, parts: Iterable[T], taken: Collection[str]) -> dict[str, T]:
     """A variable that has the name of a result, such as `type`, gets `_state` added."""
     return dict(zip(orbits.space.output_names(taken), parts, strict=True))
 
@@ -186,3 +200,7 @@ def named_state(orbits: Orbits, parts: Iterable[Any], taken: Container[str]) -> 
 def state_variables(orbits: Orbits, taken: dict[str, Variable], where: str, smooth: bool = True) -> dict[str, Variable]:
     described = (Variable(f"{label_for(orbits.model, name)} {where}", smooth=smooth) for name in orbits.space.names)
     return named_state(orbits, described, taken)
+
+
+def growth_variable(orbits: Orbits, name: str) -> Variable:
+    return Variable(name, units=orbits.model.time_unit and f"per {orbits.model.time_unit}", style="signed")

@@ -1,4 +1,4 @@
-"""A map or a flow as the functions that the searches need: its fixed-point residual, and a hop along an orbit."""
+"""A map or a flow as the functions that the searches need: its fixed-point residual, and a shooting segment."""
 
 import functools
 from collections.abc import Mapping
@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...core.aliases import Real
 from ...core.errors import InputError, unknown
+from ...core.model import Model
 from ...core.parameters import name_of
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.sections import Poincare
@@ -22,20 +24,28 @@ from ...numerics.linear import Matrix
 from ...numerics.vectors import Vector, every, real
 
 Box = Mapping[str, tuple[float, float]]
-#: A stretch is stepped as part of a run that is between these many times as long.
+#: The solver's defaults depend on the length of the run. A segment counts as part of one that is between these many
+#: times as long, so that they suit its own time scale.
 _LEAST_HORIZON, _GREATEST_HORIZON = 20, 1e4
 #: The boxes of a search over the sizes. The second is for a start that is small beside the equilibria, and the last for
 #: a search that has found none.
 _WIDENINGS = (1, 50, 5e4)
 SEARCH_BOXES = len(_WIDENINGS)
+#: The solver's tolerance in float64 and in float32, a hundredth of Newton's so that its errors do not stall that
+#: method. So tight a tolerance needs many steps.
+_RTOL_DOUBLE, _RTOL_SINGLE, _MAX_STEPS = 1e-11, 1e-6, 200_000
+#: A whole period takes at least so many steps, so that a smooth stretch does not carry one over a brief event.
+STEPS_PER_PERIOD = 32
+#: A start often lies on a reset, where the orbit is not smooth. It is moved on by this share of the period, which is no
+#: simple fraction, so that it does not land on another of several evenly spaced resets.
+OFF_RESET = 0.37
 
 
 def precise(solving: Solving) -> Solving:
     """A search needs tighter steps than a simulation does."""
-    tight = None if solving.dt or solving.rtol else 1e-11 if jnp.result_type(float) == jnp.float64 else 1e-6
-    return Solving(
-        solving.solver or "dop853", solving.dt, solving.rtol or tight, solving.atol, solving.max_steps or 200_000
-    )
+    tight = _RTOL_DOUBLE if jnp.result_type(float) == jnp.float64 else _RTOL_SINGLE
+    rtol = solving.rtol or (None if solving.dt else tight)
+    return Solving(solving.solver or "dop853", solving.dt, rtol, solving.atol, solving.max_steps or _MAX_STEPS)
 
 
 class Bounds(NamedTuple):
@@ -57,7 +67,7 @@ def checked_box(space: Space, box: Box | None) -> dict[str, tuple[float, float]]
 
 
 class Orbits:
-    def __init__(self, model: Any, solving: Solving = Solving(), scales: Scales | None = None) -> None:  # noqa: B008
+    def __init__(self, model: Model, solving: Solving = Solving(), scales: Scales | None = None) -> None:  # noqa: B008
         """`scales` spares working them out again for a model that differs only a little from another."""
         if not isinstance(model, Map | Flow):
             raise InputError(f"{name_of(model)} is neither a map nor a flow, so it has no equilibria or cycles")
@@ -67,7 +77,7 @@ class Orbits:
             self.flow = FlowStepper(model, precise(solving), model.defaults.duration, scales=scales)
         self._stepper = self.flow or make_stepper(model, solving, 1)  # a map refuses the settings of a solver
         #: The period of a flow's drive, if it has one.
-        self.drive: Any = self.flow.drive if self.flow else None
+        self.drive = self.flow.drive if self.flow else None
         self.autonomous = bool(self.flow and self.flow.neutral)
         self.resets = self.flow.equations.resets if self.flow else []
         self.kicked = bool(self.flow and self.flow.equations.kicks)
@@ -90,8 +100,8 @@ class Orbits:
         """
         known, ends = {**self.model.box, **checked_box(self.space, box)}, []
         for i, (name, x, turn) in enumerate(zip(self.space.names, self.space.initial, self.space.turns, strict=True)):
-            low: Any
-            high: Any
+            low: Real | None
+            high: Real | None
             if name in known or turn:
                 low, high = known.get(name, (0, turn))
             else:
@@ -101,7 +111,7 @@ class Orbits:
             ends.append((jnp.broadcast_to(real(low), x.shape), jnp.broadcast_to(real(high), x.shape)))
         return Bounds(*zip(*ends, strict=True))
 
-    def search_box(self, box: Box | None, number: Any) -> Bounds:
+    def search_box(self, box: Box | None, number: int | Array) -> Bounds:
         """One of the boxes of a search: that of each variable's own size, or a wider one."""
         if not any(self.unboxed(box)):
             return self.bounds(box)
@@ -118,12 +128,13 @@ class Orbits:
             return matrix * each[None] / each[:, None]
         return [[a * (each[j] / each[i]) for j, a in enumerate(row)] for i, row in enumerate(matrix)]
 
-    def rate(self, t: Any, x: Vector) -> Vector:
+    def rate(self, t: Real, x: Vector) -> Vector:
         assert self.flow
         return self.flow.velocity(real(t), x)
 
     def step(self, x: Vector) -> Vector:
-        return self.space.unpack(self.model.step(self.space.pack(x)), "step")  # type: ignore[union-attr]
+        assert isinstance(self.model, Map)
+        return self.space.unpack(self.model.step(self.space.pack(x)), "step")
 
     def motion(self, x: Vector, period: int = 1) -> Vector:
         """The field of a flow, or the image under `period` steps of a map."""
@@ -147,16 +158,15 @@ class Orbits:
         guards = self.flow.equations.guards(()) if self.flow else []
         return every([jnp.asarray(self.model.admits(self.space.pack(x))), *(guard(real(0), x) < 0 for guard in guards)])
 
-    def stepper_for(self, span: Any, longest: Any) -> FlowStepper:
-        """For stretches of about `span`. The model's own duration says nothing of its time scale if it is far off."""
+    def stepper_for(self, span: Any, longest: Real | None) -> FlowStepper:
+        """For segments of about `span`. The model's own duration says nothing of its time scale if it is far off."""
         assert self.flow
         span = lax.stop_gradient(jnp.where(span > 0, real(span), 1))
         horizon = jnp.clip(self.flow.control.horizon, _LEAST_HORIZON * span, _GREATEST_HORIZON * span)
         return self.flow.with_numbers(horizon=horizon).with_longest_step(longest)
 
-    def segment(self, x: Vector, t: Any, span: Any, longest: Any = None) -> Vector:
+    def segment(self, x: Vector, t: Real, span: Any, longest: Real | None = None) -> Vector:
         """The state of a flow `span` after it was x at the time t, with its angles unreduced. NaN if it fails."""
-        assert self.flow
         stepper = self.stepper_for(span, longest)
         start = stepper.start(x, t)
         end = stepper.run_to(start, start.clock.after(span))

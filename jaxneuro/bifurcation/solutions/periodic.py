@@ -1,6 +1,8 @@
-"""The `PeriodicOrbit` analysis: shooting at one point."""
+"""The `PeriodicOrbit` analysis: single shooting at one point.
 
-from typing import Any
+For an autonomous flow the period is one more unknown, and the phase condition keeps the state on the hyperplane through
+the guess that is normal to the flow. The multipliers are the eigenvalues of the monodromy matrix.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from jax import Array, lax
 from ...analyses.analysis import Search, Variable
 from ...analyses.derivatives import Doubt, Qualified, doubt_if, frozen
 from ...core.errors import InputError, check_number
-from ...core.model import domain_status
+from ...core.model import Model, domain_status
 from ...core.parameters import name_of
 from ...core.status import Status, conclude, fail
 from ...dynamics.systems.system import Solving
@@ -20,9 +22,25 @@ from ...numerics import newton
 from ...numerics.eigen import eigenvalues, repeated
 from ...numerics.linear import Looping, as_rows, jacobian, stack, unstack
 from ...numerics.vectors import Vector, dot, minus, real
-from .equilibrium import named_state, state_variables
-from .orbits import Orbits
+from .equilibrium import growth_variable, named_state, state_variables
+from .orbits import OFF_RESET, STEPS_PER_PERIOD, Orbits
 from .stability import descending, rates
+
+#: The run only has to bring the orbit within reach of Newton's method, so it may close loosely.
+_SETTLING_TOLERANCE = 1e-4
+#: Each iteration integrates a whole period, so there are fewer than usual.
+_ITERATIONS = 30
+#: A cycle may be far smaller than the box. Its circumference over this, about half its radius, bounds Newton's steps,
+#: within these shares of the box.
+_STEPS_AROUND, _LEAST_REACH, _MOST_REACH = 12, 1e-3, 0.5
+#: An orbit that returns early, to within so many Newton tolerances, has a shorter period. An autonomous flow's period
+#: could have any divisor and each costs an integration, so only those up to this are tried.
+_RETURN_TOLERANCES, _MOST_PARTS = 100, 7
+#: At a fold a multiplier of 1 is found only to about the square root of the tolerance. A multiplier that is
+#: this many times nearer to 1 than that puts the derivatives in doubt.
+_FOLD_DIVISOR = 3
+#: A single multiplier has no larger one to swamp it, so it is doubted only near the underflow of float32.
+_LEAST_MULTIPLIER = 1e-30
 
 
 class Ending(Measure):
@@ -37,7 +55,8 @@ class Ending(Measure):
 
 def settling(solving: Solving, transient: float | None = None, duration: float | None = None) -> Observe:
     """The run that supplies a first guess."""
-    return Observe(Period(tolerance=1e-4), Ending(), transient=transient, duration=duration, solver=solving.solver)
+    period = Period(tolerance=_SETTLING_TOLERANCE)
+    return Observe(period, Ending(), transient=transient, duration=duration, solver=solving.solver)
 
 
 class PeriodicOrbit(Search):
@@ -64,87 +83,48 @@ class PeriodicOrbit(Search):
     solving: Solving = eqx.field(static=True)
 
     def __init__(
-        self, period: float | None = None, *, transient: float | None = None, duration: float | None = None,
-        solver: str | None = None, dt: float | None = None, rtol: float | None = None, atol: float | None = None,
+        self,
+        period: float | None = None,
+        *,
+        transient: float | None = None,
+        duration: float | None = None,
+        solver: str | None = None,
+        dt: float | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
         max_steps: int | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         check_number("period", period)
         if period is not None and (transient is not None or duration is not None):
             raise InputError("with a period, the search starts at `initial`, so it takes no transient or duration")
         self.period, self.transient, self.duration = period, transient, duration
         self.solving = Solving(solver, dt, rtol, atol, max_steps)
 
-    def variables(self, model: Any) -> dict[str, Variable]:
+    def variables(self, model: Model) -> dict[str, Variable]:
         orbits = Orbits(model, self.solving)
         need_cycles(orbits)
         check_number("the period of a map", self.period if orbits.discrete else None, whole=True)
+        in_time = Variable("period", "T", orbits.model.time_unit)
         own = {
-            "period": Variable("period", units="steps", style="count")
-            if orbits.discrete
-            else Variable("period", "T", model.time_unit),
+            "period": Variable("period", units="steps", style="count") if orbits.discrete else in_time,
             "stable": Variable("stability of the orbit", flags=("unstable", "stable")),
-            "growth": Variable("growth rate", units=model.time_unit and f"per {model.time_unit}", style="signed"),
+            "growth": growth_variable(orbits, "growth rate"),
             "multiplier_real": Variable("multiplier, real part", dims=("multiplier",), style="signed"),
             "multiplier_imag": Variable("multiplier, imaginary part", dims=("multiplier",), style="signed"),
         }
         return own | state_variables(orbits, own, "on the orbit", smooth=False)
 
-    def qualified(self, model: Any) -> Qualified:
+    def qualified(self, model: Model) -> Qualified:
         orbits = Orbits(model, self.solving)
         space, scale, status = orbits.space, orbits.bounds().widths, domain_status(model)
         x, t, period = space.initial, real(0), real(self.period or 1)
         if self.period is None:
             run = settling(self.solving, self.transient, self.duration).values(frozen(model))
             x, t, period, status = unstack(run["where"], x), run["when"], run["period"], run["status"].astype(int)
-        beats = None if orbits.drive is None else lax.stop_gradient(jnp.maximum(jnp.round(period / orbits.drive), 1))
-        phase = real(0) if orbits.drive is None else lax.stop_gradient(t / orbits.drive % 1)
-
-        def advance(x: Vector, period: Array, phase: Array, share: float = 1) -> Vector:
-            if orbits.discrete:
-                return lax.fori_loop(0, jnp.nan_to_num(period * share).astype(int), lambda _, x: orbits.step(x), x)
-            return orbits.segment(x, 0 if beats is None else phase * orbits.drive, period * share, period / 32)
-
-        period = period if beats is None else beats * orbits.drive
-        if orbits.resets:  # a start often lies on the reset itself, where the orbit is not smooth
-            x = lax.stop_gradient(advance(x, period, phase, 0.37))
-            phase = phase if beats is None else (phase + 0.37 * beats) % 1
-        if orbits.autonomous:
-            anchor = lax.stop_gradient(x)
-            normal = lax.stop_gradient(tuple(f / s**2 for f, s in zip(orbits.rate(0, x), scale, strict=True)))
-
-            def residual(u: Vector) -> Vector:
-                return (
-                    *space.difference(advance(u[:-1], u[-1], phase), u[:-1]),
-                    dot(normal, minus(u[:-1], anchor)) * u[-1],
-                )
-
-            guess, widths = (*x, period), (*scale, period / 2)
-            # No step is longer than about half the radius of the cycle, which may be far smaller than the box.
-            longest = jnp.clip(newton.distance(orbits.rate(0, x), scale) * period / 12, 1e-3, 0.5)
-        else:
-
-            def residual(u: Vector) -> Vector:
-                return space.difference(advance(u, period, phase), u)
-
-            guess, widths, longest = x, scale, real(0.5)
-        shot = Looping(residual)
-        root, converged = newton.solve(shot, guess, lax.stop_gradient(widths), most=30, longest=longest)
-        root = newton.polish(shot, root)
-        x, period = (root[:-1], root[-1]) if orbits.autonomous else (root, period)
-
-        def returns_early(i: Array, early: Array) -> Array:
-            parts = 2 + i
-            divides = orbits.autonomous | ((period if beats is None else beats) % parts == 0)
-            gap = newton.distance(space.difference(advance(x, period / parts, phase), x), scale)
-            return early | (divides & (gap < 100 * newton.tolerance()))
-
-        most_parts = 7 if orbits.autonomous else jnp.nan_to_num(period if beats is None else beats).astype(int)
-        converged &= ~lax.fori_loop(0, most_parts - 1, returns_early, jnp.array(False))
-        matrix: Any = jnp.array(jacobian(Looping(lambda x: advance(x, period, phase)), x))
-        if orbits.autonomous:  # taking the flow's own direction out leaves a zero in place of the trivial 1
-            rate, weights = stack(orbits.rate(0, x)), stack(scale) ** -2
-            matrix -= jnp.outer(rate, (rate * weights) @ matrix) / (rate @ (rate * weights))
-        matrix = orbits.balanced(matrix)
+        shooting = _Shooting(orbits, scale, x, t, period)
+        x, period, converged = shooting.solve()
+        converged &= ~shooting.returns_early(x, period)
+        matrix = jnp.asarray(orbits.balanced(shooting.monodromy(x, period)))
         values = descending(eigenvalues(as_rows(matrix)), discrete=True)
         count, twins = space.dimension - (orbits.autonomous or orbits.redundant), repeated(values)
         values = values[:count]
@@ -152,12 +132,79 @@ class PeriodicOrbit(Search):
         own = {"period": period, "stable": real(growth < 0), "growth": growth}
         own |= {"multiplier_real": values.real, "multiplier_imag": values.imag}
         state = named_state(orbits, space.wrap(x)[0], own)
-        doubt = doubt_if((abs(values - 1) < newton.tolerance() ** 0.5 / 3).any(), Doubt.BIFURCATION)
-        blurred = abs(values) < (newton.tolerance() * abs(matrix).max() if space.dimension > 1 else 1e-30)
+        doubt = doubt_if((abs(values - 1) < newton.tolerance() ** 0.5 / _FOLD_DIVISOR).any(), Doubt.BIFURCATION)
+        blurred = abs(values) < (newton.tolerance() * abs(matrix).max() if space.dimension > 1 else _LEAST_MULTIPLIER)
         each = doubt_if(twins[:count], Doubt.BIFURCATION, doubt_if(blurred, Doubt.NOT_CONVERGED, doubt))
         small = jnp.where(blurred, doubt, each)  # a multiplier that is lost in rounding barely moves
         doubts = {"period": doubt, "growth": each[:1].sum(), "multiplier_real": small, "multiplier_imag": small}
         return conclude(own | state, fail(status, ~converged | jnp.isnan(growth), Status.NOT_CONVERGED)), doubts
+
+
+class _Shooting:
+    """The shooting problem from a guess of the state `x` at the time `t`, and of the period."""
+
+    def __init__(self, orbits: Orbits, scale: Vector, x: Vector, t: Array, period: Array) -> None:
+        self.orbits, self.scale, drive = orbits, scale, orbits.drive
+        #: For a driven flow, the period and the starting time in periods of the drive.
+        self.beats = None if drive is None else lax.stop_gradient(jnp.maximum(jnp.round(period / drive), 1))
+        self.phase = real(0) if drive is None else lax.stop_gradient(t / drive % 1)
+        self.x, self.period = x, period if self.beats is None or drive is None else self.beats * drive
+        if orbits.resets:
+            self.x = lax.stop_gradient(self.advance(x, self.period, OFF_RESET))
+            self.phase = self.phase if self.beats is None else (self.phase + OFF_RESET * self.beats) % 1
+
+    def advance(self, x: Vector, period: Array, share: float = 1) -> Vector:
+        orbits = self.orbits
+        if orbits.discrete:
+            return lax.fori_loop(0, jnp.nan_to_num(period * share).astype(int), lambda _, x: orbits.step(x), x)
+        t = 0 if orbits.drive is None else self.phase * orbits.drive
+        return orbits.segment(x, t, period * share, period / STEPS_PER_PERIOD)
+
+    def solve(self) -> tuple[Vector, Array, Array]:
+        """A state on the orbit, its period, and whether Newton's method converged."""
+        orbits, scale, x, period = self.orbits, self.scale, self.x, self.period
+        if orbits.autonomous:
+            anchor = lax.stop_gradient(x)
+            normal = lax.stop_gradient(tuple(f / s**2 for f, s in zip(orbits.rate(0, x), scale, strict=True)))
+
+            def residual(u: Vector) -> Vector:
+                gap = orbits.space.difference(self.advance(u[:-1], u[-1]), u[:-1])
+                return *gap, dot(normal, minus(u[:-1], anchor)) * u[-1]
+
+            guess, widths = (*x, period), (*scale, period / 2)
+            circumference = newton.distance(orbits.rate(0, x), scale) * period
+            longest = jnp.clip(circumference / _STEPS_AROUND, _LEAST_REACH, _MOST_REACH)
+        else:
+
+            def residual(u: Vector) -> Vector:
+                return orbits.space.difference(self.advance(u, period), u)
+
+            guess, widths, longest = x, scale, real(_MOST_REACH)
+        shot = Looping(residual)
+        root, converged = newton.solve(shot, guess, lax.stop_gradient(widths), most=_ITERATIONS, longest=longest)
+        root = newton.polish(shot, root)
+        return (root[:-1], root[-1], converged) if orbits.autonomous else (root, period, converged)
+
+    def returns_early(self, x: Vector, period: Array) -> Array:
+        """Whether the orbit closes after a whole fraction of the period, as an equilibrium does too."""
+        orbits, whole = self.orbits, period if self.beats is None else self.beats
+
+        def check(i: Array, early: Array) -> Array:
+            parts = 2 + i
+            divides = orbits.autonomous | (whole % parts == 0)
+            gap = newton.distance(orbits.space.difference(self.advance(x, period / parts), x), self.scale)
+            return early | (divides & (gap < _RETURN_TOLERANCES * newton.tolerance()))
+
+        most_parts = _MOST_PARTS if orbits.autonomous else jnp.nan_to_num(whole).astype(int)
+        return lax.fori_loop(0, most_parts - 1, check, jnp.array(False))
+
+    def monodromy(self, x: Vector, period: Array) -> Array:
+        """An autonomous flow's own direction is projected out, which leaves a zero in place of the trivial 1."""
+        matrix = jnp.array(jacobian(Looping(lambda x: self.advance(x, period)), x))
+        if self.orbits.autonomous:
+            rate, weights = stack(self.orbits.rate(0, x)), stack(self.scale) ** -2
+            matrix -= jnp.outer(rate, (rate * weights) @ matrix) / (rate @ (rate * weights))
+        return matrix
 
 
 def need_cycles(orbits: Orbits) -> None:
