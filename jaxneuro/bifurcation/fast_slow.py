@@ -27,7 +27,7 @@ _CLEARLY_STABLE = -1e-6
 _NULLCLINE_TOLERANCE, _NULLCLINE_ITERATIONS = 1e-13, 50
 #: The points at which knees are sought across the box, and equilibria along a branch. A closer pair is missed.
 _KNEE_GRID, _BRANCH_GRID = 201, 100
-#: Knees and landing points are found to rounding. The quadrature asks for a hundred times less than the nullcline has.
+#: Knees and landing points are found to rounding. The quadrature's tolerance stays above the nullcline's error.
 _ROOT_TOLERANCE, _QUADRATURE_TOLERANCE = 1e-15, 1e-11
 #: These leave 6e-14 of the range, which is finer than the default tolerance of the solver resolves.
 _CANARD_BISECTIONS = 44

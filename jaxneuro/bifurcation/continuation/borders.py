@@ -18,7 +18,8 @@ _MOST_STRAY, _SHRINK = 0.1, 3
 #: How far to either side the border is sought, in steps. The deeper tries get round a corner.
 _DEPTHS = (0.5, 4, 16)
 #: Near grazing an orbit moves as the square root of the parameters, so the corrector's reach is a multiple of that,
-#: up to a limit that keeps it off other orbits. About half the tries fail, so each gets few iterations.
+#: up to a limit that keeps it off other orbits. Failures are routine in a bisection, so each try gets
+#: few iterations.
 _REACH_FACTOR, _LONGEST_REACH, _ITERATIONS = 20, 0.15, 8
 #: The bisection ends at a gap far below the shortest step. A failure may only mean a poor guess, so the gap grows
 #: again after a success, and more tries are allowed than halving alone would need.

@@ -12,7 +12,7 @@ from .corrector import Solution
 from .family import Family
 from .identity import period_of
 
-#: The most regions of a scan that are used as seeds, for each value that marks them. The rest are mostly specks.
+#: The most regions of a scan that are used as seeds, for each value that marks them. Each costs a search.
 _MOST_REGIONS = 8
 #: A scan is thinned to at most this many cells a side, which bounds the cost of labelling its regions.
 _MOST_CELLS = 1500

@@ -30,8 +30,8 @@ from .stability import descending, rates
 _SETTLING_TOLERANCE = 1e-4
 #: Each iteration integrates a whole period, so there are fewer than usual.
 _ITERATIONS = 30
-#: A cycle may be far smaller than the box. Its circumference over this, about half its radius, bounds Newton's steps,
-#: within these shares of the box.
+#: A cycle may be far smaller than the box. Newton's steps are bounded by a twelfth of its circumference, which is about
+#: half its radius. That bound is clipped to these shares of the box.
 _STEPS_AROUND, _LEAST_REACH, _MOST_REACH = 12, 1e-3, 0.5
 #: An orbit that returns early, to within so many Newton tolerances, has a shorter period. An autonomous flow's period
 #: could have any divisor and each costs an integration, so only those up to this are tried.
