@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,17 +12,18 @@ from . import staging
 from .compiling import Program, Staged
 from .cuda import DriverError
 from .fused import Unsupported
+from .jaxprs import ClosedJaxpr
 from .machine import Machine
+from .runs import Arrays
 from .trial import THREAD_SLOWDOWN, differing, timed, trial_points, tried
 
-Arrays = list[np.ndarray]
 _log = logging.getLogger("jaxneuro")
 
 
 class Batches:
     """A traced function of one point, and what has been compiled from it."""
 
-    def __init__(self, traced: Any) -> None:
+    def __init__(self, traced: ClosedJaxpr) -> None:
         self.traced, self._double = traced, is_double()
         self._staged: dict[tuple[bool, ...], Staged | None] = {}
         #: By which inputs vary: whether the card has given the CPU's bits, once it has been tried.

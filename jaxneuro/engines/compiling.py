@@ -6,25 +6,32 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ..core.compilation import Cache, lowered_for_cpu
 from . import fused, kernels, staging
 from .cuda import CudaKernel
+from .jaxprs import ClosedJaxpr, as_function, specs_of
 from .machine import Machine
+from .runs import Run
 from .single import compiled
-from .subgrids import Remembering, Run
+from .subgrids import Remembering
 from .xla import Batched, batch_size
 
 ENGINES = ("auto", "fused", "xla")
-#: The steps between two questions whether to go on, for XLA on an accelerator.
+#: XLA on an accelerator returns to the host to test a loop's condition, so it takes this many steps between tests.
 _BURST = 16
 #: The most that a first stage hands to the second at a time: what a CPU's cache holds, and what fills an accelerator.
 _CPU_HANDED_BYTES, _DEVICE_HANDED_BYTES = 2**23, 2**28
 #: An accelerator that does not say how much memory it has is taken to have this.
 _USUAL_MEMORY = 2**32
+#: The second stage is given at least so many points at a time, however large, to keep all lanes and cores busy.
+_FEWEST_HANDED = 256
+#: Two chunks are in flight at once, and half of a device's memory is left spare.
+_MEMORY_MARGIN = 4
 _kernels = Cache()
 Kernel = fused.Native | CudaKernel | Batched
 
@@ -62,7 +69,7 @@ class Program:
 
     engine: str
     machine: Machine
-    once: Callable[..., Sequence[Any]]
+    once: Callable[..., Sequence[ArrayLike]]
     #: One kernel, or two if the first needs only the scanned inputs `chosen`. The second then takes `handed_points`.
     kernels: list[Kernel]
     chosen: list[int]
@@ -83,7 +90,7 @@ class Program:
         """The operations that its kernels hand to XLA, each with whether it lies in a loop."""
         return [one for kernel in self.kernels if isinstance(kernel, fused.Native) for one in kernel.called_back]
 
-    def bind(self, fixed: Sequence[Any]) -> Bound:
+    def bind(self, fixed: Sequence[ArrayLike]) -> Bound:
         """Does the work that all points share."""
         shared = [np.asarray(x) for x in (*fixed, *self.once(*fixed))]
         return Bound(self.kernels, self.chosen, self.handed_points, shared)
@@ -97,7 +104,7 @@ def burst_for(engine: str, machine: Machine) -> int:
 class Staged:
     """A traced function whose first `fixed` inputs are shared, in the stages that are compiled separately."""
 
-    def __init__(self, traced: Any, fixed: int) -> None:
+    def __init__(self, traced: ClosedJaxpr, fixed: int) -> None:
         self._first, rest = staging.split(traced, range(fixed))
         self.shared = shared = fixed + len(self._first.out_avals)
         scalars = all(not aval.shape for aval in rest.in_avals[shared:])
@@ -111,29 +118,21 @@ class Staged:
         self._programs = Cache()
 
     @functools.cached_property
-    def _once(self) -> Callable[..., Sequence[Any]]:
+    def _once(self) -> Callable[..., Sequence[ArrayLike]]:
         if not (first := self._first).out_avals:
             return lambda *args: ()
-        return compiled(staging.as_function(first), *staging.specs_of(first), may_call_back=False)
+        return compiled(as_function(first), *specs_of(first), may_call_back=False)
 
     def fitting(self, machine: Machine, stage: int = -1) -> int:
-        """The points that `xla` can hold on the accelerators: two chunks are in flight, and half is left spare."""
-        needed = 4 * staging.working_bytes(self.stages[stage], self.shared)
+        """The points that `xla` can hold on the accelerators."""
+        needed = _MEMORY_MARGIN * staging.working_bytes(self.stages[stage], self.shared)
         return machine.devices * max((machine.memory or _USUAL_MEMORY) // needed, 1)
 
     def program(self, engine: str, machine: Machine, most: int, shape: Sequence[int], flush: bool = False) -> Program:
         """For chunks of at most `most` points of a grid of this shape. `fused` may raise `Unsupported`."""
 
         def make() -> Program | fused.Unsupported:
-            on_cpu, handed, sizes = machine.platform == "cpu", most, [most]
-            if self.chosen:
-                room = _CPU_HANDED_BYTES if on_cpu else _DEVICE_HANDED_BYTES * machine.devices
-                each = sum(aval.size * aval.dtype.itemsize + 1 for aval in self.stages[0].out_avals)
-                handed = max(room // each, 256)
-                handed = handed if on_cpu else math.ceil(most / math.ceil(most / handed))  # equal calls need no padding
-                sizes = [min(most, math.prod(shape[i] for i in self.chosen)), min(most, handed)]
-            if engine == "xla" and not on_cpu:
-                sizes[0] = min(sizes[0], self.fitting(machine, 0)) if self.chosen else most
+            handed, sizes = self._sizes(engine, machine, most, shape)
             try:
                 made = [self._kernel(i, engine, machine, size, flush) for i, size in enumerate(sizes)]
             except fused.Unsupported as reason:
@@ -145,16 +144,27 @@ class Staged:
             raise fused.Unsupported(*program.args)
         return program
 
+    def _sizes(self, engine: str, machine: Machine, most: int, shape: Sequence[int]) -> tuple[int, list[int]]:
+        """How many points the last stage is handed at a time, and the most that each stage is compiled for."""
+        if not self.chosen:
+            return most, [most]
+        on_cpu = machine.platform == "cpu"
+        room = _CPU_HANDED_BYTES if on_cpu else _DEVICE_HANDED_BYTES * machine.devices
+        each = sum(aval.size * aval.dtype.itemsize + 1 for aval in self.stages[0].out_avals)
+        handed = max(room // each, _FEWEST_HANDED)
+        handed = handed if on_cpu else math.ceil(most / math.ceil(most / handed))  # equal calls need no padding
+        first = min(most, math.prod(shape[i] for i in self.chosen))
+        if engine == "xla" and not on_cpu:
+            first = min(first, self.fitting(machine, 0))
+        return handed, [first, min(most, handed)]
+
     def _kernel(self, number: int, engine: str, machine: Machine, most: int, flush: bool) -> Kernel:
         stage, function = self.stages[number], self._translations[number]
-        specs = staging.specs_of(stage)
-        varying = tuple(i >= self.shared for i in range(len(specs)))
+        varying = tuple(i >= self.shared for i in range(len(stage.in_avals)))
         key = (engine, machine, function.digest if _is_whole(function) else object(), varying)
         if engine == "xla":
             size = batch_size(most, machine)
-            return _kernels.fetch(
-                (key, size), lambda: Batched(staging.as_function(stage), specs, varying, size, machine)
-            )
+            return _kernels.fetch((key, size), lambda: Batched(stage, varying, size, machine))
         if isinstance(function, fused.Unsupported):
             raise function
         if machine.platform == "cuda":
@@ -164,7 +174,7 @@ class Staged:
         return kernels.for_cpu(function, varying, most)
 
 
-def _translated(stage: Any) -> fused.Translation | fused.Unsupported:
+def _translated(stage: ClosedJaxpr) -> fused.Translation | fused.Unsupported:
     try:
         return fused.translate(stage)
     except fused.Unsupported as reason:
@@ -172,13 +182,14 @@ def _translated(stage: Any) -> fused.Translation | fused.Unsupported:
 
 
 def _is_whole(function: fused.Translation | fused.Unsupported) -> TypeGuard[fused.Translation]:
+    """Whether it was translated with no callback, so that its digest covers all that it computes."""
     return isinstance(function, fused.Translation) and not function.callbacks
 
 
-def _digest(stage: Any, function: fused.Translation | fused.Unsupported) -> str:
+def _digest(stage: ClosedJaxpr, function: fused.Translation | fused.Unsupported) -> str:
     if _is_whole(function):
         return function.digest
-    text = lowered_for_cpu(staging.as_function(stage), *staging.specs_of(stage)).as_text()
+    text = lowered_for_cpu(as_function(stage), *specs_of(stage)).as_text()
     # A callback is known to the text only by a number, which differs from one process to the next.
     text = re.sub(r"(?m)^.*custom_call.*callback.*$", "", text)
     tables = (np.asarray(x).tobytes() for x in stage.consts if isinstance(x.dtype, np.dtype))  # not always in the text

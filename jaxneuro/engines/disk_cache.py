@@ -22,7 +22,10 @@ VARIABLE = "JAXNEURO_CACHE"
 #: Several hundred kernels of the usual size. Those that were used longest ago go first.
 _MOST_BYTES = 2**28
 _ENTRY, _UNFINISHED = ".kernel", ".partial"
+#: An entry begins with its SHA-256 checksum.
 _DIGEST_BYTES = 32
+#: The bits of a file's mode that let its group, or anyone, write to it.
+_OTHERS_WRITE = 0o022
 
 
 def folder() -> Path | None:
@@ -33,12 +36,12 @@ def folder() -> Path | None:
         path = (Path(setting).expanduser() if setting else platformdirs.user_cache_path("jaxneuro")) / "kernels"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         return path if _is_private(path.stat()) else None
-    except (OSError, RuntimeError):  # the second, if there is no home folder
+    except (OSError, RuntimeError):  # RuntimeError means that there is no home folder
         return None
 
 
 def _is_private(status: os.stat_result) -> bool:
-    return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+    return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & _OTHERS_WRITE)
 
 
 def _compiler() -> tuple[str, ...]:
@@ -64,7 +67,7 @@ def fetch(key: tuple[object, ...], make: Callable[[], T]) -> T:
 def store(key: tuple[object, ...], value: object) -> None:
     if place := folder():
         with suppress(OSError):
-            _write(place / _name(key), zlib.compress(pickle.dumps(value), 1))
+            _write(place / _name(key), zlib.compress(pickle.dumps(value), zlib.Z_BEST_SPEED))
             _trim(place)
 
 

@@ -8,62 +8,66 @@ not do, the operation is spelled out for XLA: in `jax.export`, inside our own pr
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from ..core.compilation import inlined, is_inlined
-from . import staging
 from .batches import Batches
+from .jaxprs import ClosedJaxpr, as_function, specs_of
+from .runs import Arrays
 
+_Spec = ShapedArray | jax.ShapeDtypeStruct
+_Packed = TypeVar("_Packed", Array, np.ndarray)
 _call = core.Primitive("jaxneuro_kernel")
 _call.multiple_results = True
 #: The platforms whose programs may hand a batch to the fused engine. Any other keeps it, through XLA.
 _PLATFORMS = {"cpu", "cuda"}
 
 
-def embed(traced: Any) -> Callable[..., Sequence[Any]]:
+def embed(traced: ClosedJaxpr) -> Callable[..., Sequence[Array]]:
     """The traced function, to be called with arrays or tracers."""
     outer = [const for const in traced.consts if isinstance(const, jax.core.Tracer)]
     if traced.effects or any(jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended) for x in outer):
-        return staging.as_function(traced)
+        return as_function(traced)
     if outer:  # what it has captured from the user's trace becomes its first inputs
 
-        def opened(*args: Any) -> Sequence[Any]:
+        def opened(*args: Array) -> Sequence[Array]:
             given = iter(args)
             consts = [next(given) if isinstance(const, jax.core.Tracer) else const for const in traced.consts]
             return jax.core.eval_jaxpr(traced.jaxpr, consts, *given)
 
         specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in outer]
-        return functools.partial(embed(jax.make_jaxpr(opened)(*specs, *staging.specs_of(traced))), *outer)
+        return functools.partial(embed(jax.make_jaxpr(opened)(*specs, *specs_of(traced))), *outer)
     batches = Batches(traced)
     return lambda *args: _call.bind(*args, batches=batches, varying=(False,) * len(args), rank=0)
 
 
-def _batch_shape(args: Sequence[Any], varying: Sequence[bool], rank: int) -> tuple[int, ...]:
+def _batch_shape(args: Sequence[Array | ShapedArray], varying: Sequence[bool], rank: int) -> tuple[int, ...]:
     return next((arg.shape[:rank] for arg, own in zip(args, varying, strict=True) if own), ())
 
 
-def _spelled_out(*args: Any, batches: Batches, varying: tuple[bool, ...], rank: int) -> Sequence[Any]:
-    function = staging.as_function(batches.traced)
+def _spelled_out(*args: Array, batches: Batches, varying: tuple[bool, ...], rank: int) -> Sequence[Array]:
+    function = as_function(batches.traced)
     for _ in range(rank):
         function = jax.vmap(function, [0 if own else None for own in varying])
     return function(*args)
 
 
 @_call.def_abstract_eval
-def _shapes(*args: Any, batches: Batches, varying: tuple[bool, ...], rank: int) -> list[Any]:
+def _shapes(*args: ShapedArray, batches: Batches, varying: tuple[bool, ...], rank: int) -> list[ShapedArray]:
     batch = _batch_shape(args, varying, rank)
-    return [jax.core.ShapedArray(batch + out.shape, out.dtype, out.weak_type) for out in batches.traced.out_avals]
+    return [ShapedArray(batch + out.shape, out.dtype, out.weak_type) for out in batches.traced.out_avals]
 
 
 @_call.def_impl
-def _run(*args: Any, batches: Batches, varying: tuple[bool, ...], rank: int) -> Sequence[Any]:
+def _run(*args: Array, batches: Batches, varying: tuple[bool, ...], rank: int) -> Sequence[Array]:
     """Outside `jit`."""
     batch = _batch_shape(args, varying, rank)
     if run := jax.export.default_export_platform() in _PLATFORMS and batches.runner(varying, batch):
@@ -73,8 +77,9 @@ def _run(*args: Any, batches: Batches, varying: tuple[bool, ...], rank: int) -> 
 
 
 def _with_axis(
-    args: Sequence[Any], axes: Sequence[int | None], *, batches: Batches, varying: tuple[bool, ...], rank: int
-) -> tuple[Sequence[Any], list[int]]:
+    args: Sequence[Array], axes: Sequence[int | None], *, batches: Batches, varying: tuple[bool, ...], rank: int
+) -> tuple[Sequence[Array], list[int]]:
+    """The rule for `vmap`: the new axis goes first, and an operand that has any batch axis is given all of them."""
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     moved = [arg[None] if axis is None else jnp.moveaxis(arg, axis, 0) for arg, axis in zip(args, axes, strict=True)]
     batch = (size, *_batch_shape(moved, varying, rank + 1)[1:])
@@ -87,29 +92,35 @@ def _with_axis(
     return results, [0] * len(results)
 
 
-def _derivative(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> tuple[Sequence[Any], Sequence[Any]]:
-    """A search has a rule of its own, which is embedded in turn. This one serves other analyses, and higher orders."""
+def _derivative(
+    primals: Sequence[Array], tangents: Sequence[Array], **params: Any
+) -> tuple[Sequence[Array], Sequence[Array]]:
+    """Differentiates the spelled-out function.
+
+    A search, such as one for a cycle, has a rule of its own, which is embedded in turn. This one serves the other
+    analyses, and higher orders.
+    """
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
-    def function(*changed: Any) -> Sequence[Any]:
+    def function(*changed: Array) -> Sequence[Array]:
         given = dict(zip(moving, changed, strict=True))
         return _spelled_out(*(given.get(i, x) for i, x in enumerate(primals)), **params)
 
     return jax.jvp(function, [primals[i] for i in moving], [tangents[i] for i in moving])
 
 
-def _lower(context: Any, *operands: Any, batches: Batches, varying: tuple[bool, ...], rank: int) -> Any:
+def _lower(context: Any, *operands: object, batches: Batches, varying: tuple[bool, ...], rank: int) -> Any:
     module, batch = context.module_context, _batch_shape(context.avals_in, varying, rank)
     may_call = not is_inlined() and not module.lowering_parameters.for_export and set(module.platforms) <= _PLATFORMS
     if run := may_call and batches.runner(varying, batch):
-        function: Callable[..., Sequence[Any]] = functools.partial(_call_back, run, context.avals_out)
+        function: Callable[..., Sequence[Array]] = functools.partial(_call_back, run, context.avals_out)
     else:
         function = functools.partial(_spelled_out, batches=batches, varying=varying, rank=rank)
     with inlined():
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
-def _call_back(run: Callable[[list[np.ndarray]], list[np.ndarray]], results: Sequence[Any], *args: Array) -> list[Any]:
+def _call_back(run: Callable[[Arrays], Arrays], results: Sequence[ShapedArray], *args: Array) -> list[Array]:
     """Arrays travel as bytes. XLA's thread does not see `with jax.enable_x64()`, so JAX would round floats there."""
     specs = [jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args]
 
@@ -117,16 +128,15 @@ def _call_back(run: Callable[[list[np.ndarray]], list[np.ndarray]], results: Seq
         return np.concatenate([np.ravel(x).view(np.uint8) for x in run(_unpacked(np.asarray(packed), specs))])
 
     packed = jnp.concatenate([jnp.zeros(0, np.uint8), *(arg.ravel().view(np.uint8) for arg in args)])
-    return _unpacked(
-        jax.pure_callback(host, jax.ShapeDtypeStruct((sum(map(_bytes, results)),), np.uint8), packed), results
-    )
+    answer = jax.ShapeDtypeStruct((sum(map(_bytes, results)),), np.uint8)
+    return _unpacked(jax.pure_callback(host, answer, packed), results)
 
 
-def _bytes(spec: Any) -> int:
+def _bytes(spec: _Spec) -> int:
     return math.prod(spec.shape) * spec.dtype.itemsize
 
 
-def _unpacked(packed: Any, specs: Sequence[Any]) -> list[Any]:
+def _unpacked(packed: _Packed, specs: Sequence[_Spec]) -> list[_Packed]:
     ends = np.cumsum([_bytes(spec) for spec in specs])
     return [packed[end - _bytes(s) : end].view(s.dtype).reshape(s.shape) for end, s in zip(ends, specs, strict=True)]
 

@@ -11,7 +11,8 @@ from .fused.lowering import Source
 from .fused.target import Target
 
 VARIABLE, _WHEN = "JAXNEURO_OPTIMISE", ("now", "later")
-#: More points than this outlast a draft, unless their kernel is so small that it is quickly optimised anyway.
+#: A scan of more points is optimised at once. It would use up a draft's allowance of work, unless its kernel is so
+#: small that optimising is quick anyway.
 _MOST_FOR_DRAFT = 1024
 _kernels = Cache()
 

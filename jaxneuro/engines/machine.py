@@ -13,6 +13,7 @@ import jax
 from . import cuda
 from .fused import cores
 
+#: NVIDIA's PCI vendor number, and the PCI class of display controllers.
 _NVIDIA, _DISPLAY = "0x10de", "0x03"
 #: About what a large card runs at once.
 _USUAL_THREADS = 2**16
@@ -57,7 +58,7 @@ class Machine:
 
     @property
     def threads(self) -> int:
-        """So many fill its accelerators."""
+        """The number of threads that keeps all its accelerators busy."""
         return self.devices * (self.card.threads if self.card else _USUAL_THREADS)
 
     def __str__(self) -> str:

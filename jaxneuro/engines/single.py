@@ -1,11 +1,12 @@
 """The fused compiler for one point, which compiles and runs a long loop several times faster than XLA."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
+from ..core.aliases import PyTree
 from ..core.compilation import compiling, explained, inlined, with_xla
 from . import fused, kernels
 
@@ -14,7 +15,7 @@ T = TypeVar("T")
 
 @compiling
 @inlined()
-def compiled(function: Callable[..., T], *args: Any, may_call_back: bool = True) -> Callable[..., T]:
+def compiled(function: Callable[..., T], *args: PyTree, may_call_back: bool = True) -> Callable[..., T]:
     """A function of one point, compiled for arguments like these.
 
     An operation that our own compiler lacks goes to XLA: alone if it `may_call_back`, or else with all the rest.
@@ -24,7 +25,7 @@ def compiled(function: Callable[..., T], *args: Any, may_call_back: bool = True)
     return _fused(traced, may_call_back) or with_xla(traced.lower())
 
 
-def _fused(traced: jax.stages.Traced, may_call_back: bool) -> Callable[..., Any] | None:
+def _fused(traced: jax.stages.Traced, may_call_back: bool) -> Callable[..., PyTree] | None:
     """The function as a Python function of arrays, or None if the engine cannot compile it."""
     try:
         function = fused.translate(traced.jaxpr)
@@ -35,7 +36,7 @@ def _fused(traced: jax.stages.Traced, may_call_back: bool) -> Callable[..., Any]
         return None
     tree = jax.tree.structure(traced.out_info)
 
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         outputs = kernel([np.asarray(arg) for arg in jax.tree.leaves(args)], 1)
         return jax.tree.unflatten(tree, [output[0, ...] for output in outputs])
 

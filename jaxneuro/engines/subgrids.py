@@ -2,14 +2,16 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-#: (scanned values, number of points, progress) -> outputs
-Run = Callable[[Sequence[np.ndarray], int, Callable[[int], object]], list[np.ndarray]]
-#: The most that is remembered of the first stage.
+from .runs import Arrays, Progress, Run, joined
+
+#: The most that is remembered of the first stage. It trades memory against running that stage again.
 _MEMORY_BYTES = 2**28
+#: About what Python's own objects take for each remembered point, beside its numbers.
+_ENTRY_BYTES = 500
 
 
 class Remembering:
@@ -19,10 +21,10 @@ class Remembering:
         It is given `size` points at a time.
         """
         self.early, self.late, self.chosen, self.size = early, late, chosen, size
-        self.known: OrderedDict[bytes, list[np.ndarray]] = OrderedDict()
+        self.known: OrderedDict[bytes, Arrays] = OrderedDict()
         self.lock = threading.Lock()
 
-    def _tables(self, rows: np.ndarray, progress: Callable[[int], object]) -> list[np.ndarray]:
+    def _tables(self, rows: np.ndarray, progress: Progress) -> Arrays:
         keys = [row.tobytes() for row in rows]
         new = [i for i, key in enumerate(keys) if key not in self.known]
         if new:
@@ -30,14 +32,13 @@ class Remembering:
             outputs = self.early(columns, len(new), lambda n: progress(0))
             self.known.update((keys[i], [np.array(x[j]) for x in outputs]) for j, i in enumerate(new))
         tables = [np.stack(parts) for parts in zip(*(self.known[key] for key in keys), strict=True)]
-        while len(self.known) * (500 + sum(table[0].nbytes for table in tables)) > _MEMORY_BYTES:
+        while len(self.known) * (_ENTRY_BYTES + sum(table[0].nbytes for table in tables)) > _MEMORY_BYTES:
             self.known.popitem()  # the grid comes round again from its start, so the oldest are worth most
         return tables
 
-    def __call__(
-        self, scanned: Sequence[np.ndarray], count: int, progress: Callable[[int], object]
-    ) -> list[np.ndarray]:
+    def __call__(self, scanned: Sequence[np.ndarray], count: int, progress: Progress) -> Arrays:
         chosen, others = [scanned[i] for i in self.chosen], [x for i, x in enumerate(scanned) if i not in self.chosen]
+        # Points with the same chosen values get the same code. Renumbering after each column keeps it below `count`.
         codes = np.zeros(count, int)
         for column in chosen:
             _, first, codes = np.unique(
@@ -50,4 +51,4 @@ class Remembering:
             cut = slice(start, start + self.size)
             inputs = [*(x[cut] for x in chosen), *(table[codes[cut]] for table in tables), *(x[cut] for x in others)]
             parts.append(self.late(inputs, len(codes[cut]), progress))
-        return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
+        return joined(parts)

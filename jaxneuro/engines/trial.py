@@ -45,7 +45,7 @@ def trial_points(machine: Machine) -> int:
 
 
 def timed(bound: Bound, sample: Sequence[np.ndarray], count: int) -> Timed:
-    """A GPU kernel pauses hundreds of times in it, so that the code for that is tried too."""
+    """Runs the sample. A GPU kernel is made to pause hundreds of times, so that pausing and resuming are tried too."""
     kernels = [kernel.on_trial() if isinstance(kernel, CudaKernel) else kernel for kernel in bound.kernels]
     bound = replace(bound, kernels=kernels)
     bound.prepare(to_time=True)

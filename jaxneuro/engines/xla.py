@@ -14,12 +14,15 @@ import numpy as np
 from ..core.compilation import inlined, with_xla
 from ..core.errors import InputError
 from ..core.precision import is_double
+from .jaxprs import ClosedJaxpr, as_function, placed_on, specs_of
 from .machine import Machine
+from .runs import Arrays, Progress, joined
 
 #: On a CPU, a batch of this size keeps XLA's intermediate arrays in cache.
 _CPU_BATCH = 2048
 #: An accelerator is not yet full with so many points, so padding a batch up to this costs little.
 SMALL_BATCH = 2**15
+_Function = Callable[..., Sequence[jax.Array]]
 
 
 def can_use_cpu() -> bool:
@@ -39,34 +42,32 @@ def batch_size(most: int, machine: Machine) -> int:
 class Batched:
     """A function of one point, compiled for a fixed batch on each device. Shorter batches are padded."""
 
-    def __init__(
-        self, function: Callable[..., Sequence[Any]], specs: Sequence[Any], varying: Sequence[bool], size: int,
-        machine: Machine,
-    ) -> None:  # fmt: skip
-        self.specs, self.varying, self.platform, self.double = list(specs), list(varying), machine.platform, is_double()
+    def __init__(self, traced: ClosedJaxpr, varying: Sequence[bool], size: int, machine: Machine) -> None:
+        function, specs = as_function(traced), specs_of(traced)
+        self.specs, self.varying, self.platform, self.double = specs, list(varying), machine.platform, is_double()
         self.size, on_cpu = size, machine.platform == "cpu"
-        # On a GPU, arithmetic on shared numbers alone would be kernels of its own, launched at every step.
+        # On a GPU, arithmetic on shared numbers alone would be kernels of its own, launched at every step. So
+        # shared floats are repeated for each point. An argument is `wide` if it has the batch axis, for either reason.
         self.wide = [
             v or (not on_cpu and not s.shape and s.dtype.kind == "f") for s, v in zip(specs, varying, strict=True)
         ]
 
-        def batched(*args: Any) -> Sequence[Any]:
+        def batched(*args: jax.Array) -> Sequence[jax.Array]:
             size = next((len(arg) for arg, wide in zip(args, self.wide, strict=True) if wide), self.size)
             return jax.vmap(function, [0 if wide else None for wide in self.wide], axis_size=size)(*args)
 
-        self._function: Callable[..., Any] = batched
-        self._compiled: dict[tuple[Any, int], Any] = {}
+        self._function: _Function = batched
+        self._compiled: dict[tuple[jax.Device, int], _Function] = {}
         self._locks: dict[jax.Device, threading.Lock] = {}
 
     def _devices(self) -> list[jax.Device]:
         return jax.local_devices(backend="cpu" if self.platform == "cpu" else None)
 
-    def _arguments(self, size: int, device: Any = None) -> list[Any]:
-        place = device and jax.sharding.NamedSharding(jax.sharding.Mesh([device], "one"), jax.sharding.PartitionSpec())
-        pairs = zip(self.specs, self.wide, strict=True)
+    def _arguments(self, size: int, device: jax.Device | None = None) -> list[jax.ShapeDtypeStruct]:
+        place, pairs = placed_on(device) if device else None, zip(self.specs, self.wide, strict=True)
         return [jax.ShapeDtypeStruct((size,) * wide + s.shape, s.dtype, sharding=place) for s, wide in pairs]
 
-    def compiled(self, device: Any, size: int) -> Any:
+    def compiled(self, device: jax.Device, size: int) -> _Function:
         with self._locks.setdefault(device, threading.Lock()), jax.enable_x64(self.double), inlined():
             if (device, size) not in self._compiled:
                 lowered = jax.jit(self._function).lower(*self._arguments(size, device))
@@ -104,14 +105,15 @@ class Batched:
                 f"here as on the workers: {error}"
             ) from None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_function": bytes(self.export().serialize()), "_compiled": {}, "_locks": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         exported = jax.export.deserialize(bytearray(state["_function"]))
         vars(self).update(state, _function=exported.call, _fixed=True)
 
-    def _batch(self, args: Sequence[Any], start: int, stop: int, device: Any) -> list[np.ndarray]:
+    def _batch(self, args: Sequence[np.ndarray], start: int, stop: int, device: jax.Device) -> Arrays:
+        """The outputs at these points. If the device runs out of memory, the batch is halved from then on."""
         size = self.size
         if stop - start <= size:
             points = np.minimum(np.arange(start, start + size), stop - 1)
@@ -122,7 +124,7 @@ class Batched:
                     # Reading a result whose memory could not be allocated would abort the process; waiting raises.
                     outputs = jax.block_until_ready(self.compiled(device, size)(*batch))
                     return [np.asarray(x)[: stop - start] for x in outputs]
-            except (jax.errors.JaxRuntimeError, ValueError) as error:  # the second, from the second call on
+            except (jax.errors.JaxRuntimeError, ValueError) as error:  # after the first call, JAX raises ValueError
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
                 if size == 1 or hasattr(self, "_fixed"):
@@ -132,18 +134,15 @@ class Batched:
                     "out of device memory; going on with %s points at a time", f"{self.size:,}"
                 )
         middle = (start + stop + 1) // 2
-        halves = (
-            self._batch(args, start, middle, device),
-            self._batch(args, middle, stop, device) if stop > middle else None,
-        )
-        return [np.concatenate(pieces) for pieces in zip(*filter(None, halves), strict=True)]
+        halves = (start, middle), (middle, stop)
+        return joined(self._batch(args, first, last, device) for first, last in halves if first < last)
 
-    def __call__(self, args: Sequence[Any], count: int, progress: Callable[[int], object]) -> list[np.ndarray]:
+    def __call__(self, args: Sequence[np.ndarray], count: int, progress: Progress) -> Arrays:
         """Each device takes the next batch when it is free, so none waits for the slowest point of another."""
-        size, parts = self.size, dict[int, list[np.ndarray]]()
+        size, parts = self.size, dict[int, Arrays]()
         starts, devices = iter(range(0, count, size)), self._devices()[: math.ceil(count / size)]
 
-        def work(device: Any) -> None:
+        def work(device: jax.Device) -> None:
             for start in starts:
                 parts[start] = self._batch(args, start, min(start + size, count), device)
                 progress(min(size, count - start))
@@ -153,4 +152,4 @@ class Batched:
         else:
             with ThreadPoolExecutor(len(devices)) as pool:
                 list(pool.map(work, devices))
-        return [np.concatenate(pieces) for pieces in zip(*(parts[start] for start in sorted(parts)), strict=True)]
+        return joined(parts[start] for start in sorted(parts))

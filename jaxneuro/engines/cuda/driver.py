@@ -9,6 +9,8 @@ from typing import Any
 
 #: A multiprocessor has 65 536 registers, so it holds this many threads of a lean kernel, and half as many of any other.
 _THREADS_PER_MULTIPROCESSOR = 512
+#: Room for a card's name, which is as much as CUDA's runtime gives it.
+_NAME_BYTES = 256
 
 
 class DriverError(OSError):
@@ -30,7 +32,7 @@ def call(name: str, *args: object) -> Any:
     function = getattr(_bindings(), name)
     try:
         error, *results = function(*args)
-    except RuntimeError as missing:  # the library or the function
+    except RuntimeError as missing:  # the bindings found no driver, or no such function in it
         raise DriverError(f"{name} failed: {missing}") from None
     if error.name == "CUDA_ERROR_OUT_OF_MEMORY":
         raise MemoryError("the GPU is out of memory")
@@ -56,7 +58,7 @@ class Card:
 
     @property
     def threads(self) -> int:
-        """So many fill it."""
+        """The number of threads that keeps it busy."""
         return self.multiprocessors * _THREADS_PER_MULTIPROCESSOR
 
     def __str__(self) -> str:
@@ -81,8 +83,9 @@ def card(ordinal: int) -> Card:
         key = getattr(_bindings().CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}")
         return int(call("cuDeviceGetAttribute", key, device))
 
+    # The driver gives the clock rate in kHz, and its version as 1000 major + 10 minor.
     return Card(
-        call("cuDeviceGetName", 256, device).partition(b"\0")[0].decode(),
+        call("cuDeviceGetName", _NAME_BYTES, device).partition(b"\0")[0].decode(),
         (attribute("COMPUTE_CAPABILITY_MAJOR"), attribute("COMPUTE_CAPABILITY_MINOR")),
         attribute("MULTIPROCESSOR_COUNT"),
         1e3 * attribute("CLOCK_RATE"),

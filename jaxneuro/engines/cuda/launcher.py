@@ -2,25 +2,26 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import NamedTuple
 
 import numpy as np
 
 from ..fused import DONE, Ptx
+from ..runs import Arrays, Progress
 from . import driver
 from .driver import call
 
 #: Two warps. A block keeps its registers until its slowest point ends, so small blocks waste least.
 BLOCK = 64
-#: At the card's highest clock rate, which leaves a slower one under half a second. A watchdog allows two or more.
+#: How long a launch runs at the card's highest clock rate. At a lower rate it takes somewhat longer, which is still far
+#: below the two seconds or more that a display's watchdog allows.
 LAUNCH_SECONDS = 0.4
 #: A launch takes this part of the free memory at most, since two chunks are in flight and JAX may want some.
 _MEMORY_SHARE = 1 / 3
 #: In a trial each launch is this much longer than the last, so a point pauses 14 times in the second half of its run.
 _TRIAL_GROWTH = 1.05
-Progress = Callable[[int], object]
 
 
 class _Loaded(NamedTuple):
@@ -65,7 +66,7 @@ class CudaKernel:
     def points_per_launch(self, free_bytes: int) -> int:
         return max(int(_MEMORY_SHARE * free_bytes) // (BLOCK * self.ptx.bytes_per_point), 1) * BLOCK
 
-    def __call__(self, args: Sequence[np.ndarray], count: int, progress: Progress = lambda n: None) -> list[np.ndarray]:
+    def __call__(self, args: Sequence[np.ndarray], count: int, progress: Progress = lambda n: None) -> Arrays:
         """`progress` is called after every launch, and may raise to stop."""
         shared, cards = self.ptx.shared(args), self.prepare()
         layout = self.ptx.layout
@@ -113,9 +114,9 @@ class CudaKernel:
         return np.argsort(ends.ravel(), kind="stable")[:blocks] // blocks
 
     def _finish(
-        self, loaded: _Loaded, shared: tuple[list[np.ndarray], list[np.ndarray]], args: Sequence[np.ndarray],
-        count: int, progress: Progress,
-    ) -> list[np.ndarray]:  # fmt: skip
+        self, loaded: _Loaded, shared: tuple[Arrays, Arrays], args: Arrays, count: int, progress: Progress
+    ) -> Arrays:
+        """Uploads the points, launches the kernel until none is paused, and downloads the outputs."""
         ptx, (numbers, arrays), blocks = self.ptx, shared, math.ceil(count / BLOCK)
         inputs, outputs = ptx.layout.arrays(args, count)
         inputs = [array for array, var in zip(inputs, ptx.layout.inputs, strict=True) if var.varying]
@@ -138,7 +139,7 @@ class CudaKernel:
             # The driver reads from each slot as many bytes as the parameter has.
             bits = [int.from_bytes(number.tobytes(), "little") for number in numbers]
             slots = np.array([count, 0, *state, *bits, *addresses], np.uint64)
-            pointers = slots.ctypes.data + 8 * np.arange(len(slots), dtype=np.uint64)
+            pointers = slots.ctypes.data + slots.itemsize * np.arange(len(slots), dtype=np.uint64)
             left, most_cycles = count, 0.0 if self.is_on_trial else math.inf
             while left:
                 # Blocks that do not fit on the card wait for others, so they share the time.

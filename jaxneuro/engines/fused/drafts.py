@@ -26,12 +26,8 @@ _CHARGE = rf"""%\1.at = getelementptr i8, ptr %scratch, i64 -{COUNTER_BYTES}
 
 def mark_loops(b: Builder) -> None:
     """Ends each loop with a comment that gives its own lines: those outside the loops in it."""
-    finished: list[tuple[int, int]] = []
-    for loop in sorted(b.loops, key=lambda loop: loop.last):
-        own = length = loop.last - loop.first
-        while finished and finished[-1][0] > loop.first:
-            own -= finished.pop()[1]
-        finished.append((loop.first, length))
+    for loop in b.loops:
+        own = loop.length - sum(inner.length for inner in loop.inner)
         b.lines[loop.last] = f"; {loop.head} costs {own}\n{b.lines[loop.last]}"
 
 

@@ -1,11 +1,10 @@
 """Makes one block of a function and all that it calls."""
 
-from typing import Any
-
 from .program import SMALL, Block, Op, Var
 
 #: The results of the calls that a block has made, by the function and the operands.
-_Calls = dict[tuple[Any, ...], list[Var]]
+_Calls = dict[tuple[object, ...], list[Var]]
+#: The operations that `_inline` does not simply copy.
 _SPECIAL = {"call", "constant", "optimization_barrier"}
 
 

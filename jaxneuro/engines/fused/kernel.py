@@ -8,12 +8,14 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.compilation import compiling
+from ..runs import Arrays, Progress
 from . import drafts, passes
+from .code.scratch import ALIGNMENT
 from .frontend.translating import Translation
 from .lowering import Source, lower
 from .operations import callbacks
@@ -23,10 +25,18 @@ from .target import Target
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 #: A call into the kernel aims to take this long, so that cores finish together and Ctrl-C is prompt.
 _SECONDS_PER_CALL = 0.004
-#: A loop of fewer operations than this is short.
+#: A kernel that calls back in a loop gets so many threads. More would only wait for Python's global lock.
+_CALLBACK_THREADS = 2
+#: A loop of fewer varying values than this is short: it waits on the latency of its instructions, and has registers
+#: to spare for more lanes.
 _SHORT = 150
 #: In a program of more operations, values of two registers each double the time to compile and gain nothing.
 _LARGE = 4000
+#: The numbers of lanes that a kernel may have. Each lane is a point, so they run from one AVX2 register of float64 to
+#: four of float32.
+_FEWEST_LANES, _USUAL_LANES, _MANY_LANES, _MOST_LANES = 4, 8, 16, 32
+#: A value usually takes the bytes of two AVX2 registers, and never fewer than those of one.
+_USUAL_VALUE_BYTES, _FEWEST_VALUE_BYTES = 64, 32
 
 
 def cores() -> int:
@@ -42,7 +52,7 @@ class Layout:
     outputs: list[Var]
     lanes: int
 
-    def arrays(self, args: Sequence[np.ndarray], count: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def arrays(self, args: Sequence[np.ndarray], count: int) -> tuple[Arrays, Arrays]:
         """The inputs, and room for the outputs, as the kernel lays them out."""
         lanes, groups = self.lanes, math.ceil(count / self.lanes)
         inputs = []
@@ -58,10 +68,10 @@ class Layout:
             inputs.append(np.require(arg, var.dtype, ["C", "A"]))
         return inputs, self.room(count)
 
-    def room(self, count: int) -> list[np.ndarray]:
+    def room(self, count: int) -> Arrays:
         return [np.empty((math.ceil(count / self.lanes), var.size, self.lanes), var.dtype) for var in self.outputs]
 
-    def results(self, outputs: list[np.ndarray], count: int) -> list[np.ndarray]:
+    def results(self, outputs: Arrays, count: int) -> Arrays:
         def by_point(var: Var, output: np.ndarray) -> np.ndarray:
             x = output.swapaxes(1, 2).reshape(len(output) * self.lanes, *var.shape)[:count]
             return np.ascontiguousarray(x).view(f"c{2 * x.itemsize}")[..., 0] if var.paired else x
@@ -118,22 +128,20 @@ class Native:
                 self.keep(self.code)
 
     def connect(self, function: Translation) -> None:
-        """Gives it what it calls back."""
+        """Compiles the operations that it hands to XLA, and gives it their addresses."""
         sites = [(site, function.callbacks[site.number]) for site in self.source.sites]
         self._callbacks = [callbacks.connect(site, callback, self.lanes) for site, callback in sites]
         self.called_back = [(callback.reason, site.in_loop) for site, callback in sites]
         if any(site.in_loop for site, _ in sites):
-            self.threads = min(cores(), 2)  # more would only wait for Python's lock
+            self.threads = min(cores(), _CALLBACK_THREADS)
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type["Native"], tuple[Source, Layout]]:
         """It is compiled again where it arrives, for the processor there."""
         for reason, _ in self.called_back:  # the addresses mean nothing there
             raise reason
         return Native, (self.source, self.layout)
 
-    def __call__(
-        self, args: Sequence[np.ndarray], count: int, progress: Callable[[int], object] = lambda n: None
-    ) -> list[np.ndarray]:
+    def __call__(self, args: Sequence[np.ndarray], count: int, progress: Progress = lambda n: None) -> Arrays:
         """The outputs at `count` points. Varying arguments and all outputs have the point as first axis."""
         inputs, outputs = self.layout.arrays(args, count)
         pointers = np.array([array.ctypes.data for array in (*inputs, *outputs, *self.source.tables)], np.uintp)
@@ -150,14 +158,15 @@ class Native:
             self.optimise()
             self._run(arrays, start, stop, scratch)
 
-    def _share_out(self, pointers: np.ndarray, count: int, progress: Callable[[int], object]) -> None:
+    def _share_out(self, pointers: np.ndarray, count: int, progress: Progress) -> None:
+        """Each thread takes the next points when it is free, and doubles or halves their number to fit the time."""
         lock, taken = threading.Lock(), 0
 
         def work() -> None:
             nonlocal taken
-            memory, size = np.zeros(drafts.COUNTER_BYTES + self.source.scratch_bytes + 64, np.uint8), self.lanes
+            memory, size = np.zeros(drafts.COUNTER_BYTES + self.source.scratch_bytes + ALIGNMENT, np.uint8), self.lanes
             address = memory.ctypes.data
-            scratch = address + -address % 64 + drafts.COUNTER_BYTES
+            scratch = address + -address % ALIGNMENT + drafts.COUNTER_BYTES
             while True:
                 with lock:
                     start, stop = taken, min(taken + size, count)
@@ -189,9 +198,14 @@ class Kernel(Native):
     """A function of one point, compiled for up to about `most` points. Each SIMD lane is a point."""
 
     def __init__(
-        self, function: Translation, varying: Sequence[bool], target: Target | None = None, lanes: int | None = None,
-        most: int = 2**20, draft: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        function: Translation,
+        varying: Sequence[bool],
+        target: Target | None = None,
+        lanes: int | None = None,
+        most: int = 2**20,
+        draft: bool = False,
+    ) -> None:
         inputs, once, per_point = prepared(function, varying)
         lanes = lanes or _choose_lanes(per_point, most, target or Target.host())
         layout = Layout(inputs, per_point.results, lanes)
@@ -201,23 +215,22 @@ class Kernel(Native):
 
 def widest(most: int) -> int:
     """The most lanes that so many points fill on every core, among the counts that a kernel may have."""
-    return next((lanes for lanes in (32, 16, 8) if lanes * cores() <= most), 4)
+    counts = _MOST_LANES, _MANY_LANES, _USUAL_LANES
+    return next((lanes for lanes in counts if lanes * cores() <= most), _FEWEST_LANES)
 
 
 def _choose_lanes(block: Block, most: int, target: Target) -> int:
     """More lanes hide the latency of a short loop; a long one has no registers to spare for them."""
-    longest, count, floats, loops = 0, 0, set[int](), [block]
-    while loops:
-        ops = loops.pop().ops
-        varying = [var for op in ops for var in op.results if var.varying]
+    ops, longest, floats = block.all_ops(), 0, set[int]()
+    for own in (block, *(inner for op in ops for inner in op.blocks)):
+        varying = [var for op in own.ops for var in op.results if var.varying]
         floats.update(var.dtype.itemsize for var in varying if var.dtype.kind == "f")
-        if not any(op.name == "while" for op in ops):
+        if not any(op.name == "while" for op in own.ops):
             longest = max(longest, len(varying))
-        loops += [inner for op in ops for inner in op.blocks]
-        count += len(ops)
+    is_large, itemsize = len(ops) > _LARGE, max(floats, default=np.dtype(float).itemsize)
     if any(in_loop for _, in_loop in callbacks.find(block)):  # the lanes share the cost of each call
-        return min(max(widest(most), 8), 16 if count > _LARGE else 32)
-    if (count > _LARGE and longest >= _SHORT) or widest(most) < 8:  # one register
-        return max(target.vector_bytes, 32) // max(floats, default=8)
-    lanes = 64 // max(floats, default=8)
+        return min(max(widest(most), _USUAL_LANES), _MANY_LANES if is_large else _MOST_LANES)
+    if (is_large and longest >= _SHORT) or widest(most) < _USUAL_LANES:  # one register
+        return max(target.vector_bytes, _FEWEST_VALUE_BYTES) // itemsize
+    lanes = _USUAL_VALUE_BYTES // itemsize
     return 2 * lanes if longest < _SHORT and 2 * lanes <= widest(most) else lanes

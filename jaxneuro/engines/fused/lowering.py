@@ -19,26 +19,15 @@ from .code.tensors import Buffer, Formula, Place, Registers, Tensor, tabulate
 from .operations import callbacks, control, sorting, updates
 from .operations.elementwise import function_for
 from .operations.floats import bits, bits_of, from_bits
-from .operations.indexing import FORMULAS
+from .operations.indexing import FORMULAS, REREADING
 from .program import SMALL, Block, Op, Unsupported, Var
 
+#: Each core has scratch memory of its own, so a program that needs more than this for one is refused.
 _MOST_SCRATCH_BYTES = 2**28
-_STATEMENTS: dict[str, Callable[..., list[Tensor]]] = {
-    "while": control.while_loop,
-    "case": control.case,
-    "reduce": updates.reduce,
-    "reduce_window": updates.reduce_window,
-    "dot_general": updates.dot_general,
-    "dynamic_update_slice": updates.dynamic_update_slice,
-    "scatter": updates.scatter,
-    "convolution": updates.convolution,
-    "sort": sorting.sort,
-    "callback": callbacks.call_back,
-}
-#: As many as a stencil joins.
+_STATEMENTS = callbacks.STATEMENTS | control.STATEMENTS | sorting.STATEMENTS | updates.STATEMENTS
+#: A large concatenation of up to so many parts is a formula, which chooses among them for every element. That covers a
+#: stencil with its two boundaries. More parts are copied one after another.
 _MOST_PARTS = 3
-#: These may read an element of an operand many times.
-_REREADING = ("broadcast_in_dim", "concatenate", "pad", "gather")
 
 
 @dataclass
@@ -86,8 +75,8 @@ def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Sourc
     return Source(text, tables, size, b.sites)
 
 
-def drafted(inputs: list[Var], block: Block) -> tuple[Builder, list[Tensor]]:
-    """The results of a block in code that is thrown away, for what only generating it can show."""
+def dry_run(inputs: list[Var], block: Block) -> tuple[Builder, list[Tensor]]:
+    """Generates a block's code only to learn whether it is supported, and which of its results are constants."""
     b = Builder(1)
 
     def unknown(like: Var | np.ndarray) -> Buffer:
@@ -146,7 +135,8 @@ def run(scope: Scope, block: Block, args: list[Tensor], owns_args: bool) -> list
 def _unstored(block: Block) -> set[Op]:
     """The operations on large arrays that go into their readers' loops, which saves a pass over memory.
 
-    Arithmetic must have one reader, or it would be repeated. Nothing may be overwritten while it waits.
+    This is loop fusion. Arithmetic must have one reader, or it would be repeated. No statement may lie between an
+    operation and its readers, since that might overwrite the operands before they are read.
     """
     readers: dict[Var, list[Op | None]] = defaultdict(list)
     for var in block.results:
@@ -154,13 +144,13 @@ def _unstored(block: Block) -> set[Op]:
     chosen: set[Op] = set()
     waiting: set[Op | None] = set()
     for op in reversed(block.ops):
-        if (op.name in _STATEMENTS and op.name != "reduce") or not op.results or _is_laid_out_in_turn(op):
+        if (op.name in _STATEMENTS and op.name != "reduce") or not op.results or _has_many_parts(op):
             waiting = set()
         else:
             result = op.results[0]
             own = set(readers[result])
             free = op.name == "broadcast_in_dim" and op.operands[0].size == 1
-            once = len(readers[result]) == 1 and all(r and r.name not in _REREADING for r in own)
+            once = len(readers[result]) == 1 and all(r and r.name not in REREADING for r in own)
             if op.name not in ("reduce", "constant") and result.size > SMALL and own <= waiting and (free or once):
                 chosen.add(op)
             waiting.add(op)
@@ -169,8 +159,7 @@ def _unstored(block: Block) -> set[Op]:
     return chosen
 
 
-def _is_laid_out_in_turn(op: Op) -> bool:
-    """A formula would choose among all the parts for every element."""
+def _has_many_parts(op: Op) -> bool:
     return op.name == "concatenate" and len(op.operands) > _MOST_PARTS and op.results[0].size > SMALL
 
 
@@ -178,7 +167,7 @@ def _generate(scope: Scope, op: Op, unstored: bool) -> list[Tensor]:
     b, operands = scope.builder, [scope.known[var] for var in op.operands]
     if op.name in _STATEMENTS:
         return _STATEMENTS[op.name](scope, op, *operands)
-    if _is_laid_out_in_turn(op):
+    if _has_many_parts(op):
         return updates.concatenate(scope, op, *operands)
     if op.name == "constant":
         values = op.attrs["value"]

@@ -7,17 +7,19 @@ parameters is fixed or scanned.
 import itertools
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TypeVar
 
 import numpy as np
 
 from .program import SMALL, Block, Op, Var
 
+Node = TypeVar("Node")
 _type_of = operator.attrgetter("shape", "dtype", "paired")
 
 
 def prepare(main: Block, varying: list[bool]) -> tuple[Block, Block]:
-    """Simplify `main` and split it into what is done once and what is done for each point."""
+    """Simplifies `main` and splits it into what is done once and what is done for each point."""
     _share(main, {}, {})
     _prune(main)
     _fuse_products(main, Counter(main.uses()))
@@ -72,7 +74,7 @@ def _as_key(attribute: object) -> Hashable:
 
 
 def _share(block: Block, seen: dict[Hashable, list[Var]], same: dict[Var, Var]) -> None:
-    """Compute repeated expressions once. What a block adds to `seen` is gone when it ends."""
+    """Common-subexpression elimination. What a block adds to `seen` is gone when it ends."""
     kept, earlier = [], len(seen)
     for op in block.ops:
         op.operands = list(map(same.get, op.operands, op.operands))
@@ -88,28 +90,38 @@ def _share(block: Block, seen: dict[Hashable, list[Var]], same: dict[Var, Var]) 
         seen.popitem()
 
 
-def _prune(main: Block) -> None:
-    """Drop the operations, the results of branches and the variables of loops that no output depends on."""
-    sources: dict[Var, list[Var]] = {}
+def _carried(loop: Op) -> Iterator[tuple[Var, Var, Var, Var, Var]]:
+    """Each variable of a loop: before it, in its test, before and after its body, and after it."""
+    test, body = loop.blocks
+    return zip(loop.operands, test.args, body.args, body.results, loop.results, strict=True)
 
-    def link(block: Block) -> None:
-        for op in block.ops:
-            for inner in op.blocks:
-                link(inner)
-            if op.name == "while":
-                test, body = op.blocks
-                for first, tested, old, new, result in zip(
-                    op.operands, test.args, body.args, body.results, op.results, strict=True
-                ):
-                    sources[tested] = sources[old] = [result]
-                    sources[result] = [first, new, *test.results]
-            elif op.name == "case":
-                for i, result in enumerate(op.results):
-                    sources[result] = [*op.operands, *(branch.results[i] for branch in op.blocks)]
-            else:
-                read = op.operands + [var for inner in op.blocks for var in inner.results] if op.blocks else op.operands
-                for result in op.results:
-                    sources[result] = read
+
+def reachable(starts: list[Node], edges: Mapping[Node, list[Node]]) -> set[Node]:
+    """The nodes of a directed graph that can be reached from the starts, with those."""
+    found, waiting = set[Node](), list(starts)
+    while waiting:
+        if (node := waiting.pop()) not in found:
+            found.add(node)
+            waiting += edges.get(node, ())
+    return found
+
+
+def _prune(main: Block) -> None:
+    """Dead-code elimination: drops the operations, branch results and loop variables that no output depends on."""
+    sources: dict[Var, list[Var]] = {}
+    for op in main.all_ops():
+        if op.name == "while":
+            for first, tested, old, new, result in _carried(op):
+                sources[tested] = sources[old] = [result]
+                sources[result] = [first, new, *op.blocks[0].results]
+        elif op.name == "case":
+            for i, result in enumerate(op.results):
+                sources[result] = [*op.operands, *(branch.results[i] for branch in op.blocks)]
+        else:
+            read = op.operands + [var for inner in op.blocks for var in inner.results] if op.blocks else op.operands
+            for result in op.results:
+                sources[result] = read
+    live = reachable(main.results, sources)
 
     def sweep(block: Block) -> None:
         block.ops = [op for op in block.ops if not live.isdisjoint(op.results)]
@@ -123,17 +135,11 @@ def _prune(main: Block) -> None:
             for inner in op.blocks:
                 sweep(inner)
 
-    link(main)
-    live, waiting = set[Var](), list(main.results)
-    while waiting:
-        if (var := waiting.pop()) not in live:
-            live.add(var)
-            waiting += sources.get(var, ())
     sweep(main)
 
 
 def _fuse_products(block: Block, uses: Counter[Var]) -> None:
-    """Turn a ± b·c into one operation where the product is used nowhere else."""
+    """Turns a ± b·c into one operation where the product is used nowhere else."""
     products: dict[Var, Op] = {}
     for op in block.ops:
         for inner in op.blocks:
@@ -150,35 +156,24 @@ def _fuse_products(block: Block, uses: Counter[Var]) -> None:
 
 
 def _spread(main: Block, varying: list[Var]) -> None:
-    """Mark as varying these variables, and whatever depends on them."""
+    """Divergence analysis: marks as varying these variables, and whatever depends on them."""
     followers = defaultdict[Var, list[Var]](list)
-
-    def link(block: Block) -> None:
-        for op in block.ops:
-            if op.name == "while":
-                test, body = op.blocks
-                for first, tested, old, new, result in zip(
-                    op.operands, test.args, body.args, body.results, op.results, strict=True
-                ):
-                    followers[first].append(old)
-                    followers[new].append(old)
-                    followers[old] += tested, result
-                    # Lanes that are still in a loop agree on its counters, though they leave with different ones.
-                    followers[test.results[0]].append(old if old.size > SMALL else result)
-            elif op.name == "case":
-                followers[op.operands[0]] += op.results
-                for branch in op.blocks:
-                    for given, result in zip(branch.results, op.results, strict=True):
-                        followers[given].append(result)
-            else:
-                made = op.results + [arg for inner in op.blocks for arg in inner.args] if op.blocks else op.results
-                for var in op.uses():
-                    followers[var] += made
-            for inner in op.blocks:
-                link(inner)
-
-    link(main)
-    while varying:
-        if not (var := varying.pop()).varying:
-            var.varying = True
-            varying += followers[var]
+    for op in main.all_ops():
+        if op.name == "while":
+            for first, tested, old, new, result in _carried(op):
+                followers[first].append(old)
+                followers[new].append(old)
+                followers[old] += tested, result
+                # Lanes that are still in a loop agree on its counters, though they leave with different ones.
+                followers[op.blocks[0].results[0]].append(old if old.size > SMALL else result)
+        elif op.name == "case":
+            followers[op.operands[0]] += op.results
+            for branch in op.blocks:
+                for given, result in zip(branch.results, op.results, strict=True):
+                    followers[given].append(result)
+        else:
+            made = op.results + [arg for inner in op.blocks for arg in inner.args] if op.blocks else op.results
+            for var in op.uses():
+                followers[var] += made
+    for var in reachable(varying, followers):
+        var.varying = True

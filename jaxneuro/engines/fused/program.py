@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-#: Arrays of up to this many elements are kept in registers, larger ones in memory.
+#: Arrays of up to this many elements are kept in registers, larger ones in memory. Code for the former is unrolled,
+#: so a higher limit trades time to compile, and spilled registers, for fewer loops.
 SMALL = 16
 DTYPES = {np.dtype(name) for name in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8", "c8", "c16"]}
 
@@ -44,9 +45,7 @@ class Op:
 
     def uses(self) -> list[Var]:
         """Everything the operation reads, inside its blocks too, once for each reading."""
-        return (
-            [*self.operands, *(var for block in self.blocks for var in block.uses())] if self.blocks else self.operands
-        )
+        return self.operands + [var for block in self.blocks for var in block.uses()] if self.blocks else self.operands
 
 
 @dataclass(eq=False)
@@ -67,6 +66,14 @@ class Block:
                 block._gather(found)
         found += self.results
 
+    def all_ops(self) -> list[Op]:
+        """Its operations and those of the blocks inside it, the outer ones first."""
+        ops = list(self.ops)
+        for op in ops:  # the list grows while it is read
+            for block in op.blocks:
+                ops += block.ops
+        return ops
+
     def substitute(self, replacements: dict[Var, Var]) -> None:
         for op in self.ops:
             if not replacements.keys().isdisjoint(op.operands):
@@ -76,16 +83,22 @@ class Block:
         self.results = [replacements.get(var, var) for var in self.results]
 
 
+def emit(ops: list[Op], name: str, operands: list[Var], result: Var, **attrs: object) -> Var:
+    """Appends an operation with one result, and returns that."""
+    ops.append(Op(name, operands, [result], attrs))
+    return result
+
+
 def digest(function: Block, known: dict[Block, bytes] | None = None) -> bytes:
     """Of a block that reads only its own arguments, and of all that it calls."""
-    done, numbers, parts = {} if known is None else known, dict[Var, int](), list[Any]()
+    done, numbers, parts = {} if known is None else known, dict[Var, int](), list[object]()
 
     def declare(variables: list[Var]) -> None:
         for var in variables:
             numbers[var] = len(numbers)
             parts.append((var.shape, var.dtype.char))
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, Block):
             return done.get(value) or digest(value, done)
         if isinstance(value, np.ndarray):

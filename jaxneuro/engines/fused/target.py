@@ -1,13 +1,13 @@
 """Everything that depends on the processor: its vector width, its subnormal mode, and LLVM itself."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import llvmlite.binding as llvm
 
 from . import drafts
 
 # Subnormal numbers are slow on many processors, so the kernel runs with them flushed to zero, as XLA does.
+# On x86 that is the bits FTZ and DAZ of MXCSR, 2^15 + 2^6. On ARM it is the bit FZ of FPCR, 2^24.
 # architecture: (declarations, code that sets the mode, code that restores it)
 _FLUSH = {
     "x86_64": (
@@ -59,13 +59,10 @@ class Target:
     def _has_fma(self) -> bool:
         return not self.triple.startswith("x86") or "+fma" in self.features.split(",")
 
-    def _machine(self, draft: bool = False) -> Any:
-        llvm.initialize_all_targets()
-        llvm.initialize_all_asmprinters()
-        target = llvm.Target.from_triple(self.triple)
-        return target.create_target_machine(self.cpu, self.features, opt=0 if draft else 1, jit=True)
+    def _machine(self, draft: bool = False) -> llvm.TargetMachine:
+        return llvm_target(self.triple).create_target_machine(self.cpu, self.features, opt=0 if draft else 1, jit=True)
 
-    def build(self, text: str, draft: bool = False) -> tuple[Any, Any]:
+    def build(self, text: str, draft: bool = False) -> tuple[llvm.ModuleRef, llvm.TargetMachine]:
         """The module, with the entry point `@kernel`, and the machine that can emit it."""
         machine, text = self._machine(draft), rounded_once(text) if self._has_fma else text
         architecture = self.triple.split("-")[0].replace("arm64", "aarch64")
@@ -82,9 +79,7 @@ class Target:
             }}
             attributes #0 = {{ "prefer-vector-width"="{width}" "min-legal-vector-width"="{width}" }}
         """)
-        module.triple, module.data_layout = self.triple, str(machine.target_data)
-        module.verify()
-        tidy(module, machine, draft=draft)
+        tidy(module, machine, self.triple, draft=draft)
         return module, machine
 
     def compile(self, text: str, draft: bool = False) -> bytes:
@@ -92,7 +87,7 @@ class Target:
         module, machine = self.build(text, draft)
         return machine.emit_object(module)
 
-    def load(self, code: bytes) -> tuple[int, Any]:
+    def load(self, code: bytes) -> tuple[int, llvm.ExecutionEngine]:
         """The address of the compiled kernel, and the object that keeps it in memory."""
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._machine())
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -105,8 +100,21 @@ def rounded_once(text: str) -> str:
     return text.replace("@llvm.fmuladd.", "@llvm.fma.")
 
 
-def tidy(module: Any, machine: Any, whole: bool = False, draft: bool = False) -> None:
-    """The code is vector code already. LLVM's usual pipeline makes it no faster, and takes five times as long."""
+def llvm_target(triple: str) -> llvm.Target:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm.Target.from_triple(triple)
+
+
+def tidy(
+    module: llvm.ModuleRef, machine: llvm.TargetMachine, triple: str, whole: bool = False, draft: bool = False
+) -> None:
+    """Verifies a module and runs a few passes on it. With `whole`, helpers are inlined and dropped.
+
+    The code is vector code already. LLVM's usual pipeline makes it no faster, and takes five times as long.
+    """
+    module.triple, module.data_layout = triple, str(machine.target_data)
+    module.verify()
     passes = llvm.create_new_module_pass_manager()
     if whole:
         passes.add_always_inliner_pass()

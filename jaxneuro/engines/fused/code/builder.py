@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..program import Var
 from .scratch import Loop, Reservation
@@ -18,6 +19,8 @@ from .scratch import Loop, Reservation
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 #: The fields of a float64.
 _SIGN, _EXPONENT = -(1 << 63), 0x7FF << 52
+#: Marks a branch as seldom taken, with the weights that LLVM gives to `__builtin_expect`.
+RARELY = '!prof !{!"branch_weights", i32 1, i32 2000}'
 _COMPARISONS = {
     "f": {"EQ": "oeq", "NE": "une", "LT": "olt", "LE": "ole", "GT": "ogt", "GE": "oge"},
     "i": {"EQ": "eq", "NE": "ne", "LT": "slt", "LE": "sle", "GT": "sgt", "GE": "sge"},
@@ -33,20 +36,20 @@ def _type(dtype: np.dtype, lanes: int) -> str:
     return f"<{lanes} x {scalar}>" if lanes else scalar
 
 
-def _operator(on_floats: str, on_integers: str, swap: bool = False) -> Callable[[Value, Any], Value]:
-    def method(self: Value, other: Any) -> Value:
+def _operator(on_floats: str, on_integers: str, swap: bool = False) -> Callable[[Value, Operand], Value]:
+    def method(self: Value, other: Operand) -> Value:
         instruction = on_floats if self.dtype.kind == "f" else on_integers
         return self.builder.binary(instruction, *((other, self) if swap else (self, other)))
 
     return method
 
 
-def _comparison(direction: str) -> Callable[[Value, Any], Value]:
+def _comparison(direction: str) -> Callable[[Value, Operand], Value]:
     return lambda self, other: self.builder.compare(direction, self, other)
 
 
 @functools.lru_cache(4096, typed=True)
-def _literal(number: Any, sign: float, dtype: np.dtype) -> tuple[str, Any]:
+def _literal(number: float, sign: float, dtype: np.dtype) -> tuple[str, float]:
     """Its text, and its value in that type. The sign only keeps the two zeros apart."""
     known = np.array(number).astype(dtype).item()
     return f"0x{np.float64(known).view(np.uint64):016X}" if dtype.kind == "f" else str(int(known)), known
@@ -57,7 +60,7 @@ class Value:
 
     __slots__ = ("builder", "dtype", "known", "name", "text", "type", "varying")
 
-    def __init__(self, builder: Builder, name: str, dtype: np.dtype, varying: bool, known: Any = None) -> None:
+    def __init__(self, builder: Builder, name: str, dtype: np.dtype, varying: bool, known: float | None = None) -> None:
         """`known` is the number itself, for a constant."""
         self.builder, self.name, self.dtype, self.varying, self.known = builder, name, dtype, varying, known
         self.type = _type(dtype, builder.lanes * varying)
@@ -90,7 +93,7 @@ class Value:
     def like(self, instruction: str) -> Value:
         return self.builder.emit(instruction, self.dtype, self.varying)
 
-    def cast(self, instruction: str, dtype: Any) -> Value:
+    def cast(self, instruction: str, dtype: DTypeLike) -> Value:
         target = self.builder.type(np.dtype(dtype), self.varying)
         return self.builder.emit(f"{instruction} {self} to {target}", np.dtype(dtype), self.varying)
 
@@ -104,6 +107,10 @@ class Value:
             return Value(b, f"splat ({self})", self.dtype, True)
         first = b.emit(f"insertelement {vector} poison, {self}, i32 0", self.dtype, True)
         return first.like(f"shufflevector {first}, {vector} poison, <{b.lanes} x i32> zeroinitializer")
+
+
+#: A Python number takes the type of the values beside it.
+Operand = Value | float
 
 
 class Cell:
@@ -173,11 +180,11 @@ class Builder:
         self.types[name] = dtype, varying
         return Value(self, name, dtype, varying)
 
-    def constant(self, number: Any, dtype: np.dtype) -> Value:
+    def constant(self, number: float, dtype: np.dtype) -> Value:
         text, known = _literal(number, math.copysign(1, number), dtype)
         return Value(self, text, dtype, False, known)
 
-    def align(self, *items: Any, varying: bool = False) -> list[Value]:
+    def align(self, *items: Operand, varying: bool = False) -> list[Value]:
         """Values and Python numbers as values of one type."""
         for item in reversed(items):
             if isinstance(item, Value):
@@ -188,7 +195,7 @@ class Builder:
             values.append(value if value.varying == varying else value.spread())
         return values
 
-    def binary(self, instruction: str, left: Any, right: Any) -> Value:
+    def binary(self, instruction: str, left: Operand, right: Operand) -> Value:
         x, y = self.align(left, right)
         return self.rounded(self.emit(f"{instruction} {x.text}, {y.name}", x.dtype, x.varying))
 
@@ -199,7 +206,7 @@ class Builder:
         pattern = x.cast("bitcast", INDEX)
         return self.select((pattern & _EXPONENT).eq(0), pattern & _SIGN, pattern).cast("bitcast", x.dtype)
 
-    def compare(self, direction: str, left: Any, right: Any) -> Value:
+    def compare(self, direction: str, left: Operand, right: Operand) -> Value:
         x, y = self.align(left, right)
         kind = "u" if x.dtype == BOOL else x.dtype.kind
         instruction = "fcmp" if kind == "f" else "icmp"
@@ -211,8 +218,8 @@ class Builder:
         x, y = self.align(yes, no, varying=condition.varying)
         return self.emit(f"select {condition.text}, {x.text}, {y.text}", x.dtype, x.varying)
 
-    def intrinsic(self, name: str, *items: Any) -> Value:
-        """LLVM declares it by itself."""
+    def intrinsic(self, name: str, *items: Operand) -> Value:
+        """A call of one of LLVM's intrinsics, which needs no declaration."""
         values = self.align(*items)
         x = values[0]
         function = f"{x.type} @llvm.{name}.{self.suffix(x.dtype, x.varying)}"
@@ -231,7 +238,7 @@ class Builder:
     def when(self, condition: Value, rare: bool = False) -> Iterator[None]:
         """Code that runs, for all lanes, only if the condition holds in some lane."""
         then, after = self.fresh("then"), self.fresh("after")
-        weights = ', !prof !{!"branch_weights", i32 1, i32 2000}' if rare else ""
+        weights = f", {RARELY}" if rare else ""
         self.lines += [f"br {self.any(condition)}, label %{then}, label %{after}{weights}", f"{then}:"]
         self._branch_depth += 1
         yield
@@ -240,15 +247,20 @@ class Builder:
 
     @contextmanager
     def loop(self, trips: int | None = None) -> Iterator[Callable[[Value], None]]:
-        """Yields a function that leaves the loop unless a condition holds in some lane. `trips` only informs."""
+        """Yields a function that leaves the loop unless a condition holds in some lane.
+
+        `trips` is a bound that the caller knows. It is only recorded, for `pausing`.
+        """
         head, after = self.fresh("loop"), self.fresh("after")
 
         def go_on_if(condition: Value) -> None:
             body = self.fresh("body")
             self.lines += [f"br {self.any(condition)}, label %{body}, label %{after}", f"{body}:"]
 
-        self.loops.append(Loop(head, after, len(self.lines), 0, trips, self._branch_depth))
-        self.enclosing.append(self.loops[-1])
+        self.loops.append(loop := Loop(head, after, len(self.lines), 0, trips, self._branch_depth))
+        if self.enclosing:
+            self.enclosing[-1].inner.append(loop)
+        self.enclosing.append(loop)
         self.lines += [f"br label %{head}", f"{head}:"]
         yield go_on_if
         self.enclosing.pop().last = len(self.lines)

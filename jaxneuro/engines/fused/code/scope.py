@@ -31,6 +31,10 @@ class Scope:
         return [result.get([]) for result in self.run(self, block, [Registers((), [v]) for v in values], False)]
 
 
+#: The code for an operation that builds its results: (scope, operation, *operands) -> results.
+Statement = Callable[..., list[Tensor]]
+
+
 class Variable:
     """An array that generated code can assign to, in some lanes or in all."""
 
@@ -48,6 +52,11 @@ class Variable:
             self.buffer = first
         else:
             self.buffer = Buffer.allocate(b, var).fill(element)
+
+    @classmethod
+    def updating(cls, scope: Scope, var: Var, operand: Var) -> "Variable":
+        """It starts as an operand of the current operation, and is changed in place if nothing else reads that."""
+        return cls(scope.builder, var, scope.known[operand], reuse=operand in scope.spare)
 
     def _lanes(self, where: Value | bool, mask: Value | bool) -> Value | bool:
         # Masked lanes keep what they have in memory, which an enclosing loop may still need.

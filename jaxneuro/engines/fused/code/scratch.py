@@ -6,10 +6,10 @@ is last mentioned, or to the end of a loop that would come back to it.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 #: Every array starts on a cache line.
-_ALIGNMENT = 64
+ALIGNMENT = 64
 
 
 @dataclass(eq=False)
@@ -26,6 +26,12 @@ class Loop:
     trips: int | None
     #: The number of conditional branches that enclose it.
     branch_depth: int
+    #: The loops directly inside it.
+    inner: list["Loop"] = field(default_factory=list)
+
+    @property
+    def length(self) -> int:
+        return self.last - self.first
 
 
 @dataclass(eq=False)
@@ -58,7 +64,7 @@ def place(reservations: Iterable[Reservation]) -> tuple[dict[Reservation, int], 
         base, taken = total, list[tuple[int, int, int]]()
         for own in (own for own in waiting if own.itemsize == itemsize):
             taken = sorted(other for other in taken if other[2] >= own.first)
-            offset, size = base, _ALIGNMENT * math.ceil(own.bytes / _ALIGNMENT)
+            offset, size = base, ALIGNMENT * math.ceil(own.bytes / ALIGNMENT)
             for start, stop, _ in taken:
                 if offset + size <= start:
                     break

@@ -7,7 +7,6 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,14 +15,14 @@ from .builder import BOOL, INDEX, Builder, Value
 from .scratch import Reservation
 
 #: A position along one axis: a Python int if it is known now, otherwise a Value. Always within bounds.
-Index = Any
+Index = int | Value
 Place = Sequence[Index]
 _BYTE = np.dtype(np.uint8)
 
 
 def flatten(place: Place, shape: Sequence[int]) -> Index:
-    """What is known now is added up now."""
-    known, stride, terms = 0, 1, []
+    """The row-major offset of a place. Indices that are known while compiling cost no instruction."""
+    known, stride, terms = 0, 1, list[Index]()
     for index, length in zip(reversed(place), reversed(shape), strict=True):
         if isinstance(index, Value):
             terms.append(index * stride if stride != 1 else index)

@@ -5,6 +5,9 @@ from collections.abc import Iterator, Mapping
 from ..program import Block, Op, Var
 from .tensors import Registers, Tensor
 
+#: A count beyond the range of an int32 is taken as no bound at all.
+_MOST_TRIPS = 2**31
+
 
 def most_trips(loop: Op, firsts: Mapping[Var, Tensor], outside: Mapping[Var, Tensor]) -> int | None:
     """`firsts` has the first value of each argument of the test, and `outside` the values made before the loop."""
@@ -25,7 +28,7 @@ def most_trips(loop: Op, firsts: Mapping[Var, Tensor], outside: Mapping[Var, Ten
         if step and step.name == "add" and body.args[place] in step.operands:
             rise = constant(step.operands[step.operands[0] is body.args[place]])
             first, last = _known(firsts[counter]), constant(limit)
-            if rise is not None and rise >= 1 and first is not None and last is not None and last - first < 2**31:
+            if rise is not None and rise >= 1 and first is not None and last is not None and last - first < _MOST_TRIPS:
                 return max(int(last - first) + 1, 1)
     return None
 

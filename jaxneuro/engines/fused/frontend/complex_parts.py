@@ -1,11 +1,9 @@
 """Splits each complex array of a program into two real ones. Functions such as products have been expanded before."""
 
-from typing import Any
-
 import numpy as np
 
 from ..operations.indexing import FORMULAS
-from ..program import Block, Op, Unsupported, Var
+from ..program import Block, Op, Unsupported, Var, emit
 
 #: These do to each part what they do to the whole.
 _PARTWISE = {*FORMULAS, "add", "subtract", "negate", "select", "dynamic_update_slice"} - {"iota"}
@@ -34,11 +32,6 @@ def _part(var: Var, *more: int) -> Var:
     return Var(var.shape + more, np.finfo(var.dtype).dtype)
 
 
-def _emit(ops: list[Op], name: str, operands: list[Var], result: Var, **attrs: Any) -> Var:
-    ops.append(Op(name, operands, [result], attrs))
-    return result
-
-
 class _Splitter:
     def __init__(self) -> None:
         #: The real arrays that stand for an array: two if it is complex, one if it was a part of one.
@@ -56,15 +49,15 @@ class _Splitter:
         whole.paired = True
         for i, part in enumerate(self.declared([var])):
             start, strides = (0,) * rank + (i,), (1,) * (rank + 1)
-            column = _emit(ops, "slice", [whole], _part(var, 1), start_indices=start, strides=strides)
-            _emit(ops, "reshape", [column], part)
+            column = emit(ops, "slice", [whole], _part(var, 1), start_indices=start, strides=strides)
+            emit(ops, "reshape", [column], part)
         return whole
 
     def paired(self, var: Var, ops: list[Op]) -> Var:
         if var.dtype.kind != "c":
             return self.parts([var])[0]
-        columns = [_emit(ops, "reshape", [part], _part(var, 1)) for part in self.known[var]]
-        whole = _emit(ops, "concatenate", columns, _part(var, 2), dimension=len(var.shape))
+        columns = [emit(ops, "reshape", [part], _part(var, 1)) for part in self.known[var]]
+        whole = emit(ops, "concatenate", columns, _part(var, 2), dimension=len(var.shape))
         whole.paired = True
         return whole
 
@@ -90,30 +83,30 @@ class _Splitter:
         """The parts of the one result of an operation that reads or makes complex numbers."""
         result = op.results[0]
 
-        def emit(name: str, *operands: Var, **attrs: Any) -> Var:
-            return _emit(ops, name, list(operands), _part(result), **attrs)
+        def emit_part(name: str, *operands: Var, **attrs: object) -> Var:
+            return emit(ops, name, list(operands), _part(result), **attrs)
 
         def zeros() -> Var:
-            zero = _emit(ops, "constant", [], Var((), _part(result).dtype), value=np.zeros((), _part(result).dtype))
-            return emit("broadcast_in_dim", zero, broadcast_dimensions=())
+            zero = emit(ops, "constant", [], Var((), _part(result).dtype), value=np.zeros((), _part(result).dtype))
+            return emit_part("broadcast_in_dim", zero, broadcast_dimensions=())
 
         if op.name == "complex":
             return operands
         if op.name in ("real", "imag"):
             return [operands[op.name == "imag"]]
         if op.name == "constant":
-            return [emit("constant", value=np.array(part(op.attrs["value"]))) for part in (np.real, np.imag)]
+            return [emit_part("constant", value=np.array(part(op.attrs["value"]))) for part in (np.real, np.imag)]
         if op.name == "convert" and result.dtype.kind != "c":
-            return [_emit(ops, "convert", operands[:1], result)]
+            return [emit(ops, "convert", operands[:1], result)]
         if op.name in ("convert", "iota"):
-            made = [emit("convert", x) for x in operands] or [emit("iota", **op.attrs)]
+            made = [emit_part("convert", x) for x in operands] or [emit_part("iota", **op.attrs)]
             return made if len(made) == 2 else [*made, zeros()]
         if op.name in _PARTWISE:
-            return [emit(op.name, *(self.parts([var])[i] for var in op.operands), **op.attrs) for i in (0, -1)]
+            return [emit_part(op.name, *(self.parts([var])[i] for var in op.operands), **op.attrs) for i in (0, -1)]
         if op.name in _BILINEAR and len(operands) == 4:
-            ac, ad, bc, bd = (emit(op.name, x, y, **op.attrs) for x in operands[:2] for y in operands[2:])
-            return [emit("subtract", ac, bd), emit("add", ad, bc)]
+            ac, ad, bc, bd = (emit_part(op.name, x, y, **op.attrs) for x in operands[:2] for y in operands[2:])
+            return [emit_part("subtract", ac, bd), emit_part("add", ad, bc)]
         if op.name in _BILINEAR and len(operands) == 3:
             left, right = (self.parts([var]) for var in op.operands)
-            return [emit(op.name, x, y, **op.attrs) for x in left for y in right]
+            return [emit_part(op.name, x, y, **op.attrs) for x in left for y in right]
         raise Unsupported(f"the operation {op.name} on complex numbers")

@@ -3,7 +3,6 @@
 import functools
 import re
 from collections.abc import Callable
-from typing import Any
 
 from ..operations import elementwise
 from ..program import Op, Unsupported
@@ -19,7 +18,7 @@ _LONGEST_SORT, _LONGEST_TRANSFORM, _LARGEST_MATRIX = 2**13, 2**14, 128
 STAND_INS = {"cpu_lgamma_ffi": "lgamma", "cpu_digamma_ffi": "digamma"}
 
 
-def expansion_for(dialect: str, op: Op) -> Callable[..., Any] | str | None:
+def expansion_for(dialect: str, op: Op) -> Callable[..., object] | str | None:
     """A JAX function of the operands, or the name of a pass. None leaves the operation as it is."""
     if op.name == "custom_call":
         return _library_call(op)
@@ -39,10 +38,10 @@ def expansion_for(dialect: str, op: Op) -> Callable[..., Any] | str | None:
         if op.name in ("sqrt", "log", "log_plus_one"):
             return _COMPLEX_FUNCTIONS
         return _SPECIAL_FUNCTIONS if dialect == "chlo" else None
-    return _SPECIAL_FUNCTIONS if dialect == "chlo" and not elementwise.is_elementwise(op.name) else None
+    return _SPECIAL_FUNCTIONS if dialect == "chlo" and op.name not in elementwise.FUNCTIONS else None
 
 
-def _library_call(op: Op) -> Callable[..., Any]:
+def _library_call(op: Op) -> Callable[..., object]:
     target = op.attrs["call_target_name"]
     routine = re.fullmatch(r"lapack_[sdcz](\w+?)(_ffi)?", target)
     if not routine:

@@ -26,6 +26,7 @@ def _roots(rows: int, columns: int, n: int, dtype: np.dtype) -> np.ndarray:
 
 def _along_last(x: Array) -> Array:
     *batch, n = x.shape
+    # Radix 4 comes first, since its roots of unity are exact and it halves the number of passes.
     p = 4 if n % 4 == 0 else _smallest_factor(n)
     if n <= _DIRECT or p == n:
         return x @ _roots(n, n, n, x.dtype)

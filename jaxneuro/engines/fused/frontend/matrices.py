@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,11 @@ from jax import Array, lax
 
 from ..program import SMALL
 
+State = TypeVar("State")
 
-def _for_each(matrix: Array, count: int, step: Callable[[Any, Any], Any], first: Any) -> Any:
-    """A matrix that lies in registers needs places that are known while compiling."""
+
+def _for_each(matrix: Array, count: int, step: Callable[[int | Array, State], State], first: State) -> State:
+    """A loop, which is unrolled for a matrix in registers, since those cannot be indexed while the kernel runs."""
     if matrix.size > SMALL:
         return lax.fori_loop(0, count, step, first)
     return functools.reduce(lambda state, k: step(k, state), range(count), first)
@@ -23,7 +25,7 @@ def _getrf(matrix: Array) -> tuple[Array, Array, Array]:
     rows, columns = (jnp.arange(n) for n in matrix.shape)
     count = min(matrix.shape)
 
-    def eliminate(k: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(k: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         a, pivots = state
         size = abs(a[:, k].real) + abs(a[:, k].imag)
         best = jnp.argmax(jnp.where(rows >= k, size, -1))
@@ -44,7 +46,7 @@ def _potrf(matrix: Array, uplo: str) -> tuple[Array, Array]:
     index = jnp.arange(len(matrix))
     lower = index[:, None] >= index[None]
 
-    def eliminate(k: Any, a: Array) -> Array:
+    def eliminate(k: int | Array, a: Array) -> Array:
         column = a[:, k] / jnp.sqrt(a[k, k].real)
         a = jnp.where(lower & (index > k)[None], a - column[:, None] * column.conj()[None], a)
         return jnp.where(lower & (index == k)[None], column[:, None], a)
@@ -60,7 +62,7 @@ def _trsm(a: Array, b: Array, side: str, uplo: str, trans_x: str, diag: str) -> 
         a, lower = a.T, not lower
     index = jnp.arange(len(a))
 
-    def substitute(step: Any, x: Array) -> Array:
+    def substitute(step: int | Array, x: Array) -> Array:
         k = step if lower else len(a) - 1 - step
         known = x[k] if diag == "U" else x[k] / a[k, k]
         x = jnp.where((index > k if lower else index < k)[:, None], x - a[:, k][:, None] * known[None], x)
@@ -74,14 +76,14 @@ def _first(flags: Array) -> Array:
     return jnp.where(flags.any(), jnp.argmax(flags) + 1, 0).astype(jnp.int32)
 
 
-ROUTINES: dict[str, Callable[..., Any]] = {"getrf": _getrf, "potrf": _potrf, "trsm": _trsm}
+ROUTINES: dict[str, Callable[..., object]] = {"getrf": _getrf, "potrf": _potrf, "trsm": _trsm}
 #: What a user calls some of the routines that are not here.
 OTHERS = dict.fromkeys(("geev", "syevd", "heevd"), "eigenvalues by LAPACK")
 OTHERS |= dict.fromkeys(("gesdd", "gesvd"), "a singular value decomposition") | {"geqrf": "a QR decomposition"}
 
 
-def batched(routine: str, options: dict[str, str]) -> Callable[..., Any]:
-    def function(*matrices: Array) -> Any:
+def batched(routine: str, options: dict[str, str]) -> Callable[..., object]:
+    def function(*matrices: Array) -> object:
         one = functools.partial(ROUTINES[routine], **options)
         return functools.reduce(lambda f, _: jax.vmap(f), matrices[0].shape[:-2], one)(*matrices)
 

@@ -1,8 +1,11 @@
-"""Reads a StableHLO module into a block, with its calls left in."""
+"""Reads a StableHLO module into a block, with its calls left in.
+
+The objects of MLIR's bindings are annotated `Any`: JAX does not promise their types from one version to the next.
+"""
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -11,6 +14,7 @@ from jax.extend.mlir import ir, passmanager
 from jax.extend.mlir.dialects import stablehlo
 
 from ....core.errors import is_users_file
+from ...jaxprs import ClosedJaxpr
 from ..program import Block, Op, Unsupported, Var
 from . import expansions
 
@@ -18,12 +22,10 @@ _DTYPES = {"i1": "bool", "f32": "float32", "f64": "float64", "complex<f32>": "co
 _DTYPES |= {f"i{bits}": f"int{bits}" for bits in (8, 16, 32, 64)}
 _DTYPES |= {f"ui{bits}": f"uint{bits}" for bits in (8, 16, 32, 64)}
 _TYPE_NAMES = {np.dtype(dtype): name for name, dtype in _DTYPES.items()}
-_DIMENSION_NUMBERS = (
-    stablehlo.GatherDimensionNumbers, stablehlo.ScatterDimensionNumbers, stablehlo.DotDimensionNumbers,
-    stablehlo.ConvDimensionNumbers,
-)  # fmt: skip
+_DIMENSION_NUMBERS = [getattr(stablehlo, f"{kind}DimensionNumbers") for kind in ("Gather", "Scatter", "Dot", "Conv")]
 #: Makes a block of a closed jaxpr.
-Expand = Callable[[Any], Block]
+Expand = Callable[[ClosedJaxpr], Block]
+_register_passes = functools.cache(stablehlo.register_stablehlo_passes)
 _Type = tuple[tuple[int, ...], np.dtype]
 
 
@@ -39,15 +41,15 @@ class _Reader:
         self.module, self.expand = module, expand
         self.sources = {f.sym_name.value: f.regions[0].blocks[0] for f in module.body.operations if len(f.regions)}
         self.functions: dict[str, Block] = {}
-        self.types: dict[Any, _Type] = {}
-        self.attributes: dict[tuple[str, Any], Any] = {}
+        self.types: dict[Hashable, _Type] = {}
+        self.attributes: dict[tuple[str, Hashable], object] = {}
 
     def function(self, name: str) -> Block:
         if name not in self.functions:
             self.functions[name] = self.as_written(self.sources[name], {})
         return self.functions[name]
 
-    def as_written(self, source: Any, known: dict[Any, Var]) -> Block:
+    def as_written(self, source: Any, known: dict[Hashable, Var]) -> Block:
         """An operation that has an expansion becomes a call of that."""
         args, ops = [self.var(arg) for arg in source.arguments], []
         known.update(zip(source.arguments, args, strict=True))
@@ -59,7 +61,7 @@ class _Reader:
                 raise _blamed(reason, item.location) from None
         return Block(args, ops, [known[value] for value in last.operands])
 
-    def operation(self, item: Any, known: dict[Any, Var]) -> Op:
+    def operation(self, item: Any, known: dict[Hashable, Var]) -> Op:
         dialect, _, name = item.name.rpartition(".")
         values, attributes = list(item.results), item.attributes
         op = Op(name, [known[value] for value in item.operands], [self.var(value) for value in values])
@@ -68,9 +70,8 @@ class _Reader:
             callee = self.function(attributes["callee" if name == "call" else "decomposition"].value)
             op.name, op.attrs = "call", {"callee": callee}
             return op
-        if name == "sharding_constraint" or (
-            name == "custom_call" and attributes["call_target_name"].value == "Sharding"
-        ):
+        target = attributes["call_target_name"].value if name == "custom_call" else None
+        if name == "sharding_constraint" or target == "Sharding":
             return Op("optimization_barrier", op.operands, op.results)  # which only hands its operands on
         if name == "constant" and op.results[0].dtype.kind == "c":
             op.attrs = {"value": _complex_constant(item.get_asm(use_local_scope=True), op.results[0])}
@@ -78,22 +79,26 @@ class _Reader:
             op.attrs = {key: self.attribute(key, attributes[key]) for key in attributes}
         if len(item.regions):
             op.blocks = [self.as_written(region.blocks[0], known) for region in item.regions]
-        if name == "custom_call" and op.attrs["call_target_name"] in expansions.STAND_INS:
-            dialect, op.name, op.attrs = "chlo", expansions.STAND_INS[op.attrs["call_target_name"]], {}
+        if target in expansions.STAND_INS:
+            dialect, op.name, op.attrs = "chlo", expansions.STAND_INS[target], {}
         if expansion := expansions.expansion_for(dialect, op):
             key = f"{op.name} {op.attrs} {[(var.shape, var.dtype) for var in (*op.operands, *op.results)]}"
             if key not in self.functions:
-                self.functions[key] = self.expanded(expansion, f"{dialect}.{op.name}", op)
+                made = self.traced(expansion, op) if callable(expansion) else self.rewritten(expansion, dialect, op)
+                self.functions[key] = made
             op.name, op.attrs = "call", {"callee": self.functions[key]}
         return op
 
-    def expanded(self, expansion: Callable[..., Any] | str, name: str, op: Op) -> Block:
-        """The operation as simpler ones: those of a JAX function, or what one of MLIR's passes writes."""
-        if callable(expansion):
-            with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-                specs = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in op.operands]
-                return self.expand(jax.make_jaxpr(expansion)(*specs))
+    def traced(self, expansion: Callable[..., object], op: Op) -> Block:
+        """The operation as the simpler ones of a JAX function."""
+        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+            specs = [jax.ShapeDtypeStruct(var.shape, var.dtype) for var in op.operands]
+            return self.expand(jax.make_jaxpr(expansion)(*specs))
+
+    def rewritten(self, pass_name: str, dialect: str, op: Op) -> Block:
+        """The operation as one of MLIR's passes writes it, in a module that holds nothing else."""
         _register_passes()
+        name, pipeline = f"{dialect}.{op.name}", f"builtin.module(func.func({pass_name}))"
         given, made = ([_type_text(var) for var in group] for group in (op.operands, op.results))
         args, results = ([f"%{letter}{i}" for i in range(len(own))] for letter, own in (("x", given), ("y", made)))
         attrs = ", ".join(f"{key} = {value}" for key, value in op.attrs.items() if type(value) is int)
@@ -103,9 +108,7 @@ class _Reader:
         }}"""
         try:
             module = ir.Module.parse(text, self.module.context)
-            passmanager.PassManager.parse(f"builtin.module(func.func({expansion}))", module.context).run(
-                module.operation
-            )
+            passmanager.PassManager.parse(pipeline, module.context).run(module.operation)
         except ir.MLIRError:
             module = None
         if module is None or re.search(rf"{name}\b.*%x0", str(module)):
@@ -115,30 +118,25 @@ class _Reader:
     def var(self, value: Any) -> Var:
         return Var(*self.type(value.type))
 
-    def type(self, kind: Any) -> _Type:
+    def type(self, kind: Hashable) -> _Type:
         if (found := self.types.get(kind)) is None:
             if not isinstance(kind, ir.RankedTensorType) or str(kind.element_type) not in _DTYPES:
                 raise Unsupported("a call back into Python" if "token" in str(kind) else f"values of type {kind}")
             found = self.types[kind] = tuple(kind.shape), np.dtype(_DTYPES[str(kind.element_type)])
         return found
 
-    def attribute(self, key: str, attr: Any) -> Any:
+    def attribute(self, key: str, attr: Any) -> object:
         if (found := self.attributes.get((key, attr))) is None:
             is_array = key in ("value", "padding") and hasattr(attr, "is_splat")
             found = self.attributes[key, attr] = _array(attr, *self.type(attr.type)) if is_array else _plain(key, attr)
         return found
 
 
-def _blamed(reason: Unsupported, location: Any) -> Unsupported:
+def _blamed(reason: Unsupported, location: object) -> Unsupported:
     """The reason with the innermost line of the user's own code at this location, unless it names one already."""
     lines = re.findall(r'"([^"]+)":(\d+):\d+', str(location))
     own = next(((file, line) for file, line in lines if is_users_file(file)), None)
     return reason if own is None or len(reason.args) > 1 else Unsupported(*reason.args, "{}, line {}".format(*own))
-
-
-@functools.cache
-def _register_passes() -> None:
-    stablehlo.register_stablehlo_passes()
 
 
 def _type_text(var: Var) -> str:
@@ -167,7 +165,7 @@ def _complex_constant(text: str, var: Var) -> np.ndarray:
     return np.full(var.shape, flat[0]) if len(flat) == 1 else flat.reshape(var.shape)
 
 
-def _plain(key: str, attr: Any) -> Any:
+def _plain(key: str, attr: Any) -> object:
     if isinstance(attr, ir.DenseI64ArrayAttr | ir.DenseBoolArrayAttr):
         return tuple(attr)
     if isinstance(attr, ir.IntegerAttr | ir.BoolAttr | ir.StringAttr):

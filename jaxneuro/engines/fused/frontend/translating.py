@@ -13,9 +13,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from ...jaxprs import Atom, ClosedJaxpr, Jaxpr, JaxprEqn
 from ..inlining import inlined
 from ..operations.callbacks import Callback
-from ..program import Block, Op, Unsupported, Var, digest
+from ..program import Block, Op, Unsupported, Var, digest, emit
 from . import complex_parts, primitives
 
 #: These only call a function, which is the parameter named here.
@@ -43,10 +44,10 @@ class Translation:
 
 
 class _Effect(Exception):
-    pass
+    """An equation has a side effect, so the function cannot be translated one equation at a time."""
 
 
-def translate(closed: Any) -> Translation:
+def translate(closed: ClosedJaxpr) -> Translation:
     """It raises `Unsupported` for a type or an effect that the engine does not have."""
     translator = _Translator()
     try:
@@ -58,7 +59,7 @@ def translate(closed: Any) -> Translation:
     return Translation(function, primitives.define(translator.waiting, _expansion))
 
 
-def _expansion(closed: Any) -> Block:
+def _expansion(closed: ClosedJaxpr) -> Block:
     translation = translate(closed)
     if translation.callbacks:
         raise translation.callbacks[0].reason
@@ -69,15 +70,10 @@ def _like(variables: Sequence[Var]) -> list[Var]:
     return [Var(var.shape, var.dtype) for var in variables]
 
 
-def _emit(ops: list[Op], name: str, operands: list[Var], result: Var, **attrs: Any) -> Var:
-    ops.append(Op(name, operands, [result], attrs))
-    return result
-
-
 def _constant(ops: list[Op], value: Any, var: Var) -> Var:
     if not isinstance(getattr(value, "dtype", var.dtype), np.dtype):
         value = jax.random.key_data(value)
-    return _emit(ops, "constant", [], var, value=np.asarray(value).astype(var.dtype))  # a copy: the user's may change
+    return emit(ops, "constant", [], var, value=np.asarray(value).astype(var.dtype))  # a copy: the user's may change
 
 
 def _call(ops: list[Op], callee: Block, operands: list[Var]) -> list[Var]:
@@ -88,27 +84,27 @@ def _call(ops: list[Op], callee: Block, operands: list[Var]) -> list[Var]:
 class _Translator:
     def __init__(self) -> None:
         #: By the identity of a jaxpr, which is kept so that no other can take it.
-        self.functions: dict[int, tuple[Any, Block]] = {}
+        self.functions: dict[int, tuple[ClosedJaxpr | Jaxpr, Block]] = {}
         self.waiting: primitives.Waiting = {}
         #: The equation that is being translated, after those that enclose it.
-        self.path: list[Any] = []
+        self.path: list[JaxprEqn] = []
 
-    def function(self, closed: Any) -> Block:
+    def function(self, closed: ClosedJaxpr | Jaxpr) -> Block:
         if id(closed) not in self.functions:
             self.functions[id(closed)] = closed, self.block(closed)
         return self.functions[id(closed)][1]
 
-    def block(self, closed: Any) -> Block:
+    def block(self, closed: ClosedJaxpr | Jaxpr) -> Block:
         jaxpr, ops = getattr(closed, "jaxpr", closed), list[Op]()
         args = [primitives.var_for(var.aval) for var in jaxpr.invars]
         known = dict(zip(jaxpr.invars, args, strict=True))
         for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             known[var] = _constant(ops, value, primitives.var_for(var.aval))
 
-        def read(atom: Any) -> Var:
-            return (
-                _constant(ops, atom.val, primitives.var_for(atom.aval)) if type(atom) is core.Literal else known[atom]
-            )
+        def read(atom: Atom) -> Var:
+            if type(atom) is core.Literal:
+                return _constant(ops, atom.val, primitives.var_for(atom.aval))
+            return known[atom]
 
         for eqn in jaxpr.eqns:
             self.path.append(eqn)
@@ -116,7 +112,7 @@ class _Translator:
             self.path.pop()
         return Block(args, ops, [read(atom) for atom in jaxpr.outvars])
 
-    def equation(self, eqn: Any, operands: list[Var], ops: list[Op]) -> list[Var]:
+    def equation(self, eqn: JaxprEqn, operands: list[Var], ops: list[Op]) -> list[Var]:
         name, params = eqn.primitive.name, eqn.params
         if eqn.effects:
             raise _Effect
@@ -137,7 +133,7 @@ class _Translator:
         ops.append(Op("call", operands, results, {"callee": primitives.block_for(self.path, self.waiting)}))
         return results
 
-    def calling(self, closed: Any, shared: list[Var], carried: list[Var]) -> Block:
+    def calling(self, closed: ClosedJaxpr, shared: list[Var], carried: list[Var]) -> Block:
         args, ops = _like(carried), list[Op]()
         return Block(args, ops, list(_call(ops, self.function(closed), shared + args)))
 
@@ -165,7 +161,7 @@ class _Translator:
         One that asks to be unrolled in full is written out. Any less is only a hint, and is not followed.
         """
         step, length = self.function(params["jaxpr"]), params["length"]
-        index = np.dtype(np.int32 if length < 2**31 else np.int64)
+        index = np.dtype(np.int32 if length <= np.iinfo(np.int32).max else np.int64)
 
         def number(ops: list[Op], value: int, dtype: np.dtype = index) -> Var:
             return _constant(ops, value, Var((), dtype))
@@ -174,31 +170,31 @@ class _Translator:
             rows = []
             for x in operands[fixed + carries :]:
                 one, starts = Var((1, *x.shape[1:]), x.dtype), [row, *[zero] * (len(x.shape) - 1)]
-                _emit(ops, "dynamic_slice", [x, *starts], one, slice_sizes=one.shape)
-                rows.append(_emit(ops, "reshape", [one], Var(x.shape[1:], x.dtype)))
+                emit(ops, "dynamic_slice", [x, *starts], one, slice_sizes=one.shape)
+                rows.append(emit(ops, "reshape", [one], Var(x.shape[1:], x.dtype)))
             results = _call(ops, step, [*operands[:fixed], *state[:carries], *rows])
             filled = []
             for whole, y in zip(state[carries:], results[carries:], strict=True):
-                one, starts = _emit(ops, "reshape", [y], Var((1, *y.shape), y.dtype)), [row, *[zero] * len(y.shape)]
-                filled.append(_emit(ops, "dynamic_update_slice", [whole, one, *starts], *_like([whole])))
+                one, starts = emit(ops, "reshape", [y], Var((1, *y.shape), y.dtype)), [row, *[zero] * len(y.shape)]
+                filled.append(emit(ops, "dynamic_update_slice", [whole, one, *starts], *_like([whole])))
             return results[:carries] + filled
 
         zero, firsts = number(ops, 0), operands[fixed : fixed + carries]
         for var in step.results[carries:]:
             whole = Var((length, *var.shape), var.dtype)
-            firsts.append(_emit(ops, "broadcast_in_dim", [number(ops, 0, var.dtype)], whole, broadcast_dimensions=()))
+            firsts.append(emit(ops, "broadcast_in_dim", [number(ops, 0, var.dtype)], whole, broadcast_dimensions=()))
         if params["unroll"] == 0 or params["unroll"] >= length:  # to JAX, 0 means in full
             for place in reversed(range(length)) if params["reverse"] else range(length):
                 firsts = trip(ops, number(ops, place), firsts)
             return firsts
         test, body = (Block(_like([zero, *firsts]), [], []) for _ in range(2))
         limit, going = number(test.ops, length), Var((), np.dtype(bool))
-        test.results = [_emit(test.ops, "compare", [test.args[0], limit], going, comparison_direction="LT")]
+        test.results = [emit(test.ops, "compare", [test.args[0], limit], going, comparison_direction="LT")]
 
         (row, *state), own = body.args, body.ops
-        body.results = [_emit(own, "add", [row, number(own, 1)], Var((), index))]
+        body.results = [emit(own, "add", [row, number(own, 1)], Var((), index))]
         if params["reverse"]:
-            row = _emit(own, "subtract", [number(own, length - 1), row], Var((), index))
+            row = emit(own, "subtract", [number(own, length - 1), row], Var((), index))
         body.results += trip(own, row, state)
         ops.append(Op("while", [zero, *firsts], _like([zero, *firsts]), {}, [test, body]))
         return ops[-1].results[1:]
@@ -219,13 +215,13 @@ def _for_a_batch(test: Block, body: Block) -> tuple[Block, Block]:
     [call], truth = test.ops, np.dtype(bool)
     [going], dims = call.results, tuple(range(len(call.results[0].shape)))
     either = Block([Var((), truth), Var((), truth)], [], [])
-    either.results = [_emit(either.ops, "or", list(either.args), Var((), truth))]
+    either.results = [emit(either.ops, "or", list(either.args), Var((), truth))]
     test.results = [Var((), truth)]
     no = _constant(test.ops, False, Var((), truth))
     test.ops.append(Op("reduce", [going, no], list(test.results), {"dimensions": dims}, [either]))
     shared = call.operands[: len(call.operands) - len(body.args)]
     [going] = _call(body.ops, call.attrs["callee"], shared + body.args)
     for i, (old, new) in enumerate(zip(body.args, body.results, strict=True)):
-        mask = _emit(body.ops, "broadcast_in_dim", [going], Var(old.shape, truth), broadcast_dimensions=dims)
-        body.results[i] = _emit(body.ops, "select", [mask, new, old], *_like([old]))
+        mask = emit(body.ops, "broadcast_in_dim", [going], Var(old.shape, truth), broadcast_dimensions=dims)
+        body.results[i] = emit(body.ops, "select", [mask, new, old], *_like([old]))
     return test, body

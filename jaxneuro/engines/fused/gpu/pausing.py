@@ -19,15 +19,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..code.builder import Builder
+from ..code.builder import RARELY, Builder
 from ..code.scratch import Loop, Reservation
+from ..passes import reachable
 
 #: A loop that surely ends within so many instructions need not pause. That is 10 ms where a GPU is slowest: in float64
 #: on a full desktop card, at about 250 cycles for each instruction of a thread.
 _SHORT = 100_000
 _VARIABLE = re.compile(r"%(?:v|cell|at)\d+")
 _CELL_STORE = re.compile(r"store .*, ptr (%cell\d+)$")
-_RARELY = '!prof !{!"branch_weights", i32 1, i32 2000}'
 
 
 class _Line(NamedTuple):
@@ -51,9 +51,9 @@ class _Region:
     @property
     def is_hot(self) -> bool:
         """Whether the time goes into its own lines: it has children only in branches, and they are the smaller part."""
-        inner = sum(child.loop.last - child.loop.first for child in self.children)
+        inner = sum(child.loop.length for child in self.children)
         aside = all(child.loop.branch_depth > self.loop.branch_depth for child in self.children)
-        return bool(self.number) and aside and 2 * inner < self.loop.last - self.loop.first
+        return bool(self.number) and aside and 2 * inner < self.loop.length
 
 
 def make_pausable(b: Builder) -> int:
@@ -63,12 +63,12 @@ def make_pausable(b: Builder) -> int:
     resident = set[str]().union(*(live[region.loop.head] for region in regions[1:]))
     owners = [regions[0]] * len(lines)
     for region in regions[1:]:
-        owners[region.loop.first + 1 : region.loop.last + 1] = [region] * (region.loop.last - region.loop.first)
+        owners[region.loop.first + 1 : region.loop.last + 1] = [region] * region.loop.length
     hot = {region for region in regions if region.is_hot}
     for line, owner in zip(lines, owners, strict=True):
         if owner in hot:
-            owner.changed |= {line.writes} & resident  # type: ignore[arg-type]
-            owner.cached |= {line.writes, *line.reads} & resident  # type: ignore[arg-type]
+            owner.changed |= resident.intersection([line.writes])
+            owner.cached |= resident.intersection([line.writes, *line.reads])
     _reserve_homes(b, lines, resident)
     b.lines = list(_Rewriter(b, live, resident).program(lines, owners, regions))
     sizes = [sum(b.types[name][0].itemsize // 4 for name in own.cached & live[own.loop.head]) for own in hot]
@@ -77,30 +77,24 @@ def make_pausable(b: Builder) -> int:
 
 def _without_dead_code(texts: list[str]) -> list[_Line]:
     """A variable that only feeds itself must not be saved, or LLVM could not drop it. Dead lines are left blank."""
-    lines, sources = [], defaultdict[str | None, list[str]](list)
+    lines, sources = [], defaultdict[str | None, list[str | None]](list)
     for text in texts:
         names = _VARIABLE.findall(text)
         writes = names.pop(0) if text[0] == "%" else names.pop() if _CELL_STORE.match(text) else None
         lines.append(_Line(text, writes, names))
         sources[writes] += names
-    useful, waiting = set[str | None](), list[str | None]([None])
-    while waiting:
-        if (name := waiting.pop()) not in useful:
-            useful.add(name)
-            waiting += sources[name]
+    useful = reachable(sources[None], sources) | {None}  # a line that writes no variable is there for its effect
     return [line if line.writes in useful else _Line("", None, []) for line in lines]
 
 
+def _cost(loop: Loop) -> float:
+    """A bound on the instructions that a loop runs. It is infinite if the trips of some loop in it are not known."""
+    return (loop.length + sum(map(_cost, loop.inner))) * (float("inf") if loop.trips is None else max(loop.trips, 1))
+
+
 def _regions(loops: list[Loop], length: int) -> list[_Region]:
-    cost, finished = dict[Loop, float](), list[Loop]()
-    for loop in sorted(loops, key=lambda loop: loop.last):
-        body = float(loop.last - loop.first)
-        while finished and finished[-1].first > loop.first:
-            body += cost[finished.pop()]
-        cost[loop] = body * (float("inf") if loop.trips is None else max(loop.trips, 1))
-        finished.append(loop)
     regions = [_Region(0, Loop("", "", -1, length, None, 0))]
-    for loop in (loop for loop in loops if cost[loop] > _SHORT):
+    for loop in (loop for loop in loops if _cost(loop) > _SHORT):
         parent = next(region for region in reversed(regions) if region.loop.last > loop.last)
         regions.append(_Region(len(regions), loop, parent))
         parent.children.append(regions[-1])
@@ -195,7 +189,7 @@ class _Rewriter:
         if region.children:
             yield f"%{own}.sought = load i32, ptr %seeking"
             yield f"%{own}.deeper = icmp sgt i32 %{own}.sought, {region.number}"
-            yield from (f"br i1 %{own}.deeper, label %{own}.find, label %{own}, {_RARELY}", f"{own}.find:")
+            yield from (f"br i1 %{own}.deeper, label %{own}.find, label %{own}, {RARELY}", f"{own}.find:")
             for child in region.children[:0:-1]:
                 head = child.loop.head
                 yield f"%{head}.holds = icmp sge i32 %{own}.sought, {child.number}"
@@ -207,7 +201,7 @@ class _Rewriter:
         """The clock is read at the end of a trip, so every call gets further."""
         head = region.loop.head
         yield f"%{head}.late = call i1 @overdue(i32 %began, i32 %allowed)"
-        yield from (f"br i1 %{head}.late, label %{head}.pause, label %{head}, {_RARELY}", f"{head}.pause:")
+        yield from (f"br i1 %{head}.late, label %{head}.pause, label %{head}, {RARELY}", f"{head}.pause:")
         yield from self._copies(region.changed & self.live[head], "cached", "home")
         yield from (f"store i32 {region.number}, ptr %place", "call void @halt()", "unreachable")
 

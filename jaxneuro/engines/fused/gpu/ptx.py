@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from string import Template
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -11,17 +12,59 @@ from ..kernel import Layout, Native, prepared
 from ..lowering import lower
 from ..operations import callbacks
 from ..program import Block
-from ..target import rounded_once, tidy
+from ..target import llvm_target, rounded_once, tidy
 from .sharing import Shared
 from .threads import WARP, ThreadSource, lower_for_threads
 
 #: What the kernel writes in a point's place once it has finished.
 DONE = -1
+#: A point's place is an int32.
+_PLACE_BYTES = 4
 _TRIPLE = "nvptx64-nvidia-cuda"
 #: With 128 registers for each thread a multiprocessor holds 16 warps, which hides the latency of arithmetic. A hot loop
 #: is held to that if its state takes no more than `_LEAN_STATE`. A larger one would spill, and gets all 255.
 _LEAN_REGISTERS, _LEAN_STATE = 128, 80
-_SPECIAL_REGISTERS = ("ctaid.x", "ntid.x", "tid.x", "clock")
+#: The compute capability that the PTX names. Older cards, from Maxwell on, get the same instructions.
+_VOLTA = (7, 0)
+#: The kernel around a thread's code. A pause is an `exit` of its own: as a branch to the end, it would be where the
+#: threads of every loop reconverge.
+_KERNEL = Template("""$declarations
+define internal i1 @overdue(i32 %began, i32 %allowed) alwaysinline {
+    %now = call i32 @llvm.nvvm.read.ptx.sreg.clock()
+    %spent = sub i32 %now, %began
+    %late = icmp ugt i32 %spent, %allowed
+    ret i1 %late
+}
+define internal void @halt() alwaysinline {
+    call void asm sideeffect "exit;", "~{memory}"()
+    ret void
+}
+define ptx_kernel void @kernel($parameters) nounwind $limit #0 {
+    %ctaid.x = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+    %ntid.x = call i32 @llvm.nvvm.read.ptx.sreg.ntid.x()
+    %tid.x = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+    %first = mul i32 %ctaid.x, %ntid.x
+    %thread = add i32 %first, %tid.x
+    %point = zext i32 %thread to i64
+    %warp = udiv i64 %point, $WARP
+    %lane = urem i64 %point, $WARP
+    %place = getelementptr i32, ptr %places, i64 %point
+    %began = call i32 @llvm.nvvm.read.ptx.sreg.clock()
+    $entry
+    %inside = icmp ult i32 %thread, %count
+    br i1 %inside, label %look, label %end
+look:
+    %saved = load i32, ptr %place
+    %open = icmp ne i32 %saved, $DONE
+    br i1 %open, label %run, label %end
+run:
+    $body
+    store i32 $DONE, ptr %place
+    br label %end
+end:
+    ret void
+}
+attributes #0 = { "denormal-fp-math-f32"="preserve-sign,preserve-sign" }""")
 
 
 @dataclass(frozen=True)
@@ -43,7 +86,7 @@ class Ptx:
     @property
     def bytes_per_point(self) -> int:
         own = [var for var in self.layout.inputs if var.varying] + self.layout.outputs
-        return self.scratch_bytes_per_warp // WARP + sum(var.size * var.dtype.itemsize for var in own) + 4
+        return self.scratch_bytes_per_warp // WARP + sum(var.size * var.dtype.itemsize for var in own) + _PLACE_BYTES
 
     def shared(self, args: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The numbers and the arrays that all threads share."""
@@ -52,7 +95,7 @@ class Ptx:
 
     def text_for(self, capability: tuple[int, int]) -> str:
         """The driver compiles PTX for any card newer than its target. No instruction needs more than Maxwell."""
-        return self.text if capability >= (7, 0) else self.text.replace(".target sm_70", ".target sm_52")
+        return self.text if capability >= _VOLTA else self.text.replace(".target sm_70", ".target sm_52")
 
 
 def to_ptx(function: Translation, varying: Sequence[bool], flush: bool = False) -> Ptx:
@@ -69,53 +112,11 @@ def to_ptx(function: Translation, varying: Sequence[bool], flush: bool = False) 
 
 
 def _assembly(source: ThreadSource) -> str:
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
-    machine = llvm.Target.from_triple(_TRIPLE).create_target_machine("sm_70", "+ptx70", opt=2)
-    declarations = [f"declare i32 @llvm.nvvm.read.ptx.sreg.{name}()" for name in _SPECIAL_REGISTERS]
-    reads = [f"%{name} = call i32 @llvm.nvvm.read.ptx.sreg.{name}()" for name in _SPECIAL_REGISTERS[:-1]]
+    machine = llvm_target(_TRIPLE).create_target_machine("sm_70", "+ptx70", opt=2)
     limit = f'"nvvm.maxnreg"="{_LEAN_REGISTERS}"' if source.state_registers <= _LEAN_STATE else ""
     parameters = ", ".join(["i32 %count", "i32 %allowed", "ptr %places", "ptr %scratch", *source.parameters])
-    # A pause is an `exit` of its own. As a branch to the end, it would be where the threads of every loop reconverge.
-    text = "\n".join([
-        *source.declarations, *declarations,
-        """define internal i1 @overdue(i32 %began, i32 %allowed) alwaysinline {
-            %now = call i32 @llvm.nvvm.read.ptx.sreg.clock()
-            %spent = sub i32 %now, %began
-            %late = icmp ugt i32 %spent, %allowed
-            ret i1 %late
-        }
-        define internal void @halt() alwaysinline {
-            call void asm sideeffect "exit;", "~{memory}"()
-            ret void
-        }""",
-        f"define ptx_kernel void @kernel({parameters}) nounwind {limit} #0 {{",
-        *reads,
-        f"""%first = mul i32 %ctaid.x, %ntid.x
-            %thread = add i32 %first, %tid.x
-            %point = zext i32 %thread to i64
-            %warp = udiv i64 %point, {WARP}
-            %lane = urem i64 %point, {WARP}
-            %place = getelementptr i32, ptr %places, i64 %point
-            %began = call i32 @llvm.nvvm.read.ptx.sreg.clock()""",
-        *source.entry,
-        f"""%inside = icmp ult i32 %thread, %count
-            br i1 %inside, label %look, label %end
-        look:
-            %saved = load i32, ptr %place
-            %open = icmp ne i32 %saved, {DONE}
-            br i1 %open, label %run, label %end
-        run:""",
-        *source.body,
-        f"""store i32 {DONE}, ptr %place
-            br label %end
-        end:
-            ret void
-        }}
-        attributes #0 = {{ "denormal-fp-math-f32"="preserve-sign,preserve-sign" }}""",
-    ])  # fmt: skip
+    lines = {part: "\n".join(getattr(source, part)) for part in ("declarations", "entry", "body")}
+    text = _KERNEL.substitute(lines, parameters=parameters, limit=limit, WARP=WARP, DONE=DONE)
     module = llvm.parse_assembly(rounded_once(text))
-    module.triple, module.data_layout = _TRIPLE, str(machine.target_data)
-    module.verify()
-    tidy(module, machine, whole=True)
+    tidy(module, machine, _TRIPLE, whole=True)
     return str(machine.emit_assembly(module))

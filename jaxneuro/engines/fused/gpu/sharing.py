@@ -14,7 +14,7 @@ import numpy as np
 from ..code.builder import Value
 from ..code.scope import Scope
 from ..code.tensors import Buffer, Formula, Place, Registers, places
-from ..lowering import drafted
+from ..lowering import dry_run
 from ..program import SMALL, Block, Var
 
 #: Numbers beyond so many are packed into arrays, which leaves some of a kernel's 512 parameters for addresses.
@@ -68,7 +68,7 @@ def hand_over(
     def read(shape: tuple[int, ...], own: list[Callable[[], Value]], place: Place) -> Value:
         return Registers(shape, [one() for one in own]).get(place)
 
-    for i, (var, elements) in enumerate(zip(setup.results, _drafted(inputs, setup), strict=True)):
+    for i, (var, elements) in enumerate(zip(setup.results, _small_results(inputs, setup), strict=True)):
         if var.size > SMALL:
             shared.arrays.append(i)
             scope.known[var] = array(var)
@@ -81,12 +81,12 @@ def hand_over(
     return shared, parameters
 
 
-def _drafted(inputs: list[Var], setup: Block) -> list[list[Value]]:
+def _small_results(inputs: list[Var], setup: Block) -> list[list[Value]]:
     """The elements of each small result, in code that is thrown away.
 
     What is a constant in the CPU's code must be one in the GPU's, since a power, for one, is then computed otherwise.
     Only generating the code shows which those are.
     """
-    b, tensors = drafted(inputs, setup)
+    b, tensors = dry_run(inputs, setup)
     results = zip(setup.results, tensors, strict=True)
     return [[x.get(place) for place in places(b, var.shape)] if var.size <= SMALL else [] for var, x in results]

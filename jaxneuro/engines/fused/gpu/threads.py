@@ -17,7 +17,10 @@ from ..program import SMALL, Block, Unsupported, Var
 from .pausing import make_pausable
 from .sharing import Shared, hand_over
 
+#: The threads that an NVIDIA GPU runs in step.
 WARP = 32
+#: The bytes that an element may have.
+_ITEMSIZES = (1, 2, 4, 8)
 #: A kernel's parameters may take 4096 bytes, and each takes at most 8. Five are taken by the launch itself.
 _MOST_PARAMETERS = 4096 // 8 - 5
 #: A thread's scratch is refused above this, since a card must hold that of tens of thousands.
@@ -71,14 +74,12 @@ def lower_for_threads(inputs: list[Var], once: Block, per_point: Block, flush: b
         output.fill(with_one_nan(result))
     registers = make_pausable(b)
     addresses, size = scratch_pointers(b, "%scratch.{}")
-    size += -size % (8 * WARP)  # so that the rows of every warp are aligned
+    size += -size % (max(_ITEMSIZES) * WARP)  # so that the rows of every warp are aligned
     if size > WARP * _MOST_SCRATCH_BYTES:
         raise Unsupported(f"arrays that need {size // WARP >> 20} MiB for each point")
     if len(numbers) + len(pointers) > _MOST_PARAMETERS:
         raise Unsupported(f"{len(pointers)} separate arrays in one GPU kernel")
-    columns = [
-        line for itemsize in (1, 2, 4, 8) for line in _column(f"%scratch.{itemsize}", "%scratch", size, itemsize)
-    ]
+    columns = [line for n in _ITEMSIZES for line in _column(f"%scratch.{n}", "%scratch", size, n)]
     parameters = [*map(str, numbers), *pointers]
     entry, declarations = [*columns, *addresses, *b.entry], list(b.declarations.values())
     return ThreadSource(setup, handed, tables, parameters, declarations, entry, b.lines, size, registers)

@@ -2,21 +2,20 @@
 
 import ctypes
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
 
 from ....core.compilation import inlined
 from ....core.precision import is_double
+from ...jaxprs import ClosedJaxpr, as_function, placed_on
 from ..code.builder import Site
-from ..code.scope import Scope
+from ..code.scope import Scope, Statement
 from ..code.tensors import Buffer, Tensor, tabulate
 from ..program import Block, Op, Unsupported, Var
 
@@ -25,8 +24,8 @@ _failed = threading.local()
 
 @dataclass(frozen=True)
 class Callback:
-    #: A closed jaxpr of the one operation.
-    traced: Any
+    #: The one operation, as a function.
+    traced: ClosedJaxpr
     reason: Unsupported
 
 
@@ -54,7 +53,7 @@ def call_back(scope: Scope, op: Op, *operands: Tensor) -> list[Tensor]:
     return [tabulate(b, var, buffer.get) for var, buffer in zip(op.results, made, strict=True)]
 
 
-def connect(site: Site, callback: Callback, lanes: int) -> Any:
+def connect(site: Site, callback: Callback, lanes: int) -> object:
     """Compiles the operation, and gives the site its address. What is returned must live as long as the kernel."""
     variables, count, double = [*site.operands, *site.results], len(site.operands), is_double()
     shapes = [var.shape + (lanes,) * var.varying for var in variables]
@@ -72,7 +71,7 @@ def connect(site: Site, callback: Callback, lanes: int) -> Any:
             with jax.enable_x64(double):
                 for target, result in zip(arrays[count:], compiled(*arrays[:count]), strict=True):
                     target[...] = result
-        except BaseException as error:  # it cannot pass through the kernel, and Ctrl-C is one
+        except BaseException as error:  # no exception can pass through the kernel, not even that of Ctrl-C
             _failed.error = error
             return False
         return True
@@ -83,37 +82,39 @@ def connect(site: Site, callback: Callback, lanes: int) -> Any:
 
 
 def raise_if_failed() -> None:
-    """After a call into a kernel, in the same thread."""
+    """Raises what a callback caught. It is called after each call into a kernel, in the same thread."""
     if error := vars(_failed).pop("error", None):
         raise error
 
 
 @inlined()
-def _compiled(traced: Any, operands: list[Var], shapes: Sequence[tuple[int, ...]], lanes: int) -> Callable[..., Any]:
+def _compiled(
+    traced: ClosedJaxpr, operands: list[Var], shapes: Sequence[tuple[int, ...]], lanes: int
+) -> jax.stages.Compiled:
     """The lanes are the last axis of what varies, and a complex array is two real ones."""
 
-    def one(*parts: Any) -> list[Any]:
+    def one(*parts: jax.Array) -> list[jax.Array]:
         given = iter(parts)
         args = [lax.complex(next(given), next(given)) if a.dtype.kind == "c" else next(given) for a in traced.in_avals]
-        results = core.jaxpr_as_fun(traced)(*args)
+        results = as_function(traced)(*args)
         return [part for x in results for part in ((x.real, x.imag) if x.dtype.kind == "c" else (x,))]
 
-    def all_lanes(*parts: Any) -> list[Any]:
+    def all_lanes(*parts: jax.Array) -> list[jax.Array]:
         if not any(var.varying for var in operands):
             return one(*parts)
         with suppress(NotImplementedError):  # it has no rule for `vmap`
             return jax.vmap(one, [-1 if var.varying else None for var in operands], -1)(*parts)
 
-        def lane(i: Any) -> list[Any]:
+        def lane(i: jax.Array) -> list[jax.Array]:
             return one(*(x[..., i] if var.varying else x for x, var in zip(parts, operands, strict=True)))
 
         return [jnp.moveaxis(x, 0, -1) for x in lax.map(lane, np.arange(lanes))]
 
     place = None
     with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
-        mesh = jax.sharding.Mesh(jax.local_devices(backend="cpu")[:1], "one")
-        place = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
-    specs = [
-        jax.ShapeDtypeStruct(shape, var.dtype, sharding=place) for shape, var in zip(shapes, operands, strict=True)
-    ]
+        place = placed_on(jax.local_devices(backend="cpu")[0])
+    specs = [jax.ShapeDtypeStruct(own, var.dtype, sharding=place) for own, var in zip(shapes, operands, strict=True)]
     return jax.jit(all_lanes).lower(*specs).compile()
+
+
+STATEMENTS: dict[str, Statement] = {"callback": call_back}

@@ -1,4 +1,8 @@
-"""Circular functions and their inverses, within 4 ulp for every argument."""
+"""Circular functions and their inverses, within 4 ulp for every argument.
+
+An argument is reduced modulo π/2, and a polynomial is evaluated on what is left. Arctangents are reduced to the
+first octant, and then to |r| ≤ tan(π/8).
+"""
 
 import math
 from collections.abc import Callable
@@ -6,33 +10,23 @@ from collections.abc import Callable
 import numpy as np
 
 from ..code.builder import Value
-from .floats import (
-    DOUBLE,
-    bits,
-    copysign,
-    exact_sum,
-    fma,
-    from_bits,
-    in_double,
-    like,
-    nearest,
-    outlined,
-    polynomial,
-    select,
-    sqrt,
-    unless,
-)
-from .polynomials import HALF_PI, pieces, two_over_pi
+from .exact import exact_sum
+from .floats import DOUBLE, bits, copysign, fma, from_bits, in_double, like, nearest, select, sqrt
+from .polynomials import HALF_PI, pieces, polynomial, two_over_pi
+from .rare import outlined, unless
 
 #: A function of x, from r and an integer n with x = r + n π/2 and |r| ≤ π/4. Only the last two bits of n are right.
 _Reduced = Callable[[Value, Value], Value]
+#: The short reduction serves |x| up to 2 to these powers, in float64 and in float32. Each piece of π/2 gives up so
+#: many bits, to keep its product with n exact, so a longer reach would need more pieces than these.
+_DOUBLE_REACH, _SINGLE_REACH, _PIECES = 20, 10, 4
 _WORD, _HALF_WORD = (1 << 64) - 1, (1 << 32) - 1
 
 
 def _short_reduction(x: Value, reach: int) -> tuple[Value, Value]:
     """Cody and Waite's, for |x| up to 2^reach."""
     n, pattern = nearest(x * (2 / math.pi))
-    for piece in pieces(HALF_PI, np.finfo(x.dtype).nmant + 1 - reach, 4):
+    for piece in pieces(HALF_PI, np.finfo(x.dtype).nmant + 1 - reach, _PIECES):
         x = fma(n, -piece, x)
     return x, pattern
 
@@ -60,10 +54,12 @@ def _long_reduction(x: Value) -> tuple[Value, Value]:
     for k in range(1, 17):
         words = [select((start >> 6).eq(k), table[k + j], word) for j, word in enumerate(words)]
     first, second, third = ((words[j] << shift) | ((words[j + 1] >> 1) >> (63 - shift)) for j in range(3))
+    # (high, low) is x·2/π modulo 4 in fixed point, with two bits before the point.
     low = m * second + (carried := _high_product(m, third))
     high = m * first + _high_product(m, second) + (low < carried).cast("zext", unsigned)
     n = (high + (1 << 61)) >> 62
     high = high - (n << 62)
+    # The 126 bits of the fraction, as three floats of 42 bits each.
     parts = [b.binary("ashr", high, 20), ((high & 0xFFFFF) << 22) | (low >> 42), low & ((1 << 42) - 1)]
     top, middle, bottom = (part.cast("sitofp", DOUBLE) * 2.0 ** (-42 * k) for k, part in enumerate(parts, 1))
     fraction, lost = exact_sum(top, middle)
@@ -74,7 +70,7 @@ def _long_reduction(x: Value) -> tuple[Value, Value]:
 
 def _circular(x: Value, name: str, function: _Reduced) -> Value:
     """Arguments too large for the short reduction go to float64, then to the long one."""
-    reach = 20 if x.dtype == DOUBLE else 10
+    reach = _DOUBLE_REACH if x.dtype == DOUBLE else _SINGLE_REACH
 
     def wider() -> Value:
         if x.dtype == DOUBLE:

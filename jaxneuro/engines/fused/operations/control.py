@@ -1,7 +1,7 @@
 """Loops and branches. Where lanes disagree, the code runs under a mask until none needs it."""
 
 from ..code.builder import BOOL, Cell
-from ..code.scope import Scope, Variable
+from ..code.scope import Scope, Statement, Variable
 from ..code.tensors import Tensor, both, tabulate
 from ..code.trips import most_trips
 from ..program import SMALL, Op
@@ -11,10 +11,7 @@ def while_loop(scope: Scope, op: Op, *firsts: Tensor) -> list[Tensor]:
     """A lane's results are saved as it leaves; after that it computes on, and nothing reads what it gets."""
     b, (test, body) = scope.builder, op.blocks
     diverges = test.results[0].varying and b.lanes > 1
-    carried = [
-        Variable(b, arg, first, reuse=var in scope.spare)
-        for arg, var, first in zip(body.args, op.operands, firsts, strict=True)
-    ]
+    carried = [Variable.updating(scope, arg, var) for arg, var in zip(body.args, op.operands, strict=True)]
     # Saved results are kept in memory, where they cost the loop no registers and no copies.
     saved = [
         Variable(b, var, in_memory=True) if diverges and not v.buffer else v
@@ -59,3 +56,6 @@ def case(scope: Scope, op: Op, chosen: Tensor) -> list[Tensor]:
             for variable, tensor in zip(merged, results, strict=True):
                 variable.assign(tensor, where=taken if diverges and i else True)
     return [variable.read() for variable in merged]
+
+
+STATEMENTS: dict[str, Statement] = {"while": while_loop, "case": case}

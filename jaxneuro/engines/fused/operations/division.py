@@ -5,16 +5,25 @@ import math
 import numpy as np
 
 from ..code.builder import Cell, Value
-from .floats import DOUBLE, bits, copysign, fma, from_bits, halves, in_double, like, outlined, select, trunc, unless
+from .exact import halves
+from .floats import DOUBLE, bits, copysign, fma, from_bits, in_double, like, select, trunc
+from .rare import outlined, unless
+
+#: A significand has 53 bits, so it can be shifted by this many within a word of 64.
+_DIGIT_BITS = 11
+#: The short way to a remainder takes only quotients below 2^24, so no product overflows if the divisor is this
+#: factor below the largest float.
+_HEADROOM = 2**28
 
 
 def remainder(x: Value, y: Value) -> Value:
-    """C's fmod, exactly."""
+    """C's fmod, exactly. A short quotient times each half of the divisor is exact; others need long division."""
     info = np.finfo(x.dtype)
     a, b = abs(x), abs(y)
     times, (high, low) = trunc(a / b), halves(b)
     rest = fma(times, -low, fma(times, -high, a))
-    usual = (times < 2.0 ** (info.nmant // 2 - 2)) & (b > float(info.tiny / info.eps)) & (b < float(info.max) / 2**28)
+    lowest, highest = float(info.tiny / info.eps), float(info.max) / _HEADROOM
+    usual = (times < 2.0 ** (info.nmant // 2 - 2)) & (b > lowest) & (b < highest)
     # A NaN needs no help, and lanes that have failed carry one for a long time.
     rare = ~usual & times.eq(times)
 
@@ -25,13 +34,13 @@ def remainder(x: Value, y: Value) -> Value:
 
 
 def _long_remainder(a: Value, b: Value) -> Value:
-    """For float64 that are not negative, by long division of the significands, with 11 bits at a time."""
+    """For float64 that are not negative, by long division of the significands."""
     builder, hidden = a.builder, 1 << 52
     (rest, high), (divisor, low) = (((bits(x) & (hidden - 1)) | hidden, bits(x) >> 52) for x in (a, b))
     left, digits = Cell(select(a < b, 0, high - low), a.varying), Cell(rest % divisor, a.varying)
     with builder.loop() as go_on_if:
         go_on_if(left.get() > 0)
-        step = select(left.get() > 11, 11, select(left.get() > 0, left.get(), 0))
+        step = select(left.get() > _DIGIT_BITS, _DIGIT_BITS, select(left.get() > 0, left.get(), 0))
         digits.set((digits.get() << step) % divisor)
         left.set(left.get() - step)
     result = digits.get().cast("sitofp", DOUBLE) * 2.0**-52 * from_bits(low << 52)

@@ -1,5 +1,8 @@
 """Exponentials, logarithms and their kin as branch-free vector code, within 4 ulp in float32 and float64.
 
+An exponential is reduced to exp r with x = r + n ln 2 (Cody and Waite), and a logarithm to ln m with x = 2ⁿ m. What is
+left is a polynomial. Every case is computed and one is selected, so that lanes never part.
+
 Subnormal numbers count as zero, as they do in XLA.
 """
 
@@ -9,34 +12,30 @@ from fractions import Fraction
 import numpy as np
 
 from ..code.builder import Value
-from .floats import (
-    DOUBLE,
-    bits,
-    bits_of,
-    clip,
-    copysign,
-    exact_product,
-    exact_sum,
-    fma,
-    from_bits,
-    in_double,
-    like,
-    nearest,
-    polynomial,
-    select,
-    sqrt,
-    trunc,
-)
-from .polynomials import ERFC_CENTRE, LN2, pieces
+from .exact import exact_product, exact_sum
+from .floats import DOUBLE, bits, bits_of, clip, copysign, fma, from_bits, in_double, like, nearest, select, sqrt, trunc
+from .polynomials import ERFC_CENTRE, LN2, pieces, polynomial
 
 _LN2 = float(LN2)
 #: Above this, x² ± 1 rounds to x² in either precision.
 _HUGE = 2.0**28
+#: The n of x = r + n ln 2 has at most so many bits. The first piece of ln 2 leaves room for them, so its product with
+#: n is exact.
+_EXPONENT_BITS = 11
+#: Beyond these, in either precision: expm1 x rounds to −1; exp(−2x) is lost beside 1, as in tanh and sinh; exp ±x is
+#: not a normal number; and erfc x underflows.
+_EXPM1_LOWEST, _ONE_SIDED, _EXP_RANGE, _ERFC_HIGHEST = -50, 20, 720, 28
+#: Below the first, cosh x rounds to 1. Below the second, erf x is taken as one product, since the smaller term of the
+#: usual sum might underflow.
+_COSH_FLAT, _ERF_LINEAR = 1e-9, 1e-100
+#: erf and erfc change from the series to the tail here. erfc does so sooner, since 1 − erf x cancels as x grows. The
+#: intervals of their polynomials must cover these.
+_ERF_TAIL, _ERFC_TAIL = 1, 0.5
 
 
 def _less_ln2(x: Value, n: Value) -> Value:
     """x − n ln 2, without cancellation."""
-    high, low = pieces(LN2, np.finfo(x.dtype).nmant - 11, 2)
+    high, low = pieces(LN2, np.finfo(x.dtype).nmant - _EXPONENT_BITS, 2)
     return fma(n, -low, fma(n, -high, x))
 
 
@@ -64,7 +63,7 @@ def exp2(x: Value) -> Value:
 
 def expm1(x: Value) -> Value:
     info = np.finfo(x.dtype)
-    inside = clip(x, -50, (info.maxexp + 0.25) * _LN2)
+    inside = clip(x, _EXPM1_LOWEST, (info.maxexp + 0.25) * _LN2)
     n, pattern = nearest(inside * (1 / _LN2))
     r, half = _less_ln2(inside, n), _power_of_two(pattern, x.dtype, -1)
     result = fma(half, fma(r * r, polynomial("expm1", r), r), half - 0.5) * 2
@@ -116,7 +115,7 @@ def _long_log(x: Value) -> tuple[Value, Value]:
     square, square_low = exact_product(s, s)
     cube, cube_low = exact_product(square, s)
     term, term_low = exact_product(cube, like(x, 2 / 3))
-    ln2_high, ln2_low = pieces(LN2, 41, 2)
+    ln2_high, ln2_low = pieces(LN2, np.finfo(DOUBLE).nmant - _EXPONENT_BITS, 2)
     low = fma(fma(square_low, s, cube_low), 2 / 3, fma(cube, float(Fraction(2, 3) - Fraction(2 / 3)), term_low))
     low = fma(s_low * 2, fma(square, square + 1, 1), fma(n, ln2_low, low))
     high = n * ln2_high
@@ -128,6 +127,7 @@ def _long_log(x: Value) -> tuple[Value, Value]:
 
 
 def power(x: Value, y: Value) -> Value:
+    """exp(y ln |x|), with C's special cases. The product magnifies the logarithm's error, so that has extra bits."""
     if y.known in (2, 3, 4):
         square = x * x
         return square if y.known == 2 else square * (x if y.known == 3 else square)
@@ -135,7 +135,7 @@ def power(x: Value, y: Value) -> Value:
     if x.dtype == DOUBLE:
         high, low = _long_log(size)
         exponent, lost = exact_product(high, y)
-        result = exp(exponent, select(abs(exponent) < 720, fma(low, y, lost), 0))
+        result = exp(exponent, select(abs(exponent) < _EXP_RANGE, fma(low, y, lost), 0))
     else:
         result = in_double(lambda a, b: exp(log(a) * b), size, y)
     whole = trunc(y).eq(y)
@@ -146,18 +146,18 @@ def power(x: Value, y: Value) -> Value:
 
 
 def tanh(x: Value) -> Value:
-    grown = expm1(clip(abs(x), 0, 20) * 2)
+    grown = expm1(clip(abs(x), 0, _ONE_SIDED) * 2)
     return copysign(grown / (grown + 2), x)
 
 
 def cosh(x: Value) -> Value:
     half = exp(abs(x), shift=-1)
-    return select(abs(x) < 1e-9, 1, half + 0.25 / half)
+    return select(abs(x) < _COSH_FLAT, 1, half + 0.25 / half)
 
 
 def sinh(x: Value) -> Value:
     grown = expm1(abs(x))
-    return copysign(select(abs(x) > 20, exp(abs(x), shift=-1), (grown + grown / (grown + 1)) * 0.5), x)
+    return copysign(select(abs(x) > _ONE_SIDED, exp(abs(x), shift=-1), (grown + grown / (grown + 1)) * 0.5), x)
 
 
 def _log_of_twice(x: Value) -> Value:
@@ -189,23 +189,23 @@ def cbrt(x: Value) -> Value:
 
 def _erf_near_zero(x: Value) -> Value:
     excess = polynomial("erf", x * x)
-    return select(abs(x) < 1e-100, x * (excess + 1), fma(x, excess, x))  # the smaller product might underflow
+    return select(abs(x) < _ERF_LINEAR, x * (excess + 1), fma(x, excess, x))
 
 
 def _erfc_tail(x: Value) -> Value:
     """For x ≥ ½, as exp(−x²) P(t)/x. The Möbius map t takes the half-line to a short interval."""
-    x = clip(x, 0, 28)  # beyond this the result underflows
+    x = clip(x, 0, _ERFC_HIGHEST)
     square, lost = exact_product(x, x)
     return exp(-square, -lost) * (polynomial("erfc", (x - ERFC_CENTRE) / (x + ERFC_CENTRE)) / x)
 
 
 def erf(x: Value) -> Value:
-    return in_double(lambda x: select(abs(x) < 1, _erf_near_zero(x), copysign(1 - _erfc_tail(abs(x)), x)), x)
+    return in_double(lambda x: select(abs(x) < _ERF_TAIL, _erf_near_zero(x), copysign(1 - _erfc_tail(abs(x)), x)), x)
 
 
 def erfc(x: Value) -> Value:
     def double(x: Value) -> Value:
         tail = _erfc_tail(abs(x))
-        return select(abs(x) < 0.5, 1 - _erf_near_zero(x), select(x < 0, 2 - tail, tail))
+        return select(abs(x) < _ERFC_TAIL, 1 - _erf_near_zero(x), select(x < 0, 2 - tail, tail))
 
     return in_double(double, x)

@@ -82,7 +82,7 @@ def _intrinsic(name: str) -> Callable[[Value], Value]:
     return lambda x: x.builder.intrinsic(name, x)
 
 
-_FUNCTIONS: dict[str, Callable[..., Value]] = {
+FUNCTIONS: dict[str, Callable[..., Value]] = {
     "add": lambda x, y: x | y if x.dtype == BOOL else x + y,
     "subtract": operator.sub,
     "multiply": operator.mul,
@@ -143,10 +143,6 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
 }
 
 
-def is_elementwise(name: str) -> bool:
-    return name in _FUNCTIONS
-
-
 def function_for(op: Op) -> Callable[..., Value]:
     """What an operation does to one element of each operand."""
     if op.name == "convert":
@@ -156,6 +152,6 @@ def function_for(op: Op) -> Callable[..., Value]:
     if op.name == "compare":
         key = _rank if "TOTALORDER" in op.attrs.get("compare_type", "") else lambda x: x
         return lambda x, y: x.builder.compare(op.attrs["comparison_direction"], key(x), key(y))
-    if op.name not in _FUNCTIONS or (op.name == "power" and op.results[0].dtype.kind != "f"):
+    if op.name not in FUNCTIONS or (op.name == "power" and op.results[0].dtype.kind != "f"):
         raise Unsupported(f"the operation {op.name}")
-    return _FUNCTIONS[op.name]
+    return FUNCTIONS[op.name]

@@ -1,7 +1,7 @@
 """Operations that only move data, each as a formula for one element of its result."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,6 +9,13 @@ from ..code.builder import INDEX, Builder, Value
 from ..code.tensors import Index, Place, Tensor, both, flatten
 from ..program import Op
 from .elementwise import convert, maximum, minimum
+
+T = TypeVar("T", bound=Index)
+#: StableHLO's gather and scatter describe their windows alike, under different names.
+GATHER = ["offset_dims", "collapsed_slice_dims", "start_index_map"]
+GATHER += "operand_batching_dims", "start_indices_batching_dims"
+SCATTER = ["update_window_dims", "inserted_window_dims", "scattered_dims_to_operand_dims"]
+SCATTER += "input_batching_dims", "scatter_indices_batching_dims"
 
 
 def as_index(x: Value) -> Index:
@@ -27,20 +34,22 @@ def clamp(index: Index, highest: int) -> Index:
 
 
 def within(index: Index, highest: int) -> Value | bool:
-    return (index >= 0) & (index <= highest)
+    return both(index >= 0, index <= highest)
 
 
-def merge(dims: Sequence[int], chosen: Place, others: Place) -> list[Index]:
+def merge(dims: Sequence[int], chosen: Sequence[T], others: Sequence[T]) -> list[T]:
     """The place that has `chosen` along `dims`, and `others` in order along the remaining axes."""
     given, rest = dict(zip(dims, chosen, strict=True)), iter(others)
     return [given[d] if d in given else next(rest) for d in range(len(chosen) + len(others))]
 
 
-def window(
-    place: Place, window_dims: Sequence[int], collapsed: Sequence[int], indices: Tensor, axis: int,
-    mapped: Sequence[int], batch_dims: Sequence[int], index_batch_dims: Sequence[int],
-) -> tuple[list[Index], list[Index]]:  # fmt: skip
-    """For one element of a gather or scatter: where its window starts in the operand, and its offset."""
+def window(place: Place, indices: Tensor, dims: dict[str, Any], names: Sequence[str]) -> tuple[Place, Place]:
+    """For one element of a gather or scatter: where its window starts in the operand, and its offset.
+
+    `dims` are the operation's dimension numbers, and `names` is `GATHER` or `SCATTER`.
+    """
+    window_dims, collapsed, mapped, batch_dims, index_batch_dims = (dims[name] for name in names)
+    axis = dims["index_vector_dim"]
     batch = [index for d, index in enumerate(place) if d not in window_dims]
     dropped = [*collapsed, *batch_dims]
     offset = merge(dropped, [0] * len(dropped), [place[d] for d in window_dims])
@@ -120,11 +129,7 @@ def _dynamic_slice(b: Builder, op: Op, place: Place, x: Tensor, *starts: Tensor)
 
 
 def _gather(b: Builder, op: Op, place: Place, x: Tensor, indices: Tensor) -> Value:
-    dims = op.attrs["dimension_numbers"]
-    start, offset = window(
-        place, dims["offset_dims"], dims["collapsed_slice_dims"], indices, dims["index_vector_dim"],
-        dims["start_index_map"], dims["operand_batching_dims"], dims["start_indices_batching_dims"],
-    )  # fmt: skip
+    start, offset = window(place, indices, op.attrs["dimension_numbers"], GATHER)
     return _slice_from(x, start, offset, op.attrs["slice_sizes"])
 
 
@@ -140,3 +145,5 @@ FORMULAS: dict[str, Callable[..., Value]] = {
     "dynamic_slice": _dynamic_slice,
     "gather": _gather,
 }
+#: These may read an element of an operand many times, so arithmetic is not fused into them.
+REREADING = ("broadcast_in_dim", "concatenate", "pad", "gather")

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..code.builder import INDEX
-from ..code.scope import Scope, Variable
+from ..code.scope import Scope, Statement, Variable
 from ..code.tensors import Formula, Index, Tensor, places
 from ..program import SMALL, Op
 from .indexing import merge
@@ -54,3 +54,6 @@ def sort(scope: Scope, op: Op, *operands: Tensor) -> list[Tensor]:
         with b.count(b.constant(0, INDEX), len(steps)) as step:
             exchange(table.get([step, 0]), table.get([step, 1]))
     return [array.read() for array in arrays[:-1]]
+
+
+STATEMENTS: dict[str, Statement] = {"sort": sort}

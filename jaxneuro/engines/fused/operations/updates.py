@@ -3,18 +3,18 @@
 from collections.abc import Callable, Sequence
 
 from ..code.builder import Cell, Value
-from ..code.scope import Scope, Variable
+from ..code.scope import Scope, Statement, Variable
 from ..code.tensors import Buffer, Place, Tensor, both, places
 from ..program import Op, Unsupported
 from .elementwise import convert
 from .floats import fma
-from .indexing import as_index, clamp, merge, window, within
+from .indexing import SCATTER, as_index, clamp, merge, window, within
+
+#: (totals so far, place in the result, place among the terms) -> new totals
+_Combine = Callable[[list[Value], Place, Place], list[Value]]
 
 
-def _fold(
-    scope: Scope, op: Op, firsts: list[Value], over: Sequence[int],
-    combine: Callable[[list[Value], Place, Place], list[Value]],
-) -> list[Tensor]:  # fmt: skip
+def _fold(scope: Scope, op: Op, firsts: list[Value], over: Sequence[int], combine: _Combine) -> list[Tensor]:
     """Results whose elements are each combined, in order, over the places of the shape `over`."""
     b = scope.builder
     results = [Variable(b, var) for var in op.results]
@@ -126,7 +126,7 @@ def concatenate(scope: Scope, op: Op, *parts: Tensor) -> list[Tensor]:
 
 
 def dynamic_update_slice(scope: Scope, op: Op, x: Tensor, update: Tensor, *starts: Tensor) -> list[Tensor]:
-    result = Variable(scope.builder, op.results[0], x, reuse=op.operands[0] in scope.spare)
+    result = Variable.updating(scope, op.results[0], op.operands[0])
     start = [clamp(as_index(s.get([])), n - size) for s, n, size in zip(starts, x.shape, update.shape, strict=True)]
     for place in places(scope.builder, update.shape):
         result.put([s + i for s, i in zip(start, place, strict=True)], update.get(place), True, scope.mask)
@@ -137,18 +137,11 @@ def scatter(scope: Scope, op: Op, *operands: Tensor) -> list[Tensor]:
     """A window that does not fit is skipped whole, as in XLA."""
     count, dims = len(op.results), op.attrs["scatter_dimension_numbers"]
     x, indices, parts, updates = operands[0], operands[count], operands[count + 1 :], operands[-1]
-    results = [
-        Variable(scope.builder, var, operands[i], reuse=op.operands[i] in scope.spare)
-        for i, var in enumerate(op.results)
-    ]
+    results = [Variable.updating(scope, op.results[i], op.operands[i]) for i in range(count)]
     dropped = dims["inserted_window_dims"] + dims["input_batching_dims"]
     sizes = merge(dropped, [1] * len(dropped), [updates.shape[d] for d in dims["update_window_dims"]])
     for place in places(scope.builder, updates.shape):
-        start, offset = window(
-            place, dims["update_window_dims"], dims["inserted_window_dims"], indices, dims["index_vector_dim"],
-            dims["scattered_dims_to_operand_dims"], dims["input_batching_dims"],
-            dims["scatter_indices_batching_dims"],
-        )  # fmt: skip
+        start, offset = window(place, indices, dims, SCATTER)
         fits: Value | bool = True
         target = []
         for s, i, n, size in zip(start, offset, x.shape, sizes, strict=True):
@@ -158,3 +151,13 @@ def scatter(scope: Scope, op: Op, *operands: Tensor) -> list[Tensor]:
         for result, value in zip(results, scope.apply(op.blocks[0], olds + news), strict=True):
             result.put(target, value, fits, scope.mask)
     return [result.read() for result in results]
+
+
+STATEMENTS: dict[str, Statement] = {
+    "reduce": reduce,
+    "reduce_window": reduce_window,
+    "convolution": convolution,
+    "dot_general": dot_general,
+    "dynamic_update_slice": dynamic_update_slice,
+    "scatter": scatter,
+}
