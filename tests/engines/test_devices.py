@@ -99,7 +99,7 @@ def test_the_fused_compiler_reads_what_is_lowered_for_a_cpu(monkeypatch):
     asked, lower = [], jax.stages.Traced.lower
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax.stages.Traced, "lower", lambda self, **given: asked.append(given) or lower(self, **given))
-    monkeypatch.setattr(fused.primitives, "_known", {})
+    monkeypatch.setattr(fused.frontend.primitives, "_known", {})
     module = fused.translate(jax.make_jaxpr(jnp.cumsum)(np.ones(3)))
     assert asked == [{"lowering_platforms": ("cpu",)}]
     close(fused.Kernel(module, [True])([np.ones((1, 3))], 1)[0], [[1, 2, 3]], 0)
