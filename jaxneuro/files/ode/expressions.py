@@ -8,8 +8,10 @@ from .lines import Notes, Problem
 
 #: Each item is ("number", value), ("name", name), ("call", name, count), ("sum", body), ("if",) or (operator,).
 Postfix = list[tuple[Any, ...]]
+#: Each level takes a few frames of Python's stack, which by default holds 1000.
 MOST_DEPTH = 100
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?"
+#: Word characters, less the superscripts, subscripts and fractions that `\w` would let into a name.
 NAME = r"[^\W\u00b2\u00b3\u00b9\u00bc-\u00be\u2070-\u209f]+"
 _TOKEN = re.compile(rf"\s*(?:({NUMBER})(?![\w.])|(i'|{NAME})|(\*\*|&&|\|\||[<>=!]=|[-+*/^(),<>&|]))")
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|"}
@@ -28,19 +30,18 @@ def _tokens(text: str, line: int) -> Postfix:
         number, name, operator = match.groups()
         if number and not math.isfinite(float(number)):
             raise Problem(line, f"the number {number[:20]} is too large")
-        tokens.append(
-            ("number", float(number)) if number else ("name", name) if name else (_SPELLINGS.get(operator, operator),)
-        )
+        operator = _SPELLINGS.get(operator, operator)
+        tokens.append(("number", float(number)) if number else ("name", name) if name else (operator,))
         place = match.end()
     return [*tokens, ("end",)]
 
 
 class _Parser:
-    def __init__(self, tokens: Postfix, levels: dict[str, int], line: int) -> None:
-        self.tokens, self.levels, self.line, self.place, self.depth = tokens, levels, line, 0, 0
+    def __init__(self, tokens: Postfix, precedence: dict[str, int], line: int) -> None:
+        self.tokens, self.precedence, self.line, self.place, self.depth = tokens, precedence, line, 0, 0
         self.output: Postfix = []
         #: Whether it has a sign where XPPAUT allows none, so that XPPAUT has no reading of it.
-        self.foreign = False
+        self.xppaut_rejects = False
 
     def whole(self) -> Postfix:
         self.formula(0)
@@ -58,13 +59,8 @@ class _Parser:
 
     def unexpected(self, wanted: str) -> Problem:
         found = self.tokens[self.place][-1]
-        where = (
-            "at the end of the formula"
-            if found == "end"
-            else f"before {found:g}"
-            if isinstance(found, float)
-            else f"before {found!r}"
-        )
+        shown = f"{found:g}" if isinstance(found, float) else repr(found)
+        where = "at the end of the formula" if found == "end" else f"before {shown}"
         return Problem(self.line, f"expected {wanted} {where}")
 
     def bracket(self) -> None:
@@ -79,22 +75,22 @@ class _Parser:
             raise Problem(self.line, f"the formula is nested more deeply than the limit of {MOST_DEPTH}")
         self.operand(least)
         last = ""
-        while self.levels.get(operator := self.tokens[self.place][0], 0) > least:
-            if self.levels is _PLAIN and operator == "^" and last == "^":
+        while self.precedence.get(operator := self.tokens[self.place][0], 0) > least:
+            if self.precedence is _PLAIN and operator == "^" and last == "^":
                 raise Problem(self.line, "a^b^c is ambiguous: write (a^b)^c, as XPPAUT reads it, or a^(b^c)")
-            if self.levels is _PLAIN and operator in COMPARISONS and last in COMPARISONS:
+            if self.precedence is _PLAIN and operator in COMPARISONS and last in COMPARISONS:
                 raise Problem(self.line, "a<b<c compares c with 0 or 1; write (a<b)&(b<c)")
             self.place += 1
-            self.formula(self.levels[operator])
+            self.formula(self.precedence[operator])
             self.output.append((last := operator,))
         self.depth -= 1
 
     def operand(self, least: int) -> None:
         token = self.tokens[self.place]
         if token in (("-",), ("+",)) or (token == ("name", "not") and self.tokens[self.place + 1] != ("(",)):
-            self.foreign |= least > 0 and token[-1] != "not"
+            self.xppaut_rejects |= least > 0 and token[-1] != "not"
             self.place += 1
-            self.formula(max(least, self.levels["*"]))
+            self.formula(max(least, self.precedence["*"]))
             if token != ("+",):
                 self.output.append(("neg",) if token == ("-",) else ("call", "not", 1))
         elif token == ("(",):
@@ -134,7 +130,7 @@ def parse(text: str, line: int, notes: Notes) -> Postfix:
     plain = _Parser(tokens, _PLAIN, line)
     formula = plain.whole()
     logical = any(token[0] in (*COMPARISONS, "&", "|") for token in tokens)
-    if logical and not plain.foreign and _Parser(tokens, _XPPAUT, line).whole() != formula:
+    if logical and not plain.xppaut_rejects and _Parser(tokens, _XPPAUT, line).whole() != formula:
         notes.add(
             line,
             "arithmetic is done before comparisons, & and |, but XPPAUT binds those more tightly "

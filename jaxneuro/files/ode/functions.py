@@ -1,15 +1,17 @@
 """Functions whose plain derivatives fail in real files, and roundings that need no switch of their own.
 
-The name `_smooth` tells the inspection of a field that a rounding makes no hidden jump.
+`dynamics/fields/inspection.py` looks for jumps that no switch locates. It passes over a compiled function whose name
+begins with `_smooth`, so the roundings whose jumps are already accounted for have such names.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+
+Arrays = tuple[Array, ...]
 
 
 @jax.jit
@@ -19,7 +21,7 @@ def _smooth_floor(x: Array) -> Array:
 
 @jax.jit
 def _smooth_located_floor(x: Array, floor: Array) -> Array:
-    """The floor, which a switch has found. The name tells the reading of a stimulus that it is that of x."""
+    """Returns `floor`, which a switch has found. `dynamics/fields/stimulus.py` knows the name, and reads it as ⌊x⌋."""
     return floor
 
 
@@ -42,7 +44,7 @@ def sigmoid(u: Array, constant: float) -> Array:
 
 
 @sigmoid.defjvp
-def _sigmoid_slope(constant: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _sigmoid_jvp(constant: float, primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     value = sigmoid(primals[0], constant)
     return value, value * (constant * value - 1) * tangents[0]
 
@@ -54,7 +56,7 @@ def _ratio(x: Array, y: Array) -> Array:
 
 
 @_ratio.defjvp
-def _ratio_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _ratio_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     value = _ratio(*primals)
     return value, _ratio(tangents[0] - value * tangents[1], primals[1])
 
@@ -65,7 +67,7 @@ def power(x: Array, y: Array) -> Array:
     return x**y
 
 
-def _power_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _power_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     (x, y), (dx, dy), value = primals, tangents, power(*primals)
     base, slope = jnp.where(x == 0, 1, x), jnp.zeros_like(value)
     if not isinstance(dx, SymbolicZero):
@@ -75,7 +77,7 @@ def _power_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return value, slope
 
 
-power.defjvp(_power_slope, symbolic_zeros=True)
+power.defjvp(_power_jvp, symbolic_zeros=True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -84,7 +86,7 @@ def whole_power(x: Array, y: Array, usual: int) -> Array:
     return x**usual
 
 
-def _whole_power_slope(usual: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _whole_power_jvp(usual: int, primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
     value, slope = whole_power(x, y, usual), jnp.zeros_like(x)
     if usual and not isinstance(dx, SymbolicZero):
@@ -94,7 +96,7 @@ def _whole_power_slope(usual: int, primals: Any, tangents: Any) -> tuple[Array, 
     return value, slope
 
 
-whole_power.defjvp(_whole_power_slope, symbolic_zeros=True)
+whole_power.defjvp(_whole_power_jvp, symbolic_zeros=True)
 
 
 @functools.partial(jax.jit, static_argnums=2)

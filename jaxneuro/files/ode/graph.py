@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ...core.errors import unknown
@@ -10,14 +10,20 @@ from .expressions import Postfix
 from .lines import Problem
 from .statements import Definition, Source
 
+#: Nested functions and sums can grow exponentially when they are written out. This bounds the memory that they take.
 MOST_NODES = 300_000
-#: What a node can depend on.
+#: Repeats are shared and add no node, so the items of formulas that are visited have a bound of their own.
+_MOST_WORK = 4 * MOST_NODES
+Node = tuple[Any, ...]
+#: What a node can depend on, as the bits of `Graph.needs`.
 PARAMETER, TIME, STATE = 1, 2, 4
 _ONE = "sin cos tan asin acos atan sinh cosh tanh exp ln log log10 sqrt abs heav sign flr ceil not erf erfc lgamma"
 FUNCTIONS = dict.fromkeys(_ONE.split(), 1) | dict.fromkeys(("atan2", "max", "min", "mod", "shift"), 2)
 _REFUSED = dict.fromkeys(("ran", "normal", "poisson"), "noise") | dict.fromkeys(("delay", "del_shft"), "a delay")
 _REFUSED |= dict.fromkeys(("besselj", "bessely", "besseli", "hom_bcs", "ishift"), "this function")
-_FOLDED: dict[str, Any] = {"+": float.__add__, "-": float.__sub__, "*": float.__mul__, "neg": float.__neg__}
+#: The operations that are worked out at once if their operands are numbers.
+_FOLDED: dict[str, Callable[..., float]]
+_FOLDED = {"+": float.__add__, "-": float.__sub__, "*": float.__mul__, "neg": float.__neg__}
 
 
 class Graph:
@@ -27,16 +33,17 @@ class Graph:
     def __init__(self, source: Source, held: list[str]) -> None:
         """`held` are the parameters that events set, which are therefore part of the state."""
         self.source, self.held, self.work = source, held, 0
-        self.nodes: list[tuple[Any, ...]] = []
+        self.nodes: list[Node] = []
         self.needs: list[int] = []
-        self._known: dict[Any, int] = {}
+        self._known: dict[Node, int] = {}
         self._order = {kind: source.named(kind) for kind in ("state", "parameter", "fixed")}
         self._place = {name: i for names in self._order.values() for i, name in enumerate(names)}
-        for name in self._by_dependency():
+        for name in self._topological_order():
             if source.kinds[name] in ("fixed", "derived"):
                 self.name(name, source.definitions[name].line)
 
     def add(self, operation: str, *operands: Any) -> int:
+        """The place of this node, which is appended unless it is there already."""
         if operation in _FOLDED and all(self.nodes[i][0] == "number" for i in operands):
             return self.add("number", _FOLDED[operation](*(self.nodes[i][1] for i in operands)))
         if (node := (operation, *operands)) not in self._known:
@@ -65,7 +72,7 @@ class Graph:
         for item in formula:
             yield from self._mentions(item[1]) if item[0] == "sum" else item[1:2] if item[0] in ("name", "call") else ()
 
-    def _by_dependency(self) -> list[str]:
+    def _topological_order(self) -> list[str]:
         kinds, definitions = self.source.kinds, self.source.definitions
         formulas = {name for name, kind in kinds.items() if kind not in ("state", "parameter")}
         uses = {
@@ -77,9 +84,8 @@ class Graph:
             order = list(graphlib.TopologicalSorter(uses).static_order())
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
-            raise Problem(
-                definitions[cycle[0]].line, f"{cycle[0]} depends on itself: {' uses '.join(cycle[:8])}"
-            ) from None
+            chain = " uses ".join(cycle[:8])
+            raise Problem(definitions[cycle[0]].line, f"{cycle[0]} depends on itself: {chain}") from None
         latest: dict[str, str | None] = {}  # the last fixed variable that each reads, also through functions
         for name in order:
             read = [n if kinds[n] == "fixed" else latest[n] for n in uses[name]]
@@ -92,7 +98,7 @@ class Graph:
         return order
 
     def name(self, name: str, line: int, start: bool = False) -> int:
-        """With `start`, as it is before the run."""
+        """The node that a name stands for. With `start`, it is the value before the run."""
         kind = self.source.kinds.get(name)
         if kind == "state" or name in self.held:
             return self.add("state" if not start else "start" if kind == "state" else "parameter", name)
@@ -102,10 +108,10 @@ class Graph:
             if (key := (name, start, "value")) not in self._known:
                 self._known[key] = self.formula(self.source.definitions[name], start=start or kind == "derived")
             return self._known[key]
-        if name in ("t", "pi"):
-            return (
-                self.add("number", math.pi) if name == "pi" else self.add("number", 0.0) if start else self.add("time")
-            )
+        if name == "pi":
+            return self.add("number", math.pi)
+        if name == "t":
+            return self.add("number", 0.0) if start else self.add("time")
         if kind or name in FUNCTIONS:
             raise Problem(line, f"{name} is a function, so it needs its arguments")
         if name in self.source.auxiliary:
@@ -118,11 +124,9 @@ class Graph:
     def _stack(self, formula: Postfix, line: int, scope: dict[str, int], start: bool) -> list[int]:
         stack: list[int] = []
         self.work += len(formula)
-        if self.work > 4 * MOST_NODES or len(self.nodes) > MOST_NODES:
-            raise Problem(
-                line,
-                f"with its functions and sums written out, the model passes the limit of {MOST_NODES:,} operations",
-            )
+        if self.work > _MOST_WORK or len(self.nodes) > MOST_NODES:
+            limit = f"the limit of {MOST_NODES:,} operations"
+            raise Problem(line, f"with its functions and sums written out, the model passes {limit}")
         for kind, *details in formula:
             count = details[1] if kind == "call" else {"number": 0, "name": 0, "neg": 1, "if": 3}.get(kind, 2)
             operands = [stack.pop() for _ in range(count)][::-1]
@@ -133,10 +137,8 @@ class Graph:
             elif kind == "call":
                 stack.append(self._call(details[0], operands, line, start))
             elif kind == "sum":
-                total, (low, high) = (
-                    self.add("number", 0.0),
-                    (self._whole(i, line, "the ends of a sum") for i in operands),
-                )
+                total = self.add("number", 0.0)
+                low, high = (self._whole(i, line, "the ends of a sum") for i in operands)
                 for i in range(low, high + 1):
                     term = self._stack(details[0], line, scope | {"i'": self.add("number", float(i))}, start)[-1]
                     total = self.add("+", total, term)

@@ -4,9 +4,11 @@ Where the same factor stands above and in the exponent, it is cancelled, and wha
 and so are its derivatives. Other quotients with a difference of exponentials below are left to `evaluation`.
 """
 
-from typing import Any
+from .graph import PARAMETER, Graph, Node
 
-from .graph import Graph
+#: Products and sums are taken apart only this far. Gating rates are much shorter, and shared nodes could otherwise
+#: unfold into exponentially many factors or terms.
+_MOST_FACTORS, _MOST_TERMS = 40, 8
 
 
 class Quotient:
@@ -18,23 +20,22 @@ class Quotient:
         while waiting:
             place, upright = waiting.pop()
             operation, *operands = graph.nodes[place]
-            if operation in ("*", "/", "neg") and len(self.above) + len(self.below) + len(waiting) < 40:
+            if operation in ("*", "/", "neg") and len(self.above) + len(self.below) + len(waiting) < _MOST_FACTORS:
                 self.sign *= -1 if operation == "neg" else 1
                 waiting += [(i, upright ^ (operation == "/" and k == 1)) for k, i in enumerate(operands)]
             else:
                 (self.above if upright else self.below).append(place)
 
 
-def _terms(graph: Graph, place: int, sign: int = 1) -> list[tuple[Any, int]]:
+def _terms(graph: Graph, place: int, sign: int = 1) -> list[tuple[Node, int]]:
     """A short sum as its signed terms, in a fixed order."""
-    terms, waiting = list[Any](), [(place, sign)]
+    terms, waiting = list[tuple[Node, int]](), [(place, sign)]
     while waiting:
         place, sign = waiting.pop()
         operation, *operands = graph.nodes[place]
-        if operation in ("+", "-", "neg") and len(terms) + len(waiting) < 8:
-            waiting += [
-                (i, -sign if operation != "+" and k == len(operands) - 1 else sign) for k, i in enumerate(operands)
-            ]
+        if operation in ("+", "-", "neg") and len(terms) + len(waiting) < _MOST_TERMS:
+            *others, last = operands
+            waiting += [*((i, sign) for i in others), (last, sign if operation == "+" else -sign)]
         else:
             terms.append((("number", sign * operands[0]), 0) if operation == "number" else (("node", place), sign))
     return sorted(terms)
@@ -56,11 +57,9 @@ def cancelled(graph: Graph, place: int) -> tuple[float, list[int], list[int], in
         if found := _exponent(graph, divisor):
             exponent = Quotient(graph, found[0])
             for factor, top, flip in ((f, t, s) for f in exponent.above for t in whole.above for s in (1, -1)):
-                if (
-                    graph.needs[factor]
-                    and graph.needs[factor] >= graph.needs[found[0]] & ~1
-                    and _terms(graph, factor) == _terms(graph, top, flip)
-                ):
+                # The factor must be what makes u vary, parameters aside, so that u vanishes where it does.
+                needs, wanted = graph.needs[factor], graph.needs[found[0]] & ~PARAMETER
+                if needs and needs >= wanted and _terms(graph, factor) == _terms(graph, top, flip):
                     whole.above.remove(top)
                     whole.below.remove(divisor)
                     exponent.above.remove(factor)

@@ -1,5 +1,6 @@
 """From a file's text to its logical lines: comments gone, continuations joined, arrays written out."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -7,6 +8,7 @@ from typing import NamedTuple
 
 from ..text import spelled_out
 
+#: One short line with a range can stand for any number of lines. These bound the memory and the time that it takes.
 MOST_LINES, MOST_CHARACTERS = 50_000, 4_000_000
 _RANGE = re.compile(r"\[\s*(\d{1,9})\s*\.\.\s*(\d{1,9})\s*\]")
 _INDEX = re.compile(r"\[([^\[\]]*)\]")
@@ -81,12 +83,8 @@ def _index(match: re.Match[str], j: int | None, number: int) -> str:
         raise Problem(number, f"an index must be a sum of products of j and whole numbers, not [{match[1][:30]}]")
     if j is None and "j" in formula:
         raise Problem(number, "[j] needs a range, as in x[1..10]")
-    value = 0
-    for sign, term in terms:
-        product = -1 if sign == "-" else 1
-        for factor in term.split("*"):
-            product *= (j or 0) if factor == "j" else int(factor)
-        value += product
+    products = [(sign + term).replace("j", str(j)).split("*") for sign, term in terms]
+    value = sum(math.prod(map(int, factors)) for factors in products)
     in_name = re.match(r"\w", match.string[match.start() - 1 : match.start()])
     if value < 0 and in_name:
         raise Problem(number, f"the index [{match[1]}] is {value}, and no name has a negative index")
@@ -135,9 +133,6 @@ def logical_lines(text: str, notes: Notes) -> Iterator[Line]:
     for count, line in enumerate(_expanded(_joined(text, notes), notes), 1):
         characters += len(line.text)
         if count > MOST_LINES or characters > MOST_CHARACTERS:
-            raise Problem(
-                line.number,
-                f"with its arrays written out, the file passes the limit of {MOST_LINES:,} lines or "
-                f"{MOST_CHARACTERS:,} characters",
-            )
+            limit = f"{MOST_LINES:,} lines or {MOST_CHARACTERS:,} characters"
+            raise Problem(line.number, f"with its arrays written out, the file passes the limit of {limit}")
         yield line

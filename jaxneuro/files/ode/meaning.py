@@ -14,7 +14,17 @@ from .lines import Problem
 from .options import read_options
 from .statements import Definition, Event, Source
 
+#: Each equation is traced on its own, so the time to compile grows with their number.
 MOST_STATES = 2000
+#: A voltage is taken to be in millivolts if it starts at or below the first, or if a reversal potential is at or below
+#: the second. Dimensionless models stay far above both.
+_RESTING_MV, _REVERSAL_MV = -20, -40
+#: A potential this high suggests millivolts from rest, as in Hodgkin and Huxley's paper, where sodium reverses at 115.
+_REVERSAL_FROM_REST = 90
+#: The level of a spike, about halfway up: in millivolts, in millivolts from rest, and for a variable from 0 to 1.
+_SPIKE_MV, _SPIKE_FROM_REST, _SPIKE_UNIT = -20.0, 45.0, 0.5
+#: An event sets these to steer XPPAUT itself. They are accepted, and ignored.
+_XPPAUT_FLAGS = ("out_put", "arret", "no_interp")
 
 
 class Rule(NamedTuple):
@@ -26,6 +36,8 @@ class Rule(NamedTuple):
 
 
 class Meaning:
+    """The right-hand sides, events, options and values of a file. Each formula is a place in `graph`."""
+
     def __init__(self, source: Source, last_line: int) -> None:
         self.source, self.states = source, source.named("state")
         if not self.states:
@@ -33,14 +45,14 @@ class Meaning:
         if len(self.states) > MOST_STATES:
             raise Problem(source.definitions[self.states[MOST_STATES]].line, f"the limit is {MOST_STATES:,} equations")
         #: The parameters that events set. They are part of the state.
-        self.held = list(dict.fromkeys(self._targets("parameter")))
+        self.held = list(dict.fromkeys(self._assigned_parameters()))
         graph = self.graph = Graph(source, self.held)
         self.rates = [graph.formula(source.definitions[name]) for name in self.states]
         taken = {"t", *self.states, *self.held}
         self.auxiliary = {f"aux_{n}" if n in taken else n: graph.formula(own) for n, own in source.auxiliary.items()}
         #: The events that happen during the run, and those that happen at its start if their condition is zero.
         self.rules: list[Rule] = []
-        self.openings: list[Rule] = []
+        self.initial_rules: list[Rule] = []
         for event in source.events:
             self._add(event)
         self.timed = any(graph.needs[i] & TIME for i in (*self.rates, *(rule.condition for rule in self.rules)))
@@ -49,16 +61,14 @@ class Meaning:
             raise Problem(source.events[-1].line, "an event (global) in a map is not supported; write it with if")
         self.parameters, self.initial = self._values()
 
-    def _targets(self, kind: str) -> list[str]:
-        kinds = self.source.kinds
-        for event in self.source.events:
-            for name, _ in event.assignments:
-                if kinds.get(name) not in ("state", "parameter") and name not in ("out_put", "arret", "no_interp"):
-                    known = [*self.states, *self.source.named("parameter")]
-                    raise Problem(
-                        event.line, f"an event cannot set this: {unknown('state or parameter', name[:40], known)}"
-                    )
-        return [name for event in self.source.events for name, _ in event.assignments if kinds.get(name) == kind]
+    def _assigned_parameters(self) -> list[str]:
+        """The parameters that events set. An event that sets anything but those and states is refused."""
+        targets = [(event.line, name) for event in self.source.events for name, _ in event.assignments]
+        known = [*self.states, *self.source.named("parameter")]
+        for line, name in targets:
+            if self.source.kinds.get(name) not in ("state", "parameter") and name not in _XPPAUT_FLAGS:
+                raise Problem(line, f"an event cannot set this: {unknown('state or parameter', name[:40], known)}")
+        return [name for _, name in targets if self.source.kinds.get(name) == "parameter"]
 
     def _add(self, event: Event) -> None:
         graph, line, notes = self.graph, event.line, self.source.notes
@@ -73,7 +83,7 @@ class Meaning:
                 line, "a condition must cross zero, so write x-1 for x>1; as written, it never fires in XPPAUT"
             )
         if event.sign == 0:
-            self.openings.append(Rule(condition, assignments, False))
+            self.initial_rules.append(Rule(condition, assignments, False))
             if graph.needs[condition] & STATE:
                 notes.add(
                     line,
@@ -128,8 +138,8 @@ class Meaning:
         if name in self.options.angles:
             return Threshold(name, self.options.angles[name] / 2)
         start, potentials = self.initial[name], [x for n, x in self.parameters.items() if n.startswith(("e", "v"))]
-        if start <= -20 or (name.startswith("v") and min(potentials, default=0) <= -40):
-            return Threshold(name, -20.0)
-        if name.startswith("v") and max(potentials, default=0) >= 90:  # millivolts from rest
-            return Threshold(name, 45.0)
-        return Threshold(name, 0.0 if min(start, *potentials, 0) < 0 else 0.5)
+        if start <= _RESTING_MV or (name.startswith("v") and min(potentials, default=0) <= _REVERSAL_MV):
+            return Threshold(name, _SPIKE_MV)
+        if name.startswith("v") and max(potentials, default=0) >= _REVERSAL_FROM_REST:
+            return Threshold(name, _SPIKE_FROM_REST)
+        return Threshold(name, 0.0 if min(start, *potentials, 0) < 0 else _SPIKE_UNIT)

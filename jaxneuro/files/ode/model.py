@@ -6,11 +6,12 @@ import logging
 import operator
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 from jax import Array
 
+from ...core.aliases import PyTree, Real
 from ...core.errors import InputError
 from ...core.parameters import INLINE
 from ...dynamics.systems.flows import Flow, Reset
@@ -18,42 +19,41 @@ from ...dynamics.systems.maps import Map
 from ...dynamics.systems.system import Defaults, System, Threshold
 from ...numerics.vectors import choose, real
 from .evaluation import Evaluation
+from .graph import Node
 from .lines import Notes, Problem, logical_lines
 from .meaning import Meaning, Rule
 from .statements import read_statements
 
 #: The step count of a map that mentions t. No name in a file can be this.
 _CLOCK = "step count"
+#: One habit can earn a warning on every line. After this many, only the numbers of the lines are given.
 _MOST_WARNINGS = 10
 
 
-def _record(names: Sequence[str]) -> Any:
+def _record(names: Sequence[str]) -> type:
     """Like a NamedTuple class, but its fields may be Python keywords or begin with a digit."""
 
-    def replace(self: Any, **values: Any) -> Any:
+    def replace(self: PyTree, **values: Real) -> PyTree:
         return type(self)(*(values.get(name, old) for name, old in zip(names, self, strict=True)))
 
-    members: dict[str, Any] = {name: property(operator.itemgetter(i)) for i, name in enumerate(names)}
-    members |= {
-        "__new__": lambda cls, *values: tuple.__new__(cls, values),
-        "_fields": tuple(names),
-        "_replace": replace,
-    }
+    members: dict[str, object] = {name: property(operator.itemgetter(i)) for i, name in enumerate(names)}
+    members |= {"_fields": tuple(names), "_replace": replace}
+    members["__new__"] = lambda cls, *values: tuple.__new__(cls, values)
     members["__repr__"] = lambda self: f"({', '.join(f'{n}={x}' for n, x in zip(names, self, strict=True))})"
     members["__getnewargs__"] = lambda self: tuple(self)
     return type("Values", (tuple,), members)
 
 
 class _FromFile(System):
-    from_the_file: Any = eqx.field(metadata=INLINE)
-    initial: Any
+    from_the_file: PyTree = eqx.field(metadata=INLINE)
+    initial: PyTree
 
     meaning: ClassVar[Meaning]
-    State: ClassVar[Any]
+    State: ClassVar[type[PyTree]]
     ignores_case: ClassVar[bool] = True
     guesses_spike: ClassVar[bool] = True
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Real:
         if name.lower() not in self.meaning.parameters:
             raise AttributeError(name)
         return getattr(self.from_the_file, name.lower())
@@ -63,31 +63,32 @@ class _FromFile(System):
         own = self.meaning.options.defaults
         return own if getattr(self, "locate_jumps", True) else dataclasses.replace(own, foreign=False)
 
-    def _evaluation(self, t: Any, s: Any, locate: bool = False) -> Evaluation:
+    def _evaluation(self, t: Real, s: PyTree, locate: bool = False) -> Evaluation:
         meaning = self.meaning
-        leaves: dict[Any, Any] = {("time",): (s[-1] if _CLOCK in s._fields else t) + meaning.options.start}
+        leaves: dict[Node, Real] = {("time",): (s[-1] if _CLOCK in s._fields else t) + meaning.options.start}
         for kind, values in (("parameter", self.from_the_file), ("start", self.initial), ("state", s)):
             leaves |= {(kind, name): value for name, value in zip(values._fields, values, strict=True)}
         return Evaluation(meaning.graph, leaves, locate, meaning.parameters)
 
-    def _after(self, rule: Rule, t: Any, s: Any) -> Any:
+    def _after(self, rule: Rule, t: Real, s: PyTree) -> PyTree:
         """As in XPPAUT, states change one after another, and parameters only at the end."""
         deferred: dict[str, Array] = {}
         for name, place in rule.assignments:
             [value] = self._evaluation(t, s)([place])
-            s, deferred = (
-                (s, deferred | {name: value}) if name in self.meaning.held else (s._replace(**{name: value}), deferred)
-            )
+            if name in self.meaning.held:
+                deferred[name] = value
+            else:
+                s = s._replace(**{name: value})
         return s._replace(**deferred)
 
-    def starting_state(self) -> Any:
+    def starting_state(self) -> PyTree:
         held = [getattr(self.from_the_file, name) for name in self.meaning.held]
         s = self.State(*self.initial, *held, *[0.0] * (_CLOCK in self.State._fields))
-        for rule in self.meaning.openings:
+        for rule in self.meaning.initial_rules:
             s = choose(self._evaluation(0.0, s)([rule.condition])[0] == 0, self._after(rule, 0.0, s), s)
         return s
 
-    def auxiliary(self, t: Array, s: Any) -> dict[str, Any]:
+    def auxiliary(self, t: Array, s: PyTree) -> dict[str, Array]:
         named = self.meaning.auxiliary
         return dict(zip(named, self._evaluation(t, s)(list(named.values())), strict=True))
 
@@ -99,12 +100,12 @@ class _FlowFromFile(_FromFile, Flow):
     #: Whether each jump of heav, if, a comparison, flr or mod is located, rather than stepped over.
     locate_jumps: bool = eqx.field(static=True, default=True)
 
-    def field(self, t: Array, s: Any) -> Any:
+    def field(self, t: Array, s: PyTree) -> PyTree:
         rates = self._evaluation(t, s, self.locate_jumps)(self.meaning.rates)
         return self.State(*rates, *[real(0)] * len(self.meaning.held))
 
     def events(self) -> list[Reset]:
-        def when(rule: Rule, t: Array, s: Any) -> Array:
+        def when(rule: Rule, t: Array, s: PyTree) -> Array:
             return self._evaluation(t, s, self.locate_jumps)([rule.condition])[0]
 
         return [
@@ -114,11 +115,10 @@ class _FlowFromFile(_FromFile, Flow):
 
 
 class _MapFromFile(_FromFile, Map):
-    def step(self, s: Any) -> Any:
+    def step(self, s: PyTree) -> PyTree:
         new = self._evaluation(0.0, s)(self.meaning.rates)
-        return self.State(
-            *new, *(x + 1 if name == _CLOCK else x for name, x in list(zip(s._fields, s, strict=True))[len(new) :])
-        )
+        passive = list(zip(s._fields, s, strict=True))[len(new) :]
+        return self.State(*new, *(x + 1 if name == _CLOCK else x for name, x in passive))
 
 
 @functools.lru_cache(maxsize=16)
@@ -143,9 +143,9 @@ def _read(text: str, path: Path) -> tuple[System, Notes]:
         "counts_steps": _CLOCK in passive,
         "loaded_from": {"path": str(path.absolute()), "text": text},
     }
-    base: Any = _MapFromFile if discrete else _FlowFromFile
+    base: type = _MapFromFile if discrete else _FlowFromFile
     values, initial = (_record(list(table))(*table.values()) for table in (meaning.parameters, meaning.initial))
-    members |= {"__annotations__": {"initial": Any}, "initial": initial, "angles": meaning.options.angles}
+    members |= {"__annotations__": {"initial": PyTree}, "initial": initial, "angles": meaning.options.angles}
     return type(base)("OdeModel", (base,), members)(values), notes
 
 

@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ...dynamics.systems.system import Defaults
 from .expressions import NUMBER
@@ -36,12 +36,17 @@ _METHODS = {
 }
 #: Names that say one method plainly, and whose first letter gives XPPAUT another.
 _MEANT = {"dop": "5dp", "dor": "5dp", "dp": "5dp", "ros": "2rb", "rb": "2rb", "sym": "ymp"}
-#: A looser tolerance would hide cycles, so it is not used.
-_LOOSEST = 1e-6
+#: The range of the relative tolerance. A looser one would hide cycles, and a tighter one is too near rounding error.
+_TIGHTEST, _LOOSEST = 1e-13, 1e-6
+#: The absolute tolerance is at most this share of the relative one, so that small gating variables keep their digits.
+_ATOL_SHARE = 1e-3
+#: XPPAUT's own `total` and `dt`, for a file that gives none.
+_XPPAUT_TOTAL, _XPPAUT_DT = 20, 0.05
+#: The times of an autonomous flow that gives none. In milliseconds they hold many spikes, where XPPAUT's 20 would not.
+_FLOW_TIMES = Defaults(500, 1000)
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     discrete: bool
     start: float
     defaults: Defaults
@@ -76,26 +81,28 @@ def read_options(source: Source, timed: bool) -> Options:
         if key in ("dt", "total", "tol", "atol", "tor_per") and number <= 0:
             raise Problem(line, f"the option {name} must be above 0; running backwards is not supported")
         numbers[key] = number
-    start = numbers.get("t0", 0.0)
+    start, discrete = numbers.get("t0", 0.0), source.discrete or method == "discrete"
+    defaults = _defaults(numbers, "discrete" if discrete else method, start, timed)
+    return Options(discrete, start, defaults, dict.fromkeys(folded, numbers.get("tor_per", 2 * math.pi)))
+
+
+def _defaults(numbers: dict[str, float], method: str, start: float, timed: bool) -> Defaults:
+    """The file's own run. If it is `timed`, its equations or events use t."""
     total, skipped = numbers.get("total"), max(numbers.get("trans", start) - start, 0)
-    discrete = source.discrete or method == "discrete"
-    usual = Defaults() if discrete else Defaults(500, 1000)
+    usual = Defaults() if method == "discrete" else _FLOW_TIMES
     if timed:  # a protocol is measured over the stretch for which it was written
-        total = total or 20
+        total = total or _XPPAUT_TOTAL
         transient, duration = (skipped, total - skipped) if skipped < total else (0, total)
     else:
         transient, duration = skipped or total or usual.transient, total or usual.duration
+    if method == "discrete":
+        return Defaults(math.ceil(transient), math.ceil(duration))
     solver, fixed = _METHODS[method]
-    if discrete:
-        defaults = Defaults(math.ceil(transient), math.ceil(duration))
-    elif fixed:
-        defaults = Defaults(transient, duration, solver, dt=numbers.get("dt", 0.05), foreign=True)
-    else:
-        rtol = min(max(numbers.get("tol", _LOOSEST), 1e-13), _LOOSEST)
-        defaults = Defaults(
-            transient, duration, solver, rtol=rtol, atol=min(numbers.get("atol", 1), 1e-3 * rtol), foreign=True
-        )
-    return Options(discrete, start, defaults, dict.fromkeys(folded, numbers.get("tor_per", 2 * math.pi)))
+    if fixed:
+        return Defaults(transient, duration, solver, dt=numbers.get("dt", _XPPAUT_DT), foreign=True)
+    rtol = min(max(numbers.get("tol", _LOOSEST), _TIGHTEST), _LOOSEST)
+    atol = min(numbers.get("atol", 1), _ATOL_SHARE * rtol)
+    return Defaults(transient, duration, solver, rtol=rtol, atol=atol, foreign=True)
 
 
 def _method(source: Source, value: str, line: int) -> str:

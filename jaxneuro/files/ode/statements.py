@@ -18,6 +18,7 @@ _REFUSED = {
     "export": (2, "a C library (export)"),
     "options": (3, "an options file"),
 }
+#: The keywords of what does not bear on an orbit, likewise.
 _IGNORED = {"bdry": 1, "bndry": 1, "boundary": 1, "set": 3, "only": 4, "end": 3}
 _LISTS = {"p": "parameters", "n": "numbers", "i": "initial"}
 
@@ -40,7 +41,7 @@ class Source:
     notes: Notes
     #: What each name is: "parameter", "state", "fixed", "derived", "function" or "table".
     kinds: dict[str, str] = field(default_factory=dict)
-    #: A table's formula leaves its size, its two ends and its value.
+    #: A table's formula is four in a row: its size, its two ends and its value.
     definitions: dict[str, Definition] = field(default_factory=dict)
     initial: dict[str, Definition] = field(default_factory=dict)
     auxiliary: dict[str, Definition] = field(default_factory=dict)
@@ -121,20 +122,16 @@ def _event(source: Source, text: str, line: int) -> None:
         if not equals:
             raise Problem(line, f"expected name=formula in the event, not {part.strip()[:20]!r}")
         assignments.append((name.strip(), parse(formula, line, source.notes)))
-    source.events.append(
-        Event(line, int(match[1]), parse(match[2].strip().strip("{}"), line, source.notes), assignments)
-    )
+    condition = parse(match[2].strip().strip("{}"), line, source.notes)
+    source.events.append(Event(line, int(match[1]), condition, assignments))
 
 
 def _table(source: Source, text: str, line: int) -> None:
     words = text.split(None, 5)
     if len(words) < 6 or words[1] != "%":
         raise Problem(line, "a table from a file is not supported")
-    source.define(
-        words[0],
-        "table",
-        Definition(line, [item for word in words[2:] for item in parse(word, line, source.notes)], ("t",)),
-    )
+    formula = [item for word in words[2:] for item in parse(word, line, source.notes)]
+    source.define(words[0], "table", Definition(line, formula, ("t",)))
 
 
 def _equation(source: Source, left: str, right: str, line: int) -> bool:
@@ -159,12 +156,10 @@ def _equation(source: Source, left: str, right: str, line: int) -> bool:
     elif name == "0":
         raise Problem(line, "an algebraic equation (0=) is not supported")
     elif match := re.fullmatch(rf"(!?)\s*({NAME})", name):
-        formula = parse(right, line, notes)
         # A fixed variable that is a plain number is a parameter in all but name, and may as well be scanned.
         constant = re.fullmatch(rf"[-+]?{NUMBER}", right.strip())
-        source.define(
-            match[2], "parameter" if constant else "derived" if match[1] else "fixed", Definition(line, formula)
-        )
+        kind = "parameter" if constant else "derived" if match[1] else "fixed"
+        source.define(match[2], kind, Definition(line, parse(right, line, notes)))
     else:
         return False
     return True
