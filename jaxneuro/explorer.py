@@ -4,15 +4,17 @@ import json
 import os
 import textwrap
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from .core.errors import InputError
 from .core.labels import plain
+from .core.model import Model
 from .core.precision import using
 from .dynamics.systems.maps import Map
+from .dynamics.systems.system import System
 from .files.recorded import model_of, read_recorded
 from .measures.orbit.report import STIMULI
 from .measures.orbit.simulate import simulate
@@ -22,21 +24,37 @@ from .plotting.selection import point_in_words, select
 from .scanning import scan
 from .scanning.store import open_store
 
-#: A drag of fewer pixels than this is a click.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.backend_bases import Event, MouseEvent
+
+#: A drag of fewer pixels than this is a click, since a hand seldom holds the mouse quite still.
 _CLICK = 5
+#: Matplotlib's numbers for the mouse buttons.
+_LEFT, _RIGHT = 1, 3
 #: A window is scanned with as many points as the result has, but no more than a screen can show.
 _MOST_POINTS = {1: 4000, 2: 1000}
 _HELP = "Click: orbit.   Drag or scroll: scan that window again.   Right click: back."
 #: An orbit is drawn over at most so many spikes, unless two periods hold more.
 _SHOWN_SPIKES = 100
+#: The steps of a map that can be told apart in a panel, and the samples of a flow, which must resolve each spike.
+_SHOWN_STEPS, _SAMPLES = 100, 10_000
+#: The wavenumbers at which a dispersion relation is drawn: from, to and count.
+_WAVENUMBERS = (0, 20, 400)
 _ONCE = STIMULI.index("once")
 Spans = list[tuple[float, float]]
+#: An analysis, built in or the user's own function of a model.
+Analyse = Callable[..., Mapping[str, object]]
 
 
 def explore(
-    result: Any, variable: str | None = None, *, model: Any = None, analysis: Callable[[Any], Any] | None = None,
+    result: xr.Dataset | str | os.PathLike[str],
+    variable: str | None = None,
+    *,
+    model: Model | None = None,
+    analysis: Analyse | None = None,
     at: Mapping[str, float] | None = None,
-) -> "Explorer":  # fmt: skip
+) -> "Explorer":
     """Opens a result, or the store at a path, in an interactive Matplotlib figure.
 
     A click shows a point's values and its orbit, or for a network its dispersion relation. Dragging a rectangle,
@@ -55,8 +73,8 @@ def explore(
     return Explorer(result, variable, model, analysis, at or {})
 
 
-def _end_of_run(model: Any, point: xr.Dataset) -> tuple[float, float]:
-    """The transient and the duration that show a point which chose its own times."""
+def _end_of_run(model: System, point: xr.Dataset) -> tuple[float, float]:
+    """The transient and the duration that show the end of a run which went on until it was decided."""
     end, own = float(point.get("run_time", np.nan)), model.defaults
     if not end > 0 or point.get("stimulus", 0) == _ONCE:
         return own.transient, own.duration
@@ -67,9 +85,24 @@ def _end_of_run(model: Any, point: xr.Dataset) -> tuple[float, float]:
     return max(end - shown, 0), shown
 
 
+def _draw_values(ax: "Axes", lines: list[str]) -> None:
+    """The first line as a heading, and the rest in two columns of nine, each cut to the width that it has."""
+    heading, *rest = (line.replace("-", "−") for line in lines)
+    rest = [plain(textwrap.shorten(line, 36, placeholder=" …")) for line in rest]
+    ax.text(0, 1, plain(textwrap.shorten(heading, 70, placeholder=" …")), va="top", weight="bold", fontsize=11)
+    for column in (0, 1):
+        ax.text(column / 2, 0.85, "\n".join(rest[9 * column :][:9]), va="top", fontsize=10)
+    ax.set_axis_off()
+
+
 class Explorer:
     def __init__(
-        self, result: xr.Dataset, variable: str | None, model: Any, analysis: Any, at: Mapping[str, float]
+        self,
+        result: xr.Dataset,
+        variable: str | None,
+        model: Model | None,
+        analysis: Analyse | None,
+        at: Mapping[str, float],
     ) -> None:
         import matplotlib.pyplot as plt
 
@@ -84,10 +117,11 @@ class Explorer:
         chosen = select(result, variable, at)
         self.variable, self.dims = str(chosen.values.name), [str(dim) for dim in chosen.status.dims]
         self.cuts = {str(name): value.item() for name, value in chosen.values.coords.items() if not value.ndim}
-        self.history, self.orbit, self.pressed = [result], xr.Dataset(), None
+        self.pressed: Any = None  # the event of the button that is down
+        self.history, self.orbit = [result], xr.Dataset()
         with plt.rc_context(STYLE):
             figure: Any = plt.figure(figsize=(11, 5.4))
-        self.figure: Any = figure
+        self.figure = figure
         self.left, self.right = self.figure.subfigures(1, 2, width_ratios=(1.25, 1))
         self.right.text(0.5, 0.5, "Click a point to see its orbit and values.", ha="center", color="0.5")
         self.figure.explorer = self  # Matplotlib holds its handlers only weakly
@@ -99,7 +133,7 @@ class Explorer:
     def result(self) -> xr.Dataset:
         return self.history[-1]
 
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+    def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
         return {}  # a notebook shows the figure by itself
 
     def _draw(self, note: str = _HELP) -> None:
@@ -107,7 +141,7 @@ class Explorer:
 
         with plt.rc_context(STYLE):
             self.left.clear()
-            self.ax = self.left.subplots()
+            self.ax: Axes = self.left.subplots()
             plot(self.result, self.variable, at=self.cuts, ax=self.ax)
             self.note = self.left.supxlabel(plain(note), fontsize=10, color="0.35")
             [self.mark] = self.ax.plot([], [], "k+-", markersize=10, linewidth=0.8, scalex=False, scaley=False)
@@ -119,14 +153,14 @@ class Explorer:
     def _spans(self) -> Spans:
         return [self.ax.get_xlim(), self.ax.get_ylim()][: len(self.dims)]
 
-    def _fixed(self, values: Mapping[str, float]) -> Any:
+    def _fixed(self, values: Mapping[str, float]) -> Model:
         return self.model.replace({self.paths[dim]: value for dim, value in values.items() if dim in self.paths})
 
     def zoom(self, spans: Spans) -> None:
         """Scans a window again, with a range for each drawn axis."""
         first, over = self.history[0], {}
         for dim, span, axis in zip(self.dims, spans, (self.ax.xaxis, self.ax.yaxis), strict=False):
-            spaced: Any = np.geomspace if axis.get_scale() == "log" else np.linspace
+            spaced: Callable[..., np.ndarray] = np.geomspace if axis.get_scale() == "log" else np.linspace
             if dim in self.paths:
                 over[self.paths[dim]] = spaced(*sorted(span), min(first.sizes[dim], _MOST_POINTS[len(self.dims)]))
         over |= {self.paths[dim]: [value] for dim, value in self.cuts.items() if dim in self.paths}
@@ -163,20 +197,13 @@ class Explorer:
             except InputError as error:
                 top.text(0, 0.5, plain(textwrap.fill(str(error), 55)))
                 top.set_axis_off()
-            lines = [
-                plain(textwrap.shorten(line.replace("-", "−"), 70 if i == 0 else 36, placeholder=" …"))
-                for i, line in enumerate(lines)
-            ]
-            bottom.text(0, 1, lines[0], va="top", weight="bold", fontsize=11)
-            for column in (0, 1):
-                bottom.text(column / 2, 0.85, "\n".join(lines[1 + 9 * column :][:9]), va="top", fontsize=10)
-            bottom.set_axis_off()
+            _draw_values(bottom, lines)
         self.figure.canvas.draw_idle()
 
-    def _draw_orbit(self, ax: Any, model: Any, point: xr.Dataset) -> None:
+    def _draw_orbit(self, ax: "Axes", model: Any, point: xr.Dataset) -> None:
         if isinstance(model, WaveModel):
             with using(64):
-                p = np.linspace(0, 20, 400)
+                p = np.linspace(*_WAVENUMBERS)
                 self.orbit = xr.Dataset({"growth": ("p", np.real(model.dispersion(p)))}, {"p": p})
             ax.plot(p, self.orbit["growth"], linewidth=1)
             ax.axhline(0, color="0.5", linewidth=0.6)
@@ -188,49 +215,48 @@ class Explorer:
             duration = settings.get("duration") or model.defaults.duration
             if "budget" in settings:
                 options["transient"], duration = _end_of_run(model, point)
-            options["duration"] = duration
-            options |= {"duration": min(duration, 100)} if isinstance(model, Map) else {"every": duration / 10_000}
+            options["duration"] = min(duration, _SHOWN_STEPS) if isinstance(model, Map) else duration
+            options |= {} if isinstance(model, Map) else {"every": duration / _SAMPLES}
         self.orbit = simulate(model, **options)
         threshold = settings.get("spike", {}).get("variable") or getattr(model.spike(), "variable", "")
         plot(self.orbit, threshold if threshold in self.orbit else None, ax=ax)
         ax.set_title("")
 
-    def _is_free(self, event: Any) -> bool:
+    def _is_free(self, event: "MouseEvent") -> bool:
         """Whether the mouse is on the map, and no tool of the toolbar has it."""
         return event.inaxes is self.ax and not self.figure.canvas.widgetlock.locked()
 
-    def _on_button_press(self, event: Any) -> None:
+    def _on_button_press(self, event: "MouseEvent") -> None:
         self.pressed = event
 
-    def _on_motion_notify(self, event: Any) -> None:
-        start: Any = self.pressed
-        if start and start.button == 1 and self._is_free(start) and self._is_free(event):
+    def _on_motion_notify(self, event: "MouseEvent") -> None:
+        start = self.pressed
+        if start and start.button == _LEFT and self._is_free(start) and self._is_free(event):
             x, y = (start.xdata, event.xdata), (start.ydata, event.ydata)
             self.mark.set_data([x[i] for i in (0, 1, 1, 0, 0)], [y[i] for i in (0, 0, 1, 1, 0)])
             self.figure.canvas.draw_idle()
 
-    def _on_button_release(self, event: Any) -> None:
-        start: Any = self.pressed
-        self.pressed = None
+    def _on_button_release(self, event: "MouseEvent") -> None:
+        start, self.pressed = self.pressed, None
         if not start or not self._is_free(start):
             self.figure.canvas.draw_idle()  # the toolbar may have moved the view
             return
         moves = [abs(event.x - start.x), abs(event.y - start.y)][: len(self.dims)]
-        if start.button == 3:
+        if start.button == _RIGHT:
             self.back()
-        elif start.button == 1 and max(moves) < _CLICK:
+        elif start.button == _LEFT and max(moves) < _CLICK:
             self.inspect((start.xdata, start.ydata))
-        elif start.button == 1 and min(moves) >= _CLICK:
+        elif start.button == _LEFT and min(moves) >= _CLICK:
             box = self.ax.bbox
             end = self.ax.transData.inverted().transform(np.clip((event.x, event.y), box.min, box.max))
             self.zoom([(start.xdata, end[0]), (start.ydata, end[1])])
 
-    def _on_scroll(self, event: Any) -> None:
+    def _on_scroll(self, event: "MouseEvent") -> None:
         if event.inaxes is self.ax:
             centre, box = np.array([event.x, event.y]), self.ax.bbox
             corners = [centre + (corner - centre) * 0.5 ** np.sign(event.step) for corner in (box.min, box.max)]
             self.zoom([tuple(span) for span in self.ax.transData.inverted().transform(corners).T])
 
-    def _on_draw(self, event: Any) -> None:
+    def _on_draw(self, event: "Event") -> None:
         if not self.pressed and self._spans() != self.shown:
             self.zoom(self._spans())

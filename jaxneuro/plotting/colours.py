@@ -1,6 +1,6 @@
 """Colour scales: continuous, centred on zero, or one colour for each value."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -13,7 +13,7 @@ from ..core.status import Status
 #: Where a point went well and has no value, as for the period of chaos.
 NO_VALUE = "#d9d9d9"
 UNSETTLED = "#f0a030"
-#: No scale below comes near these.
+#: The colours of failed points. They are chosen to stand out from the scales of values.
 FAILED = {
     Status.INVALID_PARAMETERS: "#4d4d4d",
     Status.DIVERGED: "#000000",
@@ -33,21 +33,21 @@ DOUBTS = {
     Doubt.NOT_CONVERGED: ("#e6c229", "not converged"),
     Doubt.UNDEFINED: ("#7570b3", "no derivative"),
 }
-_DISTINCT = [
-    "#4477aa",
-    "#66ccee",
-    "#228833",
-    "#ccbb44",
-    "#ee6677",
-    "#aa3377",
-    "#332288",
-    "#44aa99",
-    "#ee7733",
-    "#994f00",
-]
+#: For counts and verdicts, in order.
+_DISTINCT = ["#4477aa", "#66ccee", "#228833", "#ccbb44", "#ee6677"]
+_DISTINCT += ["#aa3377", "#332288", "#44aa99", "#ee7733", "#994f00"]
+#: For the counts that are too rare to have a colour of their own.
 _BEYOND = "#ffe9a8"
 _MEANINGS = {"unstable": "#f4efe6", "stable": "#2a5d9f", "ok": "#f4efe6", "undecided": NO_VALUE, "chaotic": "#cc3311"}
 _MEANINGS |= {"unsettled": UNSETTLED, "settled": "#f4efe6"}
+#: The percentile at which each half of a signed scale ends, so that a few large values do not wash out the rest.
+_SIGNED_PERCENTILE = 95
+#: One half of a signed scale spans at most this many times the other. A smaller half would only magnify errors.
+_MOST_ASYMMETRY = 20
+#: The percentiles beyond which values may be outliers.
+_BULK = (1, 99)
+#: A limit that exceeds a round number by only this share does so by rounding error, and is not raised to the next.
+_ROUNDING = 1e-9
 
 
 class Scale(NamedTuple):
@@ -72,7 +72,8 @@ def scale_for(values: xr.DataArray, limits: tuple[float, float] | None) -> Scale
         names = [name.replace("_", " ") for name in attrs["flag_meanings"].split()]
         if values.name == "status":
             return _discrete(data, ["ok"], [_MEANINGS["ok"]])
-        return _discrete(data, names, [_MEANINGS.get(name, _DISTINCT[(i - 1) % 10]) for i, name in enumerate(names)])
+        palette = [_MEANINGS.get(name, _DISTINCT[(i - 1) % len(_DISTINCT)]) for i, name in enumerate(names)]
+        return _discrete(data, names, palette)
     if attrs.get("style") == "count" and known.size and limits is None:
         present, tally = np.unique(known, return_counts=True)
         # A colour for each of the commonest values, and one for all the rest.
@@ -85,8 +86,8 @@ def scale_for(values: xr.DataArray, limits: tuple[float, float] | None) -> Scale
         return Scale(data, mpl.colormaps["twilight"], colors.Normalize(0, 1))
     if attrs.get("style") == "signed":
         low, high = limits or _signed_limits(known)
-        centred = low < 0 < high
-        norm: Any = colors.TwoSlopeNorm(0, low, high) if centred else colors.Normalize(low, high)
+        norm = colors.TwoSlopeNorm(0, low, high) if low < 0 < high else colors.Normalize(low, high)
+        # A range of one sign takes one half of the colour map. Its darkest ends are left out.
         part = np.linspace(0.5 if low >= 0 else 0.06, 0.5 if high <= 0 else 0.94, 255)
         cmap: colors.Colormap = colors.ListedColormap(mpl.colormaps["RdBu_r"](part))
     else:
@@ -102,18 +103,19 @@ def _discrete(index: np.ndarray, names: list[str], palette: list[str]) -> Scale:
 
 def _round_up(size: float) -> float:
     unit = 10.0 ** np.floor(np.log10(size))
-    return next(step * unit for step in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if step * unit >= size * (1 - 1e-9))
+    return next(step * unit for step in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if step * unit >= size * (1 - _ROUNDING))
 
 
 def _signed_limits(known: np.ndarray) -> tuple[float, float]:
-    """Each sign gets its own half of the colours, unless one is so small that it would only magnify noise."""
-    below, above = (np.percentile(side, 95) if side.size else 0.0 for side in (-known[known < 0], known[known > 0]))
-    least = max(below, above) / 20 or 1.0
+    """Round limits with which each sign gets its own half of the colours."""
+    sides = -known[known < 0], known[known > 0]
+    below, above = (np.percentile(side, _SIGNED_PERCENTILE) if side.size else 0.0 for side in sides)
+    least = max(below, above) / _MOST_ASYMMETRY or 1.0
     return -_round_up(max(below, least)), _round_up(max(above, least))
 
 
 def _usual_range(known: np.ndarray) -> tuple[float, float]:
     """The whole range, less a few outliers that would flatten the rest."""
-    lowest, low, high, highest = np.percentile(known, [0, 1, 99, 100])
+    lowest, low, high, highest = np.percentile(known, [0, *_BULK, 100])
     spread = high - low
     return (low if low - lowest > spread > 0 else lowest), (high if highest - high > spread > 0 else highest)

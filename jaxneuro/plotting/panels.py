@@ -1,36 +1,49 @@
 """The kinds of panel: a map over two axes, curves or dots over one, and an orbit."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
 from matplotlib import colors, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..phase.isochrons import isochrons
-from .colours import DOUBTS, UNSETTLED, failure, scale_for
+from .colours import DOUBTS, UNSETTLED, Scale, failure, scale_for
 from .selection import Selection, label
 
 INK = "#1f3b63"
-#: An unsettled point. It shows on dark and on light colours.
-_DOT: dict[str, Any] = {"marker": "o", "markerfacecolor": "black", "markeredgecolor": "white", "markeredgewidth": 0.5}
-#: The most such dots along an axis of a map.
+#: The most dots for unsettled points along an axis of a map. More would merge, and hide the colours.
 _MOST_DOTS = 110
+#: An axis is logarithmic if it spans at least this ratio, in steps of one ratio to within this relative tolerance.
+#: Over a shorter span, even steps are hard to tell from geometric ones.
+_LOG_SPAN, _LOG_RTOL = 2, 1e-3
+#: Cells whose widths agree to this are drawn as an image, which is far quicker than a mesh.
+_EVEN_RTOL = 1e-4
+#: The ticks that fit along an axis. One with no more points has a tick at each.
+_MOST_TICKS = 6
+#: A curve of up to this many points shows each as a dot, and is too short for any to be called an outlier.
+_FEW_POINTS = 40
+#: A signed curve is cut off below if its least value lies this many spans under this percentile.
+_OUTLIER_SPANS, _OUTLIER_PERCENTILE = 2, 2
+#: A legend has fewer columns if a label is longer than this. It names no more curves than Matplotlib has colours.
+_LONG_LABEL, _MOST_NAMED = 12, 10
 Limits = tuple[float, float] | None
-#: Draws over a panel, and returns what the key should show.
-Overlay = Callable[[], list[Any]]
+#: Draws over a panel, and returns what the legend should show.
+Overlay = Callable[[], Sequence[Artist]]
 
 
 def _is_geometric(axis: np.ndarray) -> bool:
-    if len(axis) < 3 or axis[0] <= 0 or axis[-1] < 2 * axis[0]:
+    if len(axis) < 3 or axis[0] <= 0 or axis[-1] < _LOG_SPAN * axis[0]:
         return False
     steps = np.diff(np.log(axis))
-    return bool(np.allclose(steps, steps[0], rtol=1e-3))
+    return bool(np.allclose(steps, steps[0], rtol=_LOG_RTOL))
 
 
 def _edges(axis: np.ndarray) -> np.ndarray:
@@ -41,15 +54,15 @@ def _edges(axis: np.ndarray) -> np.ndarray:
     return back((x[1:] + x[:-1]) / 2)
 
 
-def _dress(axis: Any, set_scale: Any, coordinate: xr.DataArray) -> None:
+def _format_axis(axis: Axis, set_scale: Callable[[str], None], coordinate: xr.DataArray) -> None:
     axis.set_label_text(label(coordinate))
     if _is_geometric(coordinate.values):
         set_scale("log")
-    elif coordinate.size <= 6:
+    elif coordinate.size <= _MOST_TICKS:
         axis.set_major_locator(ticker.FixedLocator(coordinate.values.tolist()))
     else:
         axis.set_major_formatter(ticker.ScalarFormatter(useOffset=False, useMathText=True))
-        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(_MOST_TICKS, steps=[1, 2, 2.5, 5, 10]))
 
 
 def _gaps(chosen: Selection, missing: np.ndarray, plain: bool = True) -> list[tuple[np.ndarray, tuple[str, str]]]:
@@ -61,40 +74,36 @@ def _gaps(chosen: Selection, missing: np.ndarray, plain: bool = True) -> list[tu
     return [(where, entry) for where, entry in gaps if where.any()]
 
 
-def key(ax: Axes, entries: list[tuple[str, str]], more: list[Any] | None = None) -> None:
-    handles = [*(more or []), *(Patch(facecolor=colour, label=name) for colour, name in entries)]
-    if handles:
+def add_legend(ax: Axes, handles: Sequence[Artist], entries: Sequence[tuple[str, str]] = ()) -> None:
+    """Puts a legend below the axes: the handles, then a patch for each colour and name in `entries`."""
+    if handles := [*handles, *(Patch(facecolor=colour, label=name) for colour, name in entries)]:
         ax.legend(
             handles=handles,
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
             borderaxespad=3.6,
-            ncols=3 if max(len(str(h.get_label())) for h in handles) > 12 else 4,
+            ncols=3 if max(len(str(h.get_label())) for h in handles) > _LONG_LABEL else 4,
             columnspacing=1.2,
             frameon=False,
         )
 
 
 def stack(axes: list[Axes]) -> None:
-    """Panels above one another share one label below, and one key."""
+    """Panels above one another share one label below, and one legend."""
     if len(axes) < 2:
         return
-    handles: dict[str, Any] = {}
+    handles: dict[str, Artist] = {}
     for ax in axes:
         if legend := ax.get_legend():
             handles |= {str(handle.get_label()): handle for handle in legend.legend_handles if handle}
             legend.remove()
         ax.set_xlabel(ax.get_xlabel() if ax is axes[-1] else "")
         ax.yaxis.label.set_fontsize(10.5)
-    key(axes[-1], [], list(handles.values()))
+    add_legend(axes[-1], list(handles.values()))
 
 
-def _unsettled_key() -> Line2D:
-    return Line2D([], [], linestyle="", markersize=5, label="unsettled", **_DOT)
-
-
-def _mark_unsettled(ax: Axes, chosen: Selection, across: np.ndarray, up: np.ndarray) -> list[Any]:
-    """Stipples them, which leaves their values to be seen. On a fine grid a dot stands for a block with many."""
+def _mark_unsettled(ax: Axes, chosen: Selection, across: np.ndarray, up: np.ndarray) -> list[Line2D]:
+    """Stipples the unsettled points. On a fine grid, a dot stands for a block in which at least half are unsettled."""
     if chosen.unsettled is None or not chosen.unsettled.any():
         return []
     cells = np.argwhere(chosen.unsettled)
@@ -102,10 +111,11 @@ def _mark_unsettled(ax: Axes, chosen: Selection, across: np.ndarray, up: np.ndar
     _, firsts, counts = np.unique(cells // block, axis=0, return_index=True, return_counts=True)
     i, j = cells[firsts[counts >= block.prod() / 2]].T
     size = float(np.clip(90 / max(chosen.unsettled.shape), 1.1, 4))
-    style: dict[str, Any] = _DOT | {"markersize": size, "markeredgewidth": size / 6}
     x, y = (across[i] + across[i + 1]) / 2, (up[j] + up[j + 1]) / 2
-    ax.plot(x, y, linestyle="", scalex=False, scaley=False, rasterized=True, **style)
-    return [_unsettled_key()]
+    # Black with a white edge shows on dark and on light colours.
+    dots = functools.partial(Line2D, linestyle="", marker="o", markerfacecolor="black", markeredgecolor="white")
+    ax.add_line(dots(x, y, markersize=size, markeredgewidth=size / 6, rasterized=True))
+    return [dots([], [], markersize=5, markeredgewidth=0.5, label="unsettled")]
 
 
 def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> None:
@@ -115,17 +125,15 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
     scale = scale_for(values.where(status == 0), limits)
     # Colours are worked out here, as bytes: that takes far less memory than a mesh of floats.
     pixels = scale.cmap(scale.norm(np.nan_to_num(scale.shown)), bytes=True)
-    entries = []
     layers = _gaps(chosen, np.isnan(scale.shown))
-    for where, entry in layers:
-        pixels[where] = np.round(255 * np.array(colors.to_rgba(entry[0])))
-        entries.append(entry)
+    for where, (colour, _) in layers:
+        pixels[where] = np.round(255 * np.array(colors.to_rgba(colour)))
     if chosen.unsettled is not None and max(status.shape) > _MOST_DOTS:  # a line of them is too thin to stipple
         pixels[chosen.unsettled, :3] //= 2
     across, up = _edges(x.values), _edges(y.values)
-    _dress(ax.xaxis, ax.set_xscale, x)
-    _dress(ax.yaxis, ax.set_yscale, y)
-    if all(np.allclose(np.diff(e), e[1] - e[0], rtol=1e-4, atol=0) for e in (across, up)):
+    _format_axis(ax.xaxis, ax.set_xscale, x)
+    _format_axis(ax.yaxis, ax.set_yscale, y)
+    if all(np.allclose(np.diff(e), e[1] - e[0], rtol=_EVEN_RTOL, atol=0) for e in (across, up)):
         extent = (across[0], across[-1], up[0], up[-1])
         image = ax.imshow(pixels.swapaxes(0, 1), origin="lower", extent=extent, aspect="auto", interpolation="nearest")
         image.set_mouseover(False)  # a toolbar would show the colour's bytes as if they were the value
@@ -135,9 +143,12 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
     if values.attrs.get("style") == "cyclic" and min(values.shape) > 1:
         lines = [line for level in isochrons(values).values() for line in level]
         ax.add_collection(LineCollection(lines, colors="#ffd24d", linewidths=0.7), autolim=False)
-    bar = ax.figure.colorbar(
-        ScalarMappable(scale.norm, scale.cmap), ax=ax, extend=scale.extend, label=label(values), pad=0.025
-    )
+    _add_colourbar(ax, scale, label(values))
+    add_legend(ax, [*marks, *overlay()], [entry for _, entry in layers])
+
+
+def _add_colourbar(ax: Axes, scale: Scale, name: str) -> None:
+    bar = ax.figure.colorbar(ScalarMappable(scale.norm, scale.cmap), ax=ax, extend=scale.extend, label=name, pad=0.025)
     if scale.names:
         bar.set_ticks(list(range(len(scale.names))), labels=scale.names)
         bar.ax.tick_params(length=0)
@@ -145,16 +156,22 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
         low, high = scale.norm.vmin or 0, scale.norm.vmax or 0
         ticks = [low, low / 2, 0, high / 2, high]
         bar.set_ticks(ticks, labels=[f"{tick:g}".replace("-", "−") for tick in ticks])
-    key(ax, entries, marks + overlay())
+
+
+def _without_dips(y: np.ndarray) -> Limits:
+    """Limits that cut off a few deep dips, if there are any. One superstable point would flatten all the rest."""
+    if np.isfinite(y).sum() <= _FEW_POINTS:
+        return None
+    lowest, low, high = np.percentile(y[np.isfinite(y)], [0, _OUTLIER_PERCENTILE, 100])
+    span = max(high, 0) - low
+    return (low - span / 2, max(high, 0) + span / 10) if lowest < low - _OUTLIER_SPANS * span < low else None
 
 
 def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> None:
     [dim] = chosen.status.dims
     values = chosen.values.transpose(dim, ...)
-    x, y = (
-        values[dim].values,
-        np.asarray(values.where(chosen.status == 0) if values.name != "status" else values, float),
-    )
+    x = values[dim].values
+    y = np.asarray(values.where(chosen.status == 0) if values.name != "status" else values, float)
     style, meanings, lines = values.attrs.get("style"), values.attrs.get("flag_meanings"), []
     if style == "cloud":
         size = float(np.clip(900 / len(x), 0.9, 4))
@@ -167,14 +184,11 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
     else:
         for i, column in enumerate(y.reshape(len(x), -1).T):
             known = np.pad(np.isfinite(column), 1)
-            alone = known[1:-1] & ((~known[:-2] & ~known[2:]) | (len(x) <= 40))
+            alone = known[1:-1] & ((~known[:-2] & ~known[2:]) | (len(x) <= _FEW_POINTS))
             name, colour = (f"{values.dims[1]} {i}", f"C{i}") if y.ndim > 1 else (None, INK)
             lines += ax.plot(x, column, ".-", markevery=alone, markersize=4, linewidth=0.9, color=colour, label=name)
     if style == "signed":
-        if limits is None and np.isfinite(y).sum() > 40:  # a superstable point would flatten all the rest
-            lowest, low, high = np.percentile(y[np.isfinite(y)], [0, 2, 100])
-            span = max(high, 0) - low
-            limits = (low - span / 2, max(high, 0) + span / 10) if lowest < low - 2 * span < low else None
+        limits = limits or _without_dips(y)
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
     edges = _edges(x)
     gaps = _gaps(chosen, np.isnan(y.reshape(len(x), -1)).all(axis=1), plain=False)
@@ -183,9 +197,9 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
     for where, (colour, _) in gaps:
         spans = list(zip(edges[:-1][where], np.diff(edges)[where], strict=True))
         ax.broken_barh(spans, (0, 0.025), color=colour, linewidth=0.3, transform=ax.get_xaxis_transform())
-    _dress(ax.xaxis, ax.set_xscale, values[dim])
+    _format_axis(ax.xaxis, ax.set_xscale, values[dim])
     ax.set(xlim=(edges[0], edges[-1]), ylabel=label(values))
-    key(ax, [entry for _, entry in gaps], (lines if 1 < len(lines) <= 10 else []) + overlay())
+    add_legend(ax, [*(lines if 1 < len(lines) <= _MOST_NAMED else []), *overlay()], [entry for _, entry in gaps])
     ax.set_ylim(limits)
 
 

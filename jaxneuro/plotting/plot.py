@@ -15,7 +15,7 @@ from .selection import label, select
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-STYLE: dict[Any, Any] = {
+STYLE: dict[Any, object] = {
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
     "font.size": 12,
@@ -24,7 +24,8 @@ STYLE: dict[Any, Any] = {
     "axes.linewidth": 0.7,
     "figure.constrained_layout.use": True,
 }
-_TITLE_WIDTH = 4
+#: The parameters that fit on one line of a title, and the variables of an orbit that fit above one another.
+_TITLE_WIDTH, _MOST_PANELS = 4, 6
 
 
 def plot(
@@ -33,7 +34,7 @@ def plot(
     *,
     at: Mapping[str, float] | None = None,
     limits: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None,
-    overlay: Any = None,
+    overlay: object = None,
     ax: "Axes | None" = None,
 ) -> Any:
     """The Matplotlib figure of a result. Save it with `.savefig("map.png")`.
@@ -47,7 +48,7 @@ def plot(
         overlay: the `curves` to draw over a map, or the `branch` to draw over one axis. It goes on the first panel.
         ax: the axes to draw in, instead of a new figure.
 
-    Failed points have colours of their own, named in a key. An axis of more than 1200 points is thinned.
+    Failed points have colours of their own, named in a legend. An axis of more than 1200 points is thinned.
     """
     import matplotlib.pyplot as plt  # slow to import, and a scan does not need it
 
@@ -62,15 +63,13 @@ def plot(
     if ax and len(names) > 1:
         raise InputError("one pair of axes takes one variable")
 
-    def span(name: Any) -> Any:
-        return limits.get(name) if isinstance(limits, Mapping) else limits
+    def span(name: object) -> panels.Limits:
+        return limits.get(str(name)) if isinstance(limits, Mapping) else limits
 
-    def panels_of(count: int, height: float, dpi: int = 250) -> list[Any]:
-        return (
-            [ax]
-            if ax
-            else list(plt.subplots(count, sharex=True, squeeze=False, figsize=(6.4, height), dpi=dpi)[1].flat)
-        )
+    def panels_of(count: int, height: float, dpi: int = 250) -> list["Axes"]:
+        if ax:
+            return [ax]
+        return list(plt.subplots(count, sharex=True, squeeze=False, figsize=(6.4, height), dpi=dpi)[1].flat)
 
     with plt.rc_context(STYLE if ax is None else {}):
         if records.is_record(result):
@@ -78,10 +77,7 @@ def plot(
             title = records.draw_record(axes[0], result)
             axes[0].set_ylim(span(None))
         elif "status" in result.attrs and "t" in result.dims:
-            known = [str(name) for name in result.data_vars if "t" in result[name].dims]
-            for name in (name for name in names if name not in known):
-                raise unknown("variable", name, known)
-            names = names or known[: 1 if ax else 6]
+            names = _orbit_variables(result, names, 1 if ax else _MOST_PANELS)
             axes = panels_of(len(names), max(1.2 + 1.5 * len(names), 2 * result[names[0]].ndim), 200)
             for panel, name in zip(axes, names, strict=True):
                 panels.draw_orbit(panel, result[name], span(name))
@@ -89,16 +85,14 @@ def plot(
             title = result.attrs.get("title", "")
         else:
             chosen = [select(result, name, at or {}) for name in names] or [select(result, None, at or {})]
-            flat, title = chosen[0].status.ndim == 1, chosen[0].title
-            axes = panels_of(
-                len(chosen), 2.1 * len(chosen) + (2.1 if len(chosen) < 2 else 1) if flat else 5.2 * len(chosen)
-            )
+            count, title = len(chosen), chosen[0].title
+            height = 2.1 * count + (2.1 if count < 2 else 1) if chosen[0].status.ndim == 1 else 5.2 * count
+            axes = panels_of(count, height)
             for panel, one in zip(axes, chosen, strict=True):
                 dims, bare = tuple(map(str, one.status.dims)), overlay is None or panel is not axes[0]
                 above = list if bare else functools.partial(records.draw_overlay, panel, overlay, dims)
-                (panels.draw_curves if one.status.ndim == 1 else panels.draw_map)(
-                    panel, one, span(one.values.name), above
-                )
+                draw = panels.draw_curves if one.status.ndim == 1 else panels.draw_map
+                draw(panel, one, span(one.values.name), above)
             panels.stack(axes)
         ax = axes[0]
         parts = title.split(",  ")
@@ -106,12 +100,20 @@ def plot(
     return ax.figure
 
 
-def check_limits(limits: Any) -> None:
+def _orbit_variables(orbit: xr.Dataset, asked: list[str], most: int) -> list[str]:
+    known = [str(name) for name in orbit.data_vars if "t" in orbit[name].dims]
+    for name in asked:
+        if name not in known:
+            raise unknown("variable", name, known)
+    return asked or known[:most]
+
+
+def check_limits(limits: object) -> None:
     if isinstance(limits, Mapping):
         for own in limits.values():
             check_limits(own)
-    if limits is None or isinstance(limits, Mapping):
-        return
-    pair = isinstance(limits, tuple | list) and len(limits) == 2 and all(isinstance(x, int | float) for x in limits)
-    if not pair or not all(map(math.isfinite, limits)) or limits[0] >= limits[1]:
-        raise InputError(f"limits must be two finite numbers, the lower first, not {limits!r}")
+    elif limits is not None:
+        ends = limits if isinstance(limits, tuple | list) else ()
+        finite = all(isinstance(x, int | float) and math.isfinite(x) for x in ends)
+        if len(ends) != 2 or not finite or ends[0] >= ends[1]:
+            raise InputError(f"limits must be two finite numbers, the lower first, not {limits!r}")

@@ -1,5 +1,6 @@
 """Pictures of what the bifurcation tools return."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.lines import Line2D
 from ..bifurcation.geometry import Cobweb, Portrait
 from ..bifurcation.records import Curves, Diagram
 from ..core.errors import InputError
-from .panels import INK, key
+from .panels import INK, add_legend
 
 _ON = {"equilibrium": "black", "cycle": "#2a6fb0"}
 #: kind: (name, marker, colour, line style)
@@ -24,6 +25,12 @@ _KINDS = {
     "branch point": ("branch point", "P", "#56b4e9", "-"),
     "border": ("border", "X", "#000000", "-"),
 }
+#: A portrait has an arrow at every 30th point of its grid, and each is 1/36 of the picture long.
+_ARROWS, _ARROWS_ACROSS = slice(15, None, 30), 36
+#: Keeps an arrow's direction from being 0/0 at an equilibrium.
+_LEAST_SPEED = 1e-300
+#: A Dataset is a record only if it is one of equilibria, with their eigenvalues.
+Record = Diagram | Curves | Portrait | Cobweb | xr.Dataset
 
 
 def _pieces(x: np.ndarray, y: np.ndarray, turn: float | None) -> tuple[np.ndarray, np.ndarray]:
@@ -32,106 +39,77 @@ def _pieces(x: np.ndarray, y: np.ndarray, turn: float | None) -> tuple[np.ndarra
     return np.insert(x, jumps, np.nan), np.insert(y, jumps, np.nan)
 
 
-def draw_diagram(ax: Axes, diagram: Diagram) -> list[Any]:
-    shown: dict[str, Any] = {}
+def draw_diagram(ax: Axes, diagram: Diagram) -> list[Line2D]:
+    shown: dict[str, Line2D] = {}
     for branch in diagram.branches:
         solid = branch.stable[:-1] & branch.stable[1:]
         for run in np.split(np.arange(len(solid)), 1 + np.flatnonzero(np.diff(solid))) if len(solid) else ():
             part, stable = slice(run[0], run[-1] + 2), solid[run[0]]
-            style: dict[str, Any] = {
-                "color": _ON[branch.on],
-                "linewidth": 1.6 if stable else 0.9,
-                "linestyle": "-" if stable else (0, (3, 2)),
-            }
+            name = f"{'stable' if stable else 'unstable'} {branch.on}"
+            width, dashes = (1.6, "-") if stable else (0.9, (0, (3, 2)))
+            style: dict[str, Any] = {"color": _ON[branch.on], "linewidth": width, "linestyle": dashes}
             for column in branch.values[part].T:
                 ax.plot(*_pieces(branch.parameter[part], column, diagram.turn), **style)
-            name = f"{'stable' if stable else 'unstable'} {branch.on}"
             shown[name] = Line2D([], [], label=name, **style)
     for point in diagram.points():
         name, marker, colour, _ = _KINDS[point.kind]
-        dots: dict[str, Any] = {
-            "color": colour,
-            "marker": marker,
-            "markersize": 8 if marker == "*" else 5,
-            "linestyle": "none",
-        }
-        ax.plot(np.full(len(point.values), point.value), point.values, zorder=5, **dots)
-        shown[name] = Line2D([], [], label=name, **dots)
+        style = {"color": colour, "marker": marker, "markersize": 8 if marker == "*" else 5, "linestyle": "none"}
+        ax.plot(np.full(len(point.values), point.value), point.values, zorder=5, **style)
+        shown[name] = Line2D([], [], label=name, **style)
     ax.set(xlabel=diagram.labels[diagram.parameter], ylabel=diagram.labels[diagram.variable], xlim=diagram.span)
     return list(shown.values())
 
 
-def draw_plane(ax: Axes, curves: Curves, axes: tuple[str, ...] | None = None) -> list[Any]:
+def draw_plane(ax: Axes, curves: Curves, axes: tuple[str, ...] | None = None) -> list[Line2D]:
     """Alone, or over a map whose `axes` are given."""
     x, y = axes or curves.spans
     if {x, y} != set(curves.spans):
         raise InputError(f"the curves lie in the plane of {' and '.join(curves.spans)}, not of {x} and {y}")
-    shown: dict[str, Any] = {}
+    shown: dict[str, Line2D] = {}
     halo = [patheffects.withStroke(linewidth=1.9, foreground="white", alpha=0.8)] if axes else []
+    draw = functools.partial(ax.plot, linewidth=1.1, path_effects=halo, scalex=False, scaley=False)
     for curve in curves:
         name, _, colour, dashes = _KINDS[curve.kind]
         cyclic = curve.kind == "fold" and curve.on == "cycle" and curve.period is None
         name, dashes = ("fold of cycles", (0, (6, 2))) if cyclic else (name, dashes)
-        [shown[name]] = ax.plot(
-            curve.values[x],
-            curve.values[y],
-            color=colour,
-            linestyle=dashes,
-            linewidth=1.1,
-            path_effects=halo,
-            label=name,
-            scalex=False,
-            scaley=False,
-        )
+        [shown[name]] = draw(curve.values[x], curve.values[y], color=colour, linestyle=dashes, label=name)
     if axes is None:
         ax.set(xlabel=curves.labels[x], ylabel=curves.labels[y], xlim=curves.spans[x], ylim=curves.spans[y])
     return list(shown.values())
 
 
-def draw_portrait(ax: Axes, portrait: Portrait) -> list[Any]:
+def _draw_directions(ax: Axes, portrait: Portrait) -> None:
+    """The direction field: arrows that have one length on the page, whatever the units of the axes."""
     (x, across), (y, up) = portrait.axes.items()
-    width, height, cut = np.ptp(across), np.ptp(up), np.s_[15::30, 15::30]
-    u, v = portrait.velocity[x][cut] / width, portrait.velocity[y][cut] / height
-    speed = np.maximum(np.hypot(u, v), 1e-300) * 36
-    ax.quiver(
-        across[15::30],
-        up[15::30],
-        u / speed * width,
-        v / speed * height,
-        angles="xy",
-        scale_units="xy",
-        scale=1,
-        color="0.75",
-        width=0.003,
-        pivot="mid",
-    )
-    shown: dict[str, Any] = {}
+    width, height = np.ptp(across), np.ptp(up)
+    u, v = portrait.velocity[x][_ARROWS, _ARROWS] / width, portrait.velocity[y][_ARROWS, _ARROWS] / height
+    speed = np.maximum(np.hypot(u, v), _LEAST_SPEED) * _ARROWS_ACROSS
+    arrows = across[_ARROWS], up[_ARROWS], u / speed * width, v / speed * height
+    ax.quiver(*arrows, angles="xy", scale_units="xy", scale=1, color="0.75", width=0.003, pivot="mid")
+
+
+def draw_portrait(ax: Axes, portrait: Portrait) -> list[Line2D]:
+    (x, across), (y, up) = portrait.axes.items()
+    _draw_directions(ax, portrait)
+    shown: dict[str, Line2D] = {}
     for name, colour in zip((x, y), ("#d55e00", "#009e73"), strict=True):
+        text = f"{portrait.labels[name].split(' (')[0]} nullcline"
         for line in portrait.nullclines[name]:
-            [shown[name]] = ax.plot(
-                *line.T, color=colour, linewidth=1.3, label=f"{portrait.labels[name].split(' (')[0]} nullcline"
-            )
+            [shown[name]] = ax.plot(*line.T, color=colour, linewidth=1.3, label=text)
     for orbit in portrait.orbits:
-        [shown["orbit"]] = ax.plot(
-            orbit[x],
-            orbit[y],
-            "." if orbit["t"].dtype.kind == "i" else "-",
-            color=INK,
-            linewidth=0.9,
-            markersize=2,
-            label="orbit",
-        )
+        style = "." if orbit["t"].dtype.kind == "i" else "-"
+        [shown["orbit"]] = ax.plot(orbit[x], orbit[y], style, color=INK, linewidth=0.9, markersize=2, label="orbit")
     for i in range(portrait.equilibria.sizes.get("equilibrium", 0)):
         point = portrait.equilibria.isel(equilibrium=i)
         name = "stable" if point["stable"] else "saddle" if point["type"] == "saddle" else "unstable"
-        fill: Any = {"stable": "full", "saddle": "left", "unstable": "none"}[name]
+        fill = {"stable": "full", "saddle": "left", "unstable": "none"}[name]
         ax.plot(point[x], point[y], "o", color="white", markersize=7)
         [shown[name]] = ax.plot(point[x], point[y], "o", color="black", fillstyle=fill, markersize=7, label=name)
     ax.set(xlabel=portrait.labels[x], ylabel=portrait.labels[y], xlim=across[[0, -1]], ylim=up[[0, -1]])
     return list(shown.values())
 
 
-def draw_cobweb(ax: Axes, web: Cobweb) -> list[Any]:
+def draw_cobweb(ax: Axes, web: Cobweb) -> list[Line2D]:
     span, steps, symbol = web.x[[0, -1]], np.repeat(web.orbit, 2), web.labels["variable"]
     ax.plot(span, span, color="0.6", linewidth=0.7)
     ax.plot(web.x, web.y, color=INK, linewidth=1.5)
@@ -140,7 +118,7 @@ def draw_cobweb(ax: Axes, web: Cobweb) -> list[Any]:
     return []
 
 
-def draw_eigenvalues(ax: Axes, found: xr.Dataset) -> list[Any]:
+def draw_eigenvalues(ax: Axes, found: xr.Dataset) -> list[Line2D]:
     if found.attrs.get("discrete"):
         circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
         ax.plot(circle.real, circle.imag, color="0.6", linewidth=0.7)
@@ -154,20 +132,18 @@ def draw_eigenvalues(ax: Axes, found: xr.Dataset) -> list[Any]:
     return shown
 
 
-def draw_record(ax: Axes, record: Any) -> str:
-    """Draws it, and returns its title."""
+def draw_record(ax: Axes, record: Record) -> str:
+    """Draws anything for which `is_record` holds, and returns its title."""
     drawers: dict[type, Any] = {Diagram: draw_diagram, Curves: draw_plane, Portrait: draw_portrait, Cobweb: draw_cobweb}
-    key(ax, [], drawers.get(type(record), draw_eigenvalues)(ax, record))
+    add_legend(ax, drawers.get(type(record), draw_eigenvalues)(ax, record))
     return (record.attrs if isinstance(record, xr.Dataset) else record.labels)["title"]
 
 
-def is_record(thing: Any) -> bool:
-    return isinstance(thing, Diagram | Curves | Portrait | Cobweb) or (
-        isinstance(thing, xr.Dataset) and "eigenvalues" in thing
-    )
+def is_record(thing: object) -> bool:
+    return "eigenvalues" in thing if isinstance(thing, xr.Dataset) else isinstance(thing, Record)
 
 
-def draw_overlay(ax: Axes, overlay: Any, axes: tuple[str, ...]) -> list[Any]:
+def draw_overlay(ax: Axes, overlay: object, axes: tuple[str, ...]) -> list[Line2D]:
     if isinstance(overlay, Curves) and len(axes) == 2:
         return draw_plane(ax, overlay, axes)
     if isinstance(overlay, Diagram) and axes == (overlay.parameter,):

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,8 +13,10 @@ from ..core.errors import InputError, unknown
 from ..core.labels import plain
 from ..scanning.gradients import FLAG
 
-#: Longer axes are thinned to this, by the number of axes drawn.
+#: Longer axes are thinned to this, by the number of axes drawn. A map's panel has about as many pixels across.
 _MOST_POINTS = {1: 20_000, 2: 1200}
+#: A cut may lie beyond an end of its axis by this share of the axis's largest value, to allow for rounding.
+_END_RTOL = 1e-9
 
 
 class Selection(NamedTuple):
@@ -38,7 +40,7 @@ def label(array: xr.DataArray) -> str:
     return name + (f" ${symbol}$" if symbol else "") + (f" ({plain(units)})" if units else "")
 
 
-def select(result: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> Selection:
+def select(result: xr.Dataset, variable: str | None, at: Mapping[str, float]) -> Selection:
     """One variable over at most two scanned axes. An axis beyond those is cut in its middle, unless given."""
     names = [str(name) for name in result.data_vars]
     variable = names[0] if variable is None else variable
@@ -57,10 +59,9 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> S
     if not drawn:
         raise InputError("a single point has no picture; leave at least one axis free")
     cuts |= {dim: status.sizes[dim] // 2 for dim in free if dim not in drawn}
-    if len(drawn) == 2:  # a map has room for one component only
-        cuts |= {str(dim): 0 for dim in values.dims if dim not in status.dims and dim not in cuts}
-    else:
-        cuts |= dict.fromkeys([str(dim) for dim in values.dims if dim not in status.dims and dim not in cuts][1:], 0)
+    components = [str(dim) for dim in values.dims if dim not in status.dims and dim not in cuts]
+    # A map has room for one component only, and curves for those along one axis.
+    cuts |= dict.fromkeys(components if len(drawn) == 2 else components[1:], 0)
     thinned = {dim: slice(None, None, math.ceil(status.sizes[dim] / _MOST_POINTS[len(drawn)])) for dim in drawn}
 
     def cut(array: xr.DataArray) -> xr.DataArray:
@@ -70,18 +71,17 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, Any]) -> S
     doubts = cut(result[FLAG]).broadcast_like(status) if FLAG in result and variable.startswith("d_") else None
     unsettled = None
     if "settled" in result and variable not in ("settled", "status"):
-        unsettled = (cut(result["settled"]).broadcast_like(status).transpose(*status.dims) == 0).values & (
-            status.values == 0
-        )
+        settled = cut(result["settled"]).broadcast_like(status).transpose(*status.dims)
+        unsettled = (settled.values == 0) & (status.values == 0)
     fixed = [f"{label(values[n])} = {float(values[n]):.6g}" for n in values.coords if not values[n].ndim]
     return Selection(values, status, ",  ".join(filter(None, [result.attrs.get("title"), *fixed])), doubts, unsettled)
 
 
-def _nearest(values: xr.DataArray, name: str, wanted: Any) -> int:
+def _nearest(values: xr.DataArray, name: str, wanted: float) -> int:
     if name not in values.dims:
         raise unknown("axis", name, map(str, values.dims))
     axis = values[name].values
-    margin = 1e-9 * np.abs(axis).max()
+    margin = _END_RTOL * np.abs(axis).max()
     if not isinstance(wanted, Real) or not axis.min() - margin <= wanted <= axis.max() + margin:
         raise InputError(f"{name} = {wanted} is not on the axis, which runs from {axis.min():g} to {axis.max():g}")
     return int(np.abs(axis - wanted).argmin())
@@ -95,10 +95,7 @@ def point_in_words(point: xr.Dataset, digits: int = 10) -> list[str]:
             return f"{int(value)} ({value.attrs['flag_meanings'].split()[int(value)]})"
         return ", ".join(f"{x:.{digits}g}" for x in np.ravel(value))
 
-    listed = {
-        n: value
-        for n, value in point.data_vars.items()
-        if not any(value[d].attrs.get("continuous") for d in value.dims)
-    }
-    order = sorted(listed, key=lambda name: name in ("settled", "run_time"))
-    return [f"{name} = {words(listed[name])}" for name in order]
+    curves = {dim for dim in point.dims if point[dim].attrs.get("continuous")}
+    listed = [name for name, value in point.data_vars.items() if curves.isdisjoint(value.dims)]
+    listed.sort(key=lambda name: name in ("settled", "run_time"))
+    return [f"{name} = {words(point[name])}" for name in listed]
