@@ -1,17 +1,26 @@
 """The commands and their arguments. JAX is imported only once a command runs, so that help is instant."""
 
 import atexit
+import functools
 import gc
+import inspect
 import logging
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from ..core.errors import InputError, in_users_code
+from ..files.options import OPTIONS, taken_by
+
+#: The allocations between two searches for garbage. Importing and tracing make many objects and little garbage.
+_GC_THRESHOLD = 100_000
+#: The shell's exit code for Ctrl-C, which Typer returns too.
+_INTERRUPTED = 130
 
 app = typer.Typer(
     help="Scan the parameter space of a neuron model.",
@@ -26,30 +35,11 @@ Values = Annotated[
     list[str] | None,
     Argument(metavar="[NAME=VALUE]...", help="name=a fixes a value, name=a,b,c is a list, name=a:b:n has n points."),
 ]
-Measure = Annotated[list[str] | None, Option(metavar="A,B", help="What to measure, such as lyapunov,period,spikes.")]
-Options = Annotated[
-    list[str] | None, Option(metavar="M.NAME=VALUE", help="An option of a measure, as in samples.count=200.")
-]
-Derivative = Annotated[list[str] | None, Option(metavar="NAME", help="Add the derivatives by this parameter.")]
-Transient = Annotated[float | None, Option(metavar="T", help="The time, or steps, discarded first.")]
-Duration = Annotated[float | None, Option(metavar="T", help="The time, or steps, measured.")]
-Spike = Annotated[str | None, Option(metavar="NAME=LEVEL", help="The variable and level that make a spike.")]
-Solver = Annotated[str | None, Option(metavar="NAME", help="For flows: auto, tsit5, dop853, rk4 or rodas4.")]
-Dt = Annotated[float | None, Option(metavar="T", help="A fixed step; with --rtol, the longest step.")]
-Rtol = Annotated[float | None, Option(metavar="X", help="The relative tolerance of adaptive steps.")]
-Atol = Annotated[float | None, Option(metavar="X", help="The absolute tolerance of adaptive steps.")]
-MaxSteps = Annotated[int | None, Option(metavar="N", help="The steps after which a point is given up.")]
-Engine = Annotated[
-    str | None, Option(metavar="auto|fused|xla", help="By default fused, wherever it can compile the analysis.")
-]
-Precision = Annotated[int | None, Option(metavar="64|32", help="The bits of a float. By default 64.")]
-Chunk = Annotated[int | None, Option(metavar="N", help="The most points computed and written at a time.")]
-Store = Annotated[Path | None, Option(metavar="DIR.zarr", help="The store. By default it is named after the request.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, whose workers do the scan.")]
-DryRun = Annotated[bool, Option("--dry-run", help="Print the points, the size and an estimated time, and stop.")]
-OnCycle = Annotated[str | None, Option(metavar="whole|stop|ignore", help="What to do when an orbit is periodic.")]
-Budget = Annotated[int | None, Option(metavar="N", help="With no times given, the steps a point may take to settle.")]
-Audit = Annotated[bool | None, Option("--audit/--no-audit", help="Whether a sample is run again more strictly.")]
+Range = Annotated[list[str], Argument(metavar="NAME=FROM:TO [NAME=VALUE]...", help="One range, and fixed values.")]
+Beneath = Annotated[str | None, Argument(metavar="[VARIABLE]", help="What to draw beneath them.")]
+Store = Annotated[Path, Argument(metavar="DIR.zarr")]
+Picture = Annotated[Path | None, Option(metavar="FILE", help="The picture. A CSV table is written beside it.")]
+Csv = Annotated[Path | None, Option(metavar="FILE", help="A .csv or a picture. By default, the screen.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 
 
@@ -68,66 +58,71 @@ def _options(
     pass
 
 
-def _given(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in arguments.items() if value is not None}
+def _parameter(name: str) -> inspect.Parameter:
+    """An option of the table as Typer reads it. It is None unless it is given."""
+    kind, _, metavar, text = OPTIONS[name]
+    flag = Option(metavar, help=text) if kind is bool else Option(metavar=metavar, help=text)
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, flag])
+
+
+def _with_options(names: tuple[str, ...]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Adds options of the table to a command, before its own keywords. Its `**options` gets those that are given."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def call(**arguments: object) -> None:
+            command(**{name: value for name, value in arguments.items() if value is not None})
+
+        *own, _ = inspect.signature(command).parameters.values()
+        listed = sorted([*map(_parameter, names), *own], key=lambda parameter: parameter.kind)
+        vars(call)["__signature__"] = inspect.Signature(listed)
+        return call
+
+    return decorate
 
 
 @app.command()
+@_with_options(taken_by("run", "Observe", "scan"))
 def run(
     sweep: Annotated[Path, Argument(metavar="SWEEP", help="A .toml file, a name from `jaxneuro sweeps`, or a store.")],
-    values: Values = None, measure: Measure = None,
-    option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
-    solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
-    engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
-    derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False,
-    on_cycle: OnCycle = None, budget: Budget = None, audit: Audit = None, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    values: Values = None,
+    *,
+    overwrite: Overwrite = False,
+    **options: object,
+) -> None:
     """Run a sweep file into a store and a picture. Values and options override the file's."""
-    given = _given(locals())
     from . import scans
 
-    scans.run(**given)
+    scans.run(sweep, values=values or [], overwrite=overwrite, **options)
 
 
 @app.command()
-def scan(
-    model: ModelName, values: Values = None, measure: Measure = None,
-    option: Options = None, transient: Transient = None, duration: Duration = None, spike: Spike = None,
-    solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
-    engine: Engine = None, precision: Precision = None, chunk: Chunk = None, out: Store = None,
-    derivative: Derivative = None, scheduler: Scheduler = None, dry_run: DryRun = False,
-    on_cycle: OnCycle = None, budget: Budget = None, audit: Audit = None, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+@_with_options(taken_by("run", "Observe", "scan"))
+def scan(model: ModelName, values: Values = None, *, overwrite: Overwrite = False, **options: object) -> None:
     """Scan a model over a grid, into a store and a picture.
 
     \b
     jaxneuro scan isochronal-map delta=0.01:3:500 kappa=0.25:0.99:500 --measure lyapunov,period
     """
-    given = _given(locals())
     from . import scans
 
-    scans.scan_model(**given)
+    scans.scan_model(model, values=values or [], overwrite=overwrite, **options)
 
 
 @app.command()
+@_with_options(taken_by("simulate", first=("duration",)))
 def simulate(
-    model: ModelName, values: Values = None, duration: Duration = None, transient: Transient = None,
-    every: Annotated[float | None, Option(metavar="T", help="The time between rows.")] = None,
-    solver: Solver = None, dt: Dt = None, rtol: Rtol = None, atol: Atol = None, max_steps: MaxSteps = None,
-    precision: Precision = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="A .csv or a picture. By default, the screen.")] = None,
-    overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    model: ModelName, values: Values = None, *, out: Csv = None, overwrite: Overwrite = False, **options: object
+) -> None:
     """Write one orbit as CSV: t, then the states."""
-    given = _given(locals())
     from . import commands
 
-    commands.simulate_model(**given)
+    commands.simulate_model(model, values or [], out, overwrite, **options)
 
 
 @app.command()
 def plot(
-    store: Annotated[Path, Argument(metavar="DIR.zarr")],
+    store: Store,
     words: Annotated[
         list[str] | None,
         Argument(metavar="[VARIABLE] [AXIS=VALUE]...", help="What to draw, and where to cut other axes."),
@@ -144,44 +139,30 @@ def plot(
     commands.plot_store(store, words or [], limits, out, overwrite)
 
 
-Periods = Annotated[str | None, Option(metavar="P,Q", help="The periods of the orbits, in steps or drive periods.")]
-Cycles = Annotated[bool | None, Option("--cycles/--no-cycles", help="Whether to follow periodic orbits.")]
-Picture = Annotated[Path | None, Option(metavar="FILE", help="The picture. A CSV table is written beside it.")]
-
-
 @app.command()
+@_with_options(taken_by("branch", first=("variable", "doublings")))
 def branch(
-    model: ModelName,
-    values: Annotated[list[str], Argument(metavar="NAME=FROM:TO [NAME=VALUE]...", help="One range, and fixed values.")],
-    variable: Annotated[str | None, Option(metavar="NAME", help="The variable on the vertical axis.")] = None,
-    doublings: Annotated[int | None, Option(metavar="N", help="The doublings in a row to follow; 2.")] = None,
-    periods: Periods = None, cycles: Cycles = None, solver: Solver = None, dt: Dt = None, rtol: Rtol = None,
-    atol: Atol = None, max_steps: MaxSteps = None, out: Picture = None, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    model: ModelName, values: Range, *, out: Picture = None, overwrite: Overwrite = False, **options: object
+) -> None:
     """Draw the bifurcation diagram in one parameter, and list its bifurcations.
 
     \b
     jaxneuro branch hodgkin-huxley I=0:200
     """
-    given = _given(locals())
     from . import bifurcations
 
-    bifurcations.branch_model(**given)
+    bifurcations.branch_model(model, values, out, overwrite, **options)
 
 
 @app.command()
+@_with_options(taken_by("curves"))
 def curves(
-    store: Annotated[Path, Argument(metavar="DIR.zarr")],
-    variable: Annotated[str | None, Argument(metavar="[VARIABLE]", help="What to draw beneath them.")] = None,
-    kinds: Annotated[str | None, Option(metavar="A,B", help="Of fold,hopf,doubling,torus,superstable,border.")] = None,
-    periods: Periods = None, cycles: Cycles = None, solver: Solver = None, dt: Dt = None, rtol: Rtol = None,
-    atol: Atol = None, max_steps: MaxSteps = None, out: Picture = None, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    store: Store, variable: Beneath = None, *, out: Picture = None, overwrite: Overwrite = False, **options: object
+) -> None:
     """Find the bifurcation curves of a scan over two parameters, and draw them on it."""
-    given = _given(locals())
     from . import bifurcations
 
-    bifurcations.curves_on_store(**given)
+    bifurcations.curves_on_store(store, variable, out, overwrite, **options)
 
 
 @app.command()
@@ -201,10 +182,7 @@ def sweeps(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> No
 
 
 @app.command()
-def explore(
-    store: Annotated[Path, Argument(metavar="DIR.zarr")],
-    variable: Annotated[str | None, Argument(metavar="[VARIABLE]")] = None,
-) -> None:
+def explore(store: Store, variable: Annotated[str | None, Argument(metavar="[VARIABLE]")] = None) -> None:
     """Open a store in a window: click a point to see its orbit, and drag to scan a part again."""
     from . import commands
 
@@ -213,7 +191,7 @@ def explore(
 
 @app.command()
 def export(
-    store: Annotated[Path, Argument(metavar="DIR.zarr")],
+    store: Store,
     out: Annotated[Path, Argument(metavar="FILE", help="A .csv or .nc file.")],
     overwrite: Overwrite = False,
 ) -> None:
@@ -242,7 +220,7 @@ def main(args: list[str] | None = None) -> None:
     # JAX would take three quarters of each card at once, which starves a display, a notebook or the fused kernel.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("JAXNEURO_OPTIMISE", "later")  # a command has no later call that would repay it
-    gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
+    gc.set_threshold(_GC_THRESHOLD)
     logging.basicConfig(format="%(message)s")
     logging.getLogger("jaxneuro").setLevel(logging.INFO)
     for stream in (sys.stdout, sys.stderr):
@@ -250,7 +228,7 @@ def main(args: list[str] | None = None) -> None:
     try:
         with in_users_code():
             code = app(args or ["--help"], prog_name="jaxneuro", standalone_mode=False)
-        problem = "interrupted" if code == 130 else None
+        problem = "interrupted" if code == _INTERRUPTED else None
     except InputError as error:
         code, problem = 2, str(error)
     except typer.TyperException as error:

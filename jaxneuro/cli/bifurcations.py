@@ -2,6 +2,7 @@
 
 import csv
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -26,19 +27,17 @@ def _outputs(picture: Path, overwrite: bool) -> tuple[Path, Path]:
     return picture, picture.with_suffix(".csv")
 
 
-def _write(path: Path, rows: list[Any]) -> None:
+def _write(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(rows)
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
     print(path)
 
 
-def _periods(text: str) -> list[Any]:
+def _periods(text: str) -> list[int]:
     return [value_of(word) for word in text.split(",")]
 
 
-def branch_model(
-    model: str, values: list[str], overwrite: bool, out: Path | None = None, periods: str = "1", **options: Any
-) -> None:
+def branch_model(model: str, values: list[str], out: Path | None, overwrite: bool, **options: Any) -> None:
     request, ranges = Request(model_named(model)), [word for word in values if ":" in word]
     if len(ranges) != 1 or ranges[0].count(":") != 1 or "=" not in ranges[0]:
         raise InputError("branch needs the range of one parameter, written name=from:to, as in I=0:200")
@@ -46,36 +45,29 @@ def branch_model(
     if len(request.over) > 1:
         raise InputError("branch varies one parameter, so the others take one value each")
     picture, table = _outputs(out or Path(f"{parameters.name_of(request.model)}-branch.png"), overwrite)
-    diagram = branch(
-        request.model, {name: tuple(ends) for name, ends in request.over.items()}, periods=_periods(periods), **options
-    )
+    periods = _periods(options.pop("periods", "1"))
+    span = {name: (ends[0], ends[1]) for name, ends in request.over.items()}
+    diagram = branch(request.model, span, periods=periods, **options)
     print(diagram)
     save(plot(diagram), picture)
-    rows: list[Any] = [
-        ("branch", "on", diagram.parameter, "stable", "period", f"{diagram.variable}_min", f"{diagram.variable}_max")
+    rows = [
+        (i, b.on, *row)
+        for i, b in enumerate(diagram.branches)
+        for row in zip(b.parameter, b.stable.astype(int), b.period, b.values.min(1), b.values.max(1), strict=True)
     ]
-    for i, b in enumerate(diagram.branches):
-        columns = zip(
-            b.parameter, b.stable.astype(int), b.period, b.values.min(axis=1), b.values.max(axis=1), strict=True
-        )
-        rows += [(i, b.on, *row) for row in columns]
-    _write(table, rows)
+    extremes = f"{diagram.variable}_min", f"{diagram.variable}_max"
+    _write(table, ("branch", "on", diagram.parameter, "stable", "period", *extremes), rows)
 
 
-def curves_on_store(
-    store: Path, overwrite: bool, variable: str | None = None, kinds: str | None = None, periods: str = "1",
-    out: Path | None = None, **options: Any,
-) -> None:  # fmt: skip
-    result = open_store(store)
+def curves_on_store(store: Path, variable: str | None, out: Path | None, overwrite: bool, **options: Any) -> None:
+    result, kinds = open_store(store), options.pop("kinds", None)
     variable = variable and resolve("variable", variable, map(str, result.data_vars))
     chosen = [resolve("kind of curve", word, KINDS) for word in kinds.split(",")] if kinds else KINDS
     picture, table = _outputs(out or Path(f"{stem(store)}-curves.png"), overwrite)
-    found = curves(
-        model_of(json.loads(result.attrs["request"]), store), result, chosen, periods=_periods(periods), **options
-    )
+    periods = _periods(options.pop("periods", "1"))
+    model = model_of(json.loads(result.attrs["request"]), store)
+    found = curves(model, result, chosen, periods=periods, **options)
     print(found)
     save(plot(result, variable, overlay=found), picture)
-    points = [
-        (i, c.kind, c.on, c.period, *p) for i, c in enumerate(found) for p in zip(*c.values.values(), strict=True)
-    ]
-    _write(table, [("curve", "kind", "on", "period", *found.spans), *points])
+    rows = [(i, c.kind, c.on, c.period, *p) for i, c in enumerate(found) for p in zip(*c.values.values(), strict=True)]
+    _write(table, ("curve", "kind", "on", "period", *found.spans), rows)

@@ -1,4 +1,4 @@
-"""The text of `jaxneuro models`."""
+"""The text of `jaxneuro models` and `jaxneuro sweeps`, and the line that says how a scan is run."""
 
 import inspect
 from pathlib import Path
@@ -28,38 +28,33 @@ def sweeps(name: str | None) -> str:
     if name:
         return read_text(find_sweep(Path(name))).rstrip()
     width = max(map(len, shipped()))
-    return "\n".join(
-        f"{own:{width}}  {summary(path).split('. ')[0].removesuffix('.')}." for own, path in shipped().items()
-    )
+    sentences = {own: summary(path).split(". ")[0].removesuffix(".") for own, path in shipped().items()}
+    return "\n".join(f"{own:{width}}  {sentence}." for own, sentence in sentences.items())
 
 
 def describe(name: str) -> str:
     model = model_named(name)
     values = {path: f"array of shape {np.shape(v)}" if np.ndim(v) else v for path, v in model.parameters().items()}
     width = max(map(len, values))
-    lines = [
-        inspect.cleandoc(type(model).__doc__ or name),
-        "",
-        "Parameters:",
-        *(f"  {path:{width}} = {v}" for path, v in values.items()),
-    ]
+    lines = [inspect.cleandoc(type(model).__doc__ or name), "", "Parameters:"]
+    lines += [f"  {path:{width}} = {v}" for path, v in values.items()]
     if model.domain():
         lines += ["", "Needs:", *(f"  {condition}" for condition in model.domain())]
-    if isinstance(model, System):
-        with using(64):
-            space = Space(model)
-            extra = list(jax.eval_shape(space.auxiliary, 0.0, space.initial))
-            spike = _spike_in_words(model, model.spike())
-        chosen = [
-            f"{key} {value}" for key, value in vars(model.defaults).items() if value is not None and key != "foreign"
-        ]
-        lines += ["", f"States: {', '.join(space.names)}", *[f"Auxiliary: {', '.join(extra)}"] * bool(extra)]
-        lines += [f"Its own run: {', '.join(chosen)}"]
-        lines += ["A scan with no times runs each point until it is decided"]
-        lines[-1] += ", with error-controlled steps" * (model.defaults.foreign and isinstance(model, Flow))
-        checked = ", unless a scan finds that another variable or level suits it better" * model.guesses_spike
-        lines += [f"A spike is {spike}{checked * (model.spike() is not None)}"] * bool(spike)
-    return "\n".join(lines)
+    return "\n".join(lines + _dynamics(model) if isinstance(model, System) else lines)
+
+
+def _dynamics(model: System) -> list[str]:
+    """The lines on its states, on how it is run, and on what a spike is."""
+    with using(64):
+        space = Space(model)
+        extra = list(jax.eval_shape(space.auxiliary, 0.0, space.initial))
+        spike = _spike_in_words(model, model.spike())
+    own = [f"{key} {value}" for key, value in vars(model.defaults).items() if value is not None and key != "foreign"]
+    adaptive = ", with error-controlled steps" * (model.defaults.foreign and isinstance(model, Flow))
+    checked = ", unless a scan finds that another variable or level suits it better" * model.guesses_spike
+    lines = ["", f"States: {', '.join(space.names)}", *[f"Auxiliary: {', '.join(extra)}"] * bool(extra)]
+    lines += [f"Its own run: {', '.join(own)}", f"A scan with no times runs each point until it is decided{adaptive}"]
+    return lines + [f"A spike is {spike}{checked * (model.spike() is not None)}"] * bool(spike)
 
 
 def _spike_in_words(model: System, threshold: Threshold | None) -> str:
@@ -69,15 +64,13 @@ def _spike_in_words(model: System, threshold: Threshold | None) -> str:
 
 
 def run_in_words(model: System, analysis: Observe) -> str:
-    """What a scan settles for itself, unless told."""
+    """The times, the solver and the spike with which a scan runs, whether they were given or chosen for it."""
     settings = analysis.settings(model)
     words = [f"{key} {settings[key]:g}" for key in ("transient", "duration") if key in settings]
     if "budget" in settings:
         words = [f"each point runs until it is decided, for up to {settings['budget']:,} steps"]
-    if "solver" in settings:
-        words.append(
-            "auto (tsit5, or rodas4 where it is stiff)" if settings["solver"] == "auto" else settings["solver"]
-        )
+    if solver := settings.get("solver"):
+        words.append("auto (tsit5, or rodas4 where it is stiff)" if solver == "auto" else solver)
     words += [f"{key} {settings[key]:g}" for key in ("dt", "rtol") if key in settings]
     if model.defaults.foreign and "rtol" in settings and not (analysis.solving.rtol or analysis.solving.solver):
         words[-1] += ": error-controlled steps in place of the file's own (--dt or --solver gives those)"

@@ -6,14 +6,17 @@ import time
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from ..analyses.analysis import Analysis
+from ..core.model import Model
 from ..core.outputs import check_new_file, whole_file
 from ..engines import DriverError, Machine, cuda
 from ..engines.fused.target import Target
 from ..engines.machine import has_nvidia_card, why_on_cpu
+from ..files.request import Axes
 from ..files.sweep import find_sweep, read_sweep
 from ..measures.lyapunov import Lyapunov
 from ..measures.orbit.observe import Observe
@@ -22,8 +25,11 @@ from ..scanning import estimate, scan
 
 _PACKAGES = "jaxneuro jax jaxlib equinox llvmlite numpy zarr xarray distributed"
 _PACKAGES += " jax-cuda12-plugin jax-cuda13-plugin cuda-bindings"
+#: The run whose answer is known. RK4's error at this step is below what is allowed in 64 bits.
 _DT, _TRANSIENT, _DURATION = 0.05, 10, 40
-#: The largest error of the exponent that passes, by precision.
+#: The points along each axis of its grid. A GPU needs many more than a CPU before its time per point means anything.
+_CPU_SIDE, _GPU_SIDE = 64, 512
+#: The largest error of the exponent that passes, by precision. It allows for the solver's error and for rounding.
 _ALLOWED = {64: 1e-6, 32: 1e-3}
 _WAYS = [(engine, precision) for precision in (64, 32) for engine in ("xla", "fused")]
 #: The maps that are timed. Their grids are thinned where one would take longer than so many seconds.
@@ -43,13 +49,11 @@ def report(benchmark: bool = False) -> bool:
         print(line, flush=True)
         lines.append(line)
         healthy &= passed
-    lines.append(
-        "\nAll is well." if healthy else "\nSomething is wrong. If the above does not say why, please report it."
-    )
-    print(lines[-1])
+    verdict = "All is well." if healthy else "Something is wrong. If the above does not say why, please report it."
+    print(f"\n{verdict}")
     if benchmark:
         with whole_file(REPORT) as partial:
-            partial.write_text("\n".join([*lines, ""]), encoding="utf-8")
+            partial.write_text("\n".join([*lines, "", verdict, ""]), encoding="utf-8")
         print(f"This is in {REPORT}, to paste into a bug report.")
     return healthy
 
@@ -98,8 +102,8 @@ def _failure(start: str, error: Exception) -> _Line:
 
 
 def _known_answer(machine: Machine) -> Iterator[_Line]:
-    side = 64 if machine.platform == "cpu" else 512
-    over: dict[str, Any] = {"mu": np.linspace(-1, -0.7, side), "omega": np.linspace(0.1, 0.5, side)}
+    side = _CPU_SIDE if machine.platform == "cpu" else _GPU_SIDE
+    over = {"mu": np.linspace(-1, -0.7, side), "omega": np.linspace(0.1, 0.5, side)}
     analysis, first = Observe(Lyapunov(), transient=_TRANSIENT, duration=_DURATION, solver="rk4", dt=_DT), None
     yield f"\nThe exponent of a stable focus, which is exactly mu, at {side**2:,} points:\n", True
     yield "engine  bits  largest error  from the first  ns per point and step", True
@@ -109,16 +113,16 @@ def _known_answer(machine: Machine) -> Iterator[_Line]:
         except Exception as error:  # whatever went wrong is what the report is for
             yield _failure(f"{engine:6}  {precision:4}", error)
             continue
-        exponent, pace = result["lyapunov"].values, 1e9 * seconds * _DT / (side**2 * (_TRANSIENT + _DURATION))
+        exponent, cost = result["lyapunov"].values, 1e9 * seconds * _DT / (side**2 * (_TRANSIENT + _DURATION))
         first = exponent if first is None else first
         wrong, apart = abs(exponent - over["mu"][:, None]).max(), abs(exponent - first).max()
         passed = bool(wrong < _ALLOWED[precision])
         verdict = "ok" if passed else "WRONG"
-        yield f"{engine:6}  {precision:4}  {wrong:13.1e}  {apart:14.1e}  {pace:21.2f}  {verdict}", passed
+        yield f"{engine:6}  {precision:4}  {wrong:13.1e}  {apart:14.1e}  {cost:21.2f}  {verdict}", passed
 
 
-def _second_scan(model: Any, analysis: Any, over: dict[str, Any], engine: str, precision: int) -> tuple[Any, float]:
-    """The result and its seconds. The first time compiles."""
+def _second_scan(model: Model, analysis: Analysis, over: Axes, engine: str, precision: int) -> tuple[xr.Dataset, float]:
+    """The result and its seconds. It is run twice, so that the time leaves out compiling."""
     for _ in range(2):
         began = time.perf_counter()
         result = scan(model, analysis, over, engine=engine, precision=precision, progress=False, audit=False)
@@ -126,10 +130,8 @@ def _second_scan(model: Any, analysis: Any, over: dict[str, Any], engine: str, p
 
 
 def _timings() -> Iterator[_Line]:
-    yield (
-        f"\nTwo maps, into memory and without compiling. A grid is thinned if it would take over {_SECONDS} s.\n",
-        True,
-    )
+    thinning = f"A grid is thinned if it would take over {_SECONDS} s."
+    yield f"\nTwo maps, into memory and without compiling. {thinning}\n", True
     yield "sweep                engine  bits     points  seconds  µs per point", True
     for name in _HEADLINES:
         request = read_sweep(find_sweep(Path(name)))

@@ -3,9 +3,10 @@
 import csv
 import logging
 import sys
-from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
+
+import xarray as xr
 
 from ..core.errors import InputError
 from ..core.outputs import check_new_file
@@ -28,37 +29,40 @@ def plot_store(store: Path, words: list[str], limits: str | None, out: Path | No
     at = {resolve("axis", name, map(str, result.dims)): value_of(text) for name, text in cuts}
     out = (out or Path(f"{stem(store)}-{variable}.png")).expanduser()
     check_picture(out, overwrite)
-    span: Any = limits and tuple(map(value_of, limits.split(":")))
+    span: Any = limits and tuple(map(value_of, limits.split(":")))  # `plot` checks it
     save(plot(result, variable, at=at, limits=span), out)
 
 
-def simulate_model(model: str, overwrite: bool, values: Any = (), out: Path | None = None, **settings: Any) -> None:
+def simulate_model(model: str, values: list[str], out: Path | None, overwrite: bool, **settings: Any) -> None:
     request = Request(model_named(model))
     request.assign(values)
     if request.over:
-        raise InputError(
-            f"simulate follows one orbit, so {next(iter(request.over))} takes one value; for more, use scan"
-        )
+        varied = next(iter(request.over))
+        raise InputError(f"simulate follows one orbit, so {varied} takes one value; for more, use scan")
     if out:
         check_new_file(out := out.expanduser(), overwrite)
     orbit = simulate(request.model, **settings)
     if out and out.suffix.lower() in PICTURES:
         save(plot(orbit), out)
-        return
+    elif out:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with out.open("w", newline="", encoding="utf-8") as file:
+            _write_orbit(orbit, file)
+        print(f"{out}: {orbit.sizes['t']:,} rows")
+    else:
+        _write_orbit(orbit, sys.stdout)
+
+
+def _write_orbit(orbit: xr.Dataset, file: TextIO) -> None:
+    """As CSV: the time, then a column for each state, or for each element of one that is an array."""
     columns = {"t": orbit["t"].values}
     for name in orbit.attrs["states"]:
         rows = orbit[name].values
-        columns |= (
-            {name: rows} if rows.ndim == 1 else {f"{name}[{i}]": x for i, x in enumerate(rows.reshape(len(rows), -1).T)}
-        )
-    if out:
-        out.parent.mkdir(parents=True, exist_ok=True)
-    with out.open("w", newline="", encoding="utf-8") if out else nullcontext(sys.stdout) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows([f"{t:.15g}", *row] for t, *row in zip(*columns.values(), strict=True))
-    if out:
-        print(f"{out}: {orbit.sizes['t']:,} rows")
+        for i, column in enumerate(rows.reshape(len(rows), -1).T):
+            columns[name if rows.ndim == 1 else f"{name}[{i}]"] = column
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([f"{t:.15g}", *row] for t, *row in zip(*columns.values(), strict=True))
 
 
 def explore_store(store: Path, variable: str | None) -> None:

@@ -1,10 +1,9 @@
 """The commands `run` and `scan`."""
 
 import logging
-import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,14 +11,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..analyses.analysis import Analysis
 from ..core import parameters
 from ..core.compilation import remembering
 from ..core.errors import InputError
 from ..core.outputs import check_new_file
 from ..core.precision import using
 from ..files.loading import model_named
+from ..files.options import OVERLAYS, SCANNING
 from ..files.recorded import read_recorded
-from ..files.request import SCANNING, Request
+from ..files.request import Request
 from ..files.sweep import find_sweep, read_sweep, shipped
 from ..files.text import resolve, value_of
 from ..measures.orbit.observe import Observe
@@ -38,10 +39,14 @@ from . import catalogue
 from .pictures import PICTURES, save, stem
 
 _log = logging.getLogger("jaxneuro")
+#: A scan writes this into its picture, so that it may later replace its own picture and no other.
 _SIGNATURE = "jaxneuro scan"
+#: Matplotlib writes a PNG's text before its pixels, so the signature lies within this many bytes.
+_HEADER_BYTES = 512
 
 
-def run(sweep: Path, out: Path | None = None, **arguments: Any) -> None:
+def run(sweep: Path, **arguments: Any) -> None:
+    out = arguments.pop("out", None)
     if sweep.is_dir() and (sweep.name not in shipped() or (sweep / "zarr.json").exists()):
         _scan(read_recorded(open_store(sweep), sweep), out or sweep, True, **arguments)
     else:
@@ -49,12 +54,15 @@ def run(sweep: Path, out: Path | None = None, **arguments: Any) -> None:
         _scan(read_sweep(sweep), out or Path(f"{sweep.stem}.zarr"), bool(out), **arguments)
 
 
-def scan_model(model: str, out: Path | None = None, **arguments: Any) -> None:
-    request = Request(model_named(model))
+def scan_model(model: str, **arguments: Any) -> None:
+    request, out = Request(model_named(model)), arguments.pop("out", None)
     _scan(request, out or Path(f"{parameters.name_of(request.model).replace(' ', '-')}.zarr"), bool(out), **arguments)
 
 
-def _override(request: Request, values: Any = (), measure: Any = None, option: Any = (), **settings: Any) -> None:
+def _override(
+    request: Request, values: list[str], measure: Sequence[str] = (), option: Sequence[str] = (), **settings: object
+) -> None:
+    """Applies the command line to a request, and drops the parts of its picture that no longer fit."""
     axes = list(request.over)
     request.assign(values)
     if measure:
@@ -62,7 +70,7 @@ def _override(request: Request, values: Any = (), measure: Any = None, option: A
     if measure or "derivative" in settings:
         request.picture = {}
     if list(request.over) != axes:
-        request.picture = {key: value for key, value in request.picture.items() if key not in ("curves", "branch")}
+        request.picture = {key: value for key, value in request.picture.items() if key not in OVERLAYS}
     for word in option:
         path, equals, text = word.partition("=")
         if not equals:
@@ -74,7 +82,7 @@ def _override(request: Request, values: Any = (), measure: Any = None, option: A
     request.settings |= settings
 
 
-def _drawn(request: Request, analysis: Any) -> list[str]:
+def _drawn(request: Request, analysis: Analysis) -> list[str]:
     """The variables of the picture, if there is one."""
     with using(64):
         described = analysis.variables(request.model)
@@ -85,9 +93,8 @@ def _drawn(request: Request, analysis: Any) -> list[str]:
     asked = picture.get("variable", next(iter(slopes or described)))
     described = {storable(name): own for name, own in (described | slopes).items()}
     known = [*described, "status", *[FLAG] * bool(by)]
-    names = [
-        resolve("variable", storable(str(name)), known) for name in (asked if isinstance(asked, list) else [asked])
-    ]
+    asked = asked if isinstance(asked, list) else [asked]
+    names = [resolve("variable", storable(str(name)), known) for name in asked]
     check_limits(picture.get("limits"))
     for kind, count in (("curves", 2), ("branch", 1)):
         if kind in picture and len(request.over) != count:
@@ -95,7 +102,7 @@ def _drawn(request: Request, analysis: Any) -> list[str]:
     return names if request.over or all(name in described and described[name].ticks for name in names) else []
 
 
-def _overlay(request: Request, result: xr.Dataset) -> Any:
+def _overlay(request: Request, result: xr.Dataset) -> object:
     if "curves" in request.picture:
         from ..bifurcation.plane import curves  # SciPy comes with these, and most scans do without it
 
@@ -109,17 +116,9 @@ def _overlay(request: Request, result: xr.Dataset) -> Any:
 
 
 @remembering()
-def _scan(
-    request: Request,
-    out: Path,
-    named: bool,
-    overwrite: bool,
-    dry_run: bool,
-    scheduler: str | None = None,
-    **changes: Any,
-) -> None:
+def _scan(request: Request, out: Path, named: bool, overwrite: bool, dry_run: bool = False, **changes: Any) -> None:
     """Unless the store was `named`, one point with no picture is only printed."""
-    began, out = time.perf_counter(), out.expanduser()
+    began, out, scheduler = time.perf_counter(), out.expanduser(), changes.pop("scheduler", None)
     _override(request, **changes)
     analysis, options = request.analysis(), request.pick(SCANNING)
     if isinstance(analysis, Observe):
@@ -149,11 +148,7 @@ def _scan(
             again = "the same command without --overwrite" if overwrite else "the same command"
             print(f"{out} keeps the chunks that were finished, and {again} carries on", file=sys.stderr)
         raise
-    points, seconds = math.prod(result["status"].shape), time.perf_counter() - began
-    line = f"{out}: {points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine"
-    if AUDIT_KEY in result.attrs and (audit := Audit.from_json(result.attrs[AUDIT_KEY])).points:
-        line += f"; {audit if audit.moved else f'audit: all {audit.points} sampled points agree'}"
-    print(line)
+    print(f"{out}: {_summary(result, time.perf_counter() - began)}")
     if names:
         figure = plot(result, names, limits=request.picture.get("limits"), overlay=_overlay(request, result))
         save(figure, picture, {"Software": _SIGNATURE})
@@ -161,21 +156,29 @@ def _scan(
         print(*point_in_words(result), sep="\n")
 
 
+def _summary(result: xr.Dataset, seconds: float) -> str:
+    points = result["status"].size
+    line = f"{points:,} point{'s' * (points != 1)} in {seconds:.1f} s on the {result.attrs['engine']} engine"
+    if AUDIT_KEY in result.attrs and (audit := Audit.from_json(result.attrs[AUDIT_KEY])).points:
+        line += f"; {audit if audit.moved else f'audit: all {audit.points} sampled points agree'}"
+    return line
+
+
 @contextmanager
 def _without_audit_line() -> Iterator[None]:
     """The closing line gives the audit, so the screen need not show it twice."""
     screens = [handler for handler in logging.getLogger().handlers if type(handler) is logging.StreamHandler]
 
-    def is_news(record: logging.LogRecord) -> bool:
+    def is_not_audit(record: logging.LogRecord) -> bool:
         return not record.getMessage().startswith("audit:")
 
     for screen in screens:
-        screen.addFilter(is_news)
+        screen.addFilter(is_not_audit)
     try:
         yield
     finally:
         for screen in screens:
-            screen.removeFilter(is_news)
+            screen.removeFilter(is_not_audit)
 
 
 def _is_our_picture(path: Path) -> bool:
@@ -183,4 +186,4 @@ def _is_our_picture(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return f"Software\0{_SIGNATURE}".encode() in file.read(512)
+        return f"Software\0{_SIGNATURE}".encode() in file.read(_HEADER_BYTES)

@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,10 +15,13 @@ from ..core.outputs import check_new_file, whole_file
 from ..scanning.grid import Grid, Region
 from ..scanning.store import open_store
 
+#: The values read at a time: 8 MB of floats, which bounds the memory whatever the size of the store.
 _BLOCK_VALUES = 2**20
 
 
-def export(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def export(
+    result: xr.Dataset | str | os.PathLike[str], path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
     """Writes a result, or the store at a path, to a .csv or a .nc file. A large store is never loaded whole.
 
     The CSV has a row for each point: its axes, then its variables, with an array as columns such as `spectrum[0]`.
@@ -44,9 +46,7 @@ def _blocks(array: xr.DataArray, values_per_point: int = 1) -> Iterator[Region]:
 def _write_csv(result: xr.Dataset, path: Path) -> None:
     points = result["status"] if "status" in result else result[next(iter(result.dims))]
     shapes = {name: [n for dim, n in x.sizes.items() if dim not in points.dims] for name, x in result.data_vars.items()}
-    header = [
-        f"{name}{''.join(f'[{i}]' for i in index)}" for name, shape in shapes.items() for index in np.ndindex(*shape)
-    ]
+    header = [str(name) + "".join(f"[{i}]" for i in at) for name, shape in shapes.items() for at in np.ndindex(*shape)]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*points.dims, *header])
@@ -64,7 +64,7 @@ def _write_csv(result: xr.Dataset, path: Path) -> None:
 def _write_netcdf(result: xr.Dataset, path: Path) -> None:
     import h5netcdf
 
-    def attributes(given: dict[Any, Any]) -> dict[str, Any]:
+    def attributes(given: dict[str, object]) -> dict[str, object]:
         return {key: " ".join(v) if isinstance(v, list) and isinstance(v[0], str) else v for key, v in given.items()}
 
     with h5netcdf.File(path, "w") as file:

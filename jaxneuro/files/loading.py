@@ -5,6 +5,7 @@ import importlib.util
 import os
 import sys
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from ..core.errors import MODEL_FILE, InputError, in_users_code, unknown
@@ -27,7 +28,7 @@ def load(source: str | os.PathLike[str]) -> Any:
     return model_named(os.fspath(source))
 
 
-def model_named(name: Any, folder: Path = Path()) -> Any:
+def model_named(name: object, folder: Path = Path()) -> Any:
     """A built-in, a file, or `network:` and a neuron. Files are sought in `folder`."""
     name = str(name).strip()
     file, _, member = name.rpartition(":") if ".py:" in name.lower() else (name, "", "")
@@ -45,7 +46,8 @@ def model_named(name: Any, folder: Path = Path()) -> Any:
     return BUILT_IN[resolve("model", name, BUILT_IN)]()
 
 
-def from_python(path: Path, member: str) -> Model:
+def _import(path: Path) -> ModuleType:
+    """Runs a Python file as a module. The hash in its name keeps apart files of one name in different folders."""
     if not path.is_file():
         raise InputError(f"cannot read {path}: there is no such file")
     name = f"{path.stem}_{hashlib.sha256(bytes(path.absolute())).hexdigest()[:8]}"
@@ -57,24 +59,26 @@ def from_python(path: Path, member: str) -> Model:
     try:
         with in_users_code():
             # Compiled from its text, since a cached copy may miss an edit made within the same second.
-            exec(
-                compile(read_text(path, typeset=False), module.__file__ or "", "exec", dont_inherit=True), vars(module)
-            )
+            code = compile(read_text(path, typeset=False), module.__file__ or "", "exec", dont_inherit=True)
+            exec(code, vars(module))
     finally:
         sys.path.remove(str(path.absolute().parent))
-    found = {
-        key: value
-        for key, value in vars(module).items()
-        if isinstance(value, Model)
-        or (isinstance(value, type) and issubclass(value, Model) and value.__module__ == name)
-    }
-    if not found or (not member and len(found) > 1):
-        choice = (
-            f"name one of {', '.join(found)}, as in {path}:{next(iter(found))}"
-            if found
-            else "subclass jn.Flow or jn.Map"
-        )
-        raise InputError(f"{path} defines {len(found) or 'no'} models; {choice}")
+    return module
+
+
+def from_python(path: Path, member: str) -> Model:
+    """The model of that name in a Python file, or its only one. It may be an instance, or a class defined there."""
+    module = _import(path)
+
+    def is_own_class(value: object) -> bool:
+        return isinstance(value, type) and issubclass(value, Model) and value.__module__ == module.__name__
+
+    found = {key: value for key, value in vars(module).items() if isinstance(value, Model) or is_own_class(value)}
+    if not found:
+        raise InputError(f"{path} defines no models; subclass jn.Flow or jn.Map")
+    if not member and len(found) > 1:
+        choice = f"name one of {', '.join(found)}, as in {path}:{next(iter(found))}"
+        raise InputError(f"{path} defines {len(found)} models; {choice}")
     if member and member not in found:
         raise unknown("model", member, found, f" in {path}")
     model = found[member or next(iter(found))]

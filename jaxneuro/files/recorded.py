@@ -1,6 +1,5 @@
 """The request that a store records, as one that can be run again."""
 
-import inspect
 import json
 import re
 from pathlib import Path
@@ -11,16 +10,21 @@ import xarray as xr
 
 from ..core import parameters
 from ..core.errors import InputError
+from ..core.model import Model
 from ..models import BUILT_IN
 from ..phase.measured import MeasuredResponse
 from ..phase.network import Network
 from .loading import from_python
 from .ode import read_ode
-from .request import ANALYSES, MEASURES, OBSERVING, Request
+from .options import OBSERVING
+from .request import ANALYSES, MEASURES, Request, arguments_of
 from .text import value_of
 
+#: What a store records of its request, or a part of that, as JSON gives it.
+Record = dict[str, Any]
 
-def model_of(record: dict[str, Any], store: Path | str, model: Any = None) -> Any:
+
+def model_of(record: Record, store: Path | str, model: Any = None) -> Model:
     """The model of a recorded request, with its fixed values."""
     name, source, values = record["model"], record.get("source", {}), record["set"]
     neuron = name.removeprefix("network of ")
@@ -43,34 +47,27 @@ def model_of(record: dict[str, Any], store: Path | str, model: Any = None) -> An
             raise InputError(f"{store} does not record enough of {path} to make its model again")
     # A setting that is neither a number nor a name, such as a function, is the class's own.
     plain = {p: v for p, v in values.items() if own[p].is_number or isinstance(own[p].value, str | int | None)}
-    return parameters.assign(
-        model, {p: np.array(v) if own[p].is_number and np.ndim(v) else _tuples(v) for p, v in plain.items()}
-    )
+    restored = {p: np.array(v) if own[p].is_number and np.ndim(v) else _tuples(v) for p, v in plain.items()}
+    return parameters.assign(model, restored)
 
 
-def _tuples(value: Any) -> Any:
+def _tuples(value: object) -> object:
+    """JSON has only lists, and settings must be hashable."""
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def read_recorded(result: xr.Dataset, store: Path | str = "the result", model: Any = None) -> Request:
+def read_recorded(result: xr.Dataset, store: Path | str = "the result", model: Model | None = None) -> Request:
     """`model` stands in for one that cannot be made again."""
     record = json.loads(result.attrs["request"])
-    over = {name: result[dim].values for name, dim in zip(record["over"], result["status"].dims, strict=True)}
-    request = Request(model_of(record, store, model), over)
+    axes = zip(record["over"], result["status"].dims, strict=True)
+    request = Request(model_of(record, store, model), {name: result[dim].values for name, dim in axes})
     settings, names = record["settings"], {kind.__name__: name for name, kind in (MEASURES | ANALYSES).items()}
     parts = settings.pop("measures", None) or {record["analysis"]: settings}
     if foreign := [kind for kind in parts if kind not in names]:
         raise InputError(f"{store} was made with {foreign[0]}, which is not built in; repeat it in Python")
     for kind, options in parts.items():
-        solving = {
-            key: value_of(word.strip("'")) for key, word in re.findall(r"(\w+)=([^,)]+)", options.pop("solving", ""))
-        }
-        given = {key: _tuples(value) for key, value in (options | solving).items() if value not in (None, "None", [])}
-        accepted = inspect.signature((MEASURES | ANALYSES)[names[kind]].__init__).parameters
         request.measures.append(names[kind])
-        request.options[names[kind]] = {
-            k: dict(v) if k in ("box", "start") else v for k, v in given.items() if k in accepted
-        }
+        request.options[names[kind]] = _arguments(names[kind], options)
     if record["analysis"] == "Observe":
         guessed = ("transient", "duration") if "budget" in settings else ()
         request.settings = {key: settings[key] for key in OBSERVING if key in settings and key not in guessed}
@@ -79,3 +76,11 @@ def read_recorded(result: xr.Dataset, store: Path | str = "the result", model: A
     request.settings |= {"precision": record["precision"], "derivative": record.get("derivatives", [])}
     request.settings |= {"engine": "xla"} if result.attrs["engine"] == "xla" else {}
     return request
+
+
+def _arguments(name: str, recorded: Record) -> dict[str, object]:
+    """The arguments of a measure or an analysis, from its record. That has the solver's options as one `repr`."""
+    solving = re.findall(r"(\w+)=([^,)]+)", recorded.get("solving", ""))
+    recorded = {k: _tuples(v) for k, v in recorded.items()} | {key: value_of(word.strip("'")) for key, word in solving}
+    given: Record = {k: v for k, v in recorded.items() if k in arguments_of(name) and v not in (None, "None", ())}
+    return {k: dict(v) if k in ("box", "start") else v for k, v in given.items()}

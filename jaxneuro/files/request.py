@@ -3,12 +3,13 @@
 import inspect
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ..analyses.analysis import Analysis
 from ..bifurcation.solutions.equilibrium import Equilibrium
 from ..bifurcation.solutions.locate import Bifurcation
 from ..bifurcation.solutions.periodic import PeriodicOrbit
@@ -20,6 +21,7 @@ from ..dynamics.systems.media import Medium
 from ..measures.conduction import Conduction
 from ..measures.extrema import Extrema
 from ..measures.lyapunov import Lyapunov, Spectrum
+from ..measures.measure import Measure
 from ..measures.orbit.final import FinalState
 from ..measures.orbit.observe import Observe
 from ..measures.patterns import Locking, Signature
@@ -31,14 +33,15 @@ from ..phase.isochrons import AsymptoticPhase
 from ..phase.response import PhaseResponse
 from ..phase.synchrony import CriticalSpeed
 from ..phase.waves import WaveModel, Waves
+from .options import OBSERVING, OPTIONS, SETTINGS
 from .text import resolve, spelled_out, value_of
 
 #: Measures share one orbit. The others are analyses of their own.
-MEASURES: dict[str, Any] = {
+MEASURES: dict[str, type[Measure]] = {
     kind.__name__.lower(): kind
     for kind in (Lyapunov, Spectrum, Period, Spikes, Regime, Extrema, Rotation, Locking, Signature, Samples, Conduction)
 }
-ANALYSES: dict[str, Any] = {
+ANALYSES: dict[str, type[Analysis]] = {
     "final-state": FinalState,
     "equilibrium": Equilibrium,
     "periodic-orbit": PeriodicOrbit,
@@ -48,17 +51,19 @@ ANALYSES: dict[str, Any] = {
     "waves": Waves,
     "critical-speed": CriticalSpeed,
 }
-#: The settings that go to `Observe`, and those that go to `scan`.
-OBSERVING = ("transient", "duration", "spike", "solver", "dt", "rtol", "atol", "max_steps", "on_cycle", "budget")
-SCANNING = ("derivative", "engine", "precision", "chunk", "audit")
+#: The values of a longer axis would alone take over 8 GB, so its count is taken for a slip.
 _LONGEST_AXIS = 10**9
+#: A quotient of typed decimals counts as whole within this relative error, which is far above their rounding.
+_WHOLE_RTOL = 1e-9
+#: The values of each scanned parameter.
+Axes = Mapping[str, np.ndarray | list[float]]
 #: Names that are typed as if they were parameters, and what was meant.
-_SETTINGS = {
+_NOT_PARAMETERS = {
     "total": "for the time that is measured use --duration, or leave it out, and each point runs until it is decided",
     "trans": "for the time that is discarded use --transient",
     **dict.fromkeys(("meth", "method"), "for the method use --solver"),
     **dict.fromkeys(("tol", "toler", "tolerance"), "for the tolerance use --rtol"),
-    **{name: f"it is an option: use --{name.replace('_', '-')}" for name in (*OBSERVING, *SCANNING, "measure")},
+    **{name: f"it is an option: use --{name.replace('_', '-')}" for name in (*SETTINGS, "measure")},
 }
 #: Results that are typed as if they were measures, and the measure that gives each.
 _GIVEN_BY = {
@@ -74,8 +79,8 @@ _GIVEN_BY = {
 }
 
 
-def axis(name: str, start: Any, stop: Any, count: Any, scale: Any = "linear") -> np.ndarray:
-    """`count` points from `start` to `stop`, both included."""
+def axis(name: str, start: float, stop: float, count: float, scale: str = "linear") -> np.ndarray:
+    """`count` points from `start` to `stop`, both included. The arguments are as the user typed them."""
     for end in (start, stop):
         if isinstance(end, bool) or not isinstance(end, int | float) or not math.isfinite(end):
             raise InputError(f"the ends of the axis {name} must be finite numbers, not {end!r}")
@@ -105,29 +110,32 @@ def spike_from(text: Any) -> tuple[Any, ...]:
 
 @dataclass
 class Request:
+    #: Any kind of model. Each analysis checks that it is of a kind that it takes.
     model: Any
-    over: dict[str, Any] = field(default_factory=dict)
+    over: dict[str, np.ndarray | list[float]] = field(default_factory=dict)
     measures: list[str] = field(default_factory=list)
     #: The arguments of each measure.
-    options: dict[str, dict[str, Any]] = field(default_factory=dict)
-    settings: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, dict[str, object]] = field(default_factory=dict)
+    #: The options in `SETTINGS` that were given.
+    settings: dict[str, object] = field(default_factory=dict)
     #: The arguments of `plot`.
     picture: dict[str, Any] = field(default_factory=dict)
 
     def path(self, name: str) -> str:
+        """The dotted path of the parameter that a typed name means."""
         typed = spelled_out(str(name)).lower()
-        if typed in _SETTINGS and typed not in map(str.lower, self.model.parameters()):
-            raise InputError(f"{name} is no parameter of {parameters.name_of(self.model)}; {_SETTINGS[typed]}")
+        if typed in _NOT_PARAMETERS and typed not in map(str.lower, self.model.parameters()):
+            raise InputError(f"{name} is no parameter of {parameters.name_of(self.model)}; {_NOT_PARAMETERS[typed]}")
         return resolve("parameter", name, self.model.parameters(), f" of {parameters.name_of(self.model)}")
 
-    def fix(self, name: str, value: Any) -> None:
+    def fix(self, name: str, value: object) -> None:
         if isinstance(value, str):
             old, value = self.model.parameters()[self.path(name)], value.strip()
             value = value.lower() if isinstance(old, str) and old.islower() else value
         self.model = self.model.replace({self.path(name): value})
         self.over.pop(self.path(name), None)
 
-    def vary(self, name: str, values: Any) -> None:
+    def vary(self, name: str, values: np.ndarray | list[float]) -> None:
         self.over[self.path(name)] = values
 
     def assign(self, words: Iterable[str]) -> None:
@@ -143,7 +151,7 @@ class Request:
             if ":" in text:
                 if text.count(":") not in (2, 3):
                     raise InputError(f"the axis {word} must be written {name}=from:to:count")
-                _refuse_a_step(name, text)
+                _check_for_a_step(name, text)
                 self.vary(name, axis(name, *map(value_of, text.split(":"))))
             elif "," in text:
                 self.vary(name, [value_of(part) for part in text.removesuffix(",").split(",")])
@@ -152,51 +160,50 @@ class Request:
             else:
                 self.fix(name, value_of(text))
 
-    def measure(self, names: Any) -> None:
+    def measure(self, names: object) -> None:
         self.measures = list(dict.fromkeys(map(_measure_named, _words(names))))
         if not self.measures:
             raise InputError(f"no measure is given; choose from {', '.join(MEASURES | ANALYSES)}")
         self.options = {name: options for name, options in self.options.items() if name in self.measures}
 
-    def set_option(self, path: str, value: Any) -> None:
+    def set_option(self, path: str, value: object) -> None:
         """Set an argument of a measure, such as `samples.count`."""
         owner, _, name = path.partition(".")
         owner = resolve("measure", owner, MEASURES | ANALYSES)
         if owner not in self._measures():
             raise InputError(f"the option {path} is for {owner}, which is not among the measures")
-        names = [
-            known
-            for known in _arguments((MEASURES | ANALYSES)[owner])
-            if known != "box" and (owner, known) != ("asymptotic-phase", "start")
-        ]
+        # These take a table of states, which one typed value cannot give.
+        tables = ("box", "start") if owner == "asymptotic-phase" else ("box",)
+        names = [known for known in arguments_of(owner) if known not in tables]
         self.options.setdefault(owner, {})[resolve("option", name, names, f" of {owner}")] = value
 
     def _measures(self) -> list[str]:
         conducts = isinstance(self.model, Medium) and isinstance(self.model, Flow)
-        return self.measures or [
-            "waves" if isinstance(self.model, WaveModel) else "conduction" if conducts else "lyapunov"
-        ]
+        default = "waves" if isinstance(self.model, WaveModel) else "conduction" if conducts else "lyapunov"
+        return self.measures or [default]
 
     def pick(self, names: Iterable[str]) -> dict[str, Any]:
+        """Those of the settings that were given, as the Python callables take them."""
         chosen = {name: self.settings[name] for name in names if name in self.settings}
-        if isinstance(chosen.get("solver"), str):
-            chosen["solver"] = resolve("solver", chosen["solver"], SOLVERS)
-        if isinstance(chosen.get("engine"), str):
-            chosen["engine"] = chosen["engine"].strip().lower()
-        if not isinstance(chosen.get("audit", True), bool):
-            raise InputError(f"audit must be true or false, not {chosen['audit']!r}")
+        if isinstance(solver := chosen.get("solver"), str):
+            chosen["solver"] = resolve("solver", solver, SOLVERS)
+        if isinstance(engine := chosen.get("engine"), str):
+            chosen["engine"] = engine.strip().lower()
+        for name, value in chosen.items():
+            if OPTIONS[name].kind is bool and not isinstance(value, bool):
+                raise InputError(f"{name} must be true or false, not {value!r}")
         if "derivative" in chosen:
             chosen["derivatives"] = [self.path(word) for word in _words(chosen.pop("derivative"))]
         return chosen | ({"spike": spike_from(chosen["spike"])} if "spike" in chosen else {})
 
-    def analysis(self) -> Any:
+    def analysis(self) -> Analysis:
         names, observing = self._measures(), self.pick(OBSERVING)
         alone = next((name for name in names if name in ANALYSES), None)
         if alone is None:
             return Observe(*(MEASURES[name](**self.options.get(name, {})) for name in names), **observing)
         if len(names) > 1:
             raise InputError(f"{alone} is an analysis of its own, so it cannot be combined with other measures")
-        given, arguments = observing | self.options.get(alone, {}), _arguments(ANALYSES[alone])
+        given, arguments = observing | self.options.get(alone, {}), arguments_of(alone)
         for name in {*given, *arguments}:
             if name not in arguments:
                 raise InputError(f"{alone} takes no {name}")
@@ -207,18 +214,18 @@ class Request:
 
 def _measure_named(word: str) -> str:
     typed = word.strip().lower()
-    owner = (
-        "extrema" if typed.endswith(("_min", "_max", "_mean")) and not typed.startswith("isi") else _GIVEN_BY.get(typed)
-    )
-    if owner:
-        raise InputError(
-            f"{word.strip()} is no measure, but --measure {owner} gives it; to draw it, use `jaxneuro plot`"
-        )
+    extremum = typed.endswith(("_min", "_max", "_mean")) and not typed.startswith("isi")
+    if owner := "extrema" if extremum else _GIVEN_BY.get(typed):
+        advice = "to draw it, use `jaxneuro plot`"
+        raise InputError(f"{word.strip()} is no measure, but --measure {owner} gives it; {advice}")
     return resolve("measure", word, MEASURES | ANALYSES)
 
 
-def _refuse_a_step(name: str, text: str) -> None:
-    """from:step:to, as in MATLAB, is read as from:to:count. With a whole `to` that may even be a valid axis."""
+def _check_for_a_step(name: str, text: str) -> None:
+    """Catches MATLAB's from:step:to, which would be read as from:to:count.
+
+    It is an error if only MATLAB's reading makes sense. If both do, and MATLAB's is the likelier, a hint is logged.
+    """
     parts = [value_of(part) for part in text.split(":")]
     if len(parts) != 3 or not all(isinstance(x, int | float) and math.isfinite(x) for x in parts):
         return
@@ -231,22 +238,20 @@ def _refuse_a_step(name: str, text: str) -> None:
             f"{name}={text} looks like from:step:to, but an axis is from:to:count; "
             f"for that range write {name}={start:g}:{stop:g}:{round(steps) + 1}"
         )
-    if (
-        stop == int(stop)
-        and 2 * stop < steps < _LONGEST_AXIS
-        and abs(steps - round(steps)) < 1e-9 * steps
-        and step != int(step)
-    ):
+    likelier = stop == int(stop) and step != int(step) and 2 * stop < steps < _LONGEST_AXIS
+    if likelier and abs(steps - round(steps)) < _WHOLE_RTOL * steps:
         logging.getLogger("jaxneuro").info(
-            "%s=%s is %d points from %g to %g; if from:step:to was meant, write %s=%g:%g:%d",
-            name, text, stop, start, step, name, start, stop, round(steps) + 1,
-        )  # fmt: skip
+            f"{name}={text} is {int(stop)} points from {start:g} to {step:g}; "
+            f"if from:step:to was meant, write {name}={start:g}:{stop:g}:{round(steps) + 1}"
+        )
 
 
-def _words(names: Any) -> list[str]:
+def _words(names: object) -> list[str]:
     parts = names if isinstance(names, list) else [names]
     return [word for part in parts for word in str(part).split(",") if word.strip()]
 
 
-def _arguments(kind: Any) -> dict[str, inspect.Parameter]:
+def arguments_of(name: str) -> dict[str, inspect.Parameter]:
+    """The arguments of a measure or an analysis, without `self`."""
+    kind: type[object] = (MEASURES | ANALYSES)[name]
     return dict(list(inspect.signature(kind.__init__).parameters.items())[1:])

@@ -11,6 +11,7 @@ from .text import read_text, spelled_out
 
 _PHASES, _VALUES = {"phase", "phases", "theta", "phi"}, {"response", "value", "values", "prc", "r", "z", "advance"}
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+#: The number of a line, and its cells.
 Row = tuple[int, list[str]]
 
 
@@ -24,6 +25,7 @@ def read_response(path: str | os.PathLike[str], period: float, cycle: float = 1)
     lines = read_text(path := Path(path).expanduser()).split("\n")
     try:
         readings = [_rows(lines, delimiter) for delimiter in (";", "\t", ",", "|", " ")]
+        # The right delimiter is the one that gives the most rows with a pair of numbers.
         rows = max(readings, key=lambda rows: sum(sum(map(_is_number, cells)) >= 2 for _, cells in rows))
         phases, values = _columns(rows)
         return MeasuredResponse(phases, values, period, cycle)
@@ -38,10 +40,9 @@ def _is_number(cell: str) -> bool:
 def _rows(lines: list[str], delimiter: str) -> list[Row]:
     rows: list[Row] = []
     for number, line in enumerate(lines, 1):
-        split = (
-            line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        )
-        cells = [cell.strip() for cell in split]
+        reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+        cells = [cell.strip() for cell in (line.split() if delimiter == " " else next(reader))]
+        # Before the numbers begin, a line with # may be the header, so it is kept.
         if any(cells) and not (cells[0].startswith("#") and rows and any(map(_is_number, rows[-1][1]))):
             rows.append((number, cells))
     return rows
@@ -68,9 +69,14 @@ def _columns(rows: list[Row]) -> tuple[list[float], list[float]]:
             f"line {data[0][0]}: there are {len(used)} columns, so a header must name one phase and one response; "
             "if numbers have decimal commas, separate the columns with semicolons"
         )
+    return _numbers(data, phase[0], value[0])
+
+
+def _numbers(data: list[Row], phase: int, value: int) -> tuple[list[float], list[float]]:
+    """The two columns as floats. Their decimal mark may be a point or a comma, but not both."""
     table, marks = [], dict[str, int]()
     for number, cells in data:
-        pair = [cells[i] if i < len(cells) else "" for i in (*phase, *value)]
+        pair = [cells[i] if i < len(cells) else "" for i in (phase, value)]
         for cell in pair:
             if not _is_number(cell):
                 raise InputError(f"line {number}: expected a number, not {cell[:40]!r}")

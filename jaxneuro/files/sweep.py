@@ -7,14 +7,18 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..core.errors import InputError
 from .loading import model_named
-from .request import OBSERVING, SCANNING, Request, axis
+from .options import OVERLAYS, SETTINGS
+from .request import Request, axis
 from .text import read_text, resolve, spelled_out
 
-_TABLES = ("set", "over", "options", "plot", "curves", "branch")
-_OVERLAYS = {"curves": ("kinds", "periods", "cycles"), "branch": ("variable", "periods", "cycles", "doublings")}
+_TABLES = ("set", "over", "options", "plot", *OVERLAYS)
 _RANGE = ("from", "to", "count", "scale")
+#: A table as TOML gives it. Its values are checked where they are used.
+Table = dict[str, Any]
 
 
 def shipped() -> dict[str, Path]:
@@ -38,9 +42,8 @@ def find_sweep(path: Path) -> Path:
 
 def summary(path: Path) -> str:
     """The comment at the top."""
-    return " ".join(
-        line.lstrip("# ") for line in takewhile(lambda line: line.startswith("#"), read_text(path).split("\n"))
-    )
+    comment = takewhile(lambda line: line.startswith("#"), read_text(path).split("\n"))
+    return " ".join(line.lstrip("# ") for line in comment)
 
 
 def read_sweep(path: Path) -> Request:
@@ -58,14 +61,15 @@ def _bare_greek(text: str) -> str:
     return re.sub(r"(?m)^[ \t]*[\w.-]+(?=[ \t]*=)", lambda key: spelled_out(key[0]), text)
 
 
-def _keyed(table: dict[str, Any], keys: Iterable[str], where: str = "") -> dict[str, Any]:
+def _keyed(table: Table, keys: Iterable[str], where: str = "") -> Table:
+    """The table with each key spelled as in `keys`. Any other key is refused."""
     keyed = {resolve("key", key, keys, where): value for key, value in table.items()}
     if len(keyed) < len(table):
         raise InputError(f"a key{where} is given twice, in different spellings")
     return keyed
 
 
-def _dotted(table: dict[str, Any], ends: Iterable[str] = ()) -> list[tuple[str, Any]]:
+def _dotted(table: Table, ends: Iterable[str] = ()) -> list[tuple[str, Any]]:
     """TOML reads `initial.v = 1` as a table inside a table. A table with one of the keys `ends` is a value."""
     found = []
     for key, value in table.items():
@@ -76,22 +80,20 @@ def _dotted(table: dict[str, Any], ends: Iterable[str] = ()) -> list[tuple[str, 
     return found
 
 
-def _request(document: dict[str, Any], folder: Path) -> Request:
-    top = _keyed(document, ("model", "measure", *_TABLES, *OBSERVING, *SCANNING))
+def _request(document: Table, folder: Path) -> Request:
+    top = _keyed(document, ("model", "measure", *_TABLES, *SETTINGS))
     if "model" not in top:
         raise InputError('it names no model; add a line such as model = "isochronal-map"')
-    overlays = [name for name in _OVERLAYS if name in top]
+    overlays = [name for name in OVERLAYS if name in top]
     for name in _TABLES:
         if not isinstance(top.setdefault(name, {}), dict):
             raise InputError(f"{name} must be a table, under the heading [{name}]")
-    request = Request(
-        model_named(top["model"], folder), settings={k: top[k] for k in (*OBSERVING, *SCANNING) if k in top}
-    )
+    request = Request(model_named(top["model"], folder), settings={k: top[k] for k in SETTINGS if k in top})
     if "measure" in top:
         request.measure(top["measure"])
     fixed, varied, seen = _dotted(top["set"]), _dotted(top["over"], _RANGE), set()
     for name, _ in (*fixed, *varied):
-        if name in (*OBSERVING, *SCANNING, "measure") and name not in request.model.parameters():
+        if name in (*SETTINGS, "measure") and name not in request.model.parameters():
             raise InputError(f"{name} belongs at the top of the file, above the first heading")
         if request.path(name) in seen:
             raise InputError(f"{name} is given twice; it belongs under either [set] or [over]")
@@ -105,11 +107,11 @@ def _request(document: dict[str, Any], folder: Path) -> Request:
     request.picture = _keyed(top["plot"], ("variable", "limits"), " under [plot]")
     if len(overlays) > 1:
         raise InputError("[curves] is for two axes and [branch] for one, so a sweep has only one of them")
-    request.picture |= {name: _keyed(top[name], _OVERLAYS[name], f" under [{name}]") for name in overlays}
+    request.picture |= {name: _keyed(top[name], OVERLAYS[name], f" under [{name}]") for name in overlays}
     return request
 
 
-def _axis(name: str, table: dict[str, Any]) -> Any:
+def _axis(name: str, table: Table) -> np.ndarray:
     table = _keyed(table, _RANGE, f" of the axis {name}")
     for key in _RANGE[:3]:
         if key not in table:

@@ -8,7 +8,11 @@ from typing import Any
 
 from ..core.errors import InputError, unknown
 
+#: Far more than any model or sweep needs, so that a data file named by mistake is refused and not read whole.
 _MOST_BYTES = 2**22
+#: ASCII in UTF-16 has zeros for half its bytes, and UTF-8 has none. A third leaves room for other letters.
+_BYTES_PER_ZERO = 3
+#: Byte-order marks. UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig")]
 _MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
 _TYPESET = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None})
@@ -17,7 +21,7 @@ _TYPESET = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " 
 def read_text(path: Path, typeset: bool = True) -> str:
     """A file's text, with plain line ends and, if it may be `typeset`, plain spaces and minus signs.
 
-    Without a byte-order mark it is UTF-8, UTF-16 if half its bytes are zero, and otherwise Windows-1252.
+    Without a byte-order mark it is UTF-8, UTF-16 if many of its bytes are zero, and otherwise Windows-1252.
     """
     try:
         with path.open("rb") as file:
@@ -27,7 +31,7 @@ def read_text(path: Path, typeset: bool = True) -> str:
     if len(data) > _MOST_BYTES:
         raise InputError(f"{path} is larger than the limit of {_MOST_BYTES >> 20} MiB")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) / 3:
+    if encoding is None and data.count(0) > len(data) / _BYTES_PER_ZERO:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
@@ -54,14 +58,12 @@ def spelled_out(name: str) -> str:
     return "".join(map(spell, unicodedata.normalize("NFKC", name).strip()))
 
 
-def resolve(kind: str, name: Any, choices: Iterable[str], where: str = "") -> str:
+def resolve(kind: str, name: object, choices: Iterable[str], where: str = "") -> str:
     """The one choice that a typed name means, whatever its case, and with Greek letters as words."""
     known, typed = list(choices), spelled_out(str(name))
-    alike = (
-        [typed]
-        if typed in known
-        else [c for c in known if c.lower().replace("-", "_") == typed.lower().replace("-", "_")]
-    )
+    if typed in known:
+        return typed
+    alike = [choice for choice in known if choice.lower().replace("-", "_") == typed.lower().replace("-", "_")]
     if len(alike) != 1:
         raise unknown(kind, name, known, where)
     return alike[0]
