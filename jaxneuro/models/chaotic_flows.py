@@ -1,17 +1,16 @@
 """The two best-known chaotic flows in three variables."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from jax import Array
-
+from ..core.aliases import Real
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Defaults, Threshold
 
 
 class XYZ(NamedTuple):
-    x: Any
-    y: Any
-    z: Any
+    x: Real
+    y: Real
+    z: Real
 
 
 class HindmarshRose(Flow):
@@ -38,7 +37,7 @@ class HindmarshRose(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-2.5, 2.5), "y": (-15, 2), "z": (0, 5)}
     defaults: ClassVar[Defaults] = Defaults(transient=3000, duration=6000, solver="tsit5")
 
-    def field(self, t: Array, s: XYZ) -> XYZ:
+    def field(self, t: Real, s: XYZ) -> XYZ:
         x, y, z = s
         return XYZ(
             y + x**2 * (self.b - self.a * x) - z + self.I,
@@ -67,7 +66,7 @@ class Lorenz(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-25, 25), "y": (-30, 30), "z": (-5, 55)}
     defaults: ClassVar[Defaults] = Defaults(transient=100, duration=500, solver="tsit5")
 
-    def field(self, t: Array, s: XYZ) -> XYZ:
+    def field(self, t: Real, s: XYZ) -> XYZ:
         x, y, z = s
         return XYZ(self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z)
 

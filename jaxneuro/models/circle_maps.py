@@ -1,18 +1,22 @@
 """Maps of a phase, measured in cycles. Each spikes when its phase passes a whole number."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.aliases import Real
 from ..core.precision import epsilon
 from ..dynamics.systems.maps import Map
+
+#: A kicked point within this many rounding errors of the centre has a direction that is rounding error alone.
+_CENTRE_ULPS = 4
 
 
 class _PhaseMap(Map):
     class State(NamedTuple):
-        phi: Any = 0.1
+        phi: Real = 0.1
 
     angles: ClassVar[dict[str, float]] = {"phi": 1.0}
     shown: ClassVar[tuple[str, ...]] = ("tau", "b")
@@ -57,5 +61,5 @@ class RadialClock(_PhaseMap):
     def step(self, s: _PhaseMap.State) -> _PhaseMap.State:
         # The kicked point, along and across the radius that it was on.
         along, across = 1 + self.b * jnp.cos(2 * math.pi * s.phi), -self.b * jnp.sin(2 * math.pi * s.phi)
-        shift = jnp.where(abs(along) + abs(across) > 4 * epsilon(), jnp.arctan2(across, along), jnp.nan)
+        shift = jnp.where(abs(along) + abs(across) > _CENTRE_ULPS * epsilon(), jnp.arctan2(across, along), jnp.nan)
         return self.State(s.phi + shift / (2 * math.pi) + self.tau)

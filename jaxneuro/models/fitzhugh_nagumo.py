@@ -1,21 +1,20 @@
 """Planar neurons with a cubic nullcline. All are dimensionless."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from jax import Array
-
+from ..core.aliases import Flag, Real
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Defaults, Threshold
 
 
 class VW(NamedTuple):
-    v: Any = 0.0
-    w: Any = 0.0
+    v: Real = 0.0
+    w: Real = 0.0
 
 
 class UV(NamedTuple):
-    u: Any = 0.0
-    v: Any = 0.0
+    u: Real = 0.0
+    v: Real = 0.0
 
 
 class FitzHughNagumo(Flow):
@@ -37,11 +36,11 @@ class FitzHughNagumo(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-0.6, 1.3), "w": (-0.4, 1.6)}
     defaults: ClassVar[Defaults] = Defaults(transient=20, duration=40)
 
-    def field(self, t: Array, s: VW) -> VW:
+    def field(self, t: Real, s: VW) -> VW:
         v, w = s
         return VW((v * (self.a - v) * (v - 1) - w + self.I) / self.mu, v - self.gamma * w)
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {"mu > 0": self.mu > 0}
 
     def spike(self) -> Threshold:
@@ -65,7 +64,7 @@ class Cortical(FitzHughNagumo):
     box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-0.6, 1.2), "w": (-0.1, 0.5)}
     defaults: ClassVar[Defaults] = Defaults(transient=100, duration=300)
 
-    def field(self, t: Array, s: VW) -> VW:
+    def field(self, t: Real, s: VW) -> VW:
         return VW(super().field(t, s).v, self.beta * (s.v - self.v1) * (s.v - self.v2) - self.gamma * s.w)
 
 
@@ -90,7 +89,7 @@ class FitzHughNagumoGeneral(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"u": (-0.5, 1.3), "v": (-0.2, 0.9)}
     defaults: ClassVar[Defaults] = Defaults(transient=1500, duration=2000)
 
-    def field(self, t: Array, s: UV) -> UV:
+    def field(self, t: Real, s: UV) -> UV:
         u, v = s
         return UV(-self.a * u * (u - self.theta) * (u - 1) - self.b * v + self.I, self.c * u - self.d * v)
 
@@ -115,7 +114,7 @@ class VanDerPol(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"u": (-3, 3), "v": (-3, 3)}
     defaults: ClassVar[Defaults] = Defaults(transient=200, duration=300)
 
-    def field(self, t: Array, s: UV) -> UV:
+    def field(self, t: Real, s: UV) -> UV:
         return UV(self.zeta * (s.u - s.u**3 / 3) - s.v, self.c * s.u)
 
     def spike(self) -> Threshold:
@@ -141,7 +140,7 @@ class BonhoefferVanDerPol(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"u": (-2.5, 2.5), "v": (-1, 2.5)}
     defaults: ClassVar[Defaults] = Defaults(transient=1000, duration=1000)
 
-    def field(self, t: Array, s: UV) -> UV:
+    def field(self, t: Real, s: UV) -> UV:
         return UV(s.u - s.u**3 / 3 - s.v + self.I, self.c * s.u - self.gamma - self.d * s.v)
 
     def spike(self) -> Threshold:

@@ -1,18 +1,22 @@
 """The squid giant axon. Units: mV, ms, µA/cm², mS/cm² and µF/cm²."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.aliases import Flag, Real
 from ..dynamics.systems.flows import Flow, exprel
 from ..dynamics.systems.system import Defaults, Threshold
 
-_CURRENT = r"$I$ ($\mu$A/cm$^2$)"
+#: True equilibria of the reduced model have U = V. This gap, in mV, is ample for the error of one that was computed.
+_EQUILIBRIUM_GAP = 1e-2
 
 
 class Membrane(Flow):
+    """The currents and gating rates that the full neuron, its reduction and the cable share."""
+
     I: float = 10.0
     C: float = 1.0
     g_Na: float = 120.0
@@ -25,12 +29,12 @@ class Membrane(Flow):
 
     time_unit: ClassVar[str] = "ms"
     defaults: ClassVar[Defaults] = Defaults(transient=400, duration=400, solver="tsit5")
-    labels: ClassVar[dict[str, str]] = {"I": _CURRENT, "V": "$V$ (mV)", "U": "$U$ (mV)"}
+    labels: ClassVar[dict[str, str]] = {"I": r"$I$ ($\mu$A/cm$^2$)", "V": "$V$ (mV)", "U": "$U$ (mV)"}
     labels |= {f"g_{ion}": rf"$g_\mathrm{{{ion}}}$ (mS/cm$^2$)" for ion in ("Na", "K", "L")}
     labels |= {f"V_{ion}": rf"$V_\mathrm{{{ion}}}$ (mV)" for ion in ("Na", "K", "L")}
     shown: ClassVar[tuple[str, ...]] = ("I",)
 
-    def rates(self, V: Any) -> dict[str, tuple[Array, Array]]:
+    def rates(self, V: Real) -> dict[str, tuple[Array, Array]]:
         """α and β of each gate, per ms."""
         return {
             "m": (1 / exprel(-0.1 * (V + 40)), 4 * jnp.exp(-self.k_m * (V + 65))),
@@ -38,10 +42,10 @@ class Membrane(Flow):
             "n": (0.1 / exprel(-0.1 * (V + 55)), 0.125 * jnp.exp(-0.0125 * (V + 65))),
         }
 
-    def ionic(self, V: Any, m: Any, h: Any, n: Any) -> Any:
+    def ionic(self, V: Real, m: Real, h: Real, n: Real) -> Real:
         return self.g_L * (V - self.V_L) + self.g_K * n**4 * (V - self.V_K) + self.g_Na * m**3 * h * (V - self.V_Na)
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {"C > 0": self.C > 0, "g_Na, g_K and g_L >= 0": (self.g_Na >= 0) & (self.g_K >= 0) & (self.g_L >= 0)}
 
     def spike(self) -> Threshold:
@@ -61,17 +65,17 @@ class HodgkinHuxley(Membrane):
     """
 
     class State(NamedTuple):
-        V: Any = -65.00023695
-        m: Any = 0.05293101
-        h: Any = 0.59612904
-        n: Any = 0.31767328
+        V: Real = -65.00023695
+        m: Real = 0.05293101
+        h: Real = 0.59612904
+        n: Real = 0.31767328
 
     initial: State = State()
 
     name: ClassVar[str] = "hodgkin-huxley"
     box: ClassVar[dict[str, tuple[float, float]]] = {"V": (-90, 50), "m": (0, 1), "h": (0, 1), "n": (0, 1)}
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         gates = {x: alpha * (1 - getattr(s, x)) - beta * getattr(s, x) for x, (alpha, beta) in self.rates(s.V).items()}
         return self.State((self.I - self.ionic(*s)) / self.C, **gates)
 
@@ -87,26 +91,27 @@ class ReducedHodgkinHuxley(Membrane):
     """
 
     class State(NamedTuple):
-        V: Any = -65.00023695
-        U: Any = -65.00023695
+        V: Real = -65.00023695
+        U: Real = -65.00023695
 
     initial: State = State()
 
     name: ClassVar[str] = "reduced-hodgkin-huxley"
     box: ClassVar[dict[str, tuple[float, float]]] = {"V": (-77, 50), "U": (-77, 50)}
 
-    def admits(self, s: State) -> Any:
+    def admits(self, s: State) -> Flag:
         # Above V_Na the two terms of U' can cancel, which makes equilibria that the full model lacks.
-        return abs(s.V - s.U) < 1e-2
+        return jnp.abs(s.V - s.U) < _EQUILIBRIUM_GAP
 
-    def steady(self, V: Any) -> list[Array]:
+    def steady(self, V: Real) -> list[Array]:
+        """m∞, h∞ and n∞."""
         return [alpha / (alpha + beta) for alpha, beta in self.rates(V).values()]
 
-    def field(self, t: Array, s: State) -> State:
-        (m, h_V, n_V), (_, speed_h, speed_n) = self.steady(s.V), map(sum, self.rates(s.V).values())
+    def field(self, t: Real, s: State) -> State:
+        (m, h_V, n_V), (_, rate_h, rate_n) = self.steady(s.V), map(sum, self.rates(s.V).values())
         (_, h, n), (_, h_slope, n_slope) = jax.jvp(self.steady, (s.U,), (jnp.ones_like(s.U),))
         F_h, F_n = self.g_Na * m**3 * (s.V - self.V_Na), 4 * self.g_K * n**3 * (s.V - self.V_K)
-        U = (F_h * (h_V - h) * speed_h + F_n * (n_V - n) * speed_n) / (F_h * h_slope + F_n * n_slope)
+        U = (F_h * (h_V - h) * rate_h + F_n * (n_V - n) * rate_n) / (F_h * h_slope + F_n * n_slope)
         return self.State((self.I - self.ionic(s.V, m, h, n)) / self.C, U)
 
 
@@ -120,10 +125,10 @@ class HodgkinHuxley1952(Flow):
     """
 
     class State(NamedTuple):
-        v: Any = 0.0
-        m: Any = 0.053
-        h: Any = 0.596
-        n: Any = 0.318
+        v: Real = 0.0
+        m: Real = 0.053
+        h: Real = 0.596
+        n: Real = 0.318
 
     I: float = 10.0
     C: float = 1.0
@@ -143,7 +148,7 @@ class HodgkinHuxley1952(Flow):
     shown: ClassVar[tuple[str, ...]] = ("I",)
     domain, spike = Membrane.domain, Membrane.spike
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         v, m, h, n = s
         ionic = self.g_K * n**4 * (v - self.v_K) + self.g_Na * m**3 * h * (v - self.v_Na) + self.g_L * (v - self.v_L)
         return self.State(
@@ -153,5 +158,5 @@ class HodgkinHuxley1952(Flow):
             0.1 * (1 - n) / exprel(0.1 * (v + 10)) - 0.125 * jnp.exp(v / 80) * n,
         )
 
-    def auxiliary(self, t: Array, s: State) -> dict[str, Any]:
+    def auxiliary(self, t: Real, s: State) -> dict[str, Real]:
         return {"V": -s.v - 65}

@@ -1,9 +1,10 @@
 """A line of Hodgkin–Huxley neurons."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 
+from ..core.aliases import Flag
 from ..core.parameters import INLINE
 from ..dynamics.systems.system import Threshold
 from ..phase.fourier import FourierInteraction, check_modes, interaction_of
@@ -33,7 +34,7 @@ class HodgkinHuxleyWaves(WaveModel):
     def __check_init__(self) -> None:
         check_modes(self.modes)
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return super().domain() | AlphaSynapse(self.alpha).domain() | self.neuron.domain()
 
     def truncated(self) -> bool:

@@ -1,12 +1,12 @@
 """Neurons with a threshold and a reset. Each reset is a spike."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
+from ..core.aliases import Flag, Real
 from ..core.errors import unknown
 from ..dynamics.systems.flows import Flow, Reset
 from ..dynamics.systems.switches import switch
@@ -22,7 +22,7 @@ class IntegrateAndFire(Flow):
     """
 
     class State(NamedTuple):
-        v: Any = 0.0
+        v: Real = 0.0
 
     I: float = 1.5
     tau: float = 1.0
@@ -34,16 +34,16 @@ class IntegrateAndFire(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-0.5, 1.5)}
     defaults: ClassVar[Defaults] = Defaults(transient=50, duration=200, solver="tsit5")
 
-    def current(self, t: Array) -> Any:
+    def current(self, t: Real) -> Real:
         return self.I
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         return self.State(-s.v / self.tau + self.current(t))
 
     def events(self) -> list[Reset]:
         return [Reset(when=lambda t, s: s.v - self.threshold, to=lambda t, s: self.State(self.reset))]
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {"tau > 0": self.tau > 0, "reset < threshold": self.reset < self.threshold}
 
 
@@ -69,14 +69,14 @@ class ForcedIntegrateAndFire(IntegrateAndFire):
         if self.drive not in DRIVES:
             raise unknown("drive", self.drive, DRIVES)
 
-    def current(self, t: Array) -> Any:
+    def current(self, t: Real) -> Real:
         wave = jnp.sin(2 * math.pi / self.delta * t)
         return self.I + self.eps * (wave if self.drive == "sine" else switch(wave, 1.0, -1.0))
 
-    def drive_period(self) -> Any:
+    def drive_period(self) -> Real:
         return self.delta
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return super().domain() | {"delta > 0": self.delta > 0}
 
 
@@ -89,8 +89,8 @@ class Izhikevich(Flow):
     """
 
     class State(NamedTuple):
-        v: Any = -65.0
-        u: Any = -13.0
+        v: Real = -65.0
+        u: Real = -13.0
 
     a: float = 0.02
     b: float = 0.2
@@ -105,11 +105,11 @@ class Izhikevich(Flow):
     defaults: ClassVar[Defaults] = Defaults(transient=1000, duration=2000, solver="tsit5")
     labels: ClassVar[dict[str, str]] = {"v": "$v$ (mV)", "c": "$c$ (mV)"}
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         return self.State(0.04 * s.v**2 + 5 * s.v + 140 - s.u + self.I, self.a * (self.b * s.v - s.u))
 
     def events(self) -> list[Reset]:
         return [Reset(when=lambda t, s: s.v - 30, to=lambda t, s: self.State(self.c, s.u + self.d))]
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {"c < 30": self.c < 30}

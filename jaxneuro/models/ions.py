@@ -1,37 +1,41 @@
 """Ions at a membrane. Potentials are inside minus outside, in mV, and temperatures are in kelvin."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.aliases import Flag, Real
 from ..core.compilation import is_traced
 from ..core.errors import InputError
 from ..dynamics.systems.flows import exprel
 
 #: The gas constant over Faraday's, in mV/K.
 _R_OVER_F = 1000 * 8.314462618 / 96485.33212
+#: Water is liquid far above 100 K and below 100 °C, so a temperature up to this was meant in degrees Celsius.
+_MIN_KELVIN = 100
+
+#: One number, or an array of them.
+Reals = Real | np.ndarray
 
 
-def _need(holds: Any, message: str) -> None:
+def _require(holds: Flag | np.ndarray, message: str) -> None:
     if not is_traced(holds) and not np.all(holds):
         raise InputError(message)
 
 
-def _thermal(temperature: Any) -> Any:
-    _need(temperature > 100, "the temperature is in kelvin: add 273.15 to degrees Celsius")
+def _thermal_voltage(temperature: Reals) -> Reals:
+    _require(temperature > _MIN_KELVIN, "the temperature is in kelvin: add 273.15 to degrees Celsius")
     return _R_OVER_F * temperature
 
 
-def nernst_potential(*, valence: Any, outside: Any, inside: Any, temperature: Any = 293.15) -> Array:
+def nernst_potential(*, valence: Reals, outside: Reals, inside: Reals, temperature: Reals = 293.15) -> Array:
     """The potential in mV at which an ion's flux vanishes: (RT/zF) ln(outside/inside), with T in kelvin."""
-    _need((outside > 0) & (inside > 0) & (valence != 0), "concentrations must be above 0, and the valence not 0")
-    return _thermal(temperature) / valence * jnp.log(outside / inside)
+    _require((outside > 0) & (inside > 0) & (valence != 0), "concentrations must be above 0, and the valence not 0")
+    return jnp.asarray(_thermal_voltage(temperature) / valence * jnp.log(outside / inside))
 
 
 def nernst_planck_flux(
-    V: Any, *, valence: Any, outside: Any, inside: Any, permeability: Any = 1.0, temperature: Any = 293.15
+    V: Reals, *, valence: Reals, outside: Reals, inside: Reals, permeability: Reals = 1.0, temperature: Reals = 293.15
 ) -> Array:
     """An ion's steady outward flux by diffusion and drift, through a membrane with a uniform field.
 
@@ -40,6 +44,6 @@ def nernst_planck_flux(
     V is in mV and T in kelvin. The permeability P is the diffusivity over the membrane's thickness, and the flux
     has the units of P times a concentration. Multiply it by zF for a current.
     """
-    _need((outside >= 0) & (inside >= 0), "concentrations must be at least 0")
-    xi = valence * V / _thermal(temperature)
-    return permeability * (inside / exprel(-xi) - outside / exprel(xi))
+    _require((outside >= 0) & (inside >= 0), "concentrations must be at least 0")
+    xi = valence * V / _thermal_voltage(temperature)
+    return jnp.asarray(permeability * (inside / exprel(-xi) - outside / exprel(xi)))

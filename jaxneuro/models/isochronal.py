@@ -1,10 +1,11 @@
 """The periodically kicked McKean neuron, as a map of one variable."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.aliases import Flag, Real
 from ..dynamics.systems.maps import Map
 from ..dynamics.systems.system import Defaults
 
@@ -27,7 +28,7 @@ class IsochronalMap(Map):
     """
 
     class State(NamedTuple):
-        tau: Any = 0.1
+        tau: Real = 0.1
 
     delta: float = 1.0
     kappa: float = 0.5
@@ -45,13 +46,13 @@ class IsochronalMap(Map):
     labels: ClassVar[dict[str, str]] = {"delta": r"$\Delta$", "x": r"$\tau + \Delta$"}
     shown: ClassVar[tuple[str, ...]] = ("delta", "kappa", "eps")
 
-    def constants(self) -> tuple[Any, Any, Any]:
+    def constants(self) -> tuple[Real, Real, Real]:
         """β, φ_ε, and κ_rest: the smallest kick that fires a resting neuron."""
         beta, A = 1 + self.gamma, self.I - self.w0 - self.v0
         upper_knee = self.I - self.w0 - self.alpha / 2 + 1 / 2
         return beta, 4**self.eps * (beta * upper_knee - A), 2 * A / beta + self.alpha - 2 * (A + self.v0)
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         beta, phi, kappa_rest = self.constants()
         return {
             "delta > 0": self.delta > 0,
@@ -72,7 +73,7 @@ class IsochronalMap(Map):
         return self.kappa >= self.recovery(s)[1]
 
     def step(self, s: State) -> State:
-        (beta, phi, _), (u, kappa_c), kappa, fires = (self.constants(), self.recovery(s), self.kappa, self.fires(s))
+        (beta, phi, _), (u, kappa_c), kappa, fires = self.constants(), self.recovery(s), self.kappa, self.fires(s)
         # The branch is chosen first, so that no logarithm ever sees the argument of another branch.
         g = jnp.log((1 - phi) / (1 - jnp.where(fires, u, 0))) * (1 / beta)
         # The time that v takes to reach the left or right branch is ε ln(distance), less a constant.
@@ -84,5 +85,5 @@ class IsochronalMap(Map):
         tau = jnp.where(fires, g, s.tau + self.delta) - travel
         return self.State(jnp.where(jnp.isfinite(tau), tau, jnp.nan))
 
-    def auxiliary(self, t: Array, s: State) -> dict[str, Any]:
+    def auxiliary(self, t: Real, s: State) -> dict[str, Real]:
         return {"x": s.tau + self.delta}

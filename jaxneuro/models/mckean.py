@@ -1,16 +1,16 @@
 """McKean's piecewise-linear caricature of FitzHugh–Nagumo."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from jax import Array
-
+from ..core.aliases import Flag, Real
 from ..dynamics.systems.flows import Flow, Kick
 from ..dynamics.systems.switches import switch
 from ..dynamics.systems.system import Defaults, Threshold
 from .fitzhugh_nagumo import VW
 
 
-def _cubic(v: Any, a: Any) -> Any:
+def _cubic(v: Real, a: Real) -> Real:
+    """f(v), the piecewise-linear stand-in for the cubic."""
     return switch(v - a / 2, switch(v - (1 + a) / 2, 1 - v, v - a), -v)
 
 
@@ -38,10 +38,10 @@ class McKean(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"v": (-0.6, 1.4), "w": (-0.2, 1.2)}
     defaults: ClassVar[Defaults] = Defaults(transient=50, duration=100, solver="tsit5")
 
-    def field(self, t: Array, s: VW) -> VW:
+    def field(self, t: Real, s: VW) -> VW:
         return VW((_cubic(s.v, self.a) - s.w - self.w0 + self.I) / self.mu, s.v - self.gamma * s.w - self.v0)
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {"mu > 0": self.mu > 0}
 
     def spike(self) -> Threshold:
@@ -75,13 +75,13 @@ class KickedMcKean(Flow):
     labels: ClassVar[dict[str, str]] = {"delta": r"$\Delta$"}
     shown: ClassVar[tuple[str, ...]] = ("delta", "kappa", "eps")
 
-    def field(self, t: Array, s: VW) -> VW:
+    def field(self, t: Real, s: VW) -> VW:
         return VW((_cubic(s.v, self.alpha) - s.w - self.w0 + self.I) / self.eps, s.v - self.gamma * s.w - self.v0)
 
     def events(self) -> list[Kick]:
         return [Kick(every=self.delta, to=lambda t, s: VW(s.v + self.kappa, s.w))]
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {"eps > 0": self.eps > 0, "delta > 0": self.delta > 0}
 
     def spike(self) -> Threshold:

@@ -1,11 +1,12 @@
 """A line of McKean relaxation oscillators."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.aliases import Flag
 from ..core.errors import unknown
 from ..dynamics.systems.system import Threshold
 from ..numerics.vectors import real
@@ -17,6 +18,8 @@ from ..phase.waves import WaveModel
 from .mckean import McKean
 
 VARIANTS = ("exact", "smooth", "finite")
+#: The default μ. The variants in the limit μ → 0 refuse any other, which they would silently ignore.
+_DEFAULT_MU = 0.1
 
 
 class McKeanWaves(WaveModel):
@@ -46,7 +49,7 @@ class McKeanWaves(WaveModel):
     v0: float = 0.0
     w0: float = 0.0
     variant: str = eqx.field(static=True, default="exact")
-    mu: float = 0.1
+    mu: float = _DEFAULT_MU
     modes: int = eqx.field(static=True, default=64)
 
     name: ClassVar[str] = "mckean-waves"
@@ -62,12 +65,12 @@ class McKeanWaves(WaveModel):
         high = low + 1 / 2
         return A - b * high, A - b * low, A + 1 - b * low, A + 1 - b * high
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         if self.truncated():
             return super().domain() | {"alpha > 0": self.alpha > 0, "mu > 0": self.mu > 0}
         _, left_end, _, right_end = self.speeds()
         return super().domain() | {
-            "the variant finite, if mu is to matter": self.mu == 0.1,
+            "the variant finite, if mu is to matter": self.mu == _DEFAULT_MU,
             "alpha > 0": self.alpha > 0,
             "gamma > -1": self.gamma > -1,
             "a neuron that oscillates, which depends on I, a, gamma, v0 and w0": (left_end < 0) & (right_end > 0),

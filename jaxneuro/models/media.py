@@ -1,12 +1,12 @@
 """Excitable media: a line of cells that are coupled by diffusion."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
+from ..core.aliases import Flag, Real
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.maps import Map
 from ..dynamics.systems.media import Medium
@@ -43,10 +43,10 @@ class HodgkinHuxleyCable(Membrane, Medium):
     labels: ClassVar[dict[str, str]] = Membrane.labels | {"x": "$x$ (cm)", "temperature": "temperature (°C)"}
     shown: ClassVar[tuple[str, ...]] = ("temperature",)
 
-    def spacing(self) -> Any:
+    def spacing(self) -> Real:
         return self.length / self.sites
 
-    def diffusivity(self) -> Any:
+    def diffusivity(self) -> Real:
         """In cm²/ms."""
         return 1000 * self.radius / (2 * self.resistivity * self.C)
 
@@ -54,16 +54,19 @@ class HodgkinHuxleyCable(Membrane, Medium):
         s = self.everywhere(self.initial)
         return s._replace(V=s.V + self.share_below(self.stimulated) * (self.stimulus - s.V))
 
-    def field(self, t: Array, s: HodgkinHuxley.State) -> HodgkinHuxley.State:
-        warmth = jnp.exp(math.log(3) / 10 * (self.temperature - 6.3))
-        gates = {x: warmth * (alpha - (alpha + beta) * getattr(s, x)) for x, (alpha, beta) in self.rates(s.V).items()}
-        return self.State(self.diffusivity() * self.laplacian(s.V) + (self.I - self.ionic(*s)) / self.C, **gates)
+    def field(self, t: Real, s: HodgkinHuxley.State) -> HodgkinHuxley.State:
+        # The temperature factor, with Q₁₀ = 3.
+        phi = jnp.exp(math.log(3) / 10 * (self.temperature - 6.3))
+        gates = {x: phi * (alpha - (alpha + beta) * getattr(s, x)) for x, (alpha, beta) in self.rates(s.V).items()}
+        diffusion = self.diffusivity() * self.laplacian(jnp.asarray(s.V))
+        return self.State(diffusion + (self.I - self.ionic(*s)) / self.C, **gates)
 
-    def fastest_decay(self) -> Any:
+    def fastest_decay(self) -> Real:
+        # The discrete Laplacian's eigenvalues reach −4/Δx². To that is added the membrane's conductance over C.
         # About a quarter of the channels are open at the height of a spike.
         return 4 * self.diffusivity() / self.spacing() ** 2 + (self.g_L + (self.g_Na + self.g_K) / 4) / self.C
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return super().domain() | {f"{n} > 0": getattr(self, n) > 0 for n in ("radius", "resistivity", "length")}
 
     def spike(self) -> Threshold:
@@ -98,22 +101,22 @@ class FitzHughNagumoMedium(Flow, Medium):
     name: ClassVar[str] = "fitzhugh-nagumo-medium"
     defaults: ClassVar[Defaults] = Defaults(transient=0, duration=600, solver="tsit5", rtol=1e-5)
 
-    def spacing(self) -> Any:
+    def spacing(self) -> Real:
         return self.length / self.sites
 
     def starting_state(self) -> UV:
         u, v = self.everywhere(self.initial)
         return UV(u + self.share_below(self.stimulated) * (self.stimulus - u), v)
 
-    def field(self, t: Array, s: UV) -> UV:
+    def field(self, t: Real, s: UV) -> UV:
         u, v = s
         reaction = -self.a * u * (u - self.theta) * (u - 1) - self.b * v + self.I
-        return UV(self.kappa * self.laplacian(u) + reaction, self.c * u - self.d * v)
+        return UV(self.kappa * self.laplacian(jnp.asarray(u)) + reaction, self.c * u - self.d * v)
 
-    def fastest_decay(self) -> Any:
+    def fastest_decay(self) -> Real:
         return 4 * self.kappa / self.spacing() ** 2 + abs(self.a)
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {"kappa >= 0": self.kappa >= 0, "length > 0": self.length > 0}
 
     def spike(self) -> Threshold:
@@ -157,7 +160,7 @@ class CoupledMapLattice(Map, Medium):
     def step(self, s: UV) -> UV:
         u, v = s
         local = u - self.A * u * (u - self.theta) * (u - 1) - self.alpha * v
-        return UV(local + self.D * self.laplacian(u, ring=True), self.beta * u + self.gamma * v)
+        return UV(local + self.D * self.laplacian(jnp.asarray(u), ring=True), self.beta * u + self.gamma * v)
 
     def spike(self) -> Threshold:
         return Threshold(f"u[{self.sites // 2}]", self.theta)

@@ -1,10 +1,10 @@
 """The barnacle muscle fibre."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from ..core.aliases import Flag, Real
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Defaults, Threshold
 
@@ -17,8 +17,8 @@ class MorrisLecar(Flow):
     """
 
     class State(NamedTuple):
-        V: Any = -0.3
-        w: Any = 0.0
+        V: Real = -0.3
+        w: Real = 0.0
 
     I: float = 0.08
     g_Ca: float = 1.33
@@ -39,7 +39,7 @@ class MorrisLecar(Flow):
     defaults: ClassVar[Defaults] = Defaults(transient=500, duration=1500, solver="tsit5")
     shown: ClassVar[tuple[str, ...]] = ("I",)
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         V, w = s
         m_inf, w_inf = ((1 + jnp.tanh((V - self.V1) / self.V2)) / 2, (1 + jnp.tanh((V - self.V3) / self.V4)) / 2)
         return self.State(
@@ -47,7 +47,7 @@ class MorrisLecar(Flow):
             self.phi * jnp.cosh((V - self.V3) / (2 * self.V4)) * (w_inf - w),
         )
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {"V2 > 0": self.V2 > 0, "V4 > 0": self.V4 > 0, "phi > 0": self.phi > 0}
 
     def spike(self) -> Threshold:

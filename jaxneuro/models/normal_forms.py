@@ -1,10 +1,9 @@
 """Small systems with closed-form answers. All are dimensionless. Source: Coombes's lecture notes."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from jax import Array
-
+from ..core.aliases import Flag, Real
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Defaults, Threshold
 
@@ -17,8 +16,8 @@ class HopfNormalForm(Flow):
     """
 
     class State(NamedTuple):
-        x: Any = 0.1
-        y: Any = 0.0
+        x: Real = 0.1
+        y: Real = 0.0
 
     mu: float = 0.25
     omega: float = 1.0
@@ -28,7 +27,7 @@ class HopfNormalForm(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"x": (-1, 1), "y": (-1, 1)}
     defaults: ClassVar[Defaults] = Defaults(transient=300, duration=300, solver="tsit5")
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         x, y = s
         growth = self.mu - (x**2 + y**2)
         return self.State(growth * x - self.omega * y, self.omega * x + growth * y)
@@ -45,7 +44,7 @@ class SaddleNodeNormalForm(Flow):
     """
 
     class State(NamedTuple):
-        x: Any = 0.0
+        x: Real = 0.0
 
     mu: float = 1.0
     initial: State = State()
@@ -53,7 +52,7 @@ class SaddleNodeNormalForm(Flow):
     name: ClassVar[str] = "saddle-node-normal-form"
     defaults: ClassVar[Defaults] = Defaults(transient=100, duration=100, solver="tsit5")
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         return self.State(self.mu - s.x**2)
 
     def spike(self) -> Threshold:
@@ -61,8 +60,8 @@ class SaddleNodeNormalForm(Flow):
 
 
 class Polar(NamedTuple):
-    r: Any = 0.5
-    theta: Any = 0.0
+    r: Real = 0.5
+    theta: Real = 0.0
 
 
 class _Clock(Flow):
@@ -74,8 +73,8 @@ class _Clock(Flow):
     def spike(self) -> Threshold:
         return Threshold("theta", math.pi)
 
-    def domain(self) -> dict[str, Any]:
-        return {"initial.r > 0": self.initial.r > 0}  # type: ignore[attr-defined]
+    def domain(self) -> dict[str, Flag]:
+        return {"initial.r > 0": self.starting_state().r > 0}
 
 
 class RadialIsochrons(_Clock):
@@ -89,7 +88,7 @@ class RadialIsochrons(_Clock):
 
     name: ClassVar[str] = "radial-isochrons"
 
-    def field(self, t: Array, s: Polar) -> Polar:
+    def field(self, t: Real, s: Polar) -> Polar:
         return Polar(self.a * (1 - s.r) * s.r, 1.0)
 
 
@@ -104,5 +103,5 @@ class SpiralIsochrons(_Clock):
 
     name: ClassVar[str] = "spiral-isochrons"
 
-    def field(self, t: Array, s: Polar) -> Polar:
+    def field(self, t: Real, s: Polar) -> Polar:
         return Polar(self.a * (1 - s.r) * s.r**2, s.r)

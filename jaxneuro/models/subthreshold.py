@@ -1,10 +1,10 @@
 """FitzHugh–Nagumo with two slow variables, whose small oscillations double into chaos."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from ..core.aliases import Flag, Real
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Defaults, Threshold
 
@@ -21,9 +21,9 @@ class SubthresholdFHN(Flow):
     """
 
     class State(NamedTuple):
-        x: Any = -1.0
-        y: Any = -0.15844
-        z: Any = -0.36700
+        x: Real = -1.0
+        y: Real = -0.15844
+        z: Real = -0.36700
 
     a: float = 0.9523013
     eps: float = 0.01
@@ -37,11 +37,11 @@ class SubthresholdFHN(Flow):
     # Canards magnify errors, so the tolerance is tight.
     defaults: ClassVar[Defaults] = Defaults(transient=300, duration=300, solver="dop853", rtol=1e-11)
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         x, y, z = s
         return self.State((x - x**3 / 3 - self.d * y - z) / self.eps, self.a + x - self.b * y, self.a + x - self.c * z)
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {
             "eps > 0": self.eps > 0,
             "b and c >= 0, not both 0": (self.b >= 0) & (self.c >= 0) & (self.b + self.c > 0),
@@ -50,20 +50,20 @@ class SubthresholdFHN(Flow):
     def spike(self) -> Threshold:
         return Threshold("x", 0.0)
 
-    def slow_surface(self, x: Any) -> Any:
+    def slow_surface(self, x: Real) -> Real:
         """y + z on the orbits that pass smoothly through the fold at x = −1, to O(ε²). For b = 0 and d = 1."""
-        return x - x**3 / 3 - self.eps * (1 + (2 - self.c) * (x + 1) / 4) + self._unless_known()
+        return x - x**3 / 3 - self.eps * (1 + (2 - self.c) * (x + 1) / 4) + self._nan_unless_known()
 
-    def folded_equilibrium(self) -> dict[str, Any]:
+    def folded_equilibrium(self) -> dict[str, Real]:
         """`x`, `z` and `eigenvalues` of the folded equilibrium on the slow surface. For b = 0 and d = 1.
 
         It is a folded saddle if the first eigenvalue is positive, and a folded node if both are negative.
         """
-        xi = 1 - jnp.sqrt(1 + self.eps * (self.c - 2) / 4) + self._unless_known()
+        xi = 1 - jnp.sqrt(1 + self.eps * (self.c - 2) / 4) + self._nan_unless_known()
         root = jnp.sqrt(1 + 2 * self.c * (1 - xi) * (xi + self.a - 1))
         return {"x": xi - 1, "z": 2 * (xi + self.a - 1) / self.c, "eigenvalues": jnp.stack([root - 1, -root - 1])}
 
-    def _unless_known(self) -> Any:
+    def _nan_unless_known(self) -> Real:
         """0 where the slow surface is known, and NaN elsewhere."""
         return jnp.where((self.b == 0) & (self.d == 1), 0, jnp.nan)
 
@@ -82,9 +82,9 @@ class RescaledSubthresholdFHN(Flow):
     """
 
     class State(NamedTuple):
-        X: Any = 0.0
-        W: Any = -8.0
-        V: Any = 2.15
+        X: Real = 0.0
+        W: Real = -8.0
+        V: Real = 2.15
 
     A: float = -1.8
     eps: float = 0.01
@@ -96,12 +96,12 @@ class RescaledSubthresholdFHN(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"X": (-8, 8), "W": (-20, 20), "V": (-5, 15)}
     defaults: ClassVar[Defaults] = Defaults(transient=3000, duration=3000, solver="dop853", rtol=1e-11)
 
-    def auxiliary(self, t: Array, s: State) -> dict[str, Any]:
+    def auxiliary(self, t: Real, s: State) -> dict[str, Real]:
         root = jnp.sqrt(self.eps)
         U = s.X**2 - root * s.X**3 / 3 - 1 - s.W
         return {"U": U, "x": root * s.X - 1, "I": (s.X**2 - U - 1) * jnp.exp(-U)}
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         (X, W, V), U, root = s, self.auxiliary(t, s)["U"], jnp.sqrt(self.eps)
         chi1, chi2 = (self.b + self.c) / 2, (self.b - self.c) / 2
         return self.State(
@@ -110,7 +110,7 @@ class RescaledSubthresholdFHN(Flow):
             -root * (chi2 * U + chi1 * V),
         )
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {"eps >= 0": self.eps >= 0}
 
     def spike(self) -> Threshold:

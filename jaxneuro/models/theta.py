@@ -1,11 +1,11 @@
 """Neurons that are an angle, in radians. Each spikes as its first angle passes π."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from ..core.aliases import Real
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Defaults, Threshold
 
@@ -18,7 +18,7 @@ class ThetaNeuron(Flow):
     """
 
     class State(NamedTuple):
-        theta: Any = 0.0
+        theta: Real = 0.0
 
     p: float = 0.25
     q: float = 1.0
@@ -28,7 +28,7 @@ class ThetaNeuron(Flow):
     angles: ClassVar[dict[str, float]] = {"theta": 2 * math.pi}
     defaults: ClassVar[Defaults] = Defaults(transient=100, duration=500, solver="tsit5")
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         return self.State(self.q * (1 - jnp.cos(s.theta)) + self.p * (1 + jnp.cos(s.theta)))
 
     def spike(self) -> Threshold:
@@ -42,8 +42,8 @@ class AtollBurster(Flow):
     """
 
     class State(NamedTuple):
-        phi: Any = -math.pi / 2
-        theta: Any = math.pi
+        phi: Real = -math.pi / 2
+        theta: Real = math.pi
 
     omega: float = 0.05
     initial: State = State()
@@ -52,7 +52,7 @@ class AtollBurster(Flow):
     angles: ClassVar[dict[str, float]] = {"phi": 2 * math.pi, "theta": 2 * math.pi}
     defaults: ClassVar[Defaults] = Defaults(transient=1000, duration=3000, solver="tsit5")
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         return self.State(1 - jnp.cos(s.phi) + (1 + jnp.cos(s.phi)) * jnp.cos(s.theta), self.omega)
 
     def spike(self) -> Threshold:

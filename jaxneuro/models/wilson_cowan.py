@@ -1,10 +1,10 @@
 """Two interacting populations."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from jax import Array
 from jax.nn import sigmoid
 
+from ..core.aliases import Real
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Defaults, Threshold
 
@@ -17,8 +17,8 @@ class WilsonCowan(Flow):
     """
 
     class State(NamedTuple):
-        x: Any = 0.1
-        y: Any = 0.1
+        x: Real = 0.1
+        y: Real = 0.1
 
     rho_x: float = 0.0
     rho_y: float = -6.0
@@ -32,7 +32,7 @@ class WilsonCowan(Flow):
     box: ClassVar[dict[str, tuple[float, float]]] = {"x": (0, 1), "y": (0, 1)}
     defaults: ClassVar[Defaults] = Defaults(transient=200, duration=200, solver="tsit5")
 
-    def field(self, t: Array, s: State) -> State:
+    def field(self, t: Real, s: State) -> State:
         x, y = s
         return self.State(
             -x + sigmoid(self.rho_x + self.a * x - self.b * y), -y + sigmoid(self.rho_y + self.c * x - self.d * y)
