@@ -1,25 +1,42 @@
-"""The interaction function of any oscillator and any synapse, as a finite Fourier series."""
+"""The interaction function of any oscillator and any synapse, as a finite Fourier series.
+
+By Malkin's theorem, H is the synaptic input weighted by the phase response and averaged over a cycle. That is a
+correlation, so each Fourier coefficient of H is a product. H is real, so only the modes k ≥ 0 are kept.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..analyses.derivatives import by_forward_mode
 from ..core.compilation import is_traced
 from ..core.errors import InputError, check_number
 from ..core.parameters import name_of
 from ..core.status import Status, ok
+from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Solving
 from ..numerics.pairs import Pair
 from ..numerics.vectors import real
 from .cycle import Oscillator
 from .inputs import Origin, input_of
-from .interaction import Interaction, Side
+from .interaction import MIN_RESONANCES, Interaction, Side
 from .measured import MeasuredResponse
+from .synapses import AlphaSynapse, Synapse
+
+#: The truncation error is read from the last eighth of the modes, and from at least two, since symmetry can make every
+#: second one vanish.
+_TAIL_DIVISOR, _MIN_TAIL = 8, 2
+#: A series must be as long as that tail. The upper limit bounds the work, which grows with the square of the modes.
+_MIN_MODES, _MAX_MODES = _MIN_TAIL, 4096
+#: The resonance of a mode of H' is searched if it has this share of the strongest. A lower share lengthens the search.
+_SIGNIFICANT = 0.01
+#: The response is sampled in this many cells to a wavelength of the last mode, so that four are left when they are
+#: merged in pairs. The least number of cells keeps the narrow features of a spike from aliasing into a few modes.
+_CELLS_PER_MODE, _MIN_CELLS = 8, 1024
 
 
 class FourierInteraction(Interaction):
@@ -30,19 +47,19 @@ class FourierInteraction(Interaction):
     error: Array
     status: Array
 
-    def _orders(self) -> Array:
+    def _angular_frequencies(self) -> Array:
         return 2 * math.pi * jnp.arange(len(self.series.real))
 
     def _strengths(self) -> Array:
         """|H'_k| over the largest."""
-        sizes = lax.stop_gradient(self._orders() * abs(self.series))
+        sizes = lax.stop_gradient(self._angular_frequencies() * abs(self.series))
         return sizes / jnp.maximum(sizes.max(), jnp.finfo(sizes.dtype).tiny)
 
     @property
     def modes(self) -> int:
         return len(self.series.real) - 1
 
-    def coefficient(self, k: Any) -> Array:
+    def coefficient(self, k: ArrayLike) -> Array:
         k = jnp.asarray(k)
         own = lax.complex(self.series.real, self.series.imag).at[abs(k)].get(mode="fill", fill_value=np.nan)
         return jnp.where(k < 0, own.conj(), own)
@@ -51,15 +68,17 @@ class FourierInteraction(Interaction):
         return self.status
 
     def truncation(self) -> Array:
-        return jnp.maximum(self._strengths()[-max(self.modes // 8, 2) :].max(), self.error)
+        return jnp.maximum(self._strengths()[-max(self.modes // _TAIL_DIVISOR, _MIN_TAIL) :].max(), self.error)
 
     def resonances(self) -> Array:
-        return jnp.maximum(jnp.where(self._strengths() > 0.01, jnp.arange(self.modes + 1.0), 0).max(), 8)
+        last = jnp.where(self._strengths() > _SIGNIFICANT, jnp.arange(self.modes + 1.0), 0).max()
+        return jnp.maximum(last, MIN_RESONANCES)
 
     def side(self, slope: Array) -> Side:
-        z, order = Pair(1, -self._orders() * slope), self._orders()
+        # Mode k adds H'_k/(z − ip) to L(1 − ip), with z = 1 − 2πikσ. It is summed together with its conjugate, mode −k.
+        z, omega = Pair(1, -self._angular_frequencies() * slope), self._angular_frequencies()
         mean = self.series / z
-        level = Pair(-order * mean.imag, order * mean.real)  # H'_k/z, with z = 1 − 2πikσ
+        level = Pair(-omega * mean.imag, omega * mean.real)  # H'_k/z
         square = z * z
 
         def pole(p: Array) -> Pair:
@@ -71,14 +90,14 @@ class FourierInteraction(Interaction):
         return Side(change, lambda p: -2 * pole(p).real.sum(), 2 * level.real.sum(), 2 * mean.real.sum() - mean.real[0])
 
 
-def check_modes(modes: Any) -> None:
+def check_modes(modes: int) -> None:
     check_number("modes", modes, whole=True)
-    if not 2 <= modes <= 4096:
-        raise InputError(f"modes must lie between 2 and 4096, not {modes}")
+    if not _MIN_MODES <= modes <= _MAX_MODES:
+        raise InputError(f"modes must lie between {_MIN_MODES} and {_MAX_MODES}, not {modes}")
 
 
 def interaction_of(
-    neuron: Any, synapse: Any, modes: int, input: str | None = None, origin: Origin = None
+    neuron: Flow | MeasuredResponse, synapse: AlphaSynapse | Synapse, modes: int, input: str | None, origin: Origin
 ) -> FourierInteraction:
     """H_k = Ω η̃(2πkΩ) conj(R_k), from the synapse's transform η̃ and the phase response's coefficients R_k."""
     if isinstance(neuron, MeasuredResponse):
@@ -104,17 +123,19 @@ class _Response:
     modes: int
     input: str | None
 
-    def __call__(self, both: tuple[Any, Origin]) -> tuple[Array, Pair, Array]:
-        (neuron, origin), points = both, max(1024, 8 * self.modes)
+    def __call__(self, both: tuple[Flow, Origin]) -> tuple[Array, Pair, Array]:
+        (neuron, origin), points = both, max(_MIN_CELLS, _CELLS_PER_MODE * self.modes)
         oscillator = Oscillator(neuron, origin, Solving())
-        cycle = oscillator.cycle(input_of(neuron, self.input), points)
+        cycle = oscillator.cycle(input_of(neuron, self.input), points, guess=None, times=(None, None))
 
         def transform(k: Array, means: Array) -> Pair:
+            # A mean over a cell damps mode k by the factor sinc(k/cells), which is divided out.
             angle = 2 * math.pi * k * ((jnp.arange(len(means)) + 0.5) / len(means) + oscillator.lag)
             sums = Pair((means * jnp.cos(angle)).sum(), -(means * jnp.sin(angle)).sum())
             return sums * (1 / (len(means) * jnp.sinc(k / len(means))))
 
-        def mode(k: Array) -> Pair:  # a jump at the origin leaves an error of the order 1/points², which this removes
+        def mode(k: Array) -> Pair:
+            # Richardson extrapolation removes the error of order 1/points² that a jump at the origin leaves.
             return (transform(k, cycle.means) * 4 - transform(k, cycle.means.reshape(-1, 2).mean(axis=1))) * (1 / 3)
 
         return cycle.period, lax.map(mode, jnp.arange(self.modes + 1.0)), cycle.status

@@ -7,6 +7,7 @@ import equinox as eqx
 from jax import Array
 
 from ..core import parameters
+from ..core.aliases import PyTree, Real
 from ..core.errors import InputError, unknown
 from ..dynamics.integration.stepper import Stepper
 from ..dynamics.integration.trackers import Maxima, spike_tracker
@@ -17,26 +18,28 @@ from ..measures.orbit.runs import threshold_from
 
 #: A crossing, the name of a variable for its maximum, or None for the model's spike.
 Origin = Threshold | str | None
+#: What a caller may give for it: a crossing may also be `(variable, level)`.
+OriginLike = Origin | tuple[str, float]
 
 
-class _Pushed(Flow):
+class _Forced(Flow):
     """A flow with a constant added to the rate of one variable."""
 
     flow: Flow
-    amount: Any
+    amount: Real
     place: int = eqx.field(static=True)
 
     defaults = property(lambda self: self.flow.defaults)
     angles = property(lambda self: self.flow.angles)
     bound = property(lambda self: self.flow.bound)
 
-    def starting_state(self) -> Any:
+    def starting_state(self) -> PyTree:
         return self.flow.starting_state()
 
     def events(self) -> Sequence[Reset | Kick]:
         return self.flow.events()
 
-    def field(self, t: Array, s: Any) -> Any:
+    def field(self, t: Array, s: PyTree) -> PyTree:
         space = Space(self.flow)
         rate = space.unpack(self.flow.field(t, s), "field")
         return space.pack(tuple(x + self.amount if i == self.place else x for i, x in enumerate(rate)))
@@ -54,14 +57,14 @@ def input_of(model: Flow, name: str | None) -> str:
     return name
 
 
-def driven(model: Flow, name: str, amount: Any) -> Flow:
+def driven(model: Flow, name: str, amount: Real) -> Flow:
     """The model under a constant input: added to a parameter, or to the rate of a state variable."""
     if name in (names := Space(model).names):
-        return _Pushed(model, amount, names.index(name))
+        return _Forced(model, amount, names.index(name))
     return parameters.assign(model, {name: parameters.find(model, name).value + amount})
 
 
-def origin_from(origin: Any) -> Origin:
+def origin_from(origin: OriginLike) -> Origin:
     """Also from text such as "V=-57.4"."""
     if origin is None or isinstance(origin, Threshold) or (isinstance(origin, str) and "=" not in origin):
         return origin

@@ -3,20 +3,26 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..core.status import ok
 from ..numerics.pairs import Pair
+
+#: The search for unstable wavenumbers covers at least this many resonances, as a margin where H has few strong modes.
+MIN_RESONANCES = 8
+#: Where every mode is known, H(φ) is summed over this many. More would sharpen its corners, at a proportional cost.
+_SUMMED_MODES = 2048
 
 
 class Side(NamedTuple):
     """What a neuron receives from one side, along which the phase difference grows at the slope σ.
 
-    With L(s) = ∫₀^∞ exp(−sy) H'(σy) dy:
+    The dispersion relation needs the Laplace transform L(s) = ∫₀^∞ exp(−sy) H'(σy) dy, in these forms.
     """
 
     #: p ↦ L(1 − ip) − L(1).
@@ -36,9 +42,9 @@ class Interaction(eqx.Module):
     @property
     def modes(self) -> int:
         """How many modes give H itself."""
-        return 2048
+        return _SUMMED_MODES
 
-    def __call__(self, phase: Any) -> Array:
+    def __call__(self, phase: ArrayLike) -> Array:
         """H at phase differences, in cycles."""
         k, phase = jnp.arange(self.modes + 1), jnp.asarray(phase)
         waves = jnp.exp(2j * math.pi * jnp.outer(phase.ravel(), k))
@@ -53,12 +59,12 @@ class Interaction(eqx.Module):
         return jnp.zeros(())
 
     @abc.abstractmethod
-    def coefficient(self, k: Any) -> Array:
+    def coefficient(self, k: ArrayLike) -> Array:
         """The complex Fourier coefficient H_k."""
 
     @abc.abstractmethod
     def side(self, slope: Array) -> Side: ...
 
     @abc.abstractmethod
-    def resonances(self) -> Any:
+    def resonances(self) -> Array:
         """How many modes can decide a wave's stability."""

@@ -1,15 +1,14 @@
 """A line of any oscillators."""
 
-from typing import Any
-
 import equinox as eqx
 
+from ..core.aliases import Flag
 from ..core.errors import InputError
 from ..core.model import source_of
 from ..core.parameters import INLINE, name_of
 from ..dynamics.systems.flows import Flow
 from .fourier import FourierInteraction, check_modes, interaction_of
-from .inputs import Origin, origin_from
+from .inputs import Origin, OriginLike, origin_from
 from .measured import MeasuredResponse
 from .synapses import AlphaSynapse, Synapse
 from .waves import WaveModel
@@ -43,9 +42,16 @@ class Network(WaveModel):
     labels = property(lambda self: {k: v for k, v in self.neuron.labels.items() if k not in ("beta", "c", "alpha")})
 
     def __init__(
-        self, neuron: Flow | MeasuredResponse, synapse: AlphaSynapse | Synapse | None = None, *, beta: float = 0.0,
-        c: float = 5.0, input: str | None = None, origin: Any = None, modes: int = 64,
-    ) -> None:  # fmt: skip
+        self,
+        neuron: Flow | MeasuredResponse,
+        synapse: AlphaSynapse | Synapse | None = None,
+        *,
+        beta: float = 0.0,
+        c: float = 5.0,
+        input: str | None = None,
+        origin: OriginLike = None,
+        modes: int = 64,
+    ) -> None:
         self.beta, self.c, self.modes, self.input, self.origin = beta, c, modes, input, origin_from(origin)
         self.neuron, self.synapse = neuron, AlphaSynapse() if synapse is None else synapse
 
@@ -58,7 +64,7 @@ class Network(WaveModel):
         if isinstance(self.neuron, MeasuredResponse) and (self.input or self.origin):
             raise InputError("a measured response has its own input and origin")
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return super().domain() | self.synapse.domain() | self.neuron.domain()
 
     def truncated(self) -> bool:

@@ -1,8 +1,8 @@
-"""The `PhaseResponse` analysis."""
+"""The `PhaseResponse` analysis: the adjoint method for a weak input, and the direct method for a finite kick."""
 
 import math
+from functools import partial
 from numbers import Real
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,10 +14,16 @@ from ..analyses.derivatives import Qualified
 from ..core.errors import InputError, check_number
 from ..core.labels import label_for
 from ..core.status import conclude
+from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Solving
 from ..numerics.linear import unstack
 from .cycle import Cycle, Oscillator
-from .inputs import Origin, input_of, origin_from
+from .inputs import Origin, OriginLike, input_of, origin_from
+
+#: Fewer phases do not outline a curve. The upper limit bounds the memory, since each phase keeps a Jacobian.
+_MIN_POINTS, _MAX_POINTS = 8, 2**16
+#: Where the response touches zero, its error has both signs. A second lobe must exceed this many closure tolerances.
+_LOBE_TOLERANCES = 100
 
 
 class PhaseResponse(Search):
@@ -54,21 +60,29 @@ class PhaseResponse(Search):
     solving: Solving = eqx.field(static=True)
 
     def __init__(
-        self, input: str | None = None, *, origin: Any = None, kick: float | None = None, points: int = 256,
-        period: float | None = None, transient: float | None = None, duration: float | None = None,
-        solver: str | None = None, rtol: float | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        input: str | None = None,
+        *,
+        origin: OriginLike = None,
+        kick: float | None = None,
+        points: int = 256,
+        period: float | None = None,
+        transient: float | None = None,
+        duration: float | None = None,
+        solver: str | None = None,
+        rtol: float | None = None,
+    ) -> None:
         check_number("points", points, whole=True)
         check_number("period", period)
-        if not 8 <= points <= 2**16:
-            raise InputError(f"points must lie between 8 and {2**16}, not {points}")
+        if not _MIN_POINTS <= points <= _MAX_POINTS:
+            raise InputError(f"points must lie between {_MIN_POINTS} and {_MAX_POINTS}, not {points}")
         if kick is not None and not (isinstance(kick, Real) and math.isfinite(kick) and kick):
             raise InputError(f"kick must be a finite number other than 0, not {kick!r}")
         self.input, self.origin, self.kick, self.points = input, origin_from(origin), kick, int(points)
         self.period, self.transient, self.duration = period, transient, duration
         self.solving = Solving(solver, rtol=rtol)
 
-    def variables(self, model: Any) -> dict[str, Variable]:
+    def variables(self, model: Flow) -> dict[str, Variable]:
         names, name = Oscillator(model, self.origin, self.solving).space.names, input_of(model, self.input)
         if self.kick and name not in names:
             raise InputError(
@@ -76,38 +90,34 @@ class PhaseResponse(Search):
             )
         symbol, _, unit = label_for(model, name).removesuffix(")").partition(" (")
         per = f"cycles per {unit if unit and name in names else 'unit'}"
-        along: dict[str, Any] = {"dims": ("phase",), "style": "signed", "ticks_label": r"phase $\theta$ (cycles)"}
-        along["ticks"] = tuple(np.arange(self.points) / self.points)
+        ticks = tuple(np.arange(self.points) / self.points)
+        curve = partial(Variable, dims=("phase",), style="signed", ticks=ticks, ticks_label=r"phase $\theta$ (cycles)")
         return {
-            "response": Variable(f"phase response to {symbol}", units=per, **along),
-            **(
-                {"shift": Variable(f"phase shift after a kick of {self.kick:g}", units="cycles", **along)}
-                if self.kick
-                else {}
-            ),
+            "response": curve(f"phase response to {symbol}", units=per),
+            **({"shift": curve(f"phase shift after a kick of {self.kick:g}", units="cycles")} if self.kick else {}),
             "response_mean": Variable("mean phase response", units=per, style="signed"),
             "type": Variable("type of the phase response", flags=("none", "type_I", "type_II")),
             "lobes": Variable("smaller lobe of the response over the larger"),
             "period": Variable("period", "T", model.time_unit),
         }
 
-    def qualified(self, model: Any) -> Qualified:
+    def qualified(self, model: Flow) -> Qualified:
         oscillator, name = Oscillator(model, self.origin, self.solving), input_of(model, self.input)
-        cycle = oscillator.cycle(name, self.points, self.period, self.transient, self.duration)
+        cycle = oscillator.cycle(name, self.points, self.period, (self.transient, self.duration))
         values, means = {"response": cycle.response}, cycle.means
         if self.kick:
-            values["shift"] = self._shifts(oscillator, cycle, oscillator.space.names.index(name))
+            values["shift"] = self._shifts(oscillator, cycle, oscillator.space.names.index(name), self.kick)
             values["response"] = means = values["shift"] / self.kick
         up, down = (jnp.where(sign * means > 0, sign * means, 0).sum() for sign in (1, -1))
         lobes = jnp.minimum(up, down) / jnp.maximum(up, down)
-        kind = jnp.where(jnp.isnan(lobes), 0, 1 + (lobes > 100 * oscillator.slack)).astype(jnp.int8)
+        kind = jnp.where(jnp.isnan(lobes), 0, 1 + (lobes > _LOBE_TOLERANCES * oscillator.tolerance)).astype(jnp.int8)
         values |= {"response_mean": means.mean(), "type": kind, "lobes": lobes, "period": cycle.period}
         return conclude(values, cycle.status), {}
 
-    def _shifts(self, oscillator: Oscillator, cycle: Cycle, place: int) -> Array:
+    def _shifts(self, oscillator: Oscillator, cycle: Cycle, place: int, kick: float) -> Array:
         def kicked(state: Array) -> Array:
             x = unstack(state, oscillator.space.initial)
-            return oscillator.phase_of(oscillator.kicked(x, place, self.kick), cycle)
+            return oscillator.phase_of(oscillator.kicked(x, place, kick), cycle)
 
         shift = lax.map(kicked, cycle.states) - (jnp.arange(self.points) / self.points + oscillator.lag)
         return shift - jnp.round(shift)

@@ -1,28 +1,45 @@
-"""Travelling waves on a line of weakly coupled oscillators, and their stability."""
+"""Travelling waves on a line of weakly coupled oscillators, and their stability.
+
+A perturbation exp(ipx + λt) of the wave obeys the dispersion relation λ(p), which has one term for the neighbours on
+each side. The wave is stable if S(p) = Re λ(p)·(1 + p²)/p² is negative for all p. S is even in p, and has a peak or a
+trough wherever p resonates with a mode of H. Its global maximum is found by stepping along p, finely across the
+resonances, with parabolic interpolation at each local maximum.
+"""
 
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..analyses.analysis import Analysis, Variable
 from ..core import parameters
+from ..core.aliases import Flag
 from ..core.errors import InputError
 from ..core.model import Model, domain_status
 from ..core.status import Status, conclude, fail
 from ..numerics.vectors import choose, real
 from .interaction import Interaction, Side
 
-#: Resonances are about 1 wide in p. Steps are this share of that, or of the distance to the nearest.
+#: Resonances are about 1 wide in p. A step is this share of that width, or of the distance to the nearest resonance.
 _STEP = 0.25
-_MOST_STEPS = 100_000
-#: The largest `truncation` that needs no warning.
-CONVERGED = 0.02
+#: The search goes on for this many widths beyond the last resonance. Further out, S is near its limit S(∞).
+_TAIL_WIDTHS = 8
+#: This limit ends a search through very many resonances, as with a very fast synapse, with the status step limit.
+_MAX_STEPS = 100_000
+#: Keeps a division finite where a slope is 0, and all its resonances lie at p = 0.
+_MIN_SPACING = 1e-9
+#: The best maximum is refined by this many parabolas, each narrower by this factor. S is flat there, so its error is
+#: the square of that in p, and few are needed.
+_REFINEMENTS, _NARROWING = 2, 0.1
+#: The largest `truncation` that needs no warning. It is a round choice, which trades false alarms against verdicts
+#: that the missing modes would change.
+_MAX_TRUNCATION = 0.02
 
 
 class WaveModel(Model):
@@ -39,7 +56,7 @@ class WaveModel(Model):
     @abc.abstractmethod
     def interaction(self) -> Interaction: ...
 
-    def domain(self) -> dict[str, Any]:
+    def domain(self) -> dict[str, Flag]:
         return {"c > 0": self.c > 0}
 
     def truncated(self) -> bool:
@@ -50,14 +67,14 @@ class WaveModel(Model):
         """The phase difference per unit length to the right and to the left, delay included."""
         return real(self.beta - 1 / self.c), real(-self.beta - 1 / self.c)
 
-    def dispersion(self, p: Any) -> Array:
+    def dispersion(self, p: ArrayLike) -> Array:
         """λ(p): the complex growth rate, per unit coupling, of a perturbation with the wavenumber p."""
         right, left = map(self.interaction().side, self.slopes())
         both = jax.vmap(lambda p: right.change(p) + left.change(-p))(real(p).ravel())
         return lax.complex(both.real, both.imag).reshape(real(p).shape) / 2
 
 
-def need_network(model: Any) -> None:
+def need_network(model: Model) -> None:
     if not isinstance(model, WaveModel):
         raise InputError(
             f"waves need a network such as mckean-waves, and {parameters.name_of(model)} is not one; "
@@ -65,10 +82,10 @@ def need_network(model: Any) -> None:
         )
 
 
-def truncation_variables(model: Any) -> dict[str, Variable]:
+def truncation_variables(model: WaveModel) -> dict[str, Variable]:
     need_network(model)
     warning = "the Fourier series has not converged (see `truncation`), so verdicts may be wrong: raise `modes`"
-    described = Variable("last modes of $H'$ over the strongest", alarm=(CONVERGED, warning))
+    described = Variable("last modes of $H'$ over the strongest", alarm=(_MAX_TRUNCATION, warning))
     return {"truncation": described} if model.truncated() else {}
 
 
@@ -86,7 +103,7 @@ class Waves(Analysis):
 
     forward_mode: ClassVar[bool] = True
 
-    def variables(self, model: Any) -> dict[str, Variable]:
+    def variables(self, model: WaveModel) -> dict[str, Variable]:
         return {
             "stable": Variable("stability of the wave", flags=("unstable", "stable")),
             "growth": Variable("largest scaled growth rate", r"\max_p S(p)", style="signed"),
@@ -120,7 +137,7 @@ def highest_growth(interaction: Interaction, slopes: tuple[Array, Array], status
     # At a maximum, S does not depend on p to first order. So derivatives need not follow the search.
     frozen, fixed = lax.stop_gradient((interaction, slopes))
     spacings = [2 * math.pi * abs(slope) for slope in fixed]
-    p, finished = _highest(_scaled_growth(*map(frozen.side, fixed)), spacings, frozen.resonances(), status == 0)
+    p, finished = _maximise(_scaled_growth(*map(frozen.side, fixed)), spacings, frozen.resonances(), status == 0)
     growth = growth_curve(interaction, slopes, p)
     return growth, p, fail(fail(status, ~jnp.isfinite(growth), Status.UNDEFINED), ~finished, Status.STEP_LIMIT)
 
@@ -140,18 +157,19 @@ class _Search(NamedTuple):
 
 
 def _vertex(a: _Sample, b: _Sample, c: _Sample) -> Array:
+    """Where the parabola through three samples is highest. If it is not concave, the middle sample."""
     before, after = (b.value - a.value) / (b.p - a.p), (c.value - b.value) / (c.p - b.p)
     return jnp.where(before > after, (a.p + b.p + before * (c.p - a.p) / (before - after)) / 2, b.p)
 
 
-def _highest(
-    function: Callable[[Array], Array], spacings: list[Array], count: Any, valid: Array
+def _maximise(
+    function: Callable[[Array], Array], spacings: list[Array], count: Array, valid: Array
 ) -> tuple[Array, Array]:
     """Where an even function with `count` resonances at each spacing is highest, and whether the search ended."""
-    end = 8 + count * jnp.maximum(*spacings)
+    end = _TAIL_WIDTHS + count * jnp.maximum(*spacings)
 
     def stride(p: Array) -> Array:
-        nearest = [s * jnp.minimum(jnp.round(p * (1 / jnp.maximum(s, 1e-9))), count) for s in spacings]
+        nearest = [s * jnp.minimum(jnp.round(p * (1 / jnp.maximum(s, _MIN_SPACING))), count) for s in spacings]
         return _STEP * jnp.maximum(jnp.minimum(*(abs(p - q) for q in nearest)), 1)
 
     def go(search: _Search) -> _Search:
@@ -159,21 +177,21 @@ def _highest(
         refining = vertex >= 0
         p = jnp.where(refining, vertex, latest.p + stride(latest.p))
         new = _Sample(p, function(p))
-        summit = ~refining & (latest.value >= previous.value) & (latest.value > new.value)
-        vertex = jnp.where(summit, _vertex(previous, latest, new), -1)
+        at_maximum = ~refining & (latest.value >= previous.value) & (latest.value > new.value)
+        vertex = jnp.where(at_maximum, _vertex(previous, latest, new), -1)
         previous, latest = choose(refining, (previous, latest), (latest, new))
         return _Search(previous, latest, choose(new.value > best.value, new, best), vertex, steps + 1)
 
     def going(search: _Search) -> Array:
-        return valid & ((search.latest.p < end) | (search.vertex >= 0)) & (search.steps < _MOST_STEPS)
+        return valid & ((search.latest.p < end) | (search.vertex >= 0)) & (search.steps < _MAX_STEPS)
 
-    def polish(turn: Array, best: _Sample) -> _Sample:
-        width = stride(best.p) * 0.1 ** (turn + 1)
+    def refine(turn: Array, best: _Sample) -> _Sample:
+        width = stride(best.p) * _NARROWING ** (turn + 1)
         left, right = (_Sample(p, function(p)) for p in (best.p - width, best.p + width))
         p = abs(_vertex(left, best, right))
         new = _Sample(p, function(p))
         return choose(new.value > best.value, new, best)
 
-    nowhere = _Sample(real(-_STEP), real(-jnp.inf))
-    search = lax.while_loop(going, go, _Search(nowhere, nowhere, nowhere, real(-1), real(0)))
-    return lax.fori_loop(0, 2, polish, search.best).p, search.steps < _MOST_STEPS
+    unset = _Sample(real(-_STEP), real(-jnp.inf))
+    search = lax.while_loop(going, go, _Search(unset, unset, unset, real(-1), real(0)))
+    return lax.fori_loop(0, _REFINEMENTS, refine, search.best).p, search.steps < _MAX_STEPS
