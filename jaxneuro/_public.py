@@ -6,14 +6,14 @@
 from . import models as models
 from .analyses.analysis import Variable as Variable
 from .analyses.derivatives import Doubt as Doubt
-from .bifurcation.cascade import cascade as cascade
-from .bifurcation.cascade import sharkovsky as sharkovsky
+from .bifurcation.cascade import cascade as cascade, sharkovsky as sharkovsky
 from .bifurcation.diagram import branch as branch
-from .bifurcation.fast_slow import canard as canard
-from .bifurcation.fast_slow import relaxation_period as relaxation_period
-from .bifurcation.fast_slow import theta_reduction as theta_reduction
-from .bifurcation.geometry import cobweb as cobweb
-from .bifurcation.geometry import portrait as portrait
+from .bifurcation.fast_slow import (
+    canard as canard,
+    relaxation_period as relaxation_period,
+    theta_reduction as theta_reduction,
+)
+from .bifurcation.geometry import cobweb as cobweb, portrait as portrait
 from .bifurcation.plane import curves as curves
 from .bifurcation.solutions.equilibria import equilibria as equilibria
 from .bifurcation.solutions.equilibrium import Equilibrium as Equilibrium
@@ -22,17 +22,12 @@ from .bifurcation.solutions.periodic import PeriodicOrbit as PeriodicOrbit
 from .core.errors import InputError as InputError
 from .core.model import Model as Model
 from .core.status import Status as Status
-from .dynamics.sections import Poincare as Poincare
-from .dynamics.sections import Stroboscopic as Stroboscopic
-from .dynamics.systems.flows import Flow as Flow
-from .dynamics.systems.flows import Kick as Kick
-from .dynamics.systems.flows import Reset as Reset
-from .dynamics.systems.flows import exprel as exprel
+from .dynamics.sections import Poincare as Poincare, Stroboscopic as Stroboscopic
+from .dynamics.systems.flows import Flow as Flow, Kick as Kick, Reset as Reset, exprel as exprel
 from .dynamics.systems.maps import Map as Map
 from .dynamics.systems.media import Medium as Medium
 from .dynamics.systems.switches import switch as switch
-from .dynamics.systems.system import Defaults as Defaults
-from .dynamics.systems.system import Threshold as Threshold
+from .dynamics.systems.system import Defaults as Defaults, Threshold as Threshold
 from .explorer import explore as explore
 from .files.export import export as export
 from .files.loading import load as load
@@ -41,31 +36,24 @@ from .fitting.tuning import tune as tune
 from .measures.attractors import attractors as attractors
 from .measures.conduction import Conduction as Conduction
 from .measures.extrema import Extrema as Extrema
-from .measures.lyapunov import Lyapunov as Lyapunov
-from .measures.lyapunov import Spectrum as Spectrum
+from .measures.lyapunov import Lyapunov as Lyapunov, Spectrum as Spectrum
 from .measures.measure import Measure as Measure
 from .measures.orbit.final import FinalState as FinalState
 from .measures.orbit.observe import Observe as Observe
 from .measures.orbit.simulate import simulate as simulate
-from .measures.patterns import Locking as Locking
-from .measures.patterns import Signature as Signature
-from .measures.period import Period as Period
-from .measures.period import Rotation as Rotation
+from .measures.patterns import Locking as Locking, Signature as Signature
+from .measures.period import Period as Period, Rotation as Rotation
 from .measures.regime import Regime as Regime
 from .measures.samples import Samples as Samples
 from .measures.spikes import Spikes as Spikes
-from .models.ions import nernst_planck_flux as nernst_planck_flux
-from .models.ions import nernst_potential as nernst_potential
-from .phase.isochrons import AsymptoticPhase as AsymptoticPhase
-from .phase.isochrons import isochrons as isochrons
+from .models.ions import nernst_planck_flux as nernst_planck_flux, nernst_potential as nernst_potential
+from .phase.isochrons import AsymptoticPhase as AsymptoticPhase, isochrons as isochrons
 from .phase.measured import MeasuredResponse as MeasuredResponse
 from .phase.network import Network as Network
 from .phase.response import PhaseResponse as PhaseResponse
 from .phase.ring import ring as ring
-from .phase.synapses import AlphaSynapse as AlphaSynapse
-from .phase.synapses import Synapse as Synapse
+from .phase.synapses import AlphaSynapse as AlphaSynapse, Synapse as Synapse
 from .phase.synchrony import CriticalSpeed as CriticalSpeed
 from .phase.waves import Waves as Waves
 from .plotting import plot as plot
-from .scanning import estimate as estimate
-from .scanning import scan as scan
+from .scanning import estimate as estimate, scan as scan

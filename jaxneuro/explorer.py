@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from .analyses.analysis import AnalysisLike
 from .core.errors import InputError
 from .core.labels import plain
 from .core.model import Model
@@ -44,7 +45,6 @@ _WAVENUMBERS = (0, 20, 400)
 _ONCE = STIMULI.index("once")
 Spans = list[tuple[float, float]]
 #: An analysis, built in or the user's own function of a model.
-Analyse = Callable[..., Mapping[str, object]]
 
 
 def explore(
@@ -52,7 +52,7 @@ def explore(
     variable: str | None = None,
     *,
     model: Model | None = None,
-    analysis: Analyse | None = None,
+    analysis: AnalysisLike | None = None,
     at: Mapping[str, float] | None = None,
 ) -> "Explorer":
     """Opens a result, or the store at a path, in an interactive Matplotlib figure.
@@ -101,7 +101,7 @@ class Explorer:
         result: xr.Dataset,
         variable: str | None,
         model: Model | None,
-        analysis: Analyse | None,
+        analysis: AnalysisLike | None,
         at: Mapping[str, float],
     ) -> None:
         import matplotlib.pyplot as plt

@@ -11,10 +11,9 @@ from ..core.errors import InputError
 from ..core.parameters import name_of
 from ..core.precision import using
 from ..core.status import Status
-from ..dynamics.systems.system import Solving, System
+from ..dynamics.systems.system import Solving, System, threshold_from
 from ..measures.extrema import Extrema
 from ..measures.orbit.observe import Observe
-from ..measures.orbit.runs import threshold_from
 from .continuation.family import Family, Ranges, family_for
 from .diagram import branch
 from .geometry import scalar_orbits

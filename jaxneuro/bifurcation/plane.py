@@ -14,8 +14,9 @@ import xarray as xr
 from ..core import parameters
 from ..core.errors import InputError, check_number, unknown
 from ..core.labels import label_for, title_for
+from ..core.model import Model
 from ..core.precision import using
-from ..dynamics.systems.system import Solving, System
+from ..dynamics.systems.system import Solving
 from .continuation.arclength import Continuation
 from .continuation.borders import trace_border
 from .continuation.corrector import Solution, correct, correct_fixed
@@ -37,7 +38,7 @@ _APART = 1e-5
 
 
 def curves(
-    model: System,
+    model: Model,
     over: Ranges | xr.Dataset,
     kinds: Sequence[str] | str = KINDS,
     *,
@@ -105,7 +106,7 @@ def _add_curve(found: Catalogue, point: Solution, inner: Solution) -> list[Solut
     return found.add(point, *(trace_border(point, inner) if point.kind == "border" else _trace(point))).solutions
 
 
-def _as_scanned(model: System, scan: xr.Dataset) -> tuple[System, Ranges]:
+def _as_scanned(model: Model, scan: xr.Dataset) -> tuple[Model, Ranges]:
     """The model with the scan's fixed values, and the ranges of its axes."""
     if "status" not in scan or scan["status"].ndim != 2:
         raise InputError("curves needs a scan over two parameters; cut other axes first, as with .sel(eps=0.2)")

@@ -204,7 +204,9 @@ class SectionStepper(MapStepper):
             mark, armed = self.spikes.update(seen[1], step)
             return seen[0] + jnp.where(mark.happened, real(mark.times), 0), armed
 
-        finish, seen = start.clock.after(real(self.within or inner.drive)), (real(0), point.memory)
+        span = self.within or inner.drive
+        assert span is not None
+        finish, seen = start.clock.after(real(span)), (real(0), point.memory)
         end, (spikes, armed) = inner.follow(start, finish, count, seen, lambda p: p.memory.on_section)
         status = fail(inner.status(end), sectioned & ~end.memory.on_section, Status.NOT_CONVERGED)
         pairs = zip(point.frame, end.frame[len(end.frame) - len(point.frame) :], strict=True)

@@ -34,7 +34,7 @@ from ..phase.response import PhaseResponse
 from ..phase.synchrony import CriticalSpeed
 from ..phase.waves import WaveModel, Waves
 from .options import OBSERVING, OPTIONS, SETTINGS
-from .text import resolve, spelled_out, value_of
+from .text import resolve, spelled_out, tidy, value_of
 
 #: Measures share one orbit. The others are analyses of their own.
 MEASURES: dict[str, type[Measure]] = {
@@ -96,16 +96,6 @@ def axis(name: str, start: float, stop: float, count: float, scale: str = "linea
     if np.sign(start) * np.sign(stop) <= 0:
         raise InputError(f"the logarithmic axis {name} cannot reach or cross zero")
     return np.geomspace(start, stop, int(count))
-
-
-def spike_from(text: Any) -> tuple[Any, ...]:
-    """`v=-20`, or `v=-20,-40` with the level that rearms it."""
-    if isinstance(text, tuple):
-        return text
-    name, equals, levels = str(text).partition("=")
-    if not equals:
-        raise InputError(f"spike must be a variable and a level, as in v=-20, not {text!r}")
-    return (spelled_out(name), *map(value_of, levels.split(",")))
 
 
 @dataclass
@@ -194,7 +184,9 @@ class Request:
                 raise InputError(f"{name} must be true or false, not {value!r}")
         if "derivative" in chosen:
             chosen["derivatives"] = [self.path(word) for word in _words(chosen.pop("derivative"))]
-        return chosen | ({"spike": spike_from(chosen["spike"])} if "spike" in chosen else {})
+        if not isinstance(chosen.get("spike", ()), tuple):
+            chosen["spike"] = spelled_out(tidy(str(chosen["spike"])))
+        return chosen
 
     def analysis(self) -> Analysis:
         names, observing = self._measures(), self.pick(OBSERVING)

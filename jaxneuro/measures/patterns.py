@@ -47,6 +47,7 @@ class Locking(Measure):
 
     def finish(self, orbit: Orbit, memory: tuple[PerCycle, Array], window: Window) -> dict[str, Array]:
         drive, blank = orbit.stepper.drive, jnp.where(window.periodic, 0, jnp.nan)
+        assert drive is not None
         p, q = memory[0].last, jnp.round(window.period / drive)
         locking = jnp.where(window.periodic, ratio(p, q), memory[1] * drive / window.elapsed)
         return {"locking": locking, "locking_spikes": p + blank, "locking_periods": q + blank}

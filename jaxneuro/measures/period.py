@@ -105,6 +105,7 @@ class Rotation(Measure):
     def finish(self, orbit: Orbit, memory: None, window: Window) -> dict[str, Array]:
         angle, first, last = self._angle(orbit), window.first, window.last
         change = orbit.stepper.space.unwrap(minus(last.state, first.state), minus(last.laps, first.laps))
+        assert angle.turn
         turns = angle.read(last.clock.t, change) / real(angle.turn)
         whole = window.periodic & (abs(turns - jnp.round(turns)) < _WHOLE_TURNS)
         return {"rotation": jnp.where(whole, jnp.round(turns), turns) / window.elapsed}

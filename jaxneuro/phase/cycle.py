@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..analyses.derivatives import frozen
-from ..bifurcation.solutions.orbits import Orbits
+from ..bifurcation.solutions.orbits import STEPS_PER_PERIOD, Orbits
 from ..bifurcation.solutions.periodic import settling
 from ..core.aliases import PyTree
 from ..core.errors import InputError
@@ -34,8 +34,6 @@ from .inputs import Origin, driven, origin_tracker
 #: The default tolerances are tight, since the step size is controlled on the state and not on the Jacobians. The limit
 #: on steps only ends a run that is stuck.
 _RTOL_DOUBLE, _RTOL_SINGLE, _MAX_STEPS = 1e-11, 1e-6, 10**6
-#: A cycle takes at least this many steps, so that a smooth one cannot pass its origin unseen inside a long step.
-_MIN_STEPS = 32
 #: Local errors add up over a cycle, so an orbit need only close within this many times rtol, but at worst this closely.
 _CLOSURE_PER_RTOL, _LOOSEST_CLOSURE = 1e3, 1e-3
 #: Samples are moved off an event by at most this phase, which is too little to show in a curve.
@@ -137,7 +135,7 @@ class Oscillator:
 
     def _locate_origin(self, x: Vector, period: Array) -> _Candidate:
         """Of several candidates in a cycle, as in a burst, the origin is the one after the longest gap."""
-        stepper = self.orbits.stepper_for(period, period / _MIN_STEPS)
+        stepper = self.orbits.stepper_for(period, period / STEPS_PER_PERIOD)
         start = stepper.start(x)
 
         def watch(seen: tuple[PyTree, Array, _Candidate], step: Step) -> tuple[PyTree, Array, _Candidate]:
@@ -169,7 +167,7 @@ class Oscillator:
         origin = self._locate_origin(unstack(last.x, like), last.period)
         lead_in = (first_row / points + self.lag) * last.period - origin.overshoot
         spans = jnp.where(jnp.arange(points + 1) == 0, lead_in, last.period / points)
-        states, jacobians = self._segments(origin.after, spans, name, last.period / _MIN_STEPS)
+        states, jacobians = self._segments(origin.after, spans, name, last.period / STEPS_PER_PERIOD)
         start, end = unstack(states[0], like), unstack(states[-1], like)
         # The monodromy matrix is transposed here. Bordered with the velocity, it gives the adjoint, and the transpose
         # of that system gives Newton's step, with the phase condition that the step is normal to the velocity.
@@ -235,7 +233,7 @@ class Oscillator:
 
     def phase_of(self, x: Vector, cycle: Cycle) -> Array:
         """The asymptotic phase of a state, from 0 to 1. NaN if its orbit does not reach the cycle."""
-        stepper = self.orbits.stepper_for(cycle.period, cycle.period / _MIN_STEPS)
+        stepper = self.orbits.stepper_for(cycle.period, cycle.period / STEPS_PER_PERIOD)
         start = stepper.start(x)
 
         def watch(seen: _Approach, step: Step) -> _Approach:

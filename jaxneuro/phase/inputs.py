@@ -13,8 +13,7 @@ from ..dynamics.integration.stepper import Stepper
 from ..dynamics.integration.trackers import Maxima, spike_tracker
 from ..dynamics.systems.flows import Flow, Kick, Reset
 from ..dynamics.systems.space import Space
-from ..dynamics.systems.system import Threshold
-from ..measures.orbit.runs import threshold_from
+from ..dynamics.systems.system import Threshold, threshold_from
 
 #: A crossing, the name of a variable for its maximum, or None for the model's spike.
 Origin = Threshold | str | None
@@ -69,8 +68,7 @@ def origin_from(origin: OriginLike) -> Origin:
     if origin is None or isinstance(origin, Threshold) or (isinstance(origin, str) and "=" not in origin):
         return origin
     try:
-        name, _, level = origin.replace("−", "-").partition("=") if isinstance(origin, str) else ("", "", "")
-        return threshold_from((name.strip(), float(level)) if name else origin)
+        return threshold_from(origin)
     except ValueError:
         raise InputError(
             f"origin must be a variable and a level, such as ('V', -57.4), or a variable's name, not {origin!r}"

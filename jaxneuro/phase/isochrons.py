@@ -67,8 +67,8 @@ class AsymptoticPhase(Analysis):
     def _at_start(self, model: Model) -> Model:
         """The model with a starting state that owes nothing to its own, which may be scanned."""
         default = next((field.default for field in dataclasses.fields(model) if field.name == "initial"), None)
-        known = {} if default is dataclasses.MISSING else parameters.numbers({"initial": default})
-        known |= {f"initial.{parameters.spelled(model, name)}": value for name, value in self.start}
+        own = {} if default is dataclasses.MISSING else parameters.numbers({"initial": default})
+        known = own | {f"initial.{parameters.spelled(model, name)}": value for name, value in self.start}
         for path in parameters.numbers(model):
             if path.split(".")[0] == "initial" and path not in known:
                 raise InputError(f"{path} has no default, so give a start that leads to the cycle")

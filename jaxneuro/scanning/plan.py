@@ -4,7 +4,7 @@ import hashlib
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -32,6 +32,7 @@ _PILOT_POINTS = 48
 Changes = Mapping[str, float]
 #: Runs a function where the points are computed: here, or on a cluster.
 Call = Callable[..., Any]
+A = TypeVar("A", bound=AnalysisLike)
 _log = logging.getLogger("jaxneuro")
 
 
@@ -52,7 +53,7 @@ def checked_grid(model: PyTree, analysis: AnalysisLike, over: Axes) -> Grid:
     return grid
 
 
-def adapted(model: PyTree, analysis: AnalysisLike, over: Axes, engine: str = "auto") -> AnalysisLike:
+def adapted(model: PyTree, analysis: A, over: Axes, engine: str = "auto") -> A:
     """The analysis, once it has learnt what it must from a sample of the grid. That is run on this machine."""
 
     def trial(pilot: Analysis) -> Values:

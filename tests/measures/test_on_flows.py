@@ -145,3 +145,16 @@ def test_nor_is_one_that_closes_between_slow_kicks():
         Toy(lambda t, s, p: (-s[0],), (0.0,), 1000.0, kicks), jn.Observe(jn.Extrema(), transient=40, duration=100), {}
     )
     close(got["0_mean"], 2, 1e-6)
+
+
+@pytest.mark.parametrize("spike", [("v", 0.5), "v = 0.5", "v=0.5,0.25"], ids=str)
+def test_the_signature_of_a_cell_that_resets_and_a_level_given_as_text(spike):
+    """v' = 2 − v rises to 1 and is reset: one large maximum in a period, and no small one."""
+    got = jn.Observe(jn.Signature(), spike=spike, transient=5, duration=20)(jn.models.IntegrateAndFire(I=2))
+    close([got["large_peaks"], got["small_peaks"], got["spike_flag"]], [1, 0, 0], 0)
+
+
+@pytest.mark.parametrize("spike", ["v", "v=", "v=high", "v=nan", "v=0,1", "v=1,0,-1"])
+def test_a_bad_level_is_refused(spike):
+    with pytest.raises(jn.InputError, match="level"):
+        jn.Observe(jn.Spikes(), spike=spike)

@@ -100,10 +100,10 @@ class Orbits:
         """
         known, ends = {**self.model.box, **checked_box(self.space, box)}, []
         for i, (name, x, turn) in enumerate(zip(self.space.names, self.space.initial, self.space.turns, strict=True)):
-            low: Real | None
-            high: Real | None
+            low: Real
+            high: Real
             if name in known or turn:
-                low, high = known.get(name, (0, turn))
+                low, high = known.get(name, (0, turn or 0))
             else:
                 own, x = self.scales.sizes[i], lax.stop_gradient(x)
                 reach = 2 * jnp.maximum(abs(x), jnp.where(unit_for(own) == 1, 1, own) if sizes is None else sizes[i])

@@ -141,7 +141,8 @@ def _attempt(stepper: FlowSetup, point: Point, proposal: _Proposal) -> _Attempt:
     sides, stiffness = memory.modes.sides, memory.stiffness
     step, starts = functools.partial(stepper.attempt, t, h, sides), [(x, memory.rate), *_tangent_starts(stepper, point)]
     trials = [step(*starts[0]), *(jax.jvp(step, starts[0], tangent)[1] for tangent in starts[1:])]
-    chosen, limited, implicit = trials, False, None
+    limited: Flag = False
+    chosen, implicit = trials, None
     if stiffness:
         field, units = functools.partial(stepper.equations.field, sides=sides), flat(stepper.units, x)
         stiff_step = functools.partial(implicit_trials, field, t, h, starts, units, stiffness, memory.attempts)

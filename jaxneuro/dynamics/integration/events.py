@@ -64,7 +64,7 @@ class Outcome(NamedTuple):
     """How a step ended."""
 
     #: Whether there was an event of any kind.
-    changed: Array
+    changed: Flag
     #: Whether a reset or a switch cut it short, and at which θ.
     cut: Array
     reach: Array

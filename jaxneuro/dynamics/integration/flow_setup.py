@@ -145,6 +145,7 @@ class FlowSetup(Stepper):
         """The fixed step, or the controller's proposal within the limits that the error estimate knows nothing of."""
         control = self.control
         if memory.controller is None:
+            assert control.dt is not None
             return real(control.dt)
         limits: list[Real] = [real(control.horizon / _STEPS_PER_RUN if control.dt is None else control.dt)]
         limits += [] if self.longest_step is None else [self.longest_step]

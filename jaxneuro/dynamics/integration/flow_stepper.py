@@ -31,7 +31,7 @@ from .stepper import Point, Step, Stepper
 
 
 class FlowStepper(FlowSetup):
-    def with_longest_step(self, longest: Real) -> Self:
+    def with_longest_step(self, longest: Real | None) -> Self:
         return self._with(longest_step=longest)
 
     def with_numbers(self, **numbers: Any) -> Self:

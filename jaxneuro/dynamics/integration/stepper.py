@@ -247,7 +247,7 @@ class Stepper(abc.ABC):
     def return_scale(self, value: Array, excursion: Array, place: int | None = None) -> Array:
         """The length by which a return to `value` is judged, after the variable has been `excursion` away."""
 
-    def with_longest_step(self, longest: Real) -> Self:
+    def with_longest_step(self, longest: Real | None) -> Self:
         """A copy whose adaptive steps are bounded by a traced value."""
         return self
 

@@ -1,5 +1,7 @@
 """What maps and flows have in common: a state, its variables, and what counts as a spike."""
 
+import math
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
@@ -58,6 +60,26 @@ class Threshold(NamedTuple):
     variable: str
     level: Real
     rearm: Real | None = None
+
+
+def threshold_from(spike: object) -> Threshold | None:
+    """From a variable, a level and perhaps the level that rearms it: as a tuple, or as text such as "v=-20,-40"."""
+    if spike is None:
+        return None
+    parts = spike
+    if isinstance(spike, str):
+        name, _, text = spike.replace("−", "-").partition("=")
+        try:
+            parts = (name.strip(), *map(float, text.split(",")))
+        except ValueError:
+            raise InputError(f"spike must be a variable and a level, as in v=-20, not {spike!r}") from None
+    if isinstance(parts, tuple | list) and len(parts) in (2, 3) and isinstance(parts[0], str):
+        levels = [x for x in parts[1:] if x is not None]
+        if parts[1] is not None and all(isinstance(x, numbers.Real) and math.isfinite(x) for x in levels):
+            if levels[-1] > levels[0]:
+                raise InputError(f"the level that rearms a spike, {levels[-1]}, must not lie above its threshold")
+            return Threshold(parts[0], *map(float, levels))
+    raise InputError(f"spike must be a variable and a finite level, such as ('v', -20), not {spike!r}")
 
 
 class System(Model):

@@ -104,7 +104,8 @@ class Run:
         rule = rule._replace(tolerance=period.tolerance or rule.tolerance, longest=period.longest or rule.longest)
         self.returns = Returns(stepper, section_reader(stepper, self.watched))
         self.finder = CycleFinder(stepper, self.watched, rule)
-        counting = any(measure.counts_spikes for measure in measures)
+        # Where the model resets, `Grazing` reads the spikes too, and it comes with any measure that needs their level.
+        counting = any(m.counts_spikes or (m.needs_level and orbit.stepper.fires) for m in measures)
         self.spikes = spike_tracker(stepper, orbit.threshold) if counting else None
 
     def on(self, stepper: Stepper) -> "Run":

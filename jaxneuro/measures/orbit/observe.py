@@ -22,13 +22,13 @@ from ...core.model import Model
 from ...core.precision import is_double
 from ...dynamics.fields.stimulus import stimulus_of
 from ...dynamics.integration.flow_stepper import FlowStepper
-from ...dynamics.systems.system import Solving, System, Threshold
+from ...dynamics.systems.system import Solving, System, Threshold, threshold_from
 from ...numerics.vectors import choose, real
 from ..grazing import Grazing
 from ..measure import Measure, Orbit
 from . import comparison, report
 from .following import ON_CYCLE, Observed, for_given_times
-from .runs import finer_steps, plan_run, step_domain, step_inputs, steps_ceiling, threshold_from, with_step_inputs
+from .runs import finer_steps, plan_run, step_domain, step_inputs, steps_ceiling, with_step_inputs
 from .sensitivity import on_attractor
 from .settling import Effort, until_decided
 from .spike_level import choose_spike

@@ -1,8 +1,6 @@
 """Decides how a model is to be run, from what the caller asked and the model's own defaults."""
 
-import math
 from dataclasses import replace
-from numbers import Real
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +17,7 @@ from ...dynamics.solvers.control import StepControl
 from ...dynamics.steppers import make_stepper
 from ...dynamics.systems.flows import Flow
 from ...dynamics.systems.maps import Map
-from ...dynamics.systems.system import Solving, Threshold
+from ...dynamics.systems.system import Solving
 
 #: The audit's tolerance over the scan's. It halves the steps of a method of order 5.
 _TIGHTER = 1 / 32
@@ -91,15 +89,3 @@ def finer_steps(inputs: dict[str, float]) -> list[Stricter]:
 
 def step_domain(model: Model, solving: Solving) -> dict[str, Flag]:
     return StepControl.settle(solving, model.defaults, 1).domain(model) if isinstance(model, Flow) else {}
-
-
-def threshold_from(spike: object) -> Threshold | None:
-    if spike is None:
-        return None
-    if isinstance(spike, tuple | list) and len(spike) in (2, 3) and isinstance(spike[0], str):
-        levels = [x for x in spike[1:] if x is not None]
-        if spike[1] is not None and all(isinstance(x, Real) and math.isfinite(x) for x in levels):
-            if levels[-1] > levels[0]:
-                raise InputError(f"the level that rearms a spike, {levels[-1]}, must not lie above its threshold")
-            return Threshold(spike[0], *map(float, levels))
-    raise InputError(f"spike must be a variable and a finite level, such as ('v', -20), not {spike!r}")
