@@ -25,3 +25,6 @@ def make_stepper(model: System, solving: Solving, horizon: float) -> Stepper:
     for name in given:
         raise InputError(f"{name_of(model)} is a map, so it takes no {name}")
     return MapStepper(model, horizon)
+
+
+System.stepper = make_stepper

@@ -32,7 +32,7 @@ OPTIONS = {
     "periods": Option(str, "branch curves", "P,Q", "The periods of the orbits, in steps or drive periods."),
     "cycles": Option(bool, "branch curves", "--cycles/--no-cycles", "Whether to follow periodic orbits."),
     "doublings": Option(int, "branch", "N", "The doublings in a row to follow; 2."),
-    "solver": Option(str, _INTEGRATORS, "NAME", "For flows: auto, tsit5, dop853, rk4 or rodas4."),
+    "solver": Option(str, _INTEGRATORS, "NAME", "For flows, such as auto, tsit5, dop853, rk4 or rodas4."),
     "dt": Option(float, _INTEGRATORS, "T", "A fixed step; with --rtol, the longest step."),
     "rtol": Option(float, _INTEGRATORS, "X", "The relative tolerance of adaptive steps."),
     "atol": Option(float, _INTEGRATORS, "X", "The absolute tolerance of adaptive steps."),

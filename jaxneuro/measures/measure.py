@@ -119,13 +119,16 @@ class Measure(eqx.Module):
     The methods are given:
 
     - `orbit`: `reader` reads the watched variable, `variable(name)` is the reader of another, and `threshold` defines a
-      spike. A reader's value is `reader.read(t, state)`.
+      spike. A reader's value is `reader.read(t, state)`. `reader._replace(read=...)` makes another, such as its
+      negative for downward crossings.
     - `point`: the time `clock.t`, the `state` as a tuple of arrays, and in `frame` the vectors that `tangents` wants.
     - `sight`, an `Observation` of one step. The argument keeps this name in every measure, since callers may pass it by
-      keyword. `step` has the points `before` and `after`, and `integral(reader)`. A step that the solver rejected is
-      shown too, and takes no time. `section` marks a return (a step of a map, a period of the drive, or a maximum),
-      and `closed` says whether that closed a cycle, of length `cycle_time`. `spike` marks a spike, if the class sets
-      `counts_spikes`. A mark has `happened`, and only then do its `state` and its `offset` into the step mean anything.
+      keyword. `step` has the points `before` and `after`, its length `dt`, `integral(reader)` and `crossing(reader,
+      level, rearm, armed)`. The integral is by Gauss quadrature, so it is for smooth readers only: for anything that
+      depends on a level, locate the crossings. A step that the solver rejected is shown too, and takes no time.
+      `section` marks a return (a step of a map, a period of the drive, or a maximum), and `closed` says whether that
+      closed a cycle, of length `cycle_time`. `spike` marks a spike, if the class sets `counts_spikes`. A mark has
+      `happened`, and only then do its `state` and its `offset` into the step mean anything.
     - `block`: the `first` and `last` points of a part of the window, usually a sixteenth, and its `number`.
     - `window`: the `first` and `last` points measured, the time `elapsed`, and whether it is `periodic`, with what
       `period`. A periodic window is a whole number of cycles.

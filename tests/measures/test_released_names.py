@@ -83,3 +83,8 @@ def test_an_old_name_gives_what_it_gave():
 
     got = jn.Observe(Own(), transient=0, duration=16)(jn.models.Logistic())
     close([got["noise"], got["yardstick"]], [4e-9, 4], 1e-20)
+
+
+def test_a_model_still_gives_its_stepper():
+    solving = jn.Observe(jn.Lyapunov()).solving
+    assert [model.stepper(solving, 10).dimension for model in (jn.models.Henon(), jn.models.Lorenz())] == [2, 3]

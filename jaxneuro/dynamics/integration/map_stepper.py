@@ -60,7 +60,7 @@ class MapStepper(Stepper):
     drive, neutral, closes_at_rest = 1, 0, True
     #: Six period doublings. More would find longer cycles, but the search would need a longer orbit.
     longest = 64
-    #: Each step of a map is a return, and a flow's budget holds about as many of those.
+    #: Each step of a map is a return, so this allows a few times as many returns as a flow's budget does.
     budget = 200_000
 
     def __init__(self, model: Map, horizon: float) -> None:

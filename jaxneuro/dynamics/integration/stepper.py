@@ -79,7 +79,10 @@ class Step(abc.ABC):
 
     @abc.abstractmethod
     def crossing(self, reader: Reader, level: Real, rearm: Real, armed: Array) -> tuple[Mark, Array]:
-        """An upward crossing of `level` while armed, and whether the next would count."""
+        """An upward crossing of `level` while `armed`, and the flag to pass as `armed` at the next step.
+
+        A crossing disarms it, and it is armed again once the variable is below `rearm`.
+        """
 
     @abc.abstractmethod
     def peak(self, reader: Reader, rising: Array, above: Real) -> tuple[Mark, Array]:

@@ -1,9 +1,13 @@
 """The step-size controller: the tolerances of a run, the error norm, the next step, and when to give up.
 
 It is the elementary (integral) controller of Hairer, Nørsett and Wanner, section II.4. With `error` the local error
-estimate over the tolerance, in the maximum norm, a step is accepted if error ≤ 1. Either way the next one is
+estimate over the tolerance, a step is accepted if error ≤ 1. The error is the worst of the state's, in the maximum
+norm, and each tangent's, in the 1-norm. Accepted or not, the next step is
 
-    h · clip(safety · error^(−1/error_order), least factor, greatest factor).
+    h · clip(safety · error^(−1/error_order), least factor, greatest factor),
+
+except that it does not grow straight after a rejection, and that an accepted step which was shortened, to land on a
+set time or before a pulse, leaves the proposal as it was.
 
 Nothing can raise an error inside a batch, so in place of a least step size the controller counts the attempts that
 make no progress. A point with too many in a row has stalled. The choice of a step is never differentiated.

@@ -65,7 +65,7 @@ class DenseOutput:
         """Above 1 if the step is too long to follow the guard, which may then cross zero unseen."""
         first, up, last, down = self.ends(guard)
         size = abs(first) + abs(last)
-        # The second term exceeds `size` if a parabola with these slopes sags by more than the ends' mean magnitude.
+        # A parabola with these slopes sags by h·|down − up|/8, which is compared with the mean magnitude, size/2.
         worst = jnp.maximum(_RESOLUTION * abs(last - first - self.h * (up + down) / 2), abs(self.h * (down - up)) / 4)
         return jnp.where(size > 0, worst / size, 0) ** 2
 

@@ -16,7 +16,7 @@ from .method import Field, Interpolant, Method, Row, Trial, padded
 
 #: A node is the sum of its row, rounded to so many decimals that the coefficients' own rounding drops out.
 _NODE_DECIMALS = 14
-#: Below this order, the stages may all lie before a blow-up that the end of the step lies in. An end slope of so many
+#: Below this order, the last stage may land in a blow-up that the earlier stages missed. An end slope of so many
 #: times the secant is taken for that: a step that resolves the orbit has a ratio near 1.
 _LOW_ORDER, _EXPLODED = 3, 1e3
 #: The values of h·λ at which stability is tested, as for `arange`: well beyond the interval of any tableau here, and

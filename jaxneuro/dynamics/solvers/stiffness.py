@@ -31,7 +31,7 @@ _PATIENCE = 100
 _TRIAL = 20
 #: The eigenvalues are found at every so many attempts, which costs about as much as the steps between.
 _LOOK_EVERY = 8
-#: The h·|λ| that resolves an unstable mode: rodas4 then damps it by less than 1e-5 in a step.
+#: The h·|λ| that resolves an unstable mode: rodas4 then misses its growth by about 2e-5 in a step.
 _RESOLVING = 0.5
 #: A rough cost of an implicit step, in explicit ones: a fixed part, and one more for so many columns of the Jacobian.
 _FIXED_COST, _COLUMNS_PER_STEP = 3, 2

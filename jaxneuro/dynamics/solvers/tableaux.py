@@ -9,6 +9,8 @@ To add an explicit method, write its `RungeKutta` here and name it at the end of
   of h at which that estimate shrinks.
 - `bubbles`, if its `order` is above 4. The dense output is Hermite's cubic plus these terms. It must be of at most one
   order less than the method, or events lose the order.
+
+Name it in `ORDERS` in `tests/dynamics/solvers/test_methods.py`, and the tests measure its order.
 """
 
 from .explicit import RungeKutta
@@ -108,6 +110,6 @@ DOP853 = RungeKutta(
     ),
 )
 
-#: In the order in which messages and help texts list them.
+#: In the order in which messages list them.
 METHODS: dict[str, Method] = {"tsit5": TSIT5, "dop853": DOP853, "rk4": RK4, "rodas4": RODAS4}
 METHODS |= {"euler": EULER, "heun": HEUN}

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -72,7 +72,7 @@ def threshold_from(spike: object) -> Threshold | None:
         try:
             parts = (name.strip(), *map(float, text.split(",")))
         except ValueError:
-            raise InputError(f"spike must be a variable and a level, as in v=-20, not {spike!r}") from None
+            raise InputError(f"spike must be a variable and a finite level, as in v=-20, not {spike!r}") from None
     if isinstance(parts, tuple | list) and len(parts) in (2, 3) and isinstance(parts[0], str):
         levels = [x for x in parts[1:] if x is not None]
         if parts[1] is not None and all(isinstance(x, numbers.Real) and math.isfinite(x) for x in levels):
@@ -102,6 +102,8 @@ class System(Model):
     guesses_spike: ClassVar[bool] = False
     #: Whether a map counts its steps in order to apply a stimulus. Its own times are then the experiment.
     counts_steps: ClassVar[bool] = False
+    #: The released name of `steppers.make_stepper`, as a method. It is set there, and nothing of ours calls it.
+    stepper: ClassVar[Callable[..., object]]
 
     def starting_state(self) -> PyTree:
         """Where an orbit starts, for a model that works that out from `initial` and its other parameters."""

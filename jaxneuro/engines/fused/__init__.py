@@ -14,7 +14,8 @@
 ## Adding an operation
 
 An operation has its StableHLO name, and its attributes are in `op.attrs`. One that is in no table is a call back to
-XLA. Each kind is defined and listed in one file, and then serves both the CPU and the GPU.
+XLA, whose warning gives that name. Each kind is defined and listed in one file, and then serves both the CPU and the
+GPU. `tests/engines/fused/test_callbacks.py` takes a few as examples of what is missing.
 
 - Elementwise: add a function from `Value`s to a `Value` to `FUNCTIONS` in `operations/elementwise.py`.
 - One that only moves data: add a function that reads one element of the result from the operands to `FORMULAS` in

@@ -36,7 +36,8 @@ from .survey import Survey
 
 #: The steps of a scan's first round, which most cycles and equilibria need no more than, for a flow and for a map.
 _FIRST_ROUND = {True: 2**14, False: 2**11}
-#: Each round allows this many times more. A point starts afresh in each, which wastes a seventh of the last at most.
+#: Each round allows this many times more. A point starts afresh in each, and the rounds that cut it short waste at
+#: most 8/7 of the steps that it needs.
 #: There are at most so many rounds, and each allows less than the budget divided by `_ROUND_DIVISOR`, or it would save
 #: little.
 _ROUND_GROWTH, _MOST_ROUNDS, _ROUND_DIVISOR = 8, 8, 2
@@ -71,7 +72,7 @@ class Observe(Search):
         duration: the time that is then measured. If only one of the two is given, the other is the model's own.
         budget: with no times given, about how many steps a point may take before it is left unsettled. By default
             5 000 000 for a flow, and 200 000 for a map.
-        spike: `(variable, level)` or a `Threshold`, in place of the model's own idea of a spike. If neither
+        spike: `(variable, level)`, "v=-20" or a `Threshold`, in place of the model's own idea of a spike. If neither
             gives one, it is chosen from what the model does.
         solver: for a flow, "tsit5", "dop853", "rk4", "rodas4" if it is stiff, or "auto", which finds that out.
         dt: a fixed step. Together with `rtol`, the longest adaptive step.
@@ -97,7 +98,7 @@ class Observe(Search):
         *measures: Measure,
         transient: float | None = None,
         duration: float | None = None,
-        spike: Threshold | tuple[str, float] | None = None,
+        spike: Threshold | tuple[str, float] | str | None = None,
         solver: str | None = None,
         dt: float | None = None,
         rtol: float | None = None,

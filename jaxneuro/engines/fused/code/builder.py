@@ -219,7 +219,7 @@ class Builder:
         return self.emit(f"select {condition.text}, {x.text}, {y.text}", x.dtype, x.varying)
 
     def intrinsic(self, name: str, *items: Operand) -> Value:
-        """A call of one of LLVM's intrinsics, which needs no declaration."""
+        """A call of one of LLVM's intrinsics whose operands all have the result's type. For any other, use `emit`."""
         values = self.align(*items)
         x = values[0]
         function = f"{x.type} @llvm.{name}.{self.suffix(x.dtype, x.varying)}"

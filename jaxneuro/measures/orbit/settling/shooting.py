@@ -36,7 +36,8 @@ _RADIUS, _PERIOD_CHANGE, _VELOCITY_CHANGE, _GROWTH = 0.05, 0.1, 0.3, 3
 _FREE_RADIUS = 0.2
 #: An iterate whose turn misses its start by more than this has left the family of cycles.
 _LOST = 0.1
-#: A drift away from a repeller is followed only while it is this slow. A faster one needs no help.
+#: A drift away from a repeller is followed only while its multiplier is below this. An orbit with a larger one leaves
+#: by itself within some tens of turns.
 _SLOW_DRIFT = 1.1
 #: A rotating mode is weakly damped below this ratio of decay to rotation.
 _WEAK_DAMPING = 0.1
