@@ -186,6 +186,11 @@ class Measure(eqx.Module):
         """A description of each output."""
 
 
+def is_built_in(measure: Measure) -> bool:
+    """A user's own measure may do anything with a step, so some short cuts are not taken with it."""
+    return type(measure).__module__.split(".")[0] == "jaxneuro"
+
+
 class PerCycle(NamedTuple):
     """Counts marks, such as spikes, in the cycle in progress and in the last whole one. It needs no restart."""
 
@@ -197,6 +202,8 @@ class PerCycle(NamedTuple):
         return cls(real(0), real(0))
 
     def update(self, mark: Mark, sight: Observation) -> "PerCycle":
+        if mark.happened is False and sight.section.happened is False:
+            return self
         count = jnp.where(mark.happened, real(mark.times), 0)
         # A mark that comes after the closing, within the same step, belongs to the next cycle.
         late = jnp.where(jax.lax.stop_gradient(mark.offset > sight.section.offset), count, 0)

@@ -2,7 +2,7 @@
 
 `Regime.classify` weighs three kinds of evidence from the measured window:
 
-- the largest Lyapunov exponents, each with a margin from the scatter between blocks;
+- the largest Lyapunov exponent, and for a torus that across the flow, with margins from the scatter between blocks;
 - the bounding boxes of the state, which show whether it has stopped, and whether its range still drifts;
 - the returns to a section (the steps of a map, the periods of a drive, or else the maxima of a variable): whether they
   closed into a cycle, which `orbit/cycles.py` finds, and otherwise whether they cluster.
@@ -20,7 +20,7 @@ from jax import Array
 from ..analyses.analysis import Variable
 from ..core.precision import is_double
 from ..dynamics.integration.stepper import Point
-from ..numerics.vectors import Vector, choose, every, real, when
+from ..numerics.vectors import Vector, choose, every, lowered, raised, real, when
 from .lyapunov import Growth
 from .measure import BLOCKS, Block, Measure, Observation, Orbit, Window
 
@@ -64,7 +64,7 @@ class Box(NamedTuple):
         return cls(tuple(jnp.full_like(x, jnp.inf) for x in like), tuple(jnp.full_like(x, -jnp.inf) for x in like))
 
     def join(self, other: "Box") -> "Box":
-        return Box(tuple(map(jnp.minimum, self.low, other.low)), tuple(map(jnp.maximum, self.high, other.high)))
+        return Box(tuple(map(lowered, self.low, other.low)), tuple(map(raised, self.high, other.high)))
 
     @property
     def widths(self) -> list[Array]:
@@ -72,6 +72,8 @@ class Box(NamedTuple):
 
 
 class _Evidence(NamedTuple):
+    #: The growth of a tangent, and if the regime `looks_across`, that of one across the flow. It is empty unless the
+    #: window `may_be_torus`.
     growths: tuple[Growth, ...]
     #: Where the state has been: in this block, in each half of the duration, and in the last whole block.
     current: Box
@@ -115,7 +117,7 @@ class Regime(Measure):
     - Periodic: the orbit has closed, and no exponent is positive. A forced cycle is periodic, and so is
       the fixed point of a map that fires or turns at each step.
     - Chaotic: the largest exponent is positive, by four standard errors and by ten e-foldings in all.
-    - Quasiperiodic: it is zero (for an autonomous flow, so is the next) within a small error, and the
+    - Quasiperiodic: it is zero (for an autonomous flow, so is that across the flow) within a small error, and the
       orbit has made 100 returns that neither close nor cluster. A cycle too long for `Period` may pass for this.
 
     The last two also need the orbit to cover the same range in both halves of the duration. Anything
@@ -130,10 +132,24 @@ class Regime(Measure):
     CHAOTIC: ClassVar[int] = 4
 
     def tangents(self, orbit: Orbit) -> int:
-        return 1 + orbit.stepper.neutral * _has_room_for_a_torus(orbit)
+        return 1
+
+    def looks_across(self, orbit: Orbit) -> bool:
+        """Whether a torus needs a second exponent, since the first is zero on a cycle too."""
+        return bool(orbit.stepper.neutral) and _has_room_for_a_torus(orbit)
+
+    def may_be_torus(self, orbit: Orbit, memory: _Evidence, window: Window) -> Array:
+        """Whether all the evidence but the exponent across the flow allows it, by the laxer rule."""
+        exponents = _exponents(orbit, memory._replace(growths=memory.growths[:1]), window.elapsed)
+        return ~window.periodic & self._is_torus(orbit, memory, window, exponents, searched=True)
+
+    def with_across(self, memory: _Evidence, again: _Evidence) -> _Evidence:
+        """`again` is from the same window, with the tangent kept across the flow."""
+        return memory._replace(growths=(memory.growths[0], again.growths[0]))
 
     def start(self, orbit: Orbit, point: Point) -> _Evidence:
-        growths, empty, no = (Growth.start(),) * self.tangents(orbit), Box.empty(point.state), jnp.array(False)
+        growths = (Growth.start(),) * (1 + self.looks_across(orbit))
+        empty, no = Box.empty(point.state), jnp.array(False)
         return _Evidence(growths, empty, empty, empty, empty, real(0), no, point.state, no, real(0))
 
     def update(self, orbit: Orbit, memory: _Evidence, sight: Observation) -> _Evidence:
@@ -153,7 +169,8 @@ class Regime(Measure):
 
         anchor, anchored, repeats = when(section.happened, note_return, before)
         memory = memory._replace(anchor=anchor, anchored=anchored, repeats=repeats, fired=fired)
-        return memory._replace(returns=memory.returns + section.happened, current=memory.current.join(Box(here, here)))
+        returns = choose(section.happened, memory.returns + 1, memory.returns)
+        return memory._replace(returns=returns, current=memory.current.join(Box(here, here)))
 
     def end_block(self, orbit: Orbit, memory: _Evidence, block: Block) -> _Evidence:
         first = orbit.stepper.space.unwrap(block.first.state, block.first.laps)
@@ -161,7 +178,7 @@ class Regime(Measure):
         early, late = choose(
             block.number < BLOCKS // 2, (memory.early.join(box), memory.late), (memory.early, memory.late.join(box))
         )
-        growths = tuple(growth.add(block, which) for which, growth in enumerate(memory.growths))
+        growths = (memory.growths[0].add(block, 0), *memory.growths[1:])
         memory = memory._replace(growths=growths, current=Box.empty(first), early=early, late=late)
         return memory._replace(anchored=jnp.array(False), final=choose(moved, box, memory.final))
 
@@ -201,7 +218,8 @@ class Regime(Measure):
         periodic = window.periodic & ~(unstable & (largest * elapsed > _UNSTABLE_E_FOLDINGS))
         stretching = positive & (largest * elapsed > _CHAOS_E_FOLDINGS)
         chaotic = stretching & self.is_steady(orbit, memory, window, _CHAOS_DRIFT)
-        torus = self._is_torus(orbit, memory, window, exponents)
+        # Only a run that chooses its own times gives the window `exponents`.
+        torus = self._is_torus(orbit, memory, window, exponents, searched=window.exponents is not None)
 
         aperiodic = jnp.where(chaotic, self.CHAOTIC, jnp.where(torus, self.QUASIPERIODIC, self.UNDECIDED))
         moving = jnp.where(window.periodic, jnp.where(periodic, self.PERIODIC, self.UNDECIDED), aperiodic)
@@ -212,11 +230,11 @@ class Regime(Measure):
         stepper, still = orbit.stepper, self.is_still(orbit, memory, window)
         return still & ~(window.periodic & (memory.fired | (not stepper.closes_at_rest))) & stepper.can_rest
 
-    def _is_torus(self, orbit: Orbit, memory: _Evidence, window: Window, exponents: _Exponents) -> Array:
+    def _is_torus(self, orbit: Orbit, memory: _Evidence, window: Window, exponents: _Exponents, searched: bool) -> Array:
         """Whether the exponents are zero, and many returns spread over a range that does not drift."""
         # A cycle that is still settling looks much the same. A run that chooses its own times has looked for one by
-        # Newton's method, and can afford to be laxer. Only such a run gives the window `exponents`.
-        searched, elapsed = window.exponents is not None, exponents.elapsed
+        # Newton's method, and can afford to be laxer.
+        elapsed = exponents.elapsed
         end_effect, clustered = (_TORUS_END_EFFECT / elapsed, _CLUSTERED_AFTER_SEARCH) if searched else (0, _CLUSTERED)
         zero = every(
             (abs(value) <= margin + end_effect)

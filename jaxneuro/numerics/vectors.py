@@ -43,6 +43,16 @@ def every(flags: Iterable[Array]) -> Array:
     return functools.reduce(operator.and_, (_collapse(jnp.all, flag) for flag in flags))
 
 
+def raised(x: Real, floor: Real) -> Array:
+    """The larger of the two, or x if either is NaN. It is one instruction, where `jnp.maximum` is four."""
+    return jnp.where(floor > x, floor, x)
+
+
+def lowered(x: Real, ceiling: Real) -> Array:
+    """The smaller of the two, or x if either is NaN."""
+    return jnp.where(ceiling < x, ceiling, x)
+
+
 def largest(parts: Iterable[Array]) -> Array:
     return functools.reduce(jnp.maximum, (_collapse(jnp.max, part) for part in parts))
 

@@ -99,6 +99,17 @@ def advance(stepper: FlowSetup, point: Point, until: Clock) -> Step:
     return FlowStep(point, after, dt, dense, outcome, accepted, eventful, on_beat, method.order)
 
 
+def plain_step(stepper: FlowSetup, point: Point, h: Array, clock: Clock) -> Step:
+    """A fixed step of a flow that has no events, which ends at `clock`. A single tangent is not rescaled."""
+    no = jnp.array(False)
+    attempt = _attempt(stepper, point, _Proposal(h, h, no, [], shortened=False, straight=False))
+    outcome = Outcome.uneventful(attempt.trial, attempt.tangents, point.memory.modes, stepper.events.passed)
+    after = _arrive(stepper, point, clock, outcome, [], h)
+    frame = renormalise(after.frame) if len(after.frame) > 1 else after.frame
+    after = after._replace(frame=frame, memory=after.memory._replace(attempts=point.memory.attempts + 1))
+    return FlowStep(point, after, h, attempt.dense, outcome, True, False, False, stepper.control.method.order)
+
+
 def _propose(stepper: FlowSetup, point: Point, until: Clock) -> _Proposal:
     """The usual step, shortened before a pulse, lengthened to end a blow-up, and then fitted to the set times."""
     memory, t = point.memory, point.clock.t
@@ -126,7 +137,7 @@ def _fit_to_set_times(stepper: FlowSetup, point: Point, until: Clock, usual: Arr
         waits.append(jnp.where(wait < goal - slacks[-1], wait, jnp.inf))
         nearest = jnp.where(waits[-1] < nearest, waits[-1], nearest)
     # A step may stretch a little, so that rounding leaves no sliver before the set time.
-    lands = nearest <= usual * (1 + epsilon() ** 0.5)
+    lands = nearest * (1 - epsilon() ** 0.5) <= usual
     due = [lands & (wait <= nearest + slack) for wait, slack in zip(waits, slacks, strict=True)]
     return jnp.where(lands, nearest, usual), lands, due
 

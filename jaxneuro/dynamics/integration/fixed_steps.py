@@ -1,26 +1,40 @@
-"""Fixed steps with none of the bookkeeping, for stretches of a flow on which nothing is watched and nothing happens."""
+"""Fixed steps with none of the bookkeeping, for a flow that has no events.
+
+The clock, the test for failure and the rescaling of a tangent are done once for a stretch of steps. A stretch that ends
+badly is undone, so that the careful steps of `advance` find the failure where it happens. They also land on set times.
+"""
 
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...core.loops import repeat
+from ...core.precision import epsilon, is_double
 from ...numerics.vectors import Vector, choose, length, real
 from ..solvers.clock import Clock
+from .advance import plain_step
 from .flow_setup import FlowSetup
-from .stepper import Point
+from .stepper import Point, Step, Test
 from .tangents import Frame, Tangent, renormalise
 
-#: The steps in a stretch, after which the point is checked. So few stable steps cannot take a tangent out of the range
-#: of float32.
+T = TypeVar("T")
+#: The steps in a stretch. So few stable steps cannot take a tangent out of the range of float32.
 _STEPS = 32
+#: A watched stretch costs more to begin and end, so in float64 it is longer. A point whose block ends within one waits
+#: for the other lanes, so it is no longer than this.
+_WATCHED_STEPS = 128
+#: At least this share of a step is left for a careful one, which lands on the set time exactly.
+_LEFT_OVER = 0.01
 #: A tangent shorter than this power of the least normal number is about to lose its smaller components to underflow.
 _UNDERFLOW_POWER = 0.8
 
 
 def advance_unobserved(stepper: FlowSetup, point: Point, until: Clock, dt: Array) -> Point:
-    """A stretch that ends badly is undone, so that the careful steps after it find the failure where it happens."""
+    """As many whole stretches as fit before `until`."""
     method = stepper.control.method
     field = functools.partial(stepper.equations.field, sides=())
 
@@ -41,18 +55,59 @@ def advance_unobserved(stepper: FlowSetup, point: Point, until: Clock, dt: Array
         state, laps = stepper.space.wrap(x, start.laps)
         memory = start.memory._replace(attempts=start.memory.attempts + _STEPS)
         end = Point(start.clock.after(_STEPS * dt), state, laps, renormalise(frame), start.status, memory)
-        fine = stepper.status(end) == 0
-        for tangent in frame:
-            size = length(tangent.vector)
-            fine &= (size > jnp.finfo(size.dtype).tiny ** _UNDERFLOW_POWER) & jnp.isfinite(size)
+        fine = _is_fine(stepper, end, frame)
         return choose(fine, end, start), fine
 
     def going(carry: tuple[Point, Array]) -> Array:
-        # At least half a step is left over, so that an ordinary step lands on `until` exactly.
-        return carry[1] & (until.since(carry[0].clock) > (_STEPS + 0.5) * dt)
+        return carry[1] & (until.since(carry[0].clock) > (_STEPS + _LEFT_OVER) * dt)
 
     bare = point._replace(frame=tuple(t._replace(rate=()) for t in point.frame))
     end = lax.while_loop(going, stretch, (bare, stepper.status(point) == 0))[0]
     end = end._replace(memory=end.memory._replace(rate=field(end.clock.t, end.state)))
     pairs = zip(stepper.with_tangents(end, [t.vector for t in end.frame]).frame, end.frame, strict=True)
     return end._replace(frame=tuple(new._replace(doublings=old.doublings) for new, old in pairs))
+
+
+def watched_stretch(
+    stepper: FlowSetup,
+    start: Point,
+    until: Clock,
+    watch: Callable[[T, Step], T],
+    seen: T,
+    done: Test | None,
+) -> tuple[Point, T, Array]:
+    """One stretch with `watch` folded over it, and whether it was the last. After one that was undone, as many steps
+    are taken singly.
+    """
+    dt, left, most = stepper.usual_step(start.memory), until.since(start.clock), _WATCHED_STEPS if is_double() else _STEPS
+    attempts, singly = start.memory.attempts, start.memory.attempts < start.memory.singly_until
+    # The last step may stretch a little, so that rounding leaves no sliver before `until`.
+    whole = lax.stop_gradient(jnp.maximum(jnp.ceil(left / dt - epsilon() ** 0.5) - 1, 0))
+    count = jnp.where(stepper.goes_on(start, until, done), jnp.minimum(whole + 1, jnp.where(singly, 1, most)), 0)
+    last = left - whole * dt
+
+    def at(point: Point, steps: Array) -> Point:
+        """The clock and the count of steps follow from the counter, so the loop does not carry them."""
+        clock = choose(steps > whole, until, start.clock.after(steps * dt))
+        return point._replace(clock=clock, memory=point.memory._replace(attempts=attempts + steps.astype(int)))
+
+    def go(carry: tuple[Array, Point, T]) -> tuple[Array, Point, T]:
+        steps, point, seen = carry
+        step = plain_step(stepper, at(point, steps), jnp.where(steps < whole, dt, last), at(point, steps + 1).clock)
+        return steps + 1, step.after, watch(seen, step)
+
+    _, end, later = repeat(lambda carry: carry[0] < count, go, (real(0), start, seen))
+    end, frame = at(end, count)._replace(frame=renormalise(end.frame)), end.frame
+    fine = (count <= 1) | (_is_fine(stepper, end, frame) & ~jnp.asarray(done(end) if done else False))
+    undone = start._replace(memory=start.memory._replace(singly_until=attempts + most))
+    end, later = choose(fine, (end, later), (undone, seen))
+    return end, later, ~stepper.goes_on(end, until, done)
+
+
+def _is_fine(stepper: FlowSetup, end: Point, frame: Frame) -> Array:
+    """Whether a stretch can be kept. `frame` has its tangents before they were rescaled."""
+    fine = stepper.status(end) == 0
+    for tangent in frame:
+        size = length(tangent.vector)
+        fine &= (size > jnp.finfo(size.dtype).tiny ** _UNDERFLOW_POWER) & jnp.isfinite(size)
+    return fine

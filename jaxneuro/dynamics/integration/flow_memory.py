@@ -36,6 +36,8 @@ class Memory(NamedTuple):
     on_section: Array
     #: Only for the solver "auto".
     stiffness: Stiffness | None
+    #: Only for fixed steps in stretches: the count of attempts up to which each stretch is a single step.
+    singly_until: Array | None = None
 
     # A user's `Measure` may reach this under the name that it was released with.
     @property

@@ -14,7 +14,7 @@ from jax import Array, lax
 from ...core.aliases import Real
 from ...core.parameters import name_of
 from ...core.precision import is_double
-from ...numerics.vectors import Vector, largest, real
+from ...numerics.vectors import Vector, largest, lowered, real
 from ..fields.equations import Equations
 from ..fields.pulses import Pulses
 from ..solvers import Interpolant, Trial
@@ -147,7 +147,7 @@ class FlowSetup(Stepper):
         if memory.controller is None:
             assert control.dt is not None
             return real(control.dt)
-        limits: list[Real] = [real(control.horizon / _STEPS_PER_RUN if control.dt is None else control.dt)]
+        limits: list[Real] = [real(control.horizon * (1 / _STEPS_PER_RUN) if control.dt is None else control.dt)]
         limits += [] if self.longest_step is None else [self.longest_step]
         limits += [memory.stiffness.longest_step] if memory.stiffness else []
         if self.pulses:
@@ -160,7 +160,7 @@ class FlowSetup(Stepper):
             limits.append(limit)
         turning = zip(self.space.turns, memory.rate, strict=True)
         limits += [turn / _STEPS_PER_TURN / largest([abs(rate)]) for turn, rate in turning if turn]
-        return lax.stop_gradient(functools.reduce(jnp.minimum, limits, memory.controller.h))
+        return lax.stop_gradient(lowered(memory.controller.h, functools.reduce(lowered, limits)))
 
 
 # The cache gives each warning once for a class of models.

@@ -4,7 +4,9 @@ Crossings and maxima are located on the dense output, which is built only if the
 at the end of the step can be a crossing or a maximum too. In a rejected step nothing happens.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +21,7 @@ from ..systems.space import Reader
 from .events import Outcome
 from .stepper import Mark, Step
 
+T = TypeVar("T")
 #: An event has moved a variable only if it has changed it by more than so many roundings.
 _JUMP_ROUNDINGS = 4
 
@@ -33,11 +36,25 @@ class FlowStep(Step):
     eventful: bool
     on_beat: Flag
     order: int
+    #: If this is a list, no mark is located or reported. What would have called for that is added to the list.
+    suspicions: list[Flag] | None = None
     # A user's `Measure` may reach this under the name that it was released with.
     arc = renamed("dense")
 
-    def _nothing(self) -> Mark:
-        return Mark(jnp.array(False), real(0), tuple(map(jnp.zeros_like, self.before.state)))
+    def screened(self, watch: Callable[[T, Step], T], seen: T) -> T:
+        if self.eventful:
+            return watch(seen, self)
+        suspicions: list[Flag] = []
+        quiet = watch(seen, replace(self, suspicions=suspicions))
+        return when(some(suspicions), lambda: watch(seen, self), quiet)
+
+    def _located(self, locate: Callable[[], Mark], suspected: Array, confirmed: Flag = True) -> Mark:
+        """The mark is sought if both flags are set. `suspected` is the cheaper, and screens steps by itself."""
+        nothing = Mark(False, real(0), tuple(map(jnp.zeros_like, self.before.state)))
+        if self.suspicions is None:
+            return when(suspected & confirmed, locate, nothing._replace(happened=jnp.array(False)))._replace(times=1)
+        self.suspicions.append(suspected)
+        return nothing
 
     def _at(self, happened: Array, theta: Array, curve: Interpolant) -> Mark:
         return Mark(happened, theta * self.dense.h, interpolate(curve, theta))
@@ -51,8 +68,7 @@ class FlowStep(Step):
         return [*(choose(self.accepted & self.outcome.changed, x, self.after.state) for x in before), self.after.state]
 
     def at(self, happened: Array, offset: Array) -> Mark:
-        mark = when(happened, lambda: self._at(happened, offset / self.dense.h, self.dense.curve()), self._nothing())
-        return mark._replace(times=1)
+        return self._located(lambda: self._at(happened, offset / self.dense.h, self.dense.curve()), happened)
 
     def jumped_from(self, reader: Reader) -> Array:
         before = reader.read(self.dense.t + self.dt, self.outcome.end)
@@ -75,9 +91,10 @@ class FlowStep(Step):
             highest, theta = dense.rise(guard, curve, exact=False)
             return self._at(highest >= 0, theta, curve)
 
-        first, _, last, _ = dense.ends(guard)
-        mark = when(self.accepted & armed & ((last >= 0) | dense.has_hump(guard)), locate, self._nothing())
-        still_armed = (armed & ~mark.happened) | (last + level < rearm)
+        first, up, last, down = dense.ends(guard)
+        suspected = self.accepted & armed & ((last >= 0) | ((up > 0) & (down < 0)))
+        mark = self._located(locate, suspected, (last >= 0) | dense.has_hump(guard))
+        still_armed = (armed & jnp.logical_not(mark.happened)) | (last + level < rearm)
         if self.eventful:
             # A reset at this very level cuts the step within rounding of it, on either side.
             touches = self.outcome.cut & (last >= -(epsilon() ** 0.5) * (last - first))
@@ -98,7 +115,7 @@ class FlowStep(Step):
 
         first, up, last, slope = dense.ends(reader.read)
         high_enough = (first + abs(up * self.dt) > above) | (last - slope * self.dt > above)
-        mark = when(self.accepted & rising & (slope <= 0) & high_enough, locate, self._nothing())
+        mark = self._located(locate, self.accepted & rising & (slope <= 0), high_enough)
         climbing = slope > 0
         if self.eventful:  # a corner can be a maximum too
             landed, onward = self._landing(reader)

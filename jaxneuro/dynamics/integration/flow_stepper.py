@@ -5,7 +5,8 @@ Its set-up is in `flow_setup`, and one step is in `advance`. Here are its start,
 
 import dataclasses
 import functools
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +15,7 @@ from ...core.aliases import Flag, Real
 from ...core.model import domain_status
 from ...core.status import Status, fail
 from ...numerics.implicit import only_derivative
-from ...numerics.vectors import Vector, largest, real, when
+from ...numerics.vectors import Vector, dot, largest, moved, real, when
 from ..fields.equations import Equations
 from ..fields.forcing import PERIOD_TOLERANCE, has_period
 from ..fields.stimulus import Stimulus
@@ -24,10 +25,13 @@ from ..solvers.control import MOST_IDLE
 from ..solvers.stiffness import Stiffness
 from ..systems.flows import Flow
 from .advance import advance
-from .fixed_steps import advance_unobserved
+from .fixed_steps import advance_unobserved, watched_stretch
 from .flow_memory import Memory, Recent
 from .flow_setup import FlowSetup
-from .stepper import Point, Step, Stepper
+from .stepper import Point, Step, Stepper, Test
+from .tangents import Frame, renormalise
+
+T = TypeVar("T")
 
 
 class FlowStepper(FlowSetup):
@@ -92,11 +96,19 @@ class FlowStepper(FlowSetup):
         stiffness = Stiffness.start() if self.control.solver == AUTO else None
         controller, attempts = self.control.start(), jnp.zeros((), int)
         memory = Memory(rate, controller, modes, tuple(timers), attempts, recent, jnp.array(False), stiffness)
+        memory = memory._replace(singly_until=attempts if self.has_stretches else None)
         return Point(now, state, laps, (), status, memory)
 
     def moved(self, point: Point, state: Vector) -> Point:
         t = point.clock.t
         return self.start(state, t if self.drive is None else t + only_derivative(self.drive) * (t / self.drive))
+
+    def across_the_flow(self, point: Point) -> Frame:
+        rates = zip(self.in_units(point.memory.rate), self.space.passive, strict=True)
+        along, vector = tuple(0 * rate if passive else rate for rate, passive in rates), point.frame[0].vector
+        rest = moved(vector, -dot(vector, along) / dot(along, along), along)
+        first = self.with_tangents(point, [rest]).frame[0]._replace(doublings=point.frame[0].doublings)
+        return renormalise((first, *point.frame[1:]))
 
     def repeats(self, point: Point, period: Array, start: Real, stop: Real) -> Flag:
         sampled = functools.partial(has_period, self.equations, point.state, period, start, stop)
@@ -106,11 +118,23 @@ class FlowStepper(FlowSetup):
         whole = abs(counts - jnp.round(counts)) < PERIOD_TOLERANCE * jnp.minimum(counts, 1)
         return when(self.stimulus.once, lambda: jnp.asarray(sampled()), whole & (start >= self.stimulus.onset))
 
+    @property
+    def has_stretches(self) -> bool:
+        # A model's own bound must be checked after every step.
+        eventful = self.surfaces or self.equations.timers or self.space.model.bound < Flow.bound
+        return not (self.control.adaptive or eventful or self.control.rolled)
+
     def advance_unobserved(self, point: Point, until: Clock) -> Point:
-        # Angles must be reduced, and a model's own bound checked, after every step, which the short route does not do.
-        guarded = any(self.space.turns) or self.space.model.bound < Flow.bound
-        plain = not (self.control.adaptive or self.surfaces or self.equations.timers or guarded or self.control.rolled)
-        return advance_unobserved(self, point, until, self.usual_step(point.memory)) if plain else point
+        if not self.has_stretches or any(self.space.turns):  # the short route does not reduce angles at every step
+            return point
+        return advance_unobserved(self, point, until, self.usual_step(point.memory))
+
+    def follow_part(
+        self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, done: Test | None = None
+    ) -> tuple[Point, T, Flag]:
+        if not self.has_stretches:
+            return super().follow_part(point, until, watch, seen, done)
+        return watched_stretch(self, point, until, watch, seen, done)
 
     def failures(self, point: Point) -> list[tuple[Flag, Status]]:
         memory, failures = point.memory, super().failures(point)

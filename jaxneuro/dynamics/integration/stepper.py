@@ -39,7 +39,7 @@ class Point(NamedTuple):
     memory: Any
 
 
-_Test = Callable[[Point], Flag]
+Test = Callable[[Point], Flag]
 
 
 class Mark(NamedTuple):
@@ -60,6 +60,13 @@ class Step(abc.ABC):
     before: Point
     after: Point
     dt: Real
+
+    def screened(self, watch: Callable[[T, "Step"], T], seen: T) -> T:
+        """`watch(seen, self)`, with all that it does at marks in one branch, which keeps the usual path short.
+
+        `watch` may be traced twice, and must not ask for a mark inside a loop or a branch of its own.
+        """
+        return watch(seen, self)
 
     def visited(self) -> list[Vector]:
         """The state before any jump, between jumps that follow one another at once, and after them."""
@@ -262,6 +269,10 @@ class Stepper(abc.ABC):
         """The field of a flow. A map has none."""
         return None
 
+    def across_the_flow(self, point: Point) -> Frame:
+        """The point's tangents, with the first made orthogonal to the velocity of a flow."""
+        return point.frame
+
     def repeats(self, point: Point, period: Array, start: Real, stop: Real) -> Flag:
         """Whether the equations themselves have this period, from one time to another."""
         return True
@@ -284,22 +295,32 @@ class Stepper(abc.ABC):
             status = fail(status, failed, reason)
         return status
 
+    def goes_on(self, point: Point, until: Clock, done: Test | None) -> Array:
+        # A NaN is outside the bound too, so the first failure needs no test of its own.
+        stopped = some([*(failed for failed, _ in self.failures(point)[1:]), done(point) if done else False])
+        return (until.since(point.clock) > 0) & (point.status == 0) & ~stopped
+
     def follow(
-        self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, done: _Test | None = None
+        self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, done: Test | None = None
     ) -> tuple[Point, T]:
         """Step until the time is up, the point fails or it is `done`, and fold `watch` over the steps."""
-
-        def going(carry: tuple[Point, T]) -> Array:
-            point = carry[0]
-            # A NaN is outside the bound too, so the first failure needs no test of its own.
-            stopped = some([*(failed for failed, _ in self.failures(point)[1:]), done(point) if done else False])
-            return (until.since(point.clock) > 0) & (point.status == 0) & ~stopped
 
         def go(carry: tuple[Point, T]) -> tuple[Point, T]:
             step = self.advance(carry[0], until)
             return step.after, watch(carry[1], step)
 
-        return repeat(going, go, (point, seen))
+        return repeat(lambda carry: self.goes_on(carry[0], until, done), go, (point, seen))
+
+    @property
+    def has_stretches(self) -> bool:
+        """Whether `follow_part` may stop before the end."""
+        return False
+
+    def follow_part(
+        self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, done: Test | None = None
+    ) -> tuple[Point, T, Flag]:
+        """A part of `follow`, and whether it was the last. Between parts, each lane can turn to other work."""
+        return *self.follow(point, until, watch, seen, done), True
 
     def run_to(self, point: Point, until: Clock) -> Point:
         return self.follow(self.advance_unobserved(point, until), until, lambda nothing, step: None, None)[0]

@@ -7,16 +7,19 @@ norm, and each tangent's, in the 1-norm. Accepted or not, the next step is
     h · clip(safety · error^(−1/error_order), least factor, greatest factor),
 
 except that it does not grow straight after a rejection, and that an accepted step which was shortened, to land on a
-set time or before a pulse, leaves the proposal as it was.
+set time or before a pulse, leaves the proposal as it was. The power is approximate: see `step_factor`.
 
 Nothing can raise an error inside a batch, so in place of a least step size the controller counts the attempts that
 make no progress. A point with too many in a row has stalled. The choice of a step is never differentiated.
 """
 
+import functools
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
@@ -24,7 +27,7 @@ from ...core.aliases import Flag, Real
 from ...core.errors import InputError, unknown
 from ...core.precision import epsilon, is_double
 from ...core.renaming import renamed
-from ...numerics.vectors import Vector, choose, largest, length, real
+from ...numerics.vectors import Vector, choose, largest, length, lowered, raised, real, total
 from ..systems.flows import Flow
 from ..systems.scales import Sizes
 from ..systems.system import Defaults, Solving
@@ -35,6 +38,8 @@ from .explicit import RungeKutta
 _SAFETY = 0.9
 #: The bounds on the ratio of one step to the last. The error's power law holds only near the step that was tried.
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.2, 5
+#: The mantissa at which the bits of a float grow as fast as its binary logarithm.
+_TRUE_SLOPE = 1 / math.log(2)
 #: The first step, as a share of the run. One that is too short costs little: nine steps can grow it a millionfold.
 _FIRST_STEP = 1e-6
 
@@ -163,17 +168,19 @@ class StepControl:
         """
         assert self.rtol is not None
         ends = zip(x, trial.end, units, strict=True)
-        weights = [1 / self._tolerance(jnp.maximum(abs(a), abs(b)), unit) for a, b, unit in ends]
-        parts = [largest(abs(e) * w for e, w in zip(part, weights, strict=True)) for part in trial.errors]
-        errors = [self.method.error(parts)]
+        tolerances = [self._tolerance(raised(abs(b), abs(a)), unit) for a, b, unit in ends]
+        shares = [[largest([abs(e) / own]) for e, own in zip(part, tolerances, strict=True)] for part in trial.errors]
+        errors = [self.method.error([functools.reduce(raised, part) for part in shares])]
         for tangent, floor in zip(tangents, floors, strict=True):
             size = length(tangent.end) if floor is None else length(tangent.end) + floor
             error = self.method.error([length(part) for part in tangent.errors]) / (self.rtol * size)
             if floor is not None:
                 error = jnp.where((floor < jnp.inf) & jnp.isfinite(length(tangent.slopes[0])), error, 0)
             errors.append(error)
-        # The last term is NaN if the field is not finite at the end, which rejects the step.
-        return lax.stop_gradient(largest(errors) + 0 * length(trial.rate))
+        # The last term is NaN if the field is not finite at the end, or an error is NaN, which rejects the step.
+        checked = [*(share for part in shares for share in part[1:]), *errors[1:]]
+        defined = total([0 * length(trial.rate), *(lowered(share, 0) for share in checked)])
+        return lax.stop_gradient(functools.reduce(raised, errors) + defined)
 
     def adapt(
         self, controller: ControllerState, h: Array, error: Array, clipped: Array, implicit: Flag
@@ -183,16 +190,36 @@ class StepControl:
         A `clipped` step was shortened to meet a set time or a pulse, so if it is accepted the proposal stays.
         """
         accepted, h = error <= 1, lax.stop_gradient(abs(h))
-        power = choose(implicit, -1 / RODAS4.error_order, -1 / self.method.error_order)
-        factor = _SAFETY * jnp.exp(jnp.log(error) * power)
-        # The step does not grow straight after a rejection. A NaN fails the comparison, and gets the least factor.
-        above_least, greatest = factor > _LEAST_FACTOR, jnp.where(controller.rejected, 1, _GREATEST_FACTOR)
-        factor = jnp.where(above_least, jnp.minimum(factor, greatest), _LEAST_FACTOR)
-        progress = accepted & (h > _LEAST_PROGRESS * self.horizon / self.max_steps)
+        factor = step_factor(error, self.method.error_order, implicit)
+        # The step does not grow straight after a rejection.
+        factor = lowered(raised(factor, _LEAST_FACTOR), jnp.where(controller.rejected, real(1), _GREATEST_FACTOR))
+        progress = accepted & (h * self.max_steps > _LEAST_PROGRESS * self.horizon)
         proposal, rejected = jnp.where(accepted & clipped, controller.h, h * factor), ~accepted
         idle = jnp.where(controller.h < _LEAST_STEP * self.horizon, MOST_IDLE, controller.idle + 1)
         idle, undefined = jnp.where(progress, 0, idle), ~progress & (controller.undefined | jnp.isnan(error))
         return accepted, ControllerState(proposal, rejected, idle, undefined)
+
+
+def step_factor(error: Array, order: int, implicit: Flag = False) -> Array:
+    """About safety · error^(−1/order), with the order of rodas4 if `implicit`. A NaN counts as an infinite error.
+
+    The next step cannot begin before this is known, and a true power takes half as long as a small model's whole step.
+    So the bits of a float, read as an integer, stand for its logarithm. Both ends are scaled so that the value and the
+    slope are right where the factor is 1. Elsewhere it is up to 7 % too small, which errs on the side of caution.
+    """
+    width = jnp.finfo(error.dtype).bits
+    integer, half = np.dtype(f"uint{width}").type, width // 2
+    centre = int(np.array(_TRUE_SLOPE, error.dtype).view(integer))
+
+    def constants(order: int) -> tuple[Array, Array, Array]:
+        # A product of two half words divides the bits by the order. Every vector unit has that product.
+        slope = round(2**half / order)
+        offset = centre + (centre >> half) * slope
+        return real(_TRUE_SLOPE / _SAFETY**order), jnp.asarray(integer(slope)), jnp.asarray(integer(offset))
+
+    scale, slope, offset = choose(implicit, constants(RODAS4.error_order), constants(order))
+    bits = lax.bitcast_convert_type(lowered(real(jnp.finfo(error.dtype).max ** 0.5), error * scale), integer)
+    return lax.bitcast_convert_type(offset - (bits >> half) * slope, error.dtype) * (1 / _TRUE_SLOPE)
 
 
 def _count(steps: float) -> int:

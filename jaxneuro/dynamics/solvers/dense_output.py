@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ...core.aliases import Real
 from ...core.precision import epsilon
-from ...numerics.vectors import Vector, real, total
+from ...numerics.vectors import Vector, real, total, when
 from ..systems.flows import Guard
 from . import Interpolant, interpolate
 
@@ -79,7 +79,7 @@ class DenseOutput:
     def rise(self, guard: Guard, curve: Interpolant, exact: bool) -> tuple[Array, Array]:
         """The highest value that the guard is seen to take, and the θ at which it rises through zero."""
         function, (first, up, last, _), hump = self.along(guard, curve), self.ends(guard), self.has_hump(guard)
-        top = lax.stop_gradient(self.summit(guard, curve, exact))
+        top = when(hump, lambda: lax.stop_gradient(self.summit(guard, curve, exact)), real(0))
         upto, highest = jnp.where(hump, top, self.reach), jnp.where(hump, function(top), last)
         # An orbit that has just left this surface starts at a zero too, which is not the one that is wanted.
         guess = jnp.where(up < 0, 0.5, _secant(first, highest))

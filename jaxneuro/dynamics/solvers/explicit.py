@@ -24,6 +24,12 @@ _LOW_ORDER, _EXPLODED = 3, 1e3
 _STABILITY_GRID, _STABILITY_ROUNDING = (0, 20, 1e-4), 1e-12
 
 
+def _factored(row: Row, stages: list[Vector]) -> tuple[float, Vector]:
+    """A weighted sum as its first weight and the rest. Taken out, that weight saves a product for each variable."""
+    lead = next(weight for weight in row if weight)
+    return lead, combination([weight / lead for weight in row], stages)
+
+
 @dataclass(frozen=True)
 class RungeKutta(Method):
     order: int
@@ -44,8 +50,8 @@ class RungeKutta(Method):
             stages.append(field(t + round(math.fsum(row), _NODE_DECIMALS) * h, self._point(x, h, row, stages)))
 
     def _point(self, x: Vector, h: Array, row: Row, stages: list[Vector]) -> Vector:
-        lead = next(weight for weight in row if weight)  # taken out, it saves a product for each variable
-        return moved(x, h * lead, combination([weight / lead for weight in row], stages))
+        lead, direction = _factored(row, stages)
+        return moved(x, h * lead, direction)
 
     def _written_out(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array) -> tuple[Vector, list[Vector]]:
         """The end of the step, and the stages up to the one there."""
@@ -84,7 +90,7 @@ class RungeKutta(Method):
     def curve(self, field: Field, t: Array, x: Vector, h: Array, stages: list[Vector]) -> Interpolant:
         stages = list(stages)
         self._extend(field, t, x, h, stages, max(map(len, self.bubbles), default=1))
-        ends = (combination(self.rows[self.last - 1], stages), stages[0], stages[self.last])
+        ends = (scaled(*_factored(self.rows[self.last - 1], stages)), stages[0], stages[self.last])
         cubic = (ends[0], combination((-1, 1), ends), combination((2, -1, -1), ends))
         return (x, *(scaled(h, term) for term in (*cubic, *(combination(row, stages) for row in self.bubbles))))
 

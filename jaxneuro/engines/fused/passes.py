@@ -12,6 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from .arithmetic import fuse_products, share_quotients
 from .program import SMALL, Block, Op, Var
 
 Node = TypeVar("Node")
@@ -21,8 +22,10 @@ _type_of = operator.attrgetter("shape", "dtype", "paired")
 def prepare(main: Block, varying: list[bool]) -> tuple[Block, Block]:
     """Simplifies `main` and splits it into what is done once and what is done for each point."""
     _share(main, {}, {})
+    if share_quotients(main):
+        _share(main, {}, {})
     _prune(main)
-    _fuse_products(main, Counter(main.uses()))
+    fuse_products(main, Counter(main.uses()))
     _prune(main)
     _spread(main, list(itertools.compress(main.args, varying)))
     # An operation that reads a varying value must wait for it, even if all its results are uniform.
@@ -136,23 +139,6 @@ def _prune(main: Block) -> None:
                 sweep(inner)
 
     sweep(main)
-
-
-def _fuse_products(block: Block, uses: Counter[Var]) -> None:
-    """Turns a ± b·c into one operation where the product is used nowhere else."""
-    products: dict[Var, Op] = {}
-    for op in block.ops:
-        for inner in op.blocks:
-            _fuse_products(inner, uses)
-        if op.name == "multiply" and op.results[0].dtype.kind == "f" and uses[op.results[0]] == 1:
-            products[op.results[0]] = op
-        elif op.name in ("add", "subtract"):
-            left, right = op.operands
-            if right in products:
-                op.name, op.operands = f"{op.name}_product", [left, *products[right].operands]
-            elif left in products:
-                op.name = "add_product" if op.name == "add" else "subtract_from_product"
-                op.operands = [right, *products[left].operands]
 
 
 def _spread(main: Block, varying: list[Var]) -> None:

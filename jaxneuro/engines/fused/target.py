@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import llvmlite.binding as llvm
 
 from . import drafts
+from .code.scratch import ALIGNMENT
 
 # Subnormal numbers are slow on many processors, so the kernel runs with them flushed to zero, as XLA does.
 # On x86 that is the bits FTZ and DAZ of MXCSR, 2^15 + 2^6. On ARM it is the bit FZ of FPCR, 2^24.
@@ -68,6 +69,8 @@ class Target:
         architecture = self.triple.split("-")[0].replace("arm64", "aarch64")
         declarations, enter, leave = _FLUSH.get(architecture, ("", "", ""))
         width = 8 * self.vector_bytes
+        # Left to itself, LLVM spills vectors to an unaligned stack. A spill across two pages costs as much as a step.
+        attributes = f'alignstack={ALIGNMENT} "prefer-vector-width"="{width}" "min-legal-vector-width"="{width}"'
         module = llvm.parse_assembly(f"""
             {drafts.counting(text) if draft else text}
             {declarations}
@@ -77,7 +80,7 @@ class Target:
                 {leave}
                 ret void
             }}
-            attributes #0 = {{ "prefer-vector-width"="{width}" "min-legal-vector-width"="{width}" }}
+            attributes #0 = {{ {attributes} }}
         """)
         tidy(module, machine, self.triple, draft=draft)
         return module, machine

@@ -20,7 +20,7 @@ from jax import Array, lax
 from ...dynamics.integration.stepper import Mark, Point, Step, Stepper
 from ...dynamics.solvers.clock import Clock
 from ...dynamics.systems.space import Reader
-from ...numerics.vectors import Vector, choose, every, largest, real, some, when
+from ...numerics.vectors import Vector, choose, every, largest, minus, raised, real, some, when
 
 #: The jitter at one phase of the step can be this many times that at another, but no more than this share of the swing.
 _JITTER_RANGE, _MOST_JITTER = 50, 0.25
@@ -94,8 +94,8 @@ class CycleFinder:
     def update(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:
         """The new memory, and whether the orbit came back to its anchor."""
         for state in step.visited():
-            away = zip((abs(x - a) for x, a in zip(state, cycle.anchor, strict=True)), cycle.excursion, strict=True)
-            cycle = cycle._replace(excursion=tuple(jnp.where(new > old, new, old) for new, old in away))
+            away = map(abs, minus(state, cycle.anchor))
+            cycle = cycle._replace(excursion=tuple(map(raised, cycle.excursion, away)))
         changed, near = when(mark.happened, lambda: self._compare(cycle, step, mark), (cycle, jnp.array(False)))
         return self._pruned(changed, cycle), near
 

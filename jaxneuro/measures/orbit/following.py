@@ -1,7 +1,7 @@
 """The one loop that follows an orbit and feeds every measure.
 
-A window is a transient and then a duration, both cut into blocks. `Run.watch` runs at each step, and `Run._block` at
-the end of each block. The measures start again when the transient ends, and once more if the orbit closes. From then
+A window is a transient and then a duration, both cut into blocks. `Run.watch` runs at each step, and `Run._close_block`
+at the end of each block. The measures start again when the transient ends, and once more if the orbit closes. From then
 on each block is a whole number of cycles, so averages over a periodic orbit have no end effect.
 """
 
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...core.aliases import PyTree, Real
+from ...core.aliases import Flag, PyTree, Real
 from ...core.status import Status, conclude, fail
 from ...dynamics.fields.stimulus import Stimulus
 from ...dynamics.integration.stepper import Point, Step, Stepper
@@ -21,7 +21,7 @@ from ...dynamics.integration.trackers import Climb, Returns, section_reader, spi
 from ...dynamics.solvers.clock import Clock
 from ...dynamics.systems.scales import widened
 from ...numerics.vectors import choose, real, when
-from ..measure import BLOCKS, Block, Measure, Observation, Orbit, Window
+from ..measure import BLOCKS, Block, Measure, Observation, Orbit, Window, is_built_in
 from ..period import Period
 from ..regime import Regime
 from .cycles import CLOSINGS, Cycle, CycleFinder, CycleRule
@@ -76,6 +76,14 @@ class Measured(NamedTuple):
     evidence: Evidence
 
 
+class _Current(NamedTuple):
+    """The block that is under way: its first point, when it ends, and whether it has."""
+
+    first: Point
+    until: Clock
+    ended: Flag
+
+
 class Progress(NamedTuple):
     """All that changes at each block."""
 
@@ -87,6 +95,8 @@ class Progress(NamedTuple):
     number: Array
     #: Once a cycle has been found, the blocks that were left of the duration; before that, 0.
     left: Array
+    #: Only if blocks are followed in parts, so that a lane with a short block need not wait for one with a long block.
+    current: _Current | None
 
 
 class Run:
@@ -131,16 +141,41 @@ class Run:
         return Measured(Window(point, point, jnp.array(False), real(0)), observer, evidence)
 
     def measure(self, point: Point, schedule: Schedule) -> Measured:
-        (point, *_), observer, evidence = self.blank(point)
+        """One window. If it looks like a torus it is run again, for the exponent across the flow that must confirm it.
+
+        Few points need that, and a second tangent would cost them all half as much again.
+        """
+        start, regimes = self.blank(point), [i for i, m in enumerate(self.measures) if isinstance(m, Regime)]
+        regime = self.measures[regimes[0]] if regimes else None
+        if not isinstance(regime, Regime) or not regime.looks_across(self.orbit):
+            return self._window(start, schedule, False)
+
+        def run(carry: tuple[Measured, Array]) -> tuple[Measured, Array]:
+            (earlier, number), place = carry, regimes[0]
+            new = self._window(start, schedule, number > 0)
+            memories = list(earlier.observer.memories)
+            memories[place] = regime.with_across(memories[place], new.observer.memories[place])
+            confirmed = earlier._replace(observer=earlier.observer._replace(memories=tuple(memories)))
+            again = (number == 0) & regime.may_be_torus(self.orbit, new.observer.memories[place], new.window)
+            return choose(number > 0, confirmed, new), jnp.where(again, real(1), -1)
+
+        return lax.while_loop(lambda carry: carry[1] >= 0, run, (start, real(0)))[0]
+
+    def _window(self, start: Measured, schedule: Schedule, across: Flag) -> Measured:
+        """If `across`, the first tangent loses its part along the flow at the end of each block."""
+        (point, *_), observer, evidence = start
 
         def unfinished(progress: Progress) -> Array:
             point, periodic = progress.point, progress.observer.cycle.periodic(progress.point.clock)
             blocks = jnp.where(periodic & (progress.left > 0), progress.left, schedule.blocks)
             affordable = schedule.most_steps is None or self.stepper.steps(point) < schedule.most_steps
-            return (progress.number < blocks) & (self.stepper.status(point) == 0) & affordable
+            more = (progress.number < blocks) & (self.stepper.status(point) == 0) & affordable
+            return more if progress.current is None else more | ~progress.current.ended
 
-        first = Progress(point, observer, evidence, point, -real(schedule.lead), real(0))
-        end = lax.while_loop(unfinished, lambda progress: self._block(progress, schedule), first)
+        in_parts = self._watches_steps and self.stepper.has_stretches
+        current = _Current(point, point.clock, jnp.array(True)) if in_parts else None
+        first = Progress(point, observer, evidence, point, -real(schedule.lead), real(0), current)
+        end = lax.while_loop(unfinished, lambda progress: self._go_on(progress, schedule, across), first)
         cycle = end.observer.cycle
         window = Window(end.origin, end.point, cycle.periodic(end.point.clock), cycle.period)
         return Measured(window, end.observer, end.evidence)
@@ -182,7 +217,7 @@ class Run:
 
     def _block_end(self, progress: Progress, schedule: Schedule) -> Clock:
         """When the next block ends: at its share of the transient or the duration, or on a cycle after whole turns."""
-        first, observer, _, origin, number, left = progress
+        first, observer, _, origin, number, left, _ = progress
         span, period = (number + 1) * (schedule.duration / schedule.blocks), observer.cycle.period
         shortening = _EARLY_SHORTENING if self.early else 1
         cycles = jnp.ceil(lax.stop_gradient(span / jnp.where(left > 0, period, 1)) / shortening - _TURN_ROUNDING)
@@ -191,17 +226,34 @@ class Run:
         led = self.rounded_up(schedule.transient * (schedule.lead + number + 1) / schedule.lead)
         return choose(number < 0, schedule.zero.after(led), origin.clock.after(span))
 
-    def _block(self, progress: Progress, schedule: Schedule) -> Progress:
-        (first, observer, evidence, origin, number, left), until = progress, self._block_end(progress, schedule)
-        # Each block counts the growth of its tangents from zero, so a long run loses no digits of it.
-        first = first._replace(frame=tuple(tangent._replace(doublings=real(0)) for tangent in first.frame))
-        if self.seeking or any(type(measure).update is not Measure.update for measure in self.measures):
+    @property
+    def _watches_steps(self) -> bool:
+        return self.seeking or any(type(measure).update is not Measure.update for measure in self.measures)
+
+    def _go_on(self, progress: Progress, schedule: Schedule, across: Flag) -> Progress:
+        """Begins a block unless one is under way, follows it or a part of it, and closes it if it has ended."""
+
+        def begin() -> tuple[Point, Point, Clock]:
+            # Each block counts the growth of its tangents from zero, so a long run loses no digits of it.
+            frame = tuple(tangent._replace(doublings=real(0)) for tangent in progress.point.frame)
+            first = progress.point._replace(frame=frame)
+            return first, first, self._block_end(progress, schedule)
+
+        old, observer = progress.current, progress.observer
+        point, first, until = when(old.ended, begin, (progress.point, old.first, old.until)) if old else begin()
+        if self._watches_steps:
             most, steps = schedule.most_steps, self.stepper.steps
             spent = None if most is None else lambda point: steps(point) >= most
-            last, observer = self.stepper.follow(first, until, self.watch, observer, spent)
+            point, observer, ended = self.stepper.follow_part(point, until, self._screened, observer, spent)
         else:
-            last = self.stepper.run_to(first, until)
+            point, ended = self.stepper.run_to(point, until), True
+        moved = progress._replace(point=point, observer=observer, current=None)
+        after = when(ended, lambda: self._close_block(moved, first, schedule, across), moved)
+        return after._replace(current=old and _Current(first, until, ended))
 
+    def _close_block(self, progress: Progress, first: Point, schedule: Schedule, across: Flag) -> Progress:
+        end, observer, evidence, origin, number, left, _ = progress
+        last = end._replace(frame=when(across, lambda: self.stepper.across_the_flow(end), end.frame))
         observer = observer._replace(cycle=self._confirmed(observer.cycle, last, schedule))
         block = Block(number, first, last)
         kept, fresh = self.end_block(observer, block)
@@ -218,6 +270,7 @@ class Run:
             choose(restart, last, origin),
             jnp.where(found, 0, number + 1),
             jnp.where(found, jnp.maximum((schedule.blocks - number - 1) * (not self.early), fewest), left),
+            None,
         )
 
     def _confirmed(self, cycle: Cycle, point: Point, schedule: Schedule) -> Cycle:
@@ -236,6 +289,10 @@ class Run:
         pairs = self._paired(observer)
         kept = tuple(measure.end_block(self.orbit, memory, block) for measure, memory in pairs)
         return kept, tuple(measure.restart(self.orbit, memory, block.last) for measure, memory in pairs)
+
+    def _screened(self, observer: ObserverState, step: Step) -> ObserverState:
+        ours = all(map(is_built_in, self.measures))
+        return step.screened(self.watch, observer) if ours else self.watch(observer, step)
 
     def watch(self, observer: ObserverState, step: Step) -> ObserverState:
         section, climb = self.returns.update(observer.section, step)

@@ -25,7 +25,7 @@ from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.systems.system import Solving, System, Threshold, threshold_from
 from ...numerics.vectors import choose, real
 from ..grazing import Grazing
-from ..measure import Measure, Orbit
+from ..measure import Measure, Orbit, is_built_in
 from . import comparison, report
 from .following import ON_CYCLE, Observed, for_given_times
 from .runs import finer_steps, plan_run, step_domain, step_inputs, steps_ceiling, with_step_inputs
@@ -136,7 +136,7 @@ class Observe(Search):
 
     def _apart(self, model: Model) -> tuple[str, ...] | None:
         """The variables that are named. A measure of the user's may read any by its place, so then none is bundled."""
-        if not isinstance(model, System) or any(type(m).__module__.split(".")[0] != "jaxneuro" for m in self.measures):
+        if not isinstance(model, System) or not all(map(is_built_in, self.measures)):
             return None
         threshold = self.spike or model.spike()
         named = [threshold and threshold.variable, *(value for m in self.measures for value in vars(m).values())]
