@@ -111,11 +111,9 @@ def scanned(model: Any, analysis: Any, variable: str, **options: Any) -> Callabl
 
 
 def stored(model: Any, analysis: Any, variable: str) -> Callable[[Axes], Any]:
-    """The answer stays in the store, unread, so it is valid until the next run."""
+    """With the audit. The answer stays in the store, unread, so it is valid until the next run."""
     folder = tempfile.TemporaryDirectory()
-    return lambda axes: jn.scan(model, analysis, axes, out=folder.name, overwrite=True, progress=False, audit=False)[
-        variable
-    ]
+    return lambda axes: jn.scan(model, analysis, axes, out=folder.name, overwrite=True, progress=False)[variable]
 
 
 def ours(model: Any, analysis: Any, variable: str) -> list[Side]:

@@ -11,6 +11,19 @@ from pathlib import Path
 from typing import Any
 
 os.environ["JAXNEURO_CACHE"] = "off"  # so that a first call includes its compilation
+#: Whether every side that can be told is held to AVX2.
+avx2 = False
+
+
+def hold_to_avx2() -> None:
+    """Call it before JAX or Numba is used. heyoka cannot be told, and keeps the host's instructions."""
+    from jaxneuro.engines.fused.target import Target
+
+    global avx2
+    avx2, haswell = True, Target(Target.host().triple, "haswell", "+avx,+avx2,+fma")
+    Target.host = lambda: haswell
+    os.environ |= {"NUMBA_CPU_NAME": haswell.cpu, "NUMBA_CPU_FEATURES": haswell.features}
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_max_isa=AVX2"
 
 
 def machine(*packages: str) -> str:
@@ -18,7 +31,7 @@ def machine(*packages: str) -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
     versions = ", ".join(f"{package} {metadata.version(package)}" for package in ("jax", "llvmlite", *packages))
-    return f"{name}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
+    return f"{name}, {os.cpu_count()} cores{', AVX2 code' * avx2}; Python {platform.python_version()}, {versions}"
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import multiprocessing
 import os
+import platform
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -11,12 +12,14 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import harness
 import jax
 import numpy as np
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 #: The C kernels are built for each of these numbers of points at a time, and the fastest counts.
 WIDTHS = (8, 16, 32)
+_WIDEST = ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
 
 
 def rk4(field: Callable[[Any], Any], s: Any, dt: Any) -> Any:
@@ -34,21 +37,28 @@ def batched(function: Callable[..., Any], shared: int = 0) -> Callable[..., Any]
 
 
 @functools.cache
-def _library(width: int) -> Any:
+def _library(source: str, width: int) -> Any:
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", "-march=native", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC", f"-DWIDTH={width}"]
-        source = Path(__file__).with_name("kernels.c")
-        subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", f"{folder}/k.so", "-lm"], check=True)
+        flags = ["-O3", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC", f"-DWIDTH={width}"]
+        flags += ["-march=haswell"] if harness.avx2 else ["-march=native", *_WIDEST]
+        # Only so does a compiler call the C library's vector exp and log. Linked so, it would change the whole process.
+        flags += ["-ffast-math"] * (source == "isochronal.c")
+        compiler, path = os.environ.get("CC", "cc"), Path(__file__).with_name(source)
+        subprocess.run([compiler, *flags, "-c", path, "-o", f"{folder}/k.o"], check=True)
+        subprocess.run([compiler, "-shared", "-fopenmp", f"{folder}/k.o", "-o", f"{folder}/k.so", "-lm"], check=True)
         return ctypes.CDLL(f"{folder}/k.so")
 
 
-def in_c(name: str, width: int, dt: float, steps: int, *constants: float) -> Callable[..., np.ndarray]:
+def in_c(
+    name: str, width: int, dt: float, steps: int, *constants: float, source: str = "kernels.c"
+) -> Callable[..., np.ndarray]:
     def run(*columns: np.ndarray) -> np.ndarray:
         count = len(columns[0])
         padded = np.ascontiguousarray([np.resize(column, -(-count // width) * width) for column in columns])
         answer, extra = np.empty(padded.shape[1]), np.array(constants, float)
         arrays = [array.ctypes.data_as(ctypes.c_void_p) for array in (padded, extra, answer)]
-        getattr(_library(width), name)(ctypes.c_long(len(answer)), ctypes.c_double(dt), ctypes.c_long(steps), *arrays)
+        kernel = getattr(_library(source, width), name)
+        kernel(ctypes.c_long(len(answer)), ctypes.c_double(dt), ctypes.c_long(steps), *arrays)
         return answer[:count]
 
     return run

@@ -85,10 +85,13 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1, help="multiplies the number of points; a GPU needs about 100")
     parser.add_argument("--plot", type=Path, default=Path("work-precision.png"))
+    parser.add_argument("--avx2", action="store_true", help="compile for AVX2 on a processor that has AVX-512")
     args, swept = parser.parse_args(), []
+    if args.avx2:
+        harness.hold_to_avx2()
     jax.config.update("jax_enable_x64", True)
     logging.getLogger("jaxneuro").setLevel(logging.ERROR)  # the coarsest settings fail at some points
-    print(harness.machine("numba", *filter(has, ("diffrax", "heyoka", "pynamicalsys"))), jax.devices())
+    print(harness.machine("numba", *filter(has, ("diffrax", "heyoka", "pynamicalsys", "brian2"))), jax.devices())
     for workload in args.workloads or WORKLOADS:
         for contest in importlib.import_module(f"workloads.{workload}").contests(args.scale):
             contest.run(args.rounds)

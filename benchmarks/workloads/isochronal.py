@@ -88,17 +88,22 @@ def with_pynamicalsys(deltas: Any, kappas: Any) -> Any:
     return np.ravel([run(parameters=[delta, kappa]) for delta, kappa in zip(deltas, kappas, strict=True)])
 
 
+def with_c(width: int) -> Any:
+    return peers.in_c("isochronal", width, 1, DURATION, 0.1, TRANSIENT, source="isochronal.c")
+
+
 def contests(scale: float) -> list[Contest]:
     model, times = jn.models.IsochronalMap(eps=EPS), {"transient": TRANSIENT, "duration": DURATION}
     analysis, side = jn.Observe(jn.Lyapunov(), **times), round(1000 * scale**0.5)
     # Where the period does not divide 400, the peers' mean is off by a part of a cycle, which jaxneuro's is not.
     sides = [
         *ours(model, analysis, "lyapunov"),
+        *(Side(f"vectorised C: {w} wide", flat(with_c(w))) for w in peers.WIDTHS),
         Side("plain JAX", flat(jax_exponent), thin=4),
         Side("Numba", flat(numba_exponent), thin=4),
         *[Side("pynamicalsys", flat(peers.in_processes(with_pynamicalsys)), thin=side // 20)] * has("pynamicalsys"),
         Side("jaxneuro, float32", scanned(model, analysis, "lyapunov", precision=32)),
-        Side("jaxneuro, into a store", stored(model, analysis, "lyapunov")),
+        Side("jaxneuro, audited and stored", stored(model, analysis, "lyapunov")),
         Side(
             "jaxneuro, stopping early", scanned(model, jn.Observe(jn.Lyapunov(), **times, on_cycle="stop"), "lyapunov")
         ),

@@ -5,6 +5,7 @@ correlation, so each Fourier coefficient of H is a product. H is real, so only t
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -16,11 +17,12 @@ from ..analyses.derivatives import by_forward_mode
 from ..core.compilation import is_traced
 from ..core.errors import InputError, check_number
 from ..core.parameters import name_of
+from ..core.precision import is_double
 from ..core.status import Status, ok
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Solving
 from ..numerics.pairs import Pair
-from ..numerics.vectors import real
+from ..numerics.vectors import raised, real, total
 from .cycle import Oscillator
 from .inputs import Origin, input_of
 from .interaction import MIN_RESONANCES, Interaction, Side
@@ -74,11 +76,59 @@ class FourierInteraction(Interaction):
         last = jnp.where(self._strengths() > _SIGNIFICANT, jnp.arange(self.modes + 1.0), 0).max()
         return jnp.maximum(last, MIN_RESONANCES)
 
-    def side(self, slope: Array) -> Side:
-        # Mode k adds H'_k/(z − ip) to L(1 − ip), with z = 1 − 2πikσ. It is summed together with its conjugate, mode −k.
+    def _poles(self, slope: Array) -> tuple[Pair, Pair, Pair]:
+        """z = 1 − 2πikσ, H_k/z and H'_k/z."""
         z, omega = Pair(1, -self._angular_frequencies() * slope), self._angular_frequencies()
         mean = self.series / z
-        level = Pair(-omega * mean.imag, omega * mean.real)  # H'_k/z
+        return z, mean, Pair(-omega * mean.imag, omega * mean.real)
+
+    def bends(self, slopes: tuple[Array, Array]) -> Callable[[Array], Array]:
+        """Divisions are most of the cost, so four terms are put over one denominator. In float32 it would overflow."""
+        if not is_double():
+            return super().bends(slopes)
+        half, tables = (self.modes + 2) // 2, []
+        for z, _, level in map(self._poles, slopes):
+            square = z * z
+            columns = square.real, square.imag**2, level.real, level.imag * square.imag
+            # With an odd number of terms, mode 0 is in both halves. It adds nothing.
+            rows = np.arange(2 * half).reshape(2, half) % (self.modes + 1)
+            tables += [[column[row] for column in columns] for row in rows]
+
+        def added(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+            return a[0] * b[1] + b[0] * a[1], a[1] * b[1]
+
+        def bend(p: Array) -> Array:
+            terms = []
+            for shift, floor, weight, rest in tables:
+                x = shift + p * p
+                terms.append((weight * x + rest, x * x + floor))
+            top, bottom = added(added(*terms[:2]), added(*terms[2:]))
+            return -2 * (top / bottom).sum()
+
+        return bend
+
+    def ceiling(self, slopes: tuple[Array, Array]) -> Callable[[Array], Array]:
+        """The sum of each term's own maximum from p on.
+
+        With z = 1 − iw, x = p² + 1 − w² and D = −(w + 2i) H'_k/z, mode k adds w·Re[D/(x − 2iw)] to S(∞). As x runs over
+        the line that quotient runs round a circle, so the term has one peak, of the height (|D| − Im D)/4.
+        """
+        limit, tables = real(0), []
+        for z, _, level in map(self._poles, slopes):
+            w = -z.imag
+            d, limit = level * Pair(-w, -2), limit - level.real.sum()
+            tables.append((z * z, d * w, (abs(d) - d.imag) / 4))
+
+        def highest(p: Array, square: Pair, weight: Pair, peak: Array) -> Array:
+            x = square.real + p * p
+            here = (weight.real * x + weight.imag * square.imag) / (x * x + square.imag**2)
+            return jnp.where(2 * peak * x <= weight.real, peak, raised(here, 0)).sum()
+
+        return lambda p: limit + total(highest(p, *table) for table in tables)
+
+    def side(self, slope: Array) -> Side:
+        # Mode k adds H'_k/(z − ip) to L(1 − ip). It is summed together with its conjugate, mode −k.
+        z, mean, level = self._poles(slope)
         square = z * z
 
         def pole(p: Array) -> Pair:

@@ -65,6 +65,15 @@ class Interaction(eqx.Module):
     @abc.abstractmethod
     def side(self, slope: Array) -> Side: ...
 
+    def bends(self, slopes: tuple[Array, Array]) -> Callable[[Array], Array]:
+        """The sum of both sides' `bend`, for the many samples of a search."""
+        right, left = map(self.side, slopes)
+        return lambda p: right.bend(p) + left.bend(p)
+
+    def ceiling(self, slopes: tuple[Array, Array]) -> Callable[[Array], Array] | None:
+        """If one is known, p ↦ an upper bound of the scaled growth rate S at all wavenumbers from p on."""
+        return None
+
     @abc.abstractmethod
     def resonances(self) -> Array:
         """How many modes can decide a wave's stability."""

@@ -3,7 +3,8 @@
 A perturbation exp(ipx + λt) of the wave obeys the dispersion relation λ(p), which has one term for the neighbours on
 each side. The wave is stable if S(p) = Re λ(p)·(1 + p²)/p² is negative for all p. S is even in p, and has a peak or a
 trough wherever p resonates with a mode of H. Its global maximum is found by stepping along p, finely across the
-resonances, with parabolic interpolation at each local maximum.
+resonances, with parabolic interpolation at each local maximum. Where S has a known ceiling, the search ends once that
+is below the best value so far.
 """
 
 import abc
@@ -23,8 +24,8 @@ from ..core.aliases import Flag
 from ..core.errors import InputError
 from ..core.model import Model, domain_status
 from ..core.status import Status, conclude, fail
-from ..numerics.vectors import choose, real
-from .interaction import Interaction, Side
+from ..numerics.vectors import choose, lowered, raised, real
+from .interaction import Interaction
 
 #: Resonances are about 1 wide in p. A step is this share of that width, or of the distance to the nearest resonance.
 _STEP = 0.25
@@ -32,6 +33,8 @@ _STEP = 0.25
 _TAIL_WIDTHS = 8
 #: This limit ends a search through very many resonances, as with a very fast synapse, with the status step limit.
 _MAX_STEPS = 100_000
+#: The ceiling costs as much as three samples, so it is looked at only after so many.
+_SAMPLES_PER_LOOK = 16
 #: Keeps a division finite where a slope is 0, and all its resonances lie at p = 0.
 _MIN_SPACING = 1e-9
 #: The best maximum is refined by this many parabolas, each narrower by this factor. S is flat there, so its error is
@@ -40,6 +43,8 @@ _REFINEMENTS, _NARROWING = 2, 0.1
 #: The largest `truncation` that needs no warning. It is a round choice, which trades false alarms against verdicts
 #: that the missing modes would change.
 _MAX_TRUNCATION = 0.02
+#: A function of the wavenumber.
+_Curve = Callable[[Array], Array]
 
 
 class WaveModel(Model):
@@ -122,14 +127,15 @@ class Waves(Analysis):
         return conclude(values, fail(status, ~jnp.isfinite(frequency), Status.UNDEFINED))
 
 
-def _scaled_growth(right: Side, left: Side) -> Callable[[Array], Array]:
-    return lambda p: (right.bend(p) + left.bend(p)) * (1 + p * p) / 2
+def _scaled_growth(bends: _Curve) -> _Curve:
+    return lambda p: bends(p) * (1 + p * p) / 2
 
 
 def growth_curve(interaction: Interaction, slopes: tuple[Array, Array], p: Array) -> Array:
     """The larger of S(p) and S(∞)."""
     right, left = map(interaction.side, slopes)
-    return jnp.maximum(_scaled_growth(right, left)(p), -(right.level + left.level) / 2)
+    finite = _scaled_growth(lambda p: right.bend(p) + left.bend(p))(p)
+    return jnp.maximum(finite, -(right.level + left.level) / 2)
 
 
 def highest_growth(interaction: Interaction, slopes: tuple[Array, Array], status: Array) -> tuple[Array, Array, Array]:
@@ -137,7 +143,8 @@ def highest_growth(interaction: Interaction, slopes: tuple[Array, Array], status
     # At a maximum, S does not depend on p to first order. So derivatives need not follow the search.
     frozen, fixed = lax.stop_gradient((interaction, slopes))
     spacings = [2 * math.pi * abs(slope) for slope in fixed]
-    p, finished = _maximise(_scaled_growth(*map(frozen.side, fixed)), spacings, frozen.resonances(), status == 0)
+    function, ceiling = _scaled_growth(frozen.bends(fixed)), frozen.ceiling(fixed)
+    p, finished = _maximise(function, ceiling, spacings, frozen.resonances(), status == 0)
     growth = growth_curve(interaction, slopes, p)
     return growth, p, fail(fail(status, ~jnp.isfinite(growth), Status.UNDEFINED), ~finished, Status.STEP_LIMIT)
 
@@ -163,14 +170,15 @@ def _vertex(a: _Sample, b: _Sample, c: _Sample) -> Array:
 
 
 def _maximise(
-    function: Callable[[Array], Array], spacings: list[Array], count: Array, valid: Array
+    function: _Curve, ceiling: _Curve | None, spacings: list[Array], count: Array, valid: Array
 ) -> tuple[Array, Array]:
     """Where an even function with `count` resonances at each spacing is highest, and whether the search ended."""
     end = _TAIL_WIDTHS + count * jnp.maximum(*spacings)
+    densities = [1 / jnp.maximum(spacing, _MIN_SPACING) for spacing in spacings]
 
     def stride(p: Array) -> Array:
-        nearest = [s * jnp.minimum(jnp.round(p * (1 / jnp.maximum(s, _MIN_SPACING))), count) for s in spacings]
-        return _STEP * jnp.maximum(jnp.minimum(*(abs(p - q) for q in nearest)), 1)
+        nearest = [s * lowered(jnp.round(p * d), count) for s, d in zip(spacings, densities, strict=True)]
+        return _STEP * raised(lowered(*(abs(p - q) for q in nearest)), 1)
 
     def go(search: _Search) -> _Search:
         previous, latest, best, vertex, steps = search
@@ -185,6 +193,13 @@ def _maximise(
     def going(search: _Search) -> Array:
         return valid & ((search.latest.p < end) | (search.vertex >= 0)) & (search.steps < _MAX_STEPS)
 
+    def go_and_look(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        assert ceiling
+        quota = carry[0].steps + _SAMPLES_PER_LOOK
+        search = lax.while_loop(lambda search: going(search) & (search.steps < quota), go, carry[0])
+        beaten = (search.vertex < 0) & (ceiling(search.previous.p) <= search.best.value)
+        return search, going(search) & ~beaten
+
     def refine(turn: Array, best: _Sample) -> _Sample:
         width = stride(best.p) * _NARROWING ** (turn + 1)
         left, right = (_Sample(p, function(p)) for p in (best.p - width, best.p + width))
@@ -193,5 +208,9 @@ def _maximise(
         return choose(new.value > best.value, new, best)
 
     unset = _Sample(real(-_STEP), real(-jnp.inf))
-    search = lax.while_loop(going, go, _Search(unset, unset, unset, real(-1), real(0)))
+    search = _Search(unset, unset, unset, real(-1), real(0))
+    if ceiling:
+        search = lax.while_loop(lambda carry: carry[1], go_and_look, (search, going(search)))[0]
+    else:
+        search = lax.while_loop(going, go, search)
     return lax.fori_loop(0, _REFINEMENTS, refine, search.best).p, search.steps < _MAX_STEPS

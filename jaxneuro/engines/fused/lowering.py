@@ -135,14 +135,17 @@ def run(scope: Scope, block: Block, args: list[Tensor], owns_args: bool) -> list
 def _unstored(block: Block) -> set[Op]:
     """The operations on large arrays that go into their readers' loops, which saves a pass over memory.
 
-    This is loop fusion. Arithmetic must have one reader, or it would be repeated. No statement may lie between an
-    operation and its readers, since that might overwrite the operands before they are read.
+    This is loop fusion. All readers of arithmetic must want the same element in the same loop, or it would be repeated.
+    No statement may lie between an operation and its readers, since that might overwrite the operands before they are
+    read.
     """
     readers: dict[Var, list[Op | None]] = defaultdict(list)
     for var in block.results:
         readers[var].append(None)
     chosen: set[Op] = set()
     waiting: set[Op | None] = set()
+    #: For an elementwise operation that is not stored, the operation that says which of its elements is wanted.
+    askers: dict[Op | None, Op | None] = {}
     for op in reversed(block.ops):
         if (op.name in _STATEMENTS and op.name != "reduce") or not op.results or _has_many_parts(op):
             waiting = set()
@@ -150,9 +153,15 @@ def _unstored(block: Block) -> set[Op]:
             result = op.results[0]
             own = set(readers[result])
             free = op.name == "broadcast_in_dim" and op.operands[0].size == 1
-            once = len(readers[result]) == 1 and all(r and r.name not in REREADING for r in own)
+            asking = {askers.get(reader, reader) for reader in own}
+            if len(readers[result]) == 1:
+                once = all(reader and reader.name not in REREADING for reader in own)
+            else:
+                once = len(asking) == 1 and all(asker and asker.name not in FORMULAS for asker in asking)
             if op.name not in ("reduce", "constant") and result.size > SMALL and own <= waiting and (free or once):
                 chosen.add(op)
+                if once and op.name not in FORMULAS:
+                    [askers[op]] = asking
             waiting.add(op)
         for var in op.uses():
             readers[var].append(op)
@@ -183,4 +192,17 @@ def _generate(scope: Scope, op: Op, unstored: bool) -> list[Tensor]:
             return FORMULAS[op.name](b, op, place, *operands)
         return function(*(x.get(place[: len(x.shape)]) for x in operands))
 
-    return [Formula(op.results[0].shape, element) if unstored else tabulate(b, op.results[0], element)]
+    return [Formula(op.results[0].shape, _remembering(element)) if unstored else tabulate(b, op.results[0], element)]
+
+
+def _remembering(element: Callable[[Place], Value]) -> Callable[[Place], Value]:
+    """Readers that ask for one element share its code. An index is a loop's own value, so no other loop gets it."""
+    known: dict[tuple[object, ...], Value] = {}
+
+    def get(place: Place) -> Value:
+        if all(isinstance(index, int) for index in place):
+            return element(place)
+        key = tuple(place)
+        return known[key] if key in known else known.setdefault(key, element(place))
+
+    return get
