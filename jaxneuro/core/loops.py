@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
+#: The name under which `steps_go_on` appears in a trace.
+STEPS_GO_ON = "steps_go_on"
 _burst = ContextVar("burst", default=1)
 
 
@@ -24,6 +26,15 @@ def in_bursts(steps: int) -> Iterator[None]:
         yield
     finally:
         _burst.reset(token)
+
+
+@jax.jit
+def steps_go_on(condition: Array) -> Array:
+    """Marks the condition of a loop in which points stay for very different numbers of steps.
+
+    The fused engine finds it by this name, and may then give a lane another point as soon as its own is done.
+    """
+    return condition
 
 
 def repeat(going: Callable[[T], Array], step: Callable[[T], T], first: T) -> T:

@@ -230,7 +230,9 @@ class Regime(Measure):
         stepper, still = orbit.stepper, self.is_still(orbit, memory, window)
         return still & ~(window.periodic & (memory.fired | (not stepper.closes_at_rest))) & stepper.can_rest
 
-    def _is_torus(self, orbit: Orbit, memory: _Evidence, window: Window, exponents: _Exponents, searched: bool) -> Array:
+    def _is_torus(
+        self, orbit: Orbit, memory: _Evidence, window: Window, exponents: _Exponents, searched: bool
+    ) -> Array:
         """Whether the exponents are zero, and many returns spread over a range that does not drift."""
         # A cycle that is still settling looks much the same. A run that chooses its own times has looked for one by
         # Newton's method, and can afford to be laxer.

@@ -1,8 +1,9 @@
 """Runs a chunk in rounds, so that easy points do not wait for hard ones.
 
-The lanes of a vector, or the threads of a batch, all last as long as the slowest. So the first round allows each point
-only a little work. The points that it cuts short are gathered into full batches, and run again with more. A point that
-finishes gets the same result in any round, so any round may be skipped. A trial on a few points decides.
+A batch of GPU threads lasts as long as its slowest, and a CPU's pool of points keeps its lanes full only if many are
+slow. So the first round allows each point only a little work. The points that it cuts short are gathered into full
+batches, and run again with more. A point that finishes gets the same result in any round, so any round may be skipped.
+A trial on a few points decides.
 """
 
 from collections.abc import Callable, Sequence

@@ -69,17 +69,16 @@ def advance_unobserved(stepper: FlowSetup, point: Point, until: Clock, dt: Array
 
 
 def watched_stretch(
-    stepper: FlowSetup,
-    start: Point,
-    until: Clock,
-    watch: Callable[[T, Step], T],
-    seen: T,
-    done: Test | None,
+    stepper: FlowSetup, start: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, done: Test | None
 ) -> tuple[Point, T, Array]:
     """One stretch with `watch` folded over it, and whether it was the last. After one that was undone, as many steps
     are taken singly.
     """
-    dt, left, most = stepper.usual_step(start.memory), until.since(start.clock), _WATCHED_STEPS if is_double() else _STEPS
+    dt, left, most = (
+        stepper.usual_step(start.memory),
+        until.since(start.clock),
+        _WATCHED_STEPS if is_double() else _STEPS,
+    )
     attempts, singly = start.memory.attempts, start.memory.attempts < start.memory.singly_until
     # The last step may stretch a little, so that rounding leaves no sliver before `until`.
     whole = lax.stop_gradient(jnp.maximum(jnp.ceil(left / dt - epsilon() ** 0.5) - 1, 0))

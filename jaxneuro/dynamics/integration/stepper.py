@@ -11,7 +11,7 @@ from jax import Array
 
 from ...core.aliases import Flag, Real
 from ...core.compilation import is_traced
-from ...core.loops import repeat
+from ...core.loops import repeat, steps_go_on
 from ...core.renaming import renamed
 from ...core.status import Status, fail
 from ...numerics.vectors import Vector, every, real, smallest, some
@@ -309,7 +309,7 @@ class Stepper(abc.ABC):
             step = self.advance(carry[0], until)
             return step.after, watch(carry[1], step)
 
-        return repeat(lambda carry: self.goes_on(carry[0], until, done), go, (point, seen))
+        return repeat(lambda carry: steps_go_on(self.goes_on(carry[0], until, done)), go, (point, seen))
 
     @property
     def has_stretches(self) -> bool:

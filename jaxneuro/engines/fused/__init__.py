@@ -5,10 +5,11 @@
 1. `program`: the intermediate representation, of blocks, operations and variables.
 2. `frontend/`, from a jaxpr to a program. `translating` takes over calls, loops and branches. `primitives` has JAX
    lower all else to StableHLO, which `reading` reads. `expansions` and `complex_parts` leave fewer kinds of operation.
-3. `inlining` and `passes`: one block, simplified, in which each variable is known to be uniform or varying.
+3. `inlining`, `passes` and `arithmetic`: one block, simplified, in which each variable is uniform or varying.
 4. `code/`, the means to write LLVM IR: `builder` for numbers and control flow, `tensors` and `scope` for arrays.
-5. `lowering` walks the program, and takes the code for each operation from `operations/`.
-6. `target` compiles the text, at first perhaps as one of the `drafts`, and `kernel` runs it on all cores.
+5. `lowering` walks the program, and takes the code for each operation from `operations/`. Where points take
+   very different numbers of steps, `pooling` arranges the walk so that lanes are refilled.
+6. `target` compiles the text, at first perhaps as one of the `drafts`. `kernel` and `dispatch` run it on all cores.
 7. `gpu/`: `threads` and `pausing` take the place of `lowering`'s loop over points, and `ptx` that of `target`.
 
 ## Adding an operation

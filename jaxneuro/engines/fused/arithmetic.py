@@ -27,7 +27,7 @@ def share_quotients(block: Block) -> bool:
         if product and square and square[0] is square[1] and (q := quotients.get((product[1], y := square[0]))):
             reciprocal = emit(ops, "divide", [inverse[0], y], Var(q.shape, q.dtype))
             op.operands = [emit(ops, "multiply", [product[0], q], Var(q.shape, q.dtype)), reciprocal]
-            terms[op.results[0]] = (y, *op.operands)
+            terms[op.results[0]] = y, op.operands[0], reciprocal
 
     def rewrite_sum(op: Op) -> None:
         (y, change, reciprocal), first = terms[op.operands[1]], operands(op.operands[0], "divide")

@@ -1,21 +1,19 @@
 """A compiled program, and running it on all cores."""
 
 import ctypes
+import functools
 import math
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.compilation import compiling
 from ..runs import Arrays, Progress
-from . import drafts, passes
-from .code.scratch import ALIGNMENT
+from . import dispatch, drafts, passes, pooling
 from .frontend.translating import Translation
 from .lowering import Source, lower
 from .operations import callbacks
@@ -23,8 +21,6 @@ from .program import Block, Unsupported, Var
 from .target import Target
 
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
-#: A call into the kernel aims to take this long, so that cores finish together and Ctrl-C is prompt.
-_SECONDS_PER_CALL = 0.004
 #: A kernel that calls back in a loop gets so many threads. More would only wait for Python's global lock.
 _CALLBACK_THREADS = 2
 #: A loop of fewer varying values than this is short: it waits on the latency of its instructions, and has registers
@@ -144,8 +140,18 @@ class Native:
     def __call__(self, args: Sequence[np.ndarray], count: int, progress: Progress = lambda n: None) -> Arrays:
         """The outputs at `count` points. Varying arguments and all outputs have the point as first axis."""
         inputs, outputs = self.layout.arrays(args, count)
+        lanes, pool = self.lanes, self.source.pool
+        threads = max(min(self.threads or cores(), math.ceil(count / lanes)), 1)
+        scratches = [dispatch.Scratch(self.source.scratch_bytes) for _ in range(threads)]
+        if pool:
+            order, ends = dispatch.deal(count, lanes, pool, threads)
+            inputs = [x[order] if var.varying else x for var, x in zip(self.layout.inputs, inputs, strict=True)]
         pointers = np.array([array.ctypes.data for array in (*inputs, *outputs, *self.source.tables)], np.uintp)
-        self._share_out(pointers, count, progress)
+        work = functools.partial(self._run, pointers.ctypes.data)
+        if pool:
+            dispatch.in_pools(work, count, ends, scratches, progress)
+            return self.layout.results([x[np.argsort(order)] for x in outputs], count)
+        dispatch.in_turns(work, count, lanes, scratches, progress)
         return self.layout.results(outputs, count)
 
     def _run(self, arrays: int, start: int, stop: int, scratch: int) -> None:
@@ -157,41 +163,6 @@ class Native:
         if counter.value < 0:
             self.optimise()
             self._run(arrays, start, stop, scratch)
-
-    def _share_out(self, pointers: np.ndarray, count: int, progress: Progress) -> None:
-        """Each thread takes the next points when it is free, and doubles or halves their number to fit the time."""
-        lock, taken = threading.Lock(), 0
-
-        def work() -> None:
-            nonlocal taken
-            memory, size = np.zeros(drafts.COUNTER_BYTES + self.source.scratch_bytes + ALIGNMENT, np.uint8), self.lanes
-            address = memory.ctypes.data
-            scratch = address + -address % ALIGNMENT + drafts.COUNTER_BYTES
-            while True:
-                with lock:
-                    start, stop = taken, min(taken + size, count)
-                    taken = stop
-                if start == stop:
-                    return
-                began = perf_counter()
-                self._run(pointers.ctypes.data, start, stop, scratch)
-                if perf_counter() - began < _SECONDS_PER_CALL / 2:
-                    size *= 2
-                elif perf_counter() - began > _SECONDS_PER_CALL * 2:
-                    size = max(size // 2, self.lanes)
-                with lock:
-                    progress(stop - start)
-
-        workers = min(self.threads or cores(), math.ceil(count / self.lanes))
-        if workers == 1:
-            return work()
-        with ThreadPoolExecutor(workers) as pool:
-            try:
-                for job in [pool.submit(work) for _ in range(workers)]:
-                    job.result()
-            finally:  # after Ctrl-C, hand out nothing more
-                with lock:
-                    taken = count
 
 
 class Kernel(Native):
@@ -209,7 +180,8 @@ class Kernel(Native):
         inputs, once, per_point = prepared(function, varying)
         lanes = lanes or _choose_lanes(per_point, most, target or Target.host())
         layout = Layout(inputs, per_point.results, lanes)
-        super().__init__(lower(inputs, once, per_point, lanes), layout, target, draft=draft)
+        pooled = widest(most) == _MOST_LANES and pooling.is_worth_pooling(per_point)  # several vectors for each core
+        super().__init__(lower(inputs, once, per_point, lanes, pooled), layout, target, draft=draft)
         self.connect(function)
 
 

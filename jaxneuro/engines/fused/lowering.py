@@ -20,6 +20,7 @@ from .operations import callbacks, control, sorting, updates
 from .operations.elementwise import function_for
 from .operations.floats import bits, bits_of, from_bits
 from .operations.indexing import FORMULAS, REREADING
+from .pooling import Pool
 from .program import SMALL, Block, Op, Unsupported, Var
 
 #: Each core has scratch memory of its own, so a program that needs more than this for one is refused.
@@ -36,9 +37,11 @@ class Source:
     tables: list[np.ndarray]
     scratch_bytes: int
     sites: list[Site]
+    #: If points are pooled, the most that one call may be given.
+    pool: int | None = None
 
 
-def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Source:
+def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int, pooled: bool = False) -> Source:
     b, tables = Builder(lanes), list[np.ndarray]()
 
     def argument(number: int, var: Var, point: Value | None = None) -> Buffer:
@@ -53,26 +56,34 @@ def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int) -> Sourc
         tables.append(np.ascontiguousarray(values))
         return argument(len(inputs) + len(per_point.results) + len(tables) - 1, Var(values.shape, values.dtype))
 
-    def load(varying: bool, point: Value | None) -> None:
-        for number, var in enumerate(inputs):
-            if var.varying == varying:
-                buffer = argument(number, var, point)
-                scope.known[var] = tabulate(b, var, buffer.get) if var.size <= SMALL else buffer
+    def given(varying: bool, point: Value | None) -> dict[Var, Buffer]:
+        return {var: argument(number, var, point) for number, var in enumerate(inputs) if var.varying == varying}
 
-    scope = Scope(b, run, table)
-    load(False, None)
-    run(scope, once, [], False)
-    with b.count(Value(b, "%start", INDEX, False), Value(b, "%stop", INDEX, False), lanes) as point:
-        load(True, point)
-        for i, result in enumerate(run(scope, per_point, [], False)):
+    def load(buffers: dict[Var, Buffer]) -> None:
+        scope.known |= {var: tabulate(b, var, x.get) if var.size <= SMALL else x for var, x in buffers.items()}
+
+    def write(point: Value, results: list[Tensor]) -> None:
+        for i, result in enumerate(results):
             argument(len(inputs) + i, per_point.results[i], point).fill(with_one_nan(result))
+
+    scope, start, stop = Scope(b, run, table), Value(b, "%start", INDEX, False), Value(b, "%stop", INDEX, False)
+    load(given(False, None))
+    run(scope, once, [], False)
+    pool = Pool(scope, per_point, (stop - start + (lanes - 1)) // lanes) if pooled else None
+    if pool:
+        pool.run(lambda i: given(True, start + i * lanes), lambda i, results: write(start + i * lanes, results))
+    else:
+        with b.count(start, stop, lanes) as point:
+            load(given(True, point))
+            write(point, run(scope, per_point, [], False))
     pointers, size = scratch_pointers(b, "%scratch")
     if size > _MOST_SCRATCH_BYTES:
         raise Unsupported(f"arrays that need {size >> 20} MiB for each core")
+    lines, size, most = pool.placed_after(size) if pool else ([], size, None)
     drafts.mark_loops(b)
     head = "define void @points(ptr %arrays, i64 %start, i64 %stop, ptr noalias %scratch) noinline nounwind #0 {"
-    text = "\n".join([*b.declarations.values(), head, *pointers, *b.entry, *b.lines, "ret void", "}"])
-    return Source(text, tables, size, b.sites)
+    text = "\n".join([*b.declarations.values(), head, *pointers, *lines, *b.entry, *b.lines, "ret void", "}"])
+    return Source(text, tables, size, b.sites, most)
 
 
 def dry_run(inputs: list[Var], block: Block) -> tuple[Builder, list[Tensor]]:

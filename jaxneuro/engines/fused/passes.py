@@ -27,7 +27,7 @@ def prepare(main: Block, varying: list[bool]) -> tuple[Block, Block]:
     _prune(main)
     fuse_products(main, Counter(main.uses()))
     _prune(main)
-    _spread(main, list(itertools.compress(main.args, varying)))
+    spread(main, list(itertools.compress(main.args, varying)))
     # An operation that reads a varying value must wait for it, even if all its results are uniform.
     late, once, each = {arg for arg in main.args if arg.varying}, [], []
     for op in main.ops:
@@ -141,7 +141,7 @@ def _prune(main: Block) -> None:
     sweep(main)
 
 
-def _spread(main: Block, varying: list[Var]) -> None:
+def spread(main: Block, varying: list[Var]) -> None:
     """Divergence analysis: marks as varying these variables, and whatever depends on them."""
     followers = defaultdict[Var, list[Var]](list)
     for op in main.all_ops():

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from ....core.loops import STEPS_GO_ON
 from ...jaxprs import Atom, ClosedJaxpr, Jaxpr, JaxprEqn
 from ..inlining import inlined
 from ..operations.callbacks import Callback
@@ -144,7 +145,8 @@ class _Translator:
         body = self.calling(params["body_jaxpr"], operands[first:second], carried)
         if test.results[0].shape:
             test, body = _for_a_batch(test, body)
-        ops.append(Op("while", carried, _like(carried), {}, [test, body]))
+        over_steps = any(eqn.params.get("name") == STEPS_GO_ON for eqn in params["cond_jaxpr"].jaxpr.eqns)
+        ops.append(Op("while", carried, _like(carried), {"over_steps": True} if over_steps else {}, [test, body]))
         return ops[-1].results
 
     def branches(self, params: dict[str, Any], operands: list[Var], ops: list[Op]) -> list[Var]:

@@ -1,10 +1,10 @@
 """Loops and branches. Where lanes disagree, the code runs under a mask until none needs it."""
 
-from ..code.builder import BOOL, Cell
+from ..code.builder import BOOL, Cell, Value
 from ..code.scope import Scope, Statement, Variable
 from ..code.tensors import Tensor, both, tabulate
 from ..code.trips import most_trips
-from ..program import SMALL, Op
+from ..program import SMALL, Block, Op
 
 
 def while_loop(scope: Scope, op: Op, *firsts: Tensor) -> list[Tensor]:
@@ -29,26 +29,36 @@ def while_loop(scope: Scope, op: Op, *firsts: Tensor) -> list[Tensor]:
             active.set(staying)
             again = mask = staying
         go_on_if(again)
-        results = scope.run(scope.under(mask), body, current, True)
-        # A buffer that moves to another slot is copied first, since its own slot is about to be assigned.
-        results = [
-            tabulate(b, var, new.get) if any(new is v.buffer for v in carried if v is not own) else new
-            for own, var, new in zip(carried, body.args, results, strict=True)
-        ]
-        for variable, tensor in zip(carried, results, strict=True):
-            variable.assign(tensor, mask=mask)
+        take_trip(scope.under(mask), body, carried, current)
     return [tabulate(b, v.var, v.read().get) if v.var.size <= SMALL else v.read() for v in saved]
 
 
+def take_trip(scope: Scope, body: Block, carried: list[Variable], current: list[Tensor]) -> None:
+    """Runs a loop's body on the current values of its variables, and assigns the new ones."""
+    results = scope.run(scope, body, current, True)
+    # A buffer that moves to another slot is copied first, since its own slot is about to be assigned.
+    results = [
+        tabulate(scope.builder, var, new.get) if any(new is v.buffer for v in carried if v is not own) else new
+        for own, var, new in zip(carried, body.args, results, strict=True)
+    ]
+    for variable, tensor in zip(carried, results, strict=True):
+        variable.assign(tensor, mask=scope.mask)
+
+
+def is_taken(case: Op, index: Value, branch: int) -> Value:
+    """An index out of range takes the last branch."""
+    return index.eq(branch) if branch < len(case.blocks) - 1 else (index < 0) | (index >= branch)
+
+
 def case(scope: Scope, op: Op, chosen: Tensor) -> list[Tensor]:
-    """A branch runs only if some lane takes it. An index out of range takes the last one."""
-    b, index, last = scope.builder, chosen.get([]), len(op.blocks) - 1
+    """A branch runs only if some lane takes it."""
+    b, index = scope.builder, chosen.get([])
     # A first branch that computes nothing, as when it leaves things as they are, just gives the defaults.
     trivial = all(inner.name == "constant" for inner in op.blocks[0].ops)
     defaults = scope.run(scope, op.blocks[0], [], False) if trivial else [None] * len(op.results)
     merged = [Variable(b, var, default) for var, default in zip(op.results, defaults, strict=True)]
     for i, branch in list(enumerate(op.blocks))[trivial:]:
-        taken = index.eq(i) if i < last else (index < 0) | (index >= last)
+        taken = is_taken(op, index, i)
         diverges = taken.varying and b.lanes > 1
         mask = both(scope.mask, taken) if diverges else scope.mask
         with b.when(mask if diverges and not isinstance(mask, bool) else taken, rare=trivial):
