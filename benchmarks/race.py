@@ -53,12 +53,14 @@ def draw(contests: list[Contest], path: Path) -> None:
         "heyoka": "#009988",
         "plain JAX": "#777777",
         "Numba": "#aa3377",
+        "Brian2": "#332288",
+        "jaxneuro, stopping early": "#ee7733",
     }
     for ax, contest in zip(axes[0], contests, strict=True):
-        names = list(dict.fromkeys(side.name for side in contest.sides))
+        names = list(dict.fromkeys(side.name for side in contest.sides if side.setting))
         for name in names:
             sides, peer = [s for s in contest.sides if s.name == name and s.error < 1], name.partition(":")[0]
-            marker = "os^"[[other for other in names if other.startswith(peer)].index(name)]
+            marker = "os^"[[other for other in names if other.partition(":")[0] == peer].index(name)]
             ax.loglog(
                 [s.error for s in sides],
                 [1e6 * s.pace for s in sides],

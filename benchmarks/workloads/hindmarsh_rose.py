@@ -1,6 +1,7 @@
 """The largest exponent of Hindmarsh–Rose, from one start and one tangent, with the tangent throughout.
 
 First at equal work, 20 000 steps of RK4. Then at equal error, over 500 time units, each side with its own methods.
+Last the exponent of the attractor itself, for which jaxneuro has no options and C has runs of several lengths.
 """
 
 import copy
@@ -151,6 +152,7 @@ def contests(scale: float) -> list[Contest]:
     # On a cycle, jaxneuro drops the transient and runs on to whole cycles. pynamicalsys draws its own tangent.
     rk4 = {"solver": "rk4", "dt": DT}
     fixed = observe(STEPS * DT, **rk4)
+    all_three = jn.Observe(jn.Lyapunov(), jn.Spikes(), jn.Regime(), transient=0, duration=STEPS * DT, **rk4)
     equal_work = [
         *ours(model, fixed, "lyapunov"),
         *(
@@ -162,6 +164,7 @@ def contests(scale: float) -> list[Contest]:
         *[Side("pynamicalsys", flat(peers.in_processes(with_pynamicalsys)), side // 2, allowed=0.02)]
         * has("pynamicalsys"),
         Side("jaxneuro, cycles ignored", scanned(model, observe(STEPS * DT, on_cycle="ignore", **rk4), "lyapunov")),
+        Side("jaxneuro, with spikes and regime", scanned(model, all_three, "lyapunov")),
         Side("jaxneuro, float32", scanned(model, fixed, "lyapunov", precision=32), allowed=0.02),
     ]
     equal_error = [
@@ -181,4 +184,18 @@ def contests(scale: float) -> list[Contest]:
     return [
         Contest("Hindmarsh–Rose exponent, RK4", axes, flat(with_numba), equal_work, allowed=1e-7, quantile=0.2),
         Contest("Hindmarsh–Rose exponent to 1e-4", axes, tight, equal_error, allowed=1e-4, quantile=0.9),
+        decided(model, 8 * round(6 * scale**0.5)),
     ]
+
+
+def decided(model: jn.Model, side: int) -> Contest:
+    """The reference's own standard error in chaos is a quarter of what is allowed."""
+
+    def in_c(dt: float, duration: float) -> Any:
+        return flat(peers.in_c("hindmarsh_rose", 16, dt, round(duration / dt), *START))
+
+    axes = {"I": np.linspace(2, 4, side), "b": np.linspace(2.6, 3.2, side)}
+    sides = [Side("jaxneuro", scanned(model, jn.Observe(jn.Lyapunov()), "lyapunov"))]
+    for dt in (0.125, 0.0625):
+        sides += [Side(f"vectorised C: dt {dt}", in_c(dt, t), setting=f"to {t}") for t in (4000, 16_000, 64_000)]
+    return Contest("Hindmarsh–Rose, decided, to 1e-3", axes, in_c(0.04, 200_000), sides, allowed=1e-3, quantile=0.99)

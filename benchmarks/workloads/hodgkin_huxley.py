@@ -6,8 +6,10 @@ their first and last spike by straight lines.
 
 import functools
 import math
+import tempfile
 from typing import Any
 
+import harness
 import jax
 import jax.numpy as jnp
 import numba
@@ -98,6 +100,48 @@ def _diffrax() -> Any:
     return peers.batched(rate, shared=1)
 
 
+@functools.cache
+def _brian(count: int, dt: float) -> Any:
+    """Brian2's standalone mode: a C++ program with OpenMP, built once and then run with each side's parameters."""
+    import brian2
+
+    name = f"cells_{count}_{round(1e4 * dt)}"
+    brian2.devices.all_devices[name] = device = type(brian2.devices.all_devices["cpp_standalone"])()
+    brian2.set_device(name, build_on_run=False)
+    brian2.prefs.devices.cpp_standalone.openmp_threads = peers.CORES
+    if harness.avx2:
+        brian2.prefs.codegen.cpp.extra_compile_args_gcc = ["-w", "-O3", "-ffast-math", "-march=haswell", "-std=c++11"]
+    equations = """
+        dV/dt = (I - 0.3*(V + 54.402) - g_K*n**4*(V + 77) - 120*m**3*h*(V - 50))/ms : 1
+        dm/dt = (0.1*(V + 40)/(1 - exp(-0.1*(V + 40)))*(1 - m) - 4*exp(-0.0556*(V + 65))*m)/ms : 1
+        dh/dt = (0.07*exp(-0.05*(V + 65))*(1 - h) - h/(1 + exp(-0.1*(V + 35))))/ms : 1
+        dn/dt = (0.01*(V + 55)/(1 - exp(-0.1*(V + 55)))*(1 - n) - 0.125*exp(-0.0125*(V + 65))*n)/ms : 1
+    """ + "\n".join(f"{own} : 1" for own in ("I", "g_K", "before", "passes", "first", "last"))
+    timing = f"""
+        last = t/ms + ({LEVEL} - before)/(V - before)*dt/ms
+        first += int(passes == 0)*last
+        passes += 1
+    """
+    fires = f"V >= {LEVEL} and before < {LEVEL} and t > {TRANSIENT}*ms"
+    cells = brian2.NeuronGroup(count, equations, "rk4", threshold=fires, reset=timing, dt=dt * brian2.ms, name=name)
+    cells.run_regularly("before = V", when="start")
+    cells.V, cells.m, cells.h, cells.n = map(float, START)
+    brian2.Network(cells).run((TRANSIENT + DURATION) * brian2.ms, namespace={})
+    folder = tempfile.TemporaryDirectory()
+    device.build(directory=folder.name, run=False, with_output=False)
+    return name, device, cells, folder
+
+
+def with_brian(Is: Any, g_Ks: Any, dt: float) -> Any:
+    import brian2
+
+    name, device, cells, _ = _brian(len(Is), dt)
+    brian2.set_device(name, build_on_run=False)
+    device.run(run_args={cells.I: Is, cells.g_K: g_Ks}, with_output=False)
+    spikes, first, last = (np.array(getattr(cells, own)[:]) for own in ("passes", "first", "last"))
+    return np.where(spikes > 1, (spikes - 1) / np.where(spikes > 1, last - first, 1), 0)
+
+
 def contests(scale: float) -> list[Contest]:
     model, side = jn.models.HodgkinHuxley(), 8 * round(6 * scale**0.5)
     axes = {"I": np.linspace(10, 40, side), "g_K": np.linspace(25, 38, side)}
@@ -116,6 +160,11 @@ def contests(scale: float) -> list[Contest]:
     equal_error = [
         Side("jaxneuro: tsit5", scanned(model, observe(rtol=x), "rate"), setting=f"rtol {x:g}") for x in tolerances
     ]
+    for x in tolerances[:-1]:
+        run = scanned(model, observe(rtol=x, on_cycle="stop"), "rate")
+        equal_error.append(Side("jaxneuro, stopping early: tsit5", run, setting=f"rtol {x:g}"))
+    equal_error.append(Side("jaxneuro, no options", scanned(model, jn.Observe(jn.Spikes()), "rate")))
+    equal_error += [Side("Brian2: rk4", flat(with_brian, dt), 2, f"dt {dt}") for dt in (0.0625, 0.05) * has("brian2")]
     equal_error += [Side("diffrax: Tsit5", flat(_diffrax(), x), 6, f"rtol {x:g}") for x in tolerances * has("diffrax")]
     tight = functools.cache(lambda: flat(with_numba, 0.005)(axes))
     return [

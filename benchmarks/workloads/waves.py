@@ -1,7 +1,7 @@
 """The wave-stability map of Hodgkin–Huxley neurons, with 32 modes.
 
 The peers are given H_k, and take the largest S on a grid of step 0.25 over eight resonances. jaxneuro also finds
-the phase response, covers more resonances and refines each maximum.
+the phase response, covers more resonances and refines each maximum, but stops where no higher one can lie.
 """
 
 import math
@@ -51,12 +51,12 @@ def with_numba(betas: Any, cs: Any, slopes: Any) -> Any:
 
 
 def contests(scale: float) -> list[Contest]:
-    model, k, side = jn.models.HodgkinHuxleyWaves(), np.arange(1, 33), round(400 * scale**0.5)
+    model, k, side = jn.models.HodgkinHuxleyWaves(), np.arange(1, 33), round(1000 * scale**0.5)
     slopes = 2j * np.pi * k * np.asarray(model.interaction().coefficient(k))
     sides = [
         *ours(model, jn.Waves(), "growth"),
-        Side("plain JAX", flat(peers.batched(with_jax, shared=1), slopes), thin=20),
-        Side("Numba", flat(with_numba, slopes)),
+        Side("plain JAX", flat(peers.batched(with_jax, shared=1), slopes), thin=125),
+        Side("Numba", flat(with_numba, slopes), thin=2),
     ]
     axes = {"beta": np.linspace(0, 1, side), "c": np.linspace(0.1, 12, side)}
     return [Contest("Wave-stability map", axes, flat(with_numba, slopes), sides, allowed=3e-5, quantile=0.99)]

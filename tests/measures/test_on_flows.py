@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -158,3 +160,23 @@ def test_the_signature_of_a_cell_that_resets_and_a_level_given_as_text(spike):
 def test_a_bad_level_is_refused(spike):
     with pytest.raises(jn.InputError, match="level"):
         jn.Observe(jn.Spikes(), spike=spike)
+
+
+class Locked(jn.Flow):
+    """Two phases. If k > 0, the first makes 151 turns in each of the second's, and the exponents are 0 and −k."""
+
+    k: float = 0.0
+    initial: tuple = (0.0, 0.001)
+    angles: ClassVar[dict[str, float]] = {"0": 2 * np.pi, "1": 2 * np.pi}
+
+    def field(self, t, s):
+        detuning = jnp.where(self.k > 0, 0, 2**0.5)
+        return 2 * np.pi + 0 * s[0], (2 * np.pi + detuning + self.k * jnp.sin(s[0] - 151 * s[1])) / 151
+
+
+@pytest.mark.parametrize("solving", [{}, {"solver": "rk4", "dt": 0.05}], ids=["adaptive", "fixed"])
+def test_a_cycle_that_is_too_long_to_close_is_told_from_a_torus_by_the_exponent_across_the_flow(solving):
+    analysis = jn.Observe(jn.Regime(), jn.Period(longest=8), jn.Lyapunov(), transient=200, duration=4000, **solving)
+    got = jn.scan(Locked(), analysis, {"k": [0, 0.01, 1]}, audit=False)
+    close(got.regime, [R.QUASIPERIODIC, R.UNDECIDED, R.UNDECIDED], 0)
+    close(got.lyapunov, [0, 0, 0], 1e-3)

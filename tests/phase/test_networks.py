@@ -1,5 +1,6 @@
 """The general route from a neuron to its waves. Reference values are from time-domain quadrature."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,9 @@ from scans import close, near
 
 import jaxneuro as jn
 from jaxneuro.models import HodgkinHuxleyWaves, IntegrateAndFire, McKeanWaves
+from jaxneuro.numerics.pairs import Pair
+from jaxneuro.phase.fourier import FourierInteraction
+from jaxneuro.phase.waves import highest_growth
 
 FINITE = McKeanWaves(variant="finite")
 # β, c, then the verdicts of Hodgkin–Huxley at α = 20 and 1, and of finite McKean at α = 20 and 1.
@@ -156,3 +160,24 @@ def test_the_ring_decays_or_grows_at_the_predicted_rate(beta, c, p, stable, capl
 def test_mistakes(make, message):
     with pytest.raises(jn.InputError, match=message):
         make()
+
+
+def test_the_search_for_unstable_wavenumbers_agrees_with_a_fine_grid():
+    """On a random series, whose modes do not decay, so that the highest peak may be any."""
+    rng, k = np.random.default_rng(0), np.arange(8)
+    p = np.arange(0, 400, 0.002)
+    for slopes in [(0.0, 0.0), (0.0, -3.0), *rng.normal(size=(8, 2))]:
+        series = (rng.normal(size=8) + 1j * rng.normal(size=8)) / np.maximum(k, 1)
+        interaction = FourierInteraction(1.0, Pair(jnp.array(series.real), jnp.array(series.imag)), 0.0, 0)
+        z = 1 - 2j * np.pi * np.outer(slopes, k)[..., None]
+        levels = (2j * np.pi * k * series)[:, None] / z
+        curve = -(1 + p**2) * (levels / (z**2 + p**2)).real.sum(axis=(0, 1))
+        ahead = np.maximum(np.maximum.accumulate(curve[::-1])[::-1], -levels.real.sum())
+        ceiling = jax.vmap(interaction.ceiling(tuple(map(jnp.array, slopes))))(p[::500])
+        assert (ceiling >= ahead[::500] - 1e-12).all()
+        near(searched(interaction, tuple(map(jnp.array, slopes))), ahead[0], 1e-5)
+
+
+@jax.jit
+def searched(interaction, slopes):
+    return highest_growth(interaction, slopes, jnp.int8(0))[0]

@@ -11,7 +11,9 @@ from toys import Toy, final
 
 import jaxneuro as jn
 from jaxneuro.analyses.calls import compiled
+from jaxneuro.core.precision import using
 from jaxneuro.dynamics.solvers import METHODS, interpolate
+from jaxneuro.dynamics.solvers.control import step_factor
 from jaxneuro.dynamics.steppers import make_stepper
 from jaxneuro.dynamics.systems.system import Solving
 from jaxneuro.numerics.linear import solver_for
@@ -220,3 +222,16 @@ def test_fixed_steps_reduce_an_angle_and_check_a_bound_at_every_step():
     close(final(folded, 2.5, solver="rk4", dt=1e-3), [exact], 3 * 7 / 6 * 1e-3 * (1 + exact))
     swing = Bounded(lambda t, s, p: (jnp.cos(t),), (0.0,))  # sin t is small again after each 32 steps
     assert jn.scan(swing, jn.FinalState(3.3, solver="rk4", dt=0.1), {}).status == jn.Status.DIVERGED
+
+
+@pytest.mark.parametrize("order", [2, 4, 5, 8])
+@pytest.mark.parametrize("precision", [64, 32])
+def test_the_step_factor_follows_the_power_law_from_below(order, precision):
+    with using(precision):
+        errors = np.geomspace(1e-8, 1e8, 2001)
+        shares = np.asarray(step_factor(jnp.asarray(errors), order)) / (0.9 * errors ** (-1 / order))
+        steady, exact, *hopeless = step_factor(jnp.array([0.9**order, 0, np.inf, np.nan, -np.nan]), order).tolist()
+    assert 0.93 < shares.min() < shares.max() < 1.001
+    near(steady, 1, 1e-3)
+    assert exact > 5
+    assert max(hopeless) < 0.2

@@ -13,6 +13,9 @@ import pytest
 from jax import lax
 from kernels import TARGETS, assert_ptx_has_the_cpu_s_bits, assert_same
 
+from jaxneuro.core.loops import steps_go_on
+from jaxneuro.engines.fused import pooling
+
 SEEDS = range(int(os.environ.get("JAXNEURO_RANDOM_PROGRAMS", 24)))
 SHAPES = [(), (), (), (3,), (20,), (20,), (3, 20)]
 
@@ -75,7 +78,8 @@ class Writer:
 
         def again(carry):
             count, values = carry
-            return (count < limit) & (values[0].sum() % 4 != 0 if watched else True)
+            going = (count < limit) & (values[0].sum() % 4 != 0 if watched else True)
+            return steps_go_on(going) if len(values) > 1 else going
 
         count, values = lax.while_loop(again, lambda c: (c[0] + 1, body(c[0], *c[1])), (jnp.array(0), start))
         self.pool += values
@@ -112,6 +116,14 @@ def exact_program(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_exact_programs(seed):
+    program, args, varying = exact_program(seed)
+    target, lanes = TARGETS[seed % len(TARGETS)], [1, 4, 8, 16][seed % 4]
+    assert_same(program, *args, varying=varying, target=target, lanes=lanes)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_exact_programs_in_pools(seed, monkeypatch):
+    monkeypatch.setattr(pooling, "is_worth_pooling", lambda program: True)
     program, args, varying = exact_program(seed)
     target, lanes = TARGETS[seed % len(TARGETS)], [1, 4, 8, 16][seed % 4]
     assert_same(program, *args, varying=varying, target=target, lanes=lanes)

@@ -1,0 +1,41 @@
+"""The rewrites that save instructions or passes over memory."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from kernels import assert_same, fused, module
+from scans import near
+
+from jaxneuro.engines.fused import Kernel
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-200, 1e200])
+def test_the_tangents_of_a_quotient_share_one_more_division_and_do_not_overflow(size):
+    def tangents(x, y, a, b):
+        return [jax.jvp(jnp.divide, (x, y), change)[1] for change in ((a, b), (b, a))]
+
+    x, y, a, b = np.random.default_rng(0).uniform(1, 2, (4, 20)) * np.array([[1], [1], [10], [1]])
+    args = [size * own for own in (x, y, a, b)]
+    near(fused(tangents, *args), [(a * y - b * x) / y**2, (b * y - a * x) / y**2], 1e-14)
+    assert Kernel(module(tangents, args, [True] * 4), [True] * 4).source.text.count("fdiv") == 2
+
+
+def test_an_array_with_several_readers_in_one_loop_is_not_stored():
+    def mean_sigmoid(x):
+        grown = jnp.exp(x)
+        return (grown / (1 + grown)).sum()
+
+    x = np.random.default_rng(0).normal(size=(9, 100))
+    near(fused(mean_sigmoid, x)[0], (1 / (1 + np.exp(-x))).sum(axis=1), 1e-14)
+    assert (
+        Kernel(module(mean_sigmoid, [x], [True]), [True]).source.scratch_bytes < 2 * x[0].nbytes
+    )  # less than two lanes
+
+
+def test_readers_that_want_different_elements_get_their_own():
+    def stencil(x):
+        square = x * x
+        return (square[1:] - square[:-1]) * square[::-1][1:], (square.reshape(10, 10) * square.reshape(10, 10).T).sum()
+
+    assert_same(stencil, np.random.default_rng(0).integers(-9, 9, (9, 100)).astype(float))
