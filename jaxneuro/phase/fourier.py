@@ -5,8 +5,8 @@ correlation, so each Fourier coefficient of H is a product. H is real, so only t
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +25,7 @@ from ..numerics.pairs import Pair
 from ..numerics.vectors import raised, real, total
 from .cycle import Oscillator
 from .inputs import Origin, input_of
-from .interaction import MIN_RESONANCES, Interaction, Side
+from .interaction import MIN_RESONANCES, Curve, Interaction, Side
 from .measured import MeasuredResponse
 from .synapses import AlphaSynapse, Synapse
 
@@ -39,6 +39,41 @@ _SIGNIFICANT = 0.01
 #: The response is sampled in this many cells to a wavelength of the last mode, so that four are left when they are
 #: merged in pairs. The least number of cells keeps the narrow features of a spike from aliasing into a few modes.
 _CELLS_PER_MODE, _MIN_CELLS = 8, 1024
+
+
+class _Terms(NamedTuple):
+    """Mode k adds −(1 + p²) Re[L/(z² + p²)] to S, with L = H'_k/z. Here are the parts that do not depend on p.
+
+    That is −Re L + Re[L(z² − 1)/(z² + p²)]. As p² runs over the line, the last quotient runs round a circle. So it has
+    one peak, whose height is (|D| − Im D)/4 with D = (Im z − 2i) L.
+    """
+
+    #: Re z², (Im z²)², Re L, and Im L · Im z².
+    shift: Array
+    floor: Array
+    weight: Array
+    rest: Array
+    peak: Array
+
+    @classmethod
+    def of(cls, z: Pair, level: Pair) -> "_Terms":
+        square, d = z * z, level * Pair(z.imag, -2)
+        return cls(square.real, square.imag**2, level.real, level.imag * square.imag, (abs(d) - d.imag) / 4)
+
+    def fraction(self, p: Array) -> tuple[Array, Array]:
+        """The numerator and denominator of Re[L/(z² + p²)]."""
+        x = self.shift + p * p
+        return self.weight * x + self.rest, x * x + self.floor
+
+    def ceiling(self, p: Array) -> Array:
+        """Each term's highest value from p on: its peak if that lies ahead, or else its value here or at infinity."""
+        top, bottom = self.fraction(p)
+        ahead = 2 * self.peak * (self.shift + p * p) <= self.weight * (self.shift - 1) - self.rest
+        return jnp.where(ahead, self.peak - self.weight, raised(-(1 + p * p) * top / bottom, -self.weight))
+
+
+def _added(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    return a[0] * b[1] + b[0] * a[1], a[1] * b[1]
 
 
 class FourierInteraction(Interaction):
@@ -82,49 +117,19 @@ class FourierInteraction(Interaction):
         mean = self.series / z
         return z, mean, Pair(-omega * mean.imag, omega * mean.real)
 
-    def bends(self, slopes: tuple[Array, Array]) -> Callable[[Array], Array]:
-        """Divisions are most of the cost, so four terms are put over one denominator. In float32 it would overflow."""
-        if not is_double():
-            return super().bends(slopes)
-        half, tables = (self.modes + 2) // 2, []
-        for z, _, level in map(self._poles, slopes):
-            square = z * z
-            columns = square.real, square.imag**2, level.real, level.imag * square.imag
-            # With an odd number of terms, mode 0 is in both halves. It adds nothing.
-            rows = np.arange(2 * half).reshape(2, half) % (self.modes + 1)
-            tables += [[column[row] for column in columns] for row in rows]
+    def for_search(self, slopes: tuple[Array, Array]) -> tuple[Curve, Curve]:
+        # Each side's terms come in two halves. If their number is odd, mode 0 is in both, and adds nothing.
+        halves = (np.arange(2 * (self.modes // 2 + 1)) % (self.modes + 1)).reshape(2, -1)
+        sides = [_Terms.of(z, level) for z, _, level in map(self._poles, slopes)]
+        groups = [_Terms(*(column[half] for column in side)) for side in sides for half in halves]
 
-        def added(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-            return a[0] * b[1] + b[0] * a[1], a[1] * b[1]
+        def bends(p: Array) -> Array:
+            fractions = [group.fraction(p) for group in groups]
+            if is_double():  # divisions are most of the cost, but in float32 a common denominator would overflow
+                fractions = [_added(_added(*fractions[:2]), _added(*fractions[2:]))]
+            return -2 * total(top / bottom for top, bottom in fractions).sum()
 
-        def bend(p: Array) -> Array:
-            terms = []
-            for shift, floor, weight, rest in tables:
-                x = shift + p * p
-                terms.append((weight * x + rest, x * x + floor))
-            top, bottom = added(added(*terms[:2]), added(*terms[2:]))
-            return -2 * (top / bottom).sum()
-
-        return bend
-
-    def ceiling(self, slopes: tuple[Array, Array]) -> Callable[[Array], Array]:
-        """The sum of each term's own maximum from p on.
-
-        With z = 1 − iw, x = p² + 1 − w² and D = −(w + 2i) H'_k/z, mode k adds w·Re[D/(x − 2iw)] to S(∞). As x runs over
-        the line that quotient runs round a circle, so the term has one peak, of the height (|D| − Im D)/4.
-        """
-        limit, tables = real(0), []
-        for z, _, level in map(self._poles, slopes):
-            w = -z.imag
-            d, limit = level * Pair(-w, -2), limit - level.real.sum()
-            tables.append((z * z, d * w, (abs(d) - d.imag) / 4))
-
-        def highest(p: Array, square: Pair, weight: Pair, peak: Array) -> Array:
-            x = square.real + p * p
-            here = (weight.real * x + weight.imag * square.imag) / (x * x + square.imag**2)
-            return jnp.where(2 * peak * x <= weight.real, peak, raised(here, 0)).sum()
-
-        return lambda p: limit + total(highest(p, *table) for table in tables)
+        return bends, lambda p: total(group.ceiling(p) for group in groups).sum()
 
     def side(self, slope: Array) -> Side:
         # Mode k adds H'_k/(z − ip) to L(1 − ip). It is summed together with its conjugate, mode −k.

@@ -17,6 +17,8 @@ from ..numerics.pairs import Pair
 MIN_RESONANCES = 8
 #: Where every mode is known, H(φ) is summed over this many. More would sharpen its corners, at a proportional cost.
 _SUMMED_MODES = 2048
+#: A function of the wavenumber p.
+Curve = Callable[[Array], Array]
 
 
 class Side(NamedTuple):
@@ -65,14 +67,10 @@ class Interaction(eqx.Module):
     @abc.abstractmethod
     def side(self, slope: Array) -> Side: ...
 
-    def bends(self, slopes: tuple[Array, Array]) -> Callable[[Array], Array]:
-        """The sum of both sides' `bend`, for the many samples of a search."""
+    def for_search(self, slopes: tuple[Array, Array]) -> tuple[Curve, Curve | None]:
+        """The sum of both sides' `bend`, and if one is known, an upper bound of the scaled growth S from p on."""
         right, left = map(self.side, slopes)
-        return lambda p: right.bend(p) + left.bend(p)
-
-    def ceiling(self, slopes: tuple[Array, Array]) -> Callable[[Array], Array] | None:
-        """If one is known, p ↦ an upper bound of the scaled growth rate S at all wavenumbers from p on."""
-        return None
+        return lambda p: right.bend(p) + left.bend(p), None
 
     @abc.abstractmethod
     def resonances(self) -> Array:

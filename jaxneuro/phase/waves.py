@@ -9,7 +9,6 @@ is below the best value so far.
 
 import abc
 import math
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -25,7 +24,7 @@ from ..core.errors import InputError
 from ..core.model import Model, domain_status
 from ..core.status import Status, conclude, fail
 from ..numerics.vectors import choose, lowered, raised, real
-from .interaction import Interaction
+from .interaction import Curve, Interaction
 
 #: Resonances are about 1 wide in p. A step is this share of that width, or of the distance to the nearest resonance.
 _STEP = 0.25
@@ -43,8 +42,6 @@ _REFINEMENTS, _NARROWING = 2, 0.1
 #: The largest `truncation` that needs no warning. It is a round choice, which trades false alarms against verdicts
 #: that the missing modes would change.
 _MAX_TRUNCATION = 0.02
-#: A function of the wavenumber.
-_Curve = Callable[[Array], Array]
 
 
 class WaveModel(Model):
@@ -127,7 +124,7 @@ class Waves(Analysis):
         return conclude(values, fail(status, ~jnp.isfinite(frequency), Status.UNDEFINED))
 
 
-def _scaled_growth(bends: _Curve) -> _Curve:
+def _scaled_growth(bends: Curve) -> Curve:
     return lambda p: bends(p) * (1 + p * p) / 2
 
 
@@ -143,8 +140,8 @@ def highest_growth(interaction: Interaction, slopes: tuple[Array, Array], status
     # At a maximum, S does not depend on p to first order. So derivatives need not follow the search.
     frozen, fixed = lax.stop_gradient((interaction, slopes))
     spacings = [2 * math.pi * abs(slope) for slope in fixed]
-    function, ceiling = _scaled_growth(frozen.bends(fixed)), frozen.ceiling(fixed)
-    p, finished = _maximise(function, ceiling, spacings, frozen.resonances(), status == 0)
+    bends, ceiling = frozen.for_search(fixed)
+    p, finished = _maximise(_scaled_growth(bends), ceiling, spacings, frozen.resonances(), status == 0)
     growth = growth_curve(interaction, slopes, p)
     return growth, p, fail(fail(status, ~jnp.isfinite(growth), Status.UNDEFINED), ~finished, Status.STEP_LIMIT)
 
@@ -170,7 +167,7 @@ def _vertex(a: _Sample, b: _Sample, c: _Sample) -> Array:
 
 
 def _maximise(
-    function: _Curve, ceiling: _Curve | None, spacings: list[Array], count: Array, valid: Array
+    function: Curve, ceiling: Curve | None, spacings: list[Array], count: Array, valid: Array
 ) -> tuple[Array, Array]:
     """Where an even function with `count` resonances at each spacing is highest, and whether the search ended."""
     end = _TAIL_WIDTHS + count * jnp.maximum(*spacings)

@@ -173,7 +173,7 @@ def test_the_search_for_unstable_wavenumbers_agrees_with_a_fine_grid():
         levels = (2j * np.pi * k * series)[:, None] / z
         curve = -(1 + p**2) * (levels / (z**2 + p**2)).real.sum(axis=(0, 1))
         ahead = np.maximum(np.maximum.accumulate(curve[::-1])[::-1], -levels.real.sum())
-        ceiling = jax.vmap(interaction.ceiling(tuple(map(jnp.array, slopes))))(p[::500])
+        ceiling = jax.vmap(interaction.for_search(tuple(map(jnp.array, slopes)))[1])(p[::500])
         assert (ceiling >= ahead[::500] - 1e-12).all()
         near(searched(interaction, tuple(map(jnp.array, slopes))), ahead[0], 1e-5)
 
