@@ -2,7 +2,7 @@
 
 `Regime.classify` weighs three kinds of evidence from the measured window:
 
-- the largest Lyapunov exponent, and for a torus that across the flow, with margins from the scatter between blocks;
+- the largest Lyapunov exponent, and for a flow's torus the next, with margins from the scatter between blocks;
 - the bounding boxes of the state, which show whether it has stopped, and whether its range still drifts;
 - the returns to a section (the steps of a map, the periods of a drive, or else the maxima of a variable): whether they
   closed into a cycle, which `orbit/cycles.py` finds, and otherwise whether they cluster.
@@ -72,8 +72,6 @@ class Box(NamedTuple):
 
 
 class _Evidence(NamedTuple):
-    #: The growth of a tangent, and if the regime `looks_across`, that of one across the flow. It is empty unless the
-    #: window `may_be_torus`.
     growths: tuple[Growth, ...]
     #: Where the state has been: in this block, in each half of the duration, and in the last whole block.
     current: Box
@@ -110,6 +108,11 @@ def _has_room_for_a_torus(orbit: Orbit) -> bool:
     return not stepper.neutral or dimension > 2 or (dimension == 2 and len(stepper.space.model.angles) == 2)
 
 
+def _needs_second_exponent(orbit: Orbit) -> bool:
+    """An autonomous flow's first exponent is zero on a cycle too."""
+    return bool(orbit.stepper.neutral) and _has_room_for_a_torus(orbit)
+
+
 class Regime(Measure):
     """`regime`: 0 undecided, 1 rest, 2 periodic, 3 quasiperiodic or 4 chaotic. A failed point is undecided.
 
@@ -117,7 +120,7 @@ class Regime(Measure):
     - Periodic: the orbit has closed, and no exponent is positive. A forced cycle is periodic, and so is
       the fixed point of a map that fires or turns at each step.
     - Chaotic: the largest exponent is positive, by four standard errors and by ten e-foldings in all.
-    - Quasiperiodic: it is zero (for an autonomous flow, so is that across the flow) within a small error, and the
+    - Quasiperiodic: it is zero (for an autonomous flow, so is the next) within a small error, and the
       orbit has made 100 returns that neither close nor cluster. A cycle too long for `Period` may pass for this.
 
     The last two also need the orbit to cover the same range in both halves of the duration. Anything
@@ -132,24 +135,10 @@ class Regime(Measure):
     CHAOTIC: ClassVar[int] = 4
 
     def tangents(self, orbit: Orbit) -> int:
-        return 1
-
-    def looks_across(self, orbit: Orbit) -> bool:
-        """Whether a torus needs a second exponent, since the first is zero on a cycle too."""
-        return bool(orbit.stepper.neutral) and _has_room_for_a_torus(orbit)
-
-    def may_be_torus(self, orbit: Orbit, memory: _Evidence, window: Window) -> Array:
-        """Whether all the evidence but the exponent across the flow allows it, by the laxer rule."""
-        exponents = _exponents(orbit, memory._replace(growths=memory.growths[:1]), window.elapsed)
-        return ~window.periodic & self._is_torus(orbit, memory, window, exponents, searched=True)
-
-    def with_across(self, memory: _Evidence, again: _Evidence) -> _Evidence:
-        """`again` is from the same window, with the tangent kept across the flow."""
-        return memory._replace(growths=(memory.growths[0], again.growths[0]))
+        return 1 + _needs_second_exponent(orbit)
 
     def start(self, orbit: Orbit, point: Point) -> _Evidence:
-        growths = (Growth.start(),) * (1 + self.looks_across(orbit))
-        empty, no = Box.empty(point.state), jnp.array(False)
+        growths, empty, no = (Growth.start(),) * self.tangents(orbit), Box.empty(point.state), jnp.array(False)
         return _Evidence(growths, empty, empty, empty, empty, real(0), no, point.state, no, real(0))
 
     def update(self, orbit: Orbit, memory: _Evidence, sight: Observation) -> _Evidence:
@@ -178,7 +167,8 @@ class Regime(Measure):
         early, late = choose(
             block.number < BLOCKS // 2, (memory.early.join(box), memory.late), (memory.early, memory.late.join(box))
         )
-        growths = (memory.growths[0].add(block, 0), *memory.growths[1:])
+        carried = self.tangents(orbit)
+        growths = tuple(growth.add(block, i) if i < carried else growth for i, growth in enumerate(memory.growths))
         memory = memory._replace(growths=growths, current=Box.empty(first), early=early, late=late)
         return memory._replace(anchored=jnp.array(False), final=choose(moved, box, memory.final))
 
@@ -250,3 +240,29 @@ class Regime(Measure):
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
         return {"regime": Variable("regime", flags=("undecided", "rest", "periodic", "quasiperiodic", "chaotic"))}
+
+
+class RerunRegime(Regime):
+    """The same with one tangent, as a second would cost every point half as much again.
+
+    A window that `may_be_torus` is run again with its tangent kept across the flow, which gives the second exponent.
+    Only a `Run` can do that, so `Observe` puts this in the place of a plain `Regime`.
+    """
+
+    @classmethod
+    def in_place_of(cls, measure: Measure, orbit: Orbit) -> Measure:
+        return cls() if type(measure) is Regime and _needs_second_exponent(orbit) else measure
+
+    def tangents(self, orbit: Orbit) -> int:
+        return 1
+
+    def start(self, orbit: Orbit, point: Point) -> _Evidence:
+        return super().start(orbit, point)._replace(growths=(Growth.start(),) * 2)
+
+    def may_be_torus(self, orbit: Orbit, memory: _Evidence, window: Window) -> Array:
+        """Whether all the evidence but the second exponent allows it, by the laxer rule."""
+        exponents = _exponents(orbit, memory._replace(growths=memory.growths[:1]), window.elapsed)
+        return ~window.periodic & self._is_torus(orbit, memory, window, exponents, searched=True)
+
+    def with_across(self, memory: _Evidence, again: _Evidence) -> _Evidence:
+        return memory._replace(growths=(memory.growths[0], again.growths[0]))

@@ -180,3 +180,16 @@ def test_a_cycle_that_is_too_long_to_close_is_told_from_a_torus_by_the_exponent_
     got = jn.scan(Locked(), analysis, {"k": [0, 0.01, 1]}, audit=False)
     close(got.regime, [R.QUASIPERIODIC, R.UNDECIDED, R.UNDECIDED], 0)
     close(got.lyapunov, [0, 0, 0], 1e-3)
+
+
+def test_a_measure_that_is_built_on_regime_still_sees_a_torus():
+    class Renamed(jn.Regime):
+        def finish(self, orbit, memory, window):
+            return {"kind": self.classify(orbit, memory, window)}
+
+        def variables(self, orbit):
+            return {"kind": super().variables(orbit)["regime"]}
+
+    analysis = jn.Observe(jn.Regime(), Renamed(), jn.Period(longest=8), transient=200, duration=4000)
+    got = jn.scan(Locked(), analysis, {"k": [0, 1]}, audit=False)
+    close([got.regime, got.kind], [[R.QUASIPERIODIC, R.UNDECIDED]] * 2, 0)

@@ -1,7 +1,7 @@
 """Fixed steps with none of the bookkeeping, for a flow that has no events.
 
-The clock, the test for failure and the rescaling of a tangent are done once for a stretch of steps. A stretch that ends
-badly is undone, so that the careful steps of `advance` find the failure where it happens. They also land on set times.
+The clock, the tests for failure and the rescaling of a tangent are done once for a stretch of steps. A stretch that
+ends badly is undone and taken a step at a time, which finds the failure where it happens.
 """
 
 import functools
@@ -27,10 +27,11 @@ _STEPS = 32
 #: A watched stretch costs more to begin and end, so in float64 it is longer. A point whose block ends within one waits
 #: for the other lanes, so it is no longer than this.
 _WATCHED_STEPS = 128
-#: At least this share of a step is left for a careful one, which lands on the set time exactly.
+#: Where nothing watches, at least this share of a step is left for `advance`, which lands on the set time exactly.
 _LEFT_OVER = 0.01
-#: A tangent shorter than this power of the least normal number is about to lose its smaller components to underflow.
-_UNDERFLOW_POWER = 0.8
+#: A tangent's length must stay between the least normal number to this power, and the inverse of that. Its square is
+#: then in range, as `Tangent.stretch` needs.
+_RANGE_POWER = 0.45
 
 
 def advance_unobserved(stepper: FlowSetup, point: Point, until: Clock, dt: Array) -> Point:
@@ -55,7 +56,7 @@ def advance_unobserved(stepper: FlowSetup, point: Point, until: Clock, dt: Array
         state, laps = stepper.space.wrap(x, start.laps)
         memory = start.memory._replace(attempts=start.memory.attempts + _STEPS)
         end = Point(start.clock.after(_STEPS * dt), state, laps, renormalise(frame), start.status, memory)
-        fine = _is_fine(stepper, end, frame)
+        fine = _is_fine(stepper, start, end, frame)
         return choose(fine, end, start), fine
 
     def going(carry: tuple[Point, Array]) -> Array:
@@ -90,23 +91,24 @@ def watched_stretch(
         clock = choose(steps > whole, until, start.clock.after(steps * dt))
         return point._replace(clock=clock, memory=point.memory._replace(attempts=attempts + steps.astype(int)))
 
-    def go(carry: tuple[Array, Point, T]) -> tuple[Array, Point, T]:
-        steps, point, seen = carry
+    def go(carry: tuple[Array, Point, T, Array]) -> tuple[Array, Point, T, Array]:
+        steps, point, seen, inside = carry
         step = plain_step(stepper, at(point, steps), jnp.where(steps < whole, dt, last), at(point, steps + 1).clock)
-        return steps + 1, step.after, watch(seen, step)
+        return steps + 1, step.after, watch(seen, step), inside & stepper.is_inside(step.after.state)
 
-    _, end, later = repeat(lambda carry: carry[0] < count, go, (real(0), start, seen))
+    _, end, later, inside = repeat(lambda carry: carry[0] < count, go, (real(0), start, seen, jnp.array(True)))
     end, frame = at(end, count)._replace(frame=renormalise(end.frame)), end.frame
-    fine = (count <= 1) | (_is_fine(stepper, end, frame) & ~jnp.asarray(done(end) if done else False))
+    fine = (count <= 1) | (inside & _is_fine(stepper, start, end, frame) & ~jnp.asarray(done(end) if done else False))
     undone = start._replace(memory=start.memory._replace(singly_until=attempts + most))
     end, later = choose(fine, (end, later), (undone, seen))
     return end, later, ~stepper.goes_on(end, until, done)
 
 
-def _is_fine(stepper: FlowSetup, end: Point, frame: Frame) -> Array:
+def _is_fine(stepper: FlowSetup, start: Point, end: Point, frame: Frame) -> Array:
     """Whether a stretch can be kept. `frame` has its tangents before they were rescaled."""
     fine = stepper.status(end) == 0
-    for tangent in frame:
-        size = length(tangent.vector)
-        fine &= (size > jnp.finfo(size.dtype).tiny ** _UNDERFLOW_POWER) & jnp.isfinite(size)
+    for old, new in zip(start.frame, frame, strict=True):
+        size = length(new.vector)
+        least = jnp.finfo(size.dtype).tiny ** _RANGE_POWER
+        fine &= ((size > least) & (size < 1 / least)) | jnp.isnan(length(old.vector))  # that one is past saving
     return fine

@@ -284,9 +284,12 @@ class Stepper(abc.ABC):
     def settings(self) -> dict[str, str | Real]:
         return {}
 
+    def is_inside(self, state: Vector) -> Array:
+        return every(abs(x) < bound for x, bound in zip(state, self.bounds, strict=True))
+
     def failures(self, point: Point) -> list[tuple[Flag, Status]]:
         """The ways in which the point may have failed, the most telling first."""
-        inside = every(abs(x) < bound for x, bound in zip(point.state, self.bounds, strict=True))
+        inside = self.is_inside(point.state)
         return [(some(jnp.isnan(x).any() for x in point.state), Status.UNDEFINED), (~inside, Status.DIVERGED)]
 
     def status(self, point: Point) -> Array:

@@ -203,16 +203,16 @@ def _generate(scope: Scope, op: Op, unstored: bool) -> list[Tensor]:
             return FORMULAS[op.name](b, op, place, *operands)
         return function(*(x.get(place[: len(x.shape)]) for x in operands))
 
-    return [Formula(op.results[0].shape, _remembering(element)) if unstored else tabulate(b, op.results[0], element)]
+    if not unstored:
+        return [tabulate(b, op.results[0], element)]
+    return [Formula(op.results[0].shape, element if function is None else _remembering(element))]
 
 
 def _remembering(element: Callable[[Place], Value]) -> Callable[[Place], Value]:
-    """Readers that ask for one element share its code. An index is a loop's own value, so no other loop gets it."""
+    """Readers that ask for one element share its code. They all lie in one loop."""
     known: dict[tuple[object, ...], Value] = {}
 
     def get(place: Place) -> Value:
-        if all(isinstance(index, int) for index in place):
-            return element(place)
         key = tuple(place)
         return known[key] if key in known else known.setdefault(key, element(place))
 

@@ -70,7 +70,7 @@ class Pool:
         self.scope, self.b, self.per_point, self.vectors = scope, scope.builder, per_point, vectors
         self.frame_bytes, self._uses = 0, Counter(per_point.uses())
         self._offsets: dict[Var, int] = {}
-        #: Small uniform arrays as they were made. Their constants stay constants, on which some roundings depend.
+        #: Small arrays as they were made. Their constants stay constants, on which some roundings depend.
         self._made: dict[Var, Registers] = {}
         self._shared_frame = self.b.constant(0, INDEX)
         cuts = filter(_is_cut, per_point.all_ops())
@@ -133,6 +133,7 @@ class Pool:
         b, uses = self.b, Counter(block.uses())
         kept = [var for op in block.ops for var in op.results if self._uses[var] > uses[var]]
         with b.count(b.constant(1, INDEX), self.vectors + 1) as frame:
+            self._stop_if_asked()
             for other in inner:
                 self._home(other, frame).put([], b.constant(False, BOOL))
             with b.when(active := self._home(mask, frame).get([])):
@@ -141,7 +142,7 @@ class Pool:
                 results = scope.run(scope, Block([], block.ops, kept + block.results), [], False)
                 for var, tensor in zip(kept, results, strict=False):
                     self._home(var, frame).fill(tensor.get)
-                    if isinstance(tensor, Registers) and not var.varying:
+                    if isinstance(tensor, Registers):
                         self._made[var] = tensor
                 ending(frame, active, results[len(kept) :])
 
@@ -216,6 +217,7 @@ class Pool:
         own = {var for one in inside for part in (one.results, *(block.args for block in one.blocks)) for var in part}
         outside = [var for block in op.blocks for var in block.uses() if var not in own]
         copies = {var: replace(var) for var in outside if var.varying}
+        self._made |= {copy: self._made[var] for var, copy in copies.items() if var in self._made}
         changing, fixed = self._reserve(body.args), self._reserve(list(copies.values()))
         self._enter(before, op, mask, inner, copies, [var for var in outside if var.varying])
 

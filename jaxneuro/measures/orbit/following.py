@@ -9,6 +9,7 @@ import copy
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,7 +24,7 @@ from ...dynamics.systems.scales import widened
 from ...numerics.vectors import choose, real, when
 from ..measure import BLOCKS, Block, Measure, Observation, Orbit, Window, is_built_in
 from ..period import Period
-from ..regime import Regime
+from ..regime import Regime, RerunRegime
 from .cycles import CLOSINGS, Cycle, CycleFinder, CycleRule
 from .evidence import Evidence
 
@@ -141,17 +142,15 @@ class Run:
         return Measured(Window(point, point, jnp.array(False), real(0)), observer, evidence)
 
     def measure(self, point: Point, schedule: Schedule) -> Measured:
-        """One window. If it looks like a torus it is run again, for the exponent across the flow that must confirm it.
-
-        Few points need that, and a second tangent would cost them all half as much again.
-        """
-        start, regimes = self.blank(point), [i for i, m in enumerate(self.measures) if isinstance(m, Regime)]
-        regime = self.measures[regimes[0]] if regimes else None
-        if not isinstance(regime, Regime) or not regime.looks_across(self.orbit):
+        """One window, which is run a second time if a `RerunRegime` asks for that."""
+        start = self.blank(point)
+        reruns = [(i, measure) for i, measure in enumerate(self.measures) if isinstance(measure, RerunRegime)]
+        if not reruns:
             return self._window(start, schedule, False)
+        [(place, regime)] = reruns
 
         def run(carry: tuple[Measured, Array]) -> tuple[Measured, Array]:
-            (earlier, number), place = carry, regimes[0]
+            earlier, number = carry
             new = self._window(start, schedule, number > 0)
             memories = list(earlier.observer.memories)
             memories[place] = regime.with_across(memories[place], new.observer.memories[place])
@@ -291,8 +290,9 @@ class Run:
         return kept, tuple(measure.restart(self.orbit, memory, block.last) for measure, memory in pairs)
 
     def _screened(self, observer: ObserverState, step: Step) -> ObserverState:
-        ours = all(map(is_built_in, self.measures))
-        return step.screened(self.watch, observer) if ours else self.watch(observer, step)
+        """An array that both paths of a screened step update would be copied, where now it is changed in place."""
+        suits = all(map(is_built_in, self.measures)) and not any(map(jnp.ndim, jax.tree.leaves(observer)))
+        return step.screened(self.watch, observer) if suits else self.watch(observer, step)
 
     def watch(self, observer: ObserverState, step: Step) -> ObserverState:
         section, climb = self.returns.update(observer.section, step)

@@ -26,6 +26,7 @@ from ...dynamics.systems.system import Solving, System, Threshold, threshold_fro
 from ...numerics.vectors import choose, real
 from ..grazing import Grazing
 from ..measure import Measure, Orbit, is_built_in
+from ..regime import RerunRegime
 from . import comparison, report
 from .following import ON_CYCLE, Observed, for_given_times
 from .runs import finer_steps, plan_run, step_domain, step_inputs, steps_ceiling, with_step_inputs
@@ -154,7 +155,8 @@ class Observe(Search):
         if self._chooses_times and not model.counts_steps:
             share = min(max(_SMALL_MODEL / stepper.space.dimension, _LEAST_BUDGET), 1)
             budget = self.budget or round(stepper.budget * share)
-        return _Plan(orbit, (*self.measures, *[Grazing(peaks_found)] * bool(watches)), transient, duration, budget)
+        measures = (RerunRegime.in_place_of(measure, orbit) for measure in self.measures)
+        return _Plan(orbit, (*measures, *[Grazing(peaks_found)] * bool(watches)), transient, duration, budget)
 
     def variables(self, model: Model) -> dict[str, Variable]:
         plan = self._plan(model)

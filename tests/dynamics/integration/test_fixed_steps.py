@@ -1,5 +1,6 @@
 """Fixed steps in stretches, against the amplification of RK4 on a linear field."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scans import close, near
@@ -52,3 +53,22 @@ def test_a_tangent_that_would_underflow_in_a_stretch_is_rescaled_on_the_way():
     analysis = jn.Observe(jn.Lyapunov(), transient=0, duration=4000, solver="euler", dt=1)
     got = jn.scan(LINEAR, analysis, {"p": [-1 + 2.0**-20, -0.5]}, audit=False)
     near(got.lyapunov, np.log([2.0**-20, 0.5]), 1e-12)
+
+
+def test_an_orbit_that_passes_its_bound_and_comes_back_has_diverged():
+    """The first step goes to −2.9e14, and nine more halve that to below 1e12."""
+    model = Toy(lambda t, s, p: (1 - s[0] - jnp.exp(s[0]),), (34.0,))
+    analysis = jn.Observe(jn.Extrema(), transient=0, duration=2000, solver="euler", dt=0.5)
+    assert analysis(model)["status"] == jn.Status.DIVERGED
+
+
+def test_in_float32_a_measure_sees_tangents_whose_length_can_be_taken():
+    class Stretch(Steps):
+        def tangents(self, orbit):
+            return 1
+
+        def update(self, orbit, memory, sight):
+            return memory[0] + sight.step.after.frame[0].stretch() - sight.step.before.frame[0].stretch(), memory[1]
+
+    analysis = jn.Observe(Stretch(), transient=0, duration=128, solver="euler", dt=0.125)
+    near(jn.scan(LINEAR, analysis, {"p": [-6.5]}, precision=32, audit=False).steps, [1024 * np.log(3 / 16)], 1e-4)

@@ -39,3 +39,12 @@ def test_readers_that_want_different_elements_get_their_own():
         return (square[1:] - square[:-1]) * square[::-1][1:], (square.reshape(10, 10) * square.reshape(10, 10).T).sum()
 
     assert_same(stencil, np.random.default_rng(0).integers(-9, 9, (9, 100)).astype(float))
+
+
+def test_the_code_of_a_small_sum_grows_linearly_with_stages_that_read_their_input_twice():
+    def rows(x):
+        for _ in range(12):
+            x = x * x - x
+        return x.sum(axis=1)
+
+    assert Kernel(module(rows, [np.zeros((1, 5, 5))], [True]), [True]).source.text.count("\n") < 25 * 12 * 10

@@ -65,3 +65,18 @@ def test_a_decided_map_has_the_bits_of_single_vectors(precision, monkeypatch):
     kernels._kernels.clear()
     assert jn.scan(*request, precision=precision, audit=False, chunk=8).equals(pooled)
     assert not any(kernel.source.pool for kernel in kernels._kernels.values())
+
+
+def test_a_constant_exponent_beside_a_varying_one_rounds_as_it_does_without_a_pool():
+    def powers(x, n):
+        exponents = jnp.array([3.0, n])
+
+        def steps(y):
+            return lax.while_loop(lambda c: steps_go_on(c[0] < n), lambda c: (c[0] + 1, c[1] + x**exponents), (0, y))[1]
+
+        return lax.while_loop(lambda y: y[0] < 1, lambda y: steps(steps(y)), jnp.zeros(2))
+
+    args = list(np.random.default_rng(0).uniform(1, 2, (2, 100)))
+    pooled, alone = (Kernel(module(powers, args, [True] * 2), [True] * 2, most=most) for most in (2**20, 1))
+    assert (bool(pooled.source.pool), alone.source.pool) == (True, None)
+    np.testing.assert_array_equal(pooled(args, 100), alone(args, 100))

@@ -98,8 +98,8 @@ class _HiddenRegime(Regime):
 
     hidden: ClassVar[bool] = True
 
-    def looks_across(self, orbit: Orbit) -> bool:
-        return False
+    def tangents(self, orbit: Orbit) -> int:
+        return 1
 
 
 class _Epoch(NamedTuple):
