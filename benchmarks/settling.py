@@ -36,7 +36,7 @@ if __name__ == "__main__":
         "the million-point isochronal map",
         {"alone": lambda: jn.scan(*request, audit=False), "audited": lambda: jn.scan(*request)},
     )
-    model, plane = jn.models.HindmarshRose(), {"b": np.linspace(2.6, 3.2, 16), "I": np.linspace(2, 4, 24)}
+    model, plane = jn.models.HindmarshRose(), {"b": np.linspace(2.6, 3.2, 32), "I": np.linspace(2, 4, 64)}
     ratio(
         "a decided map of Hindmarsh–Rose",
         {

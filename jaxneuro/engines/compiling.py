@@ -86,6 +86,13 @@ class Program:
         return kernel.lanes * machine.cores if isinstance(kernel, fused.Native) else machine.threads
 
     @property
+    def in_flight(self) -> int:
+        """The most points that are under way at once. So few gain nothing from being gathered into batches."""
+        kernel = self.kernels[-1]
+        pool = kernel.source.pool if isinstance(kernel, fused.Native) else None
+        return pool * self.machine.cores if pool else self.batch
+
+    @property
     def called_back(self) -> list[tuple[fused.Unsupported, bool]]:
         """The operations that its kernels hand to XLA, each with whether it lies in a loop."""
         return [one for kernel in self.kernels if isinstance(kernel, fused.Native) for one in kernel.called_back]

@@ -97,7 +97,7 @@ class Plan:
         return program.bind([*self.fixed, *(np.asarray(x) for x in in_precision(np.array(numbers, float)))])
 
     def rounds(self, program: Program) -> Rounds:
-        limits = self.function.rounds if self.grid.size > program.batch else []
+        limits = self.function.rounds if self.grid.size > program.in_flight else []
         status = list(self.function.outputs).index("status")
         return Rounds([self.bind(program, changes) for changes in (*limits, {})], status, program.batch)
 
