@@ -10,7 +10,7 @@ from .program import Block, Op, Var, emit
 def share_quotients(block: Block) -> bool:
     """Makes the derivative of q = x/y from q and 1/y, which all tangents share. Returns whether it found any.
 
-    JAX writes it as dx/y + (−dy·x)·(1/y²), which takes two more divisions and overflows sooner.
+    JAX 0.10 writes it as dx/y + (−dy·x)·(1/y²), which takes two more divisions and overflows sooner.
     """
     makers: dict[Var, Op] = {}
     quotients: dict[tuple[Var, ...], Var] = {}
