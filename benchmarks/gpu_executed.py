@@ -22,10 +22,13 @@ from jaxneuro.core.precision import using
 from jaxneuro.engines import Machine
 from jaxneuro.engines.cuda import CudaKernel
 from jaxneuro.engines.trial import differing
+from jaxneuro.files.request import Request
 from jaxneuro.files.sweep import find_sweep, read_sweep, shipped
 from jaxneuro.scanning.chunks import local_chunk
+from jaxneuro.scanning.grid import Axes
 from jaxneuro.scanning.placement import Placed, place
 from jaxneuro.scanning.plan import Plan
+from jaxneuro.scanning.sobol import sample
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from emulator import emulated
@@ -51,10 +54,12 @@ SLOW = 9
 POINTS = 64
 
 
-def widened(over: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def widened(request: Request) -> Axes:
     """The same ranges, with a million points."""
-    count = round(10 ** (6 / len(over)))
-    return {name: np.linspace(np.min(x), np.max(x), count) for name, x in over.items()}
+    if request.ranges:
+        return sample(request.ranges, 10**6)
+    count = round(10 ** (6 / len(request.over)))
+    return {name: np.linspace(x.min(), x.max(), count) for name, x in request.axes.items()}
 
 
 def limit(executed: dict[str, float], card: str) -> float:
@@ -70,7 +75,7 @@ def row(name: str, precision: int) -> dict[str, Any]:
     request = read_sweep(find_sweep(Path(name)))
     with using(precision), emulated(**CARD) as cards:
         machine = Machine.local()
-        plan = Plan(request.model, request.analysis(), widened(request.over), (), "auto", None, machine)
+        plan = Plan(request.model, request.analysis(), widened(request), (), "auto", None, machine)
         picked = place(plan).program
         on_gpu = isinstance(picked.kernels[-1], CudaKernel)
         program, places = picked if on_gpu else plan.compile("fused"), plan.grid.scattered(POINTS)

@@ -23,29 +23,35 @@ from .core.errors import InputError as InputError
 from .core.model import Model as Model
 from .core.status import Status as Status
 from .dynamics.sections import Poincare as Poincare, Stroboscopic as Stroboscopic
+from .dynamics.systems.current_step import CurrentStep as CurrentStep
 from .dynamics.systems.flows import Flow as Flow, Kick as Kick, Reset as Reset, exprel as exprel
 from .dynamics.systems.maps import Map as Map
 from .dynamics.systems.media import Medium as Medium
+from .dynamics.systems.pairs import GapCoupled as GapCoupled
 from .dynamics.systems.switches import switch as switch
 from .dynamics.systems.system import Defaults as Defaults, Threshold as Threshold
 from .explorer import explore as explore
 from .files.export import export as export
 from .files.loading import load as load
+from .files.points import Points as Points
 from .files.responses import read_response as read_response
 from .fitting.tuning import tune as tune
 from .measures.attractors import attractors as attractors
+from .measures.clamp.response import Response as Response
+from .measures.clamp.rheobase import Rheobase as Rheobase
 from .measures.conduction import Conduction as Conduction
 from .measures.extrema import Extrema as Extrema
 from .measures.lyapunov import Lyapunov as Lyapunov, Spectrum as Spectrum
 from .measures.measure import Measure as Measure
 from .measures.orbit.final import FinalState as FinalState
 from .measures.orbit.observe import Observe as Observe
-from .measures.orbit.simulate import simulate as simulate
 from .measures.patterns import Locking as Locking, Signature as Signature
 from .measures.period import Period as Period, Rotation as Rotation
 from .measures.regime import Regime as Regime
 from .measures.samples import Samples as Samples
+from .measures.simulate import simulate as simulate
 from .measures.spikes import Spikes as Spikes
+from .measures.transverse import Transverse as Transverse
 from .models.ions import nernst_planck_flux as nernst_planck_flux, nernst_potential as nernst_potential
 from .phase.isochrons import AsymptoticPhase as AsymptoticPhase, isochrons as isochrons
 from .phase.measured import MeasuredResponse as MeasuredResponse
@@ -57,3 +63,4 @@ from .phase.synchrony import CriticalSpeed as CriticalSpeed
 from .phase.waves import Waves as Waves
 from .plotting import plot as plot
 from .scanning import estimate as estimate, scan as scan
+from .scanning.sobol import sample as sample

@@ -14,11 +14,12 @@ from .core.errors import InputError
 from .core.labels import plain
 from .core.model import Model
 from .core.precision import using
+from .dynamics.systems.current_step import CurrentStep
 from .dynamics.systems.maps import Map
 from .dynamics.systems.system import System
 from .files.recorded import model_of, read_recorded
 from .measures.orbit.report import STIMULI
-from .measures.orbit.simulate import simulate
+from .measures.simulate import simulate
 from .phase.waves import WaveModel
 from .plotting.plot import STYLE, plot
 from .plotting.selection import point_in_words, select
@@ -107,6 +108,8 @@ class Explorer:
         import matplotlib.pyplot as plt
 
         self.record = json.loads(result.attrs["request"])
+        if "tables" in self.record or "carry" in self.record:
+            raise InputError("explore needs a plain grid, not a table of points or a carried state; draw it with plot")
         try:
             self.model = model_of(self.record, "the result", model)
             self.analysis = analysis or read_recorded(result, model=self.model).analysis()
@@ -211,14 +214,17 @@ class Explorer:
             return
         settings = self.record["settings"]
         options = {key: settings[key] for key in ("transient", "solver", "dt", "rtol", "atol") if settings.get(key)}
-        if hasattr(model, "defaults"):
+        cell = model.cell if isinstance(model, CurrentStep) else model
+        if isinstance(model, CurrentStep):
+            options.pop("transient", None)
+        elif hasattr(model, "defaults"):
             duration = settings.get("duration") or model.defaults.duration
             if "budget" in settings:
                 options["transient"], duration = _end_of_run(model, point)
             options["duration"] = min(duration, _SHOWN_STEPS) if isinstance(model, Map) else duration
             options |= {} if isinstance(model, Map) else {"every": duration / _SAMPLES}
         self.orbit = simulate(model, **options)
-        threshold = settings.get("spike", {}).get("variable") or getattr(model.spike(), "variable", "")
+        threshold = settings.get("spike", {}).get("variable") or getattr(cell.spike(), "variable", "")
         plot(self.orbit, threshold if threshold in self.orbit else None, ax=ax)
         ax.set_title("")
 

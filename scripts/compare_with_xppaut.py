@@ -23,7 +23,7 @@ import numpy as np
 from xppaut_regimes import compare_regimes
 
 import jaxneuro as jn
-from jaxneuro.files.text import read_text
+from jaxneuro.core.text import read_text
 
 ALLOWED, STEPS = 1e-3, 2000
 

@@ -14,6 +14,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 SECTIONS = {
     "A kicked neuron": ("isochronal", "kicked"),
     "Travelling waves": ("waves",),
+    "Experiments on a cell": ("population", "hysteresis", "bistability", "step", "synchrony"),
     "Single cells": ("firing",),
     "Locking to a drive": ("tongues",),
     "Cascades, bursts and mixed modes": ("subthreshold", "nagumo-map", "hindmarsh"),

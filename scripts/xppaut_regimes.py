@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxneuro as jn
+from jaxneuro.core.text import read_text
 from jaxneuro.files.recorded import read_recorded
 from jaxneuro.files.request import Request
-from jaxneuro.files.text import read_text
 
 ROWS, LENGTHENINGS, EXACT, ROUGH = 200_000, 4, 2e-3, 0.05
 #: (the file's text, its options, its parameters as name=value) -> rows of t and the states

@@ -27,6 +27,8 @@ AnalysisLike = Callable[[PyTree], Mapping[str, ArrayLike]]
 Values = dict[str, np.ndarray]
 #: Two runs agree if they do to this share: finer than a picture shows, and far coarser than the default tolerance.
 AGREEMENT = 1e-3
+#: The input and the output through which a scan hands the end of one point to the next.
+CARRIED = "carried state"
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,13 @@ class Analysis(eqx.Module):
         object.__setattr__(other, "fed", inputs)
         return other
 
+    def carried(self, model: PyTree, differentiated: bool) -> jax.ShapeDtypeStruct | None:
+        """The shape of the state that it can carry from point to point, if it can.
+
+        It then starts from its input `CARRIED`, unless that is NaN, and gives its end as the output `CARRIED`.
+        """
+        return None
+
     def rounds(self, model: PyTree) -> list[dict[str, float]]:
         """Changes to the inputs that allow a point less work, the least first.
 
@@ -174,6 +183,11 @@ class Search(Analysis):
         else:  # `variables` is called for its checks. Under `vmap` or `grad` without `jit`, JAX would also run it
             jax.eval_shape(lambda: self.variables(model) and None)
         return by_forward_mode(self.values, model, self.qualified)
+
+
+def as_analysis(given: AnalysisLike) -> AnalysisLike:
+    """A measure that is a whole experiment may stand in for the analysis that runs it `alone`."""
+    return given.alone() if hasattr(given, "alone") and not isinstance(given, type) else given
 
 
 def with_doubts(analysis: AnalysisLike, model: PyTree) -> tuple[Mapping[str, ArrayLike], dict[str, Array]]:

@@ -16,7 +16,7 @@ from ..core.model import check_domain
 from ..core.parameters import name_of
 from ..core.precision import using
 from ..dynamics.systems.system import System
-from ..measures.orbit.simulate import simulate
+from ..measures.simulate import simulate
 from ..numerics.vectors import real
 from .solutions.equilibria import equilibria
 from .solutions.orbits import Box, Orbits

@@ -82,7 +82,7 @@ def _with_options(names: tuple[str, ...]) -> Callable[[Callable[..., None]], Cal
 
 
 @app.command()
-@_with_options(taken_by("run", "Observe", "scan"))
+@_with_options(taken_by("run", "model", "Observe", "scan"))
 def run(
     sweep: Annotated[Path, Argument(metavar="SWEEP", help="A .toml file, a name from `jaxneuro sweeps`, or a store.")],
     values: Values = None,
@@ -97,7 +97,7 @@ def run(
 
 
 @app.command()
-@_with_options(taken_by("run", "Observe", "scan"))
+@_with_options(taken_by("run", "model", "Observe", "scan"))
 def scan(model: ModelName, values: Values = None, *, overwrite: Overwrite = False, **options: object) -> None:
     """Scan a model over a grid, into a store and a picture.
 
@@ -110,7 +110,7 @@ def scan(model: ModelName, values: Values = None, *, overwrite: Overwrite = Fals
 
 
 @app.command()
-@_with_options(taken_by("simulate", first=("duration",)))
+@_with_options(taken_by("simulate", "model", first=("duration",)))
 def simulate(
     model: ModelName, values: Values = None, *, out: Csv = None, overwrite: Overwrite = False, **options: object
 ) -> None:

@@ -11,10 +11,10 @@ from ..bifurcation.plane import KINDS, curves
 from ..core import parameters
 from ..core.errors import InputError
 from ..core.outputs import check_new_file
+from ..core.text import resolve, value_of
 from ..files.loading import model_named
 from ..files.recorded import model_of
 from ..files.request import Request
-from ..files.text import resolve, value_of
 from ..plotting import plot
 from ..scanning.store import open_store
 from .pictures import check_picture, save, stem
@@ -46,7 +46,7 @@ def branch_model(model: str, values: list[str], out: Path | None, overwrite: boo
         raise InputError("branch varies one parameter, so the others take one value each")
     picture, table = _outputs(out or Path(f"{parameters.name_of(request.model)}-branch.png"), overwrite)
     periods = _periods(options.pop("periods", "1"))
-    span = {name: (ends[0], ends[1]) for name, ends in request.over.items()}
+    span = {name: (ends[0], ends[1]) for name, ends in request.axes.items()}
     diagram = branch(request.model, span, periods=periods, **options)
     print(diagram)
     save(plot(diagram), picture)

@@ -6,14 +6,17 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from ..core.model import Model
 from ..core.precision import using
+from ..core.text import read_text
+from ..dynamics.systems.current_step import CurrentStep
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.space import Space
 from ..dynamics.systems.system import System, Threshold
 from ..files.loading import model_named
 from ..files.request import ANALYSES, MEASURES
 from ..files.sweep import find_sweep, shipped, summary
-from ..files.text import read_text
+from ..measures.clamp.protocol import Clamp
 from ..measures.orbit.observe import Observe
 from ..models import BUILT_IN
 
@@ -63,18 +66,20 @@ def _spike_in_words(model: System, threshold: Threshold | None) -> str:
     return "a reset" if isinstance(model, Flow) and any(getattr(e, "spike", False) for e in model.events()) else ""
 
 
-def run_in_words(model: System, analysis: Observe) -> str:
+def run_in_words(asked: Model, analysis: Observe) -> str:
     """The times, the solver and the spike with which a scan runs, whether they were given or chosen for it."""
-    settings = analysis.settings(model)
+    settings, model = analysis.settings(asked), analysis.followed(asked)
+    assert isinstance(model, System)
     words = [f"{key} {settings[key]:g}" for key in ("transient", "duration") if key in settings]
     if "budget" in settings:
-        words = [f"each point runs until it is decided, for up to {settings['budget']:,} steps"]
+        runs = "is held until it has settled" if isinstance(asked, CurrentStep) else "runs until it is decided"
+        words = [f"each point {runs}, for up to {settings['budget']:,} steps"]
     if solver := settings.get("solver"):
         words.append("auto (tsit5, or rodas4 where it is stiff)" if solver == "auto" else solver)
     words += [f"{key} {settings[key]:g}" for key in ("dt", "rtol") if key in settings]
     if model.defaults.foreign and "rtol" in settings and not (analysis.solving.rtol or analysis.solving.solver):
         words[-1] += ": error-controlled steps in place of the file's own (--dt or --solver gives those)"
-    if any(measure.counts_spikes for measure in analysis.measures):
+    if any(measure.counts_spikes or isinstance(measure, Clamp) for measure in analysis.measures):
         spike = _spike_in_words(model, analysis.spike or model.spike())
         words[-1] += spike and f"; a spike is {spike}" + " (change it with --spike)" * (analysis.spike is None)
     return ", ".join(words)

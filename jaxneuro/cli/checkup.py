@@ -16,12 +16,12 @@ from ..core.outputs import check_new_file, whole_file
 from ..engines import DriverError, Machine, cuda
 from ..engines.fused.target import Target
 from ..engines.machine import has_nvidia_card, why_on_cpu
-from ..files.request import Axes
 from ..files.sweep import find_sweep, read_sweep
 from ..measures.lyapunov import Lyapunov
 from ..measures.orbit.observe import Observe
 from ..models import HopfNormalForm
 from ..scanning import estimate, scan
+from ..scanning.grid import Axes
 
 _PACKAGES = "jaxneuro jax jaxlib equinox llvmlite numpy zarr xarray distributed"
 _PACKAGES += " jax-cuda12-plugin jax-cuda13-plugin cuda-bindings"
@@ -141,7 +141,7 @@ def _timings() -> Iterator[_Line]:
             try:
                 whole = estimate(model, analysis, request.over, engine=engine, precision=precision).seconds
                 stride = int(np.ceil((whole / _SECONDS) ** (1 / len(request.over))))
-                over = {axis: values[::stride] for axis, values in request.over.items()}
+                over = {axis: values[::stride] for axis, values in request.axes.items()}
                 result, seconds = _second_scan(model, analysis, over, engine, precision)
             except Exception as error:
                 yield _failure(start, error)

@@ -10,10 +10,11 @@ import xarray as xr
 
 from ..core.errors import InputError
 from ..core.outputs import check_new_file
+from ..core.text import resolve, value_of
 from ..files.loading import model_named
+from ..files.options import taken_by
 from ..files.request import Request
-from ..files.text import resolve, value_of
-from ..measures.orbit.simulate import simulate
+from ..measures.simulate import simulate
 from ..plotting.plot import plot
 from ..scanning.store import open_store
 from .pictures import PICTURES, check_picture, save, stem
@@ -26,7 +27,7 @@ def plot_store(store: Path, words: list[str], limits: str | None, out: Path | No
         raise InputError(f"plot draws one variable at a time, not {' and '.join(asked)}")
     variable = resolve("variable", asked[0], names) if asked else names[0]
     cuts = (word.split("=", 1) for word in words if "=" in word)
-    at = {resolve("axis", name, map(str, result.dims)): value_of(text) for name, text in cuts}
+    at = {resolve("axis", name, map(str, result.dims)): value_of(text.lower()) for name, text in cuts}
     out = (out or Path(f"{stem(store)}-{variable}.png")).expanduser()
     check_picture(out, overwrite)
     span: Any = limits and tuple(map(value_of, limits.split(":")))  # `plot` checks it
@@ -35,6 +36,7 @@ def plot_store(store: Path, words: list[str], limits: str | None, out: Path | No
 
 def simulate_model(model: str, values: list[str], out: Path | None, overwrite: bool, **settings: Any) -> None:
     request = Request(model_named(model))
+    request.build({name: settings.pop(name) for name in taken_by("model") if name in settings})
     request.assign(values)
     if request.over:
         varied = next(iter(request.over))

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from ..analyses.analysis import Analysis
@@ -17,12 +16,12 @@ from ..core.compilation import remembering
 from ..core.errors import InputError
 from ..core.outputs import check_new_file
 from ..core.precision import using
+from ..core.text import resolve, value_of
 from ..files.loading import model_named
-from ..files.options import OVERLAYS, SCANNING
+from ..files.options import OVERLAYS, SCANNING, SHAPING
 from ..files.recorded import read_recorded
 from ..files.request import Request
 from ..files.sweep import find_sweep, read_sweep, shipped
-from ..files.text import resolve, value_of
 from ..measures.orbit.observe import Observe
 from ..plotting.plot import check_limits, plot
 from ..plotting.selection import point_in_words
@@ -56,6 +55,7 @@ def run(sweep: Path, **arguments: Any) -> None:
 
 def scan_model(model: str, **arguments: Any) -> None:
     request, out = Request(model_named(model)), arguments.pop("out", None)
+    request.build({name: arguments.pop(name) for name in SHAPING if name in arguments})
     _scan(request, out or Path(f"{parameters.name_of(request.model).replace(' ', '-')}.zarr"), bool(out), **arguments)
 
 
@@ -64,7 +64,9 @@ def _override(
 ) -> None:
     """Applies the command line to a request, and drops the parts of its picture that no longer fit."""
     axes = list(request.over)
+    request.build({name: settings.pop(name) for name in SHAPING if name in settings})
     request.assign(values)
+    request.place_points()
     if measure:
         request.measure(measure)
     if measure or "derivative" in settings:
@@ -97,7 +99,7 @@ def _drawn(request: Request, analysis: Analysis) -> list[str]:
     names = [resolve("variable", storable(str(name)), known) for name in asked]
     check_limits(picture.get("limits"))
     for kind, count in (("curves", 2), ("branch", 1)):
-        if kind in picture and len(request.over) != count:
+        if kind in picture and not len(request.over) == len(request.axes) == count:
             raise InputError(f"[{kind}] needs a scan over {count} of the parameters")
     return names if request.over or all(name in described and described[name].ticks for name in names) else []
 
@@ -110,7 +112,7 @@ def _overlay(request: Request, result: xr.Dataset) -> object:
     if "branch" in request.picture:
         from ..bifurcation.diagram import branch
 
-        spans = {name: (float(np.min(values)), float(np.max(values))) for name, values in request.over.items()}
+        spans = {name: (float(values.min()), float(values.max())) for name, values in request.axes.items()}
         return branch(request.model, spans, **request.picture["branch"])
     return None
 
@@ -123,7 +125,7 @@ def _scan(request: Request, out: Path, named: bool, overwrite: bool, dry_run: bo
     analysis, options = request.analysis(), request.pick(SCANNING)
     if isinstance(analysis, Observe):
         with using(options.get("precision", 64)):
-            checked_grid(request.model, analysis, request.over)
+            checked_grid(request.model, analysis, request.over, options.get("carry"))
             analysis = adapted(request.model, analysis, request.over, options.get("engine", "auto"))
     names = _drawn(request, analysis)
     if dry_run:

@@ -31,16 +31,23 @@ def label_for(model: PyTree, path: str) -> str:
     return f"${_SYMBOLS.get(match[1], match[1])}" + (f"_{{\\mathrm{{{index}}}}}$" if index else "$")
 
 
-def title_for(model: PyTree, scanned: Container[str] = ()) -> str:
-    """The model's name, its named settings such as `variant`, and the fixed values that a reader must know.
-
-    Those are the ones that differ from the class's defaults, and the ones listed in its `shown`.
-    """
+def _defaults(model: PyTree) -> dict[str, ArrayLike]:
     defaults: dict[str, ArrayLike] = {}
     for field in dataclasses.fields(model) if dataclasses.is_dataclass(model) else ():
         if field.default is not dataclasses.MISSING:
             own = field.default if field.metadata.get("inline") else {field.name: field.default}
             defaults = parameters.by_path(own) | defaults
+        elif field.metadata.get("inline"):
+            defaults = _defaults(getattr(model, field.name)) | defaults
+    return defaults
+
+
+def title_for(model: PyTree, scanned: Container[str] = ()) -> str:
+    """The model's name, its named settings such as `variant`, and the fixed values that a reader must know.
+
+    Those are the ones that differ from the class's defaults, and the ones listed in its `shown`.
+    """
+    defaults = _defaults(model)
     parts: list[str] = []
     for path, leaf in parameters.leaves(model).items():
         if isinstance(leaf.value, str):

@@ -10,11 +10,11 @@ from typing import Any
 
 from ..core.errors import MODEL_FILE, InputError, in_users_code, unknown
 from ..core.model import Model
+from ..core.text import read_text, resolve
 from ..models import BUILT_IN
 from ..phase.network import Network
 from .ode import read_ode
 from .responses import read_response
-from .text import read_text, resolve
 
 
 def load(source: str | os.PathLike[str]) -> Any:

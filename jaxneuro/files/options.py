@@ -11,7 +11,8 @@ from typing import NamedTuple
 class Option(NamedTuple):
     #: The type on the command line, where a list or a pair may be one word that is parsed later.
     kind: type
-    #: The Python callables that take it, separated by spaces. `run` is the commands `run` and `scan` themselves.
+    #: The Python callables that take it, separated by spaces. `run` is the commands `run` and `scan` themselves,
+    #: and `model` is every command that builds one.
     takers: str
     #: What the help shows for the value. For a bool, which has no value, it is the flags.
     metavar: str
@@ -23,6 +24,12 @@ _INTEGRATORS = "Observe simulate branch curves"
 OPTIONS = {
     "measure": Option(list[str], "run", "A,B", "What to measure, such as lyapunov,period,spikes."),
     "option": Option(list[str], "run", "M.NAME=VALUE", "An option of a measure, as in samples.count=200."),
+    "points": Option(Path, "run", "TABLE.csv", "A table with a row for each point, and a column for each parameter."),
+    "sample": Option(int, "run", "N", "So many points of a Sobol sample, from ranges such as g_K=20:40."),
+    "seed": Option(int, "run", "N", "Of the sample. By default 0."),
+    "carry": Option(str, "scan", "NAME", "Start each point where the last along this axis ended, up and then down."),
+    "step": Option(str, "model", "NAME", "Hold the cell, then add step.amplitude to this parameter for step.length."),
+    "gap": Option(list[str], "model", "V,W", "Couple two copies through these variables, with the strength gap.V."),
     "transient": Option(float, "Observe simulate", "T", "The time, or steps, discarded first."),
     "duration": Option(float, "Observe simulate", "T", "The time, or steps, measured."),
     "every": Option(float, "simulate", "T", "The time between rows."),
@@ -59,5 +66,7 @@ def taken_by(*takers: str, first: tuple[str, ...] = ()) -> tuple[str, ...]:
 OBSERVING, SCANNING = taken_by("Observe"), taken_by("scan", first=("derivative",))
 #: What a sweep file may set above its first heading, besides the model and the measures.
 SETTINGS = (*OBSERVING, *SCANNING)
+#: It may set these too. They change the model or the points, and are passed to no callable.
+SHAPING = ("gap", "step", "points", "sample", "seed")
 #: The keys under [curves] and [branch]. The solver's options are left out: in a sweep file they belong to the scan.
 OVERLAYS = {kind: [name for name in taken_by(kind) if name not in SETTINGS] for kind in ("curves", "branch")}

@@ -11,14 +11,21 @@ import xarray as xr
 from ..core import parameters
 from ..core.errors import InputError
 from ..core.model import Model
+from ..core.text import value_of
+from ..dynamics.systems.current_step import CurrentStep
+from ..dynamics.systems.pairs import GapCoupled
 from ..models import BUILT_IN
 from ..phase.measured import MeasuredResponse
 from ..phase.network import Network
+from ..scanning.grid import DIRECTION, regions_of
+from ..scanning.layout import storable
+from ..scanning.store import TABLE_CHUNK
+from ..scanning.tables import Table, spooled
+from .experiments import with_gap, with_step
 from .loading import from_python
 from .ode import read_ode
 from .options import OBSERVING
 from .request import ANALYSES, MEASURES, Request, arguments_of
-from .text import value_of
 
 #: What a store records of its request, or a part of that, as JSON gives it.
 Record = dict[str, Any]
@@ -27,7 +34,7 @@ Record = dict[str, Any]
 def model_of(record: Record, store: Path | str, model: Any = None) -> Model:
     """The model of a recorded request, with its fixed values."""
     name, source, values = record["model"], record.get("source", {}), record["set"]
-    neuron = name.removeprefix("network of ")
+    neuron = name.removeprefix("network of ").removeprefix(CurrentStep.prefix).removeprefix(GapCoupled.prefix)
     if model is not None:
         neuron = name
     elif "text" in source:
@@ -40,7 +47,13 @@ def model_of(record: Record, store: Path | str, model: Any = None) -> Model:
         model = BUILT_IN[neuron]()
     else:
         raise InputError(f"the model of {store}, {name}, is neither built in nor in a file, so it cannot be made again")
-    model = model if neuron == name else Network(model)
+    around = name.removesuffix(neuron)
+    if GapCoupled.prefix in around:
+        paths = [*values, *record["over"], *(path for names in record.get("tables", {}).values() for path in names)]
+        model = with_gap(model, [path.removeprefix("gap.") for path in paths if path.startswith("gap.")])
+    if CurrentStep.prefix in around:
+        model = with_step(model, values["step.parameter"])
+    model = Network(model) if around.startswith("network of ") else model
     own = parameters.leaves(model)
     for path, value in values.items():
         if path not in own or (own[path].is_number and isinstance(value, str)):
@@ -59,8 +72,12 @@ def _tuples(value: object) -> object:
 def read_recorded(result: xr.Dataset, store: Path | str = "the result", model: Model | None = None) -> Request:
     """`model` stands in for one that cannot be made again."""
     record = json.loads(result.attrs["request"])
-    axes = zip(record["over"], result["status"].dims, strict=True)
-    request = Request(model_of(record, store, model), {name: result[dim].values for name, dim in axes})
+    request = Request(model_of(record, store, model))
+    for name, dim in zip(record["over"], result["status"].dims, strict=True):
+        if name in record.get("tables", {}):
+            request.over[name] = _table(result, record["tables"][name], record.get("samples", {}).get(name))
+        elif name != DIRECTION or "carry" not in record:
+            request.over[name] = result[dim].values
     settings, names = record["settings"], {kind.__name__: name for name, kind in (MEASURES | ANALYSES).items()}
     parts = settings.pop("measures", None) or {record["analysis"]: settings}
     if foreign := [kind for kind in parts if kind not in names]:
@@ -75,7 +92,16 @@ def read_recorded(result: xr.Dataset, store: Path | str = "the result", model: M
             request.settings["spike"] = tuple(spike.values())
     request.settings |= {"precision": record["precision"], "derivative": record.get("derivatives", [])}
     request.settings |= {"engine": "xla"} if result.attrs["engine"] == "xla" else {}
+    request.settings |= {"carry": record["carry"]} if "carry" in record else {}
     return request
+
+
+def _table(result: xr.Dataset, names: list[str], origin: Record | None) -> Table:
+    """A copy of the stored points, since the run may be about to replace the store."""
+    stored = (storable(name) for name in names)
+    columns = [result[name if name in result.coords else f"{name}_axis"].variable for name in stored]
+    cuts = regions_of(columns[0].shape, [TABLE_CHUNK])
+    return spooled(names, (np.column_stack([column[cut].values for column in columns]) for cut in cuts), origin)
 
 
 def _arguments(name: str, recorded: Record) -> dict[str, object]:

@@ -15,9 +15,14 @@ from ..bifurcation.solutions.locate import Bifurcation
 from ..bifurcation.solutions.periodic import PeriodicOrbit
 from ..core import parameters
 from ..core.errors import InputError, check_number
+from ..core.text import resolve, spelled_out, tidy, value_of
 from ..dynamics.solvers import SOLVERS
+from ..dynamics.systems.current_step import CurrentStep
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.media import Medium
+from ..dynamics.systems.pairs import GapCoupled
+from ..measures.clamp.response import Response
+from ..measures.clamp.rheobase import Rheobase
 from ..measures.conduction import Conduction
 from ..measures.extrema import Extrema
 from ..measures.lyapunov import Lyapunov, Spectrum
@@ -29,17 +34,24 @@ from ..measures.period import Period, Rotation
 from ..measures.regime import Regime
 from ..measures.samples import Samples
 from ..measures.spikes import Spikes
+from ..measures.transverse import Transverse
 from ..phase.isochrons import AsymptoticPhase
 from ..phase.response import PhaseResponse
 from ..phase.synchrony import CriticalSpeed
 from ..phase.waves import WaveModel, Waves
-from .options import OBSERVING, OPTIONS, SETTINGS
-from .text import resolve, spelled_out, tidy, value_of
+from ..scanning.sobol import sample
+from ..scanning.tables import POINT, Table
+from .experiments import with_gap, with_step
+from .options import OBSERVING, OPTIONS, SETTINGS, SHAPING
+from .points import Points
 
 #: Measures share one orbit. The others are analyses of their own.
 MEASURES: dict[str, type[Measure]] = {
     kind.__name__.lower(): kind
-    for kind in (Lyapunov, Spectrum, Period, Spikes, Regime, Extrema, Rotation, Locking, Signature, Samples, Conduction)
+    for kind in (
+        *(Lyapunov, Spectrum, Period, Spikes, Regime, Extrema, Rotation, Locking, Signature, Samples, Conduction),
+        *(Response, Rheobase, Transverse),
+    )
 }
 ANALYSES: dict[str, type[Analysis]] = {
     "final-state": FinalState,
@@ -55,15 +67,13 @@ ANALYSES: dict[str, type[Analysis]] = {
 _LONGEST_AXIS = 10**9
 #: A quotient of typed decimals counts as whole within this relative error, which is far above their rounding.
 _WHOLE_RTOL = 1e-9
-#: The values of each scanned parameter.
-Axes = Mapping[str, np.ndarray | list[float]]
 #: Names that are typed as if they were parameters, and what was meant.
 _NOT_PARAMETERS = {
     "total": "for the time that is measured use --duration, or leave it out, and each point runs until it is decided",
     "trans": "for the time that is discarded use --transient",
     **dict.fromkeys(("meth", "method"), "for the method use --solver"),
     **dict.fromkeys(("tol", "toler", "tolerance"), "for the tolerance use --rtol"),
-    **{name: f"it is an option: use --{name.replace('_', '-')}" for name in (*SETTINGS, "measure")},
+    **{name: f"it is an option: use --{name.replace('_', '-')}" for name in (*SETTINGS, *SHAPING, "measure")},
 }
 #: Results that are typed as if they were measures, and the measure that gives each.
 _GIVEN_BY = {
@@ -76,6 +86,7 @@ _GIVEN_BY = {
     **dict.fromkeys(("small_peaks", "large_peaks"), "signature"),
     "lyapunov_error": "lyapunov",
     "speed": "conduction",
+    **dict.fromkeys(("spike_count", "latency", "adaptation", "sag", "rebound_spikes", "block", "width"), "response"),
 }
 
 
@@ -102,7 +113,7 @@ def axis(name: str, start: float, stop: float, count: float, scale: str = "linea
 class Request:
     #: Any kind of model. Each analysis checks that it is of a kind that it takes.
     model: Any
-    over: dict[str, np.ndarray | list[float]] = field(default_factory=dict)
+    over: dict[str, np.ndarray | list[float] | Table] = field(default_factory=dict)
     measures: list[str] = field(default_factory=list)
     #: The arguments of each measure.
     options: dict[str, dict[str, object]] = field(default_factory=dict)
@@ -110,12 +121,56 @@ class Request:
     settings: dict[str, object] = field(default_factory=dict)
     #: The arguments of `plot`.
     picture: dict[str, Any] = field(default_factory=dict)
+    #: The options `points`, `sample` and `seed`, and the ranges of the sample. `place_points` makes an axis of them.
+    rows: dict[str, Any] = field(default_factory=dict)
+    ranges: dict[str, list[float | str]] = field(default_factory=dict)
+    #: The parameters that have been given one value.
+    fixed: set[str] = field(default_factory=set)
+
+    def build(self, options: Mapping[str, object]) -> None:
+        """Applies the options in `SHAPING`. They come before any value, since they bring parameters of their own."""
+        if "gap" in options:
+            self.model = with_gap(self.model, _words(options["gap"]))
+        if "step" in options:
+            self.model = with_step(self.model, options["step"])
+        if "points" in options and "sample" in options:
+            raise InputError("the points come from either a table or a sample, not both")
+        if "points" in options:
+            self.rows, self.ranges = {}, {}
+        if "sample" in options:
+            self.rows.pop("points", None)
+        self.rows |= {name: options[name] for name in ("points", "sample", "seed") if name in options}
+
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        """Those that are no table."""
+        return {name: np.asarray(values) for name, values in self.over.items() if not isinstance(values, Table)}
+
+    def place_points(self) -> None:
+        """Makes the table or the sample the first axis."""
+        table: object = self.over.get(POINT)
+        if "sample" in self.rows:
+            table = sample(self.ranges, self.rows["sample"], self.rows.get("seed", 0))
+        elif "seed" in self.rows:
+            raise InputError("a seed is for a sample; give its size too, as with --sample 1024")
+        elif "points" in self.rows:
+            table = Points(self.rows.pop("points")).for_model(self.model)
+        if not isinstance(table, Table):
+            return
+        if twice := sorted(self.fixed.intersection(table.names)):
+            raise InputError(f"{twice[0]} is a column of the table, so it cannot be given a value too")
+        self.over = {POINT: table, **{name: values for name, values in self.over.items() if name != POINT}}
 
     def path(self, name: str) -> str:
         """The dotted path of the parameter that a typed name means."""
         typed = spelled_out(str(name)).lower()
         if typed in _NOT_PARAMETERS and typed not in map(str.lower, self.model.parameters()):
             raise InputError(f"{name} is no parameter of {parameters.name_of(self.model)}; {_NOT_PARAMETERS[typed]}")
+        owner, dot, part = typed.partition(".")
+        if dot and owner in ("step", "gap") and not any(own.startswith(f"{owner}.") for own in self.model.parameters()):
+            raise InputError(
+                f"{name} is a parameter only with the option --{owner} {part if owner == 'gap' else 'NAME'}"
+            )
         return resolve("parameter", name, self.model.parameters(), f" of {parameters.name_of(self.model)}")
 
     def fix(self, name: str, value: object) -> None:
@@ -124,12 +179,21 @@ class Request:
             value = value.lower() if isinstance(old, str) and old.islower() else value
         self.model = self.model.replace({self.path(name): value})
         self.over.pop(self.path(name), None)
+        self.ranges.pop(self.path(name), None)
+        self.fixed.add(self.path(name))
 
     def vary(self, name: str, values: np.ndarray | list[float]) -> None:
         self.over[self.path(name)] = values
+        self.ranges.pop(self.path(name), None)
+
+    def spread(self, name: str, span: list[float | str]) -> None:
+        """Gives the sample a range: from, to, and perhaps the scale."""
+        self.ranges[self.path(name)] = span
+        self.over.pop(self.path(name), None)
+        self.fixed.discard(self.path(name))
 
     def assign(self, words: Iterable[str]) -> None:
-        """Apply `name=a`, `name=a,b,c`, `name=a:b:n` and `name=a:b:n:log`."""
+        """Apply `name=a`, `name=a,b,c`, `name=a:b:n`, and for a sample `name=a:b`. The last two may end in `:log`."""
         given: set[str] = set()
         for word in words:
             name, equals, text = word.partition("=")
@@ -138,9 +202,13 @@ class Request:
             if self.path(name) in given:
                 raise InputError(f"{name} is given twice")
             given.add(self.path(name))
-            if ":" in text:
-                if text.count(":") not in (2, 3):
-                    raise InputError(f"the axis {word} must be written {name}=from:to:count")
+            is_range = text.lower().removesuffix(":log").count(":") == 1
+            if is_range and "sample" in self.rows:
+                self.spread(name, [value_of(part) for part in text.split(":")])
+            elif ":" in text:
+                if is_range or text.count(":") > 3:
+                    hint = ", or with --sample N it is the range of a sample" * is_range
+                    raise InputError(f"the axis {word} must be written {name}=from:to:count{hint}")
                 _check_for_a_step(name, text)
                 self.vary(name, axis(name, *map(value_of, text.split(":"))))
             elif "," in text:
@@ -170,6 +238,8 @@ class Request:
     def _measures(self) -> list[str]:
         conducts = isinstance(self.model, Medium) and isinstance(self.model, Flow)
         default = "waves" if isinstance(self.model, WaveModel) else "conduction" if conducts else "lyapunov"
+        default = "transverse" if isinstance(self.model, GapCoupled) else default
+        default = "response" if isinstance(self.model, CurrentStep) else default
         return self.measures or [default]
 
     def pick(self, names: Iterable[str]) -> dict[str, Any]:
@@ -182,6 +252,8 @@ class Request:
         for name, value in chosen.items():
             if OPTIONS[name].kind is bool and not isinstance(value, bool):
                 raise InputError(f"{name} must be true or false, not {value!r}")
+        if "carry" in chosen:
+            chosen["carry"] = self.path(str(chosen["carry"]))
         if "derivative" in chosen:
             chosen["derivatives"] = [self.path(word) for word in _words(chosen.pop("derivative"))]
         if not isinstance(chosen.get("spike", ()), tuple):

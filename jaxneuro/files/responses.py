@@ -6,11 +6,11 @@ import re
 from pathlib import Path
 
 from ..core.errors import InputError
+from ..core.text import read_text, spelled_out
 from ..phase.measured import MeasuredResponse
-from .text import read_text, spelled_out
+from .spreadsheets import DELIMITERS, NUMBER, cells_of
 
 _PHASES, _VALUES = {"phase", "phases", "theta", "phi"}, {"response", "value", "values", "prc", "r", "z", "advance"}
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 #: The number of a line, and its cells.
 Row = tuple[int, list[str]]
 
@@ -24,7 +24,7 @@ def read_response(path: str | os.PathLike[str], period: float, cycle: float = 1)
     """
     lines = read_text(path := Path(path).expanduser()).split("\n")
     try:
-        readings = [_rows(lines, delimiter) for delimiter in (";", "\t", ",", "|", " ")]
+        readings = [_rows(lines, delimiter) for delimiter in DELIMITERS]
         # The right delimiter is the one that gives the most rows with a pair of numbers.
         rows = max(readings, key=lambda rows: sum(sum(map(_is_number, cells)) >= 2 for _, cells in rows))
         phases, values = _columns(rows)
@@ -34,14 +34,13 @@ def read_response(path: str | os.PathLike[str], period: float, cycle: float = 1)
 
 
 def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
+    return bool(NUMBER.fullmatch(cell))
 
 
 def _rows(lines: list[str], delimiter: str) -> list[Row]:
     rows: list[Row] = []
     for number, line in enumerate(lines, 1):
-        reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-        cells = [cell.strip() for cell in (line.split() if delimiter == " " else next(reader))]
+        cells = cells_of(line, delimiter)
         # Before the numbers begin, a line with # may be the header, so it is kept.
         if any(cells) and not (cells[0].startswith("#") and rows and any(map(_is_number, rows[-1][1]))):
             rows.append((number, cells))

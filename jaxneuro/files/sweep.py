@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.text import read_text, resolve, spelled_out
 from .loading import model_named
-from .options import OVERLAYS, SETTINGS
+from .options import OVERLAYS, SETTINGS, SHAPING
 from .request import Request, axis
-from .text import read_text, resolve, spelled_out
 
 _TABLES = ("set", "over", "options", "plot", *OVERLAYS)
 _RANGE = ("from", "to", "count", "scale")
@@ -81,7 +81,7 @@ def _dotted(table: Table, ends: Iterable[str] = ()) -> list[tuple[str, Any]]:
 
 
 def _request(document: Table, folder: Path) -> Request:
-    top = _keyed(document, ("model", "measure", *_TABLES, *SETTINGS))
+    top = _keyed(document, ("model", "measure", *_TABLES, *SETTINGS, *SHAPING))
     if "model" not in top:
         raise InputError('it names no model; add a line such as model = "isochronal-map"')
     overlays = [name for name in OVERLAYS if name in top]
@@ -89,11 +89,15 @@ def _request(document: Table, folder: Path) -> Request:
         if not isinstance(top.setdefault(name, {}), dict):
             raise InputError(f"{name} must be a table, under the heading [{name}]")
     request = Request(model_named(top["model"], folder), settings={k: top[k] for k in SETTINGS if k in top})
+    shaping = {key: top[key] for key in SHAPING if key in top}
+    if tables := [key for key, value in shaping.items() if isinstance(value, dict)]:
+        raise InputError(f'{tables[0]} takes one value, as in step = "I"; its parameters go under [set] or [over]')
+    request.build(shaping | ({"points": folder / Path(str(top["points"])).expanduser()} if "points" in top else {}))
     if "measure" in top:
         request.measure(top["measure"])
     fixed, varied, seen = _dotted(top["set"]), _dotted(top["over"], _RANGE), set()
     for name, _ in (*fixed, *varied):
-        if name in (*SETTINGS, "measure") and name not in request.model.parameters():
+        if name in (*SETTINGS, *SHAPING, "measure") and name not in request.model.parameters():
             raise InputError(f"{name} belongs at the top of the file, above the first heading")
         if request.path(name) in seen:
             raise InputError(f"{name} is given twice; it belongs under either [set] or [over]")
@@ -101,7 +105,12 @@ def _request(document: Table, folder: Path) -> Request:
     for name, value in fixed:
         request.fix(name, value)
     for name, value in varied:
-        request.vary(name, _axis(name, value) if isinstance(value, dict) else value)
+        table = _keyed(value, _RANGE, f" of the axis {name}") if isinstance(value, dict) else {}
+        if "sample" in top and {"from", "to"} <= set(table) and "count" not in table:
+            request.spread(name, [table[key] for key in _RANGE if key in table])
+        else:
+            request.vary(name, _axis(name, table) if isinstance(value, dict) else value)
+    request.place_points()
     for name, value in _dotted(top["options"]):
         request.set_option(name, value)
     request.picture = _keyed(top["plot"], ("variable", "limits"), " under [plot]")
@@ -112,7 +121,6 @@ def _request(document: Table, folder: Path) -> Request:
 
 
 def _axis(name: str, table: Table) -> np.ndarray:
-    table = _keyed(table, _RANGE, f" of the axis {name}")
     for key in _RANGE[:3]:
         if key not in table:
             raise InputError(f"the axis {name} has no `{key}`; write {name} = {{ from = 0, to = 1, count = 100 }}")

@@ -11,6 +11,7 @@ from jax import Array
 
 from ..analyses.analysis import Variable
 from ..core.aliases import Flag, PyTree, Real
+from ..core.model import Model
 from ..dynamics.integration.stepper import Mark, Point, Step, Stepper
 from ..dynamics.systems.space import Reader
 from ..dynamics.systems.system import Threshold
@@ -29,6 +30,10 @@ class Orbit:
     #: The variable that is watched unless a measure names another: that of the spikes, or else the first.
     reader: Reader
     threshold: Threshold | None
+    #: For a `Probe`, the model that is built around the cell whose orbit this is.
+    asked: Model | None = None
+    #: Whether this is the second look at an attractor, which is taken only for its derivatives.
+    implicit: bool = False
 
     @property
     def time_unit(self) -> str:

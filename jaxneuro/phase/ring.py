@@ -14,7 +14,7 @@ from ..core.labels import title_for
 from ..core.model import check_domain
 from ..core.precision import using
 from ..dynamics.systems.flows import Flow
-from ..measures.orbit.simulate import simulate
+from ..measures.simulate import simulate
 from .waves import WaveModel, need_network
 
 #: The footprint is cut where it has fallen to exp(−_REACH), which leaves out 6e-6 of its weight.

@@ -46,7 +46,7 @@ def _is_geometric(axis: np.ndarray) -> bool:
     return bool(np.allclose(steps, steps[0], rtol=_LOG_RTOL))
 
 
-def _edges(axis: np.ndarray) -> np.ndarray:
+def edges_of(axis: np.ndarray) -> np.ndarray:
     """The borders of the cells around the points."""
     forth, back = (np.log, np.exp) if _is_geometric(axis) else (np.asarray, np.asarray)
     x = forth(axis.astype(float))
@@ -65,7 +65,7 @@ def _format_axis(axis: Axis, set_scale: Callable[[str], None], coordinate: xr.Da
         axis.set_major_locator(ticker.MaxNLocator(_MOST_TICKS, steps=[1, 2, 2.5, 5, 10]))
 
 
-def _gaps(chosen: Selection, missing: np.ndarray, plain: bool = True) -> list[tuple[np.ndarray, tuple[str, str]]]:
+def gaps_in(chosen: Selection, missing: np.ndarray, plain: bool = True) -> list[tuple[np.ndarray, tuple[str, str]]]:
     """Where there is no value, with a colour and a name for each reason. `plain` adds those that have none."""
     status = chosen.status.values
     doubts = np.zeros(status.shape) if chosen.doubts is None else chosen.doubts.transpose(*chosen.status.dims).values
@@ -125,12 +125,12 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
     scale = scale_for(values.where(status == 0), limits)
     # Colours are worked out here, as bytes: that takes far less memory than a mesh of floats.
     pixels = scale.cmap(scale.norm(np.nan_to_num(scale.shown)), bytes=True)
-    layers = _gaps(chosen, np.isnan(scale.shown))
+    layers = gaps_in(chosen, np.isnan(scale.shown))
     for where, (colour, _) in layers:
         pixels[where] = np.round(255 * np.array(colors.to_rgba(colour)))
     if chosen.unsettled is not None and max(status.shape) > _MOST_DOTS:  # a line of them is too thin to stipple
         pixels[chosen.unsettled, :3] //= 2
-    across, up = _edges(x.values), _edges(y.values)
+    across, up = edges_of(x.values), edges_of(y.values)
     _format_axis(ax.xaxis, ax.set_xscale, x)
     _format_axis(ax.yaxis, ax.set_yscale, y)
     if all(np.allclose(np.diff(e), e[1] - e[0], rtol=_EVEN_RTOL, atol=0) for e in (across, up)):
@@ -143,12 +143,13 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
     if values.attrs.get("style") == "cyclic" and min(values.shape) > 1:
         lines = [line for level in isochrons(values).values() for line in level]
         ax.add_collection(LineCollection(lines, colors="#ffd24d", linewidths=0.7), autolim=False)
-    _add_colourbar(ax, scale, label(values))
+    add_colourbar([ax], scale, label(values))
     add_legend(ax, [*marks, *overlay()], [entry for _, entry in layers])
 
 
-def _add_colourbar(ax: Axes, scale: Scale, name: str) -> None:
-    bar = ax.figure.colorbar(ScalarMappable(scale.norm, scale.cmap), ax=ax, extend=scale.extend, label=name, pad=0.025)
+def add_colourbar(axes: list[Axes], scale: Scale, name: str) -> None:
+    colours, shrink = ScalarMappable(scale.norm, scale.cmap), 1 if len(axes) == 1 else 0.6
+    bar = axes[0].figure.colorbar(colours, ax=axes, extend=scale.extend, label=name, pad=0.025, shrink=shrink)
     if scale.names:
         bar.set_ticks(list(range(len(scale.names))), labels=scale.names)
         bar.ax.tick_params(length=0)
@@ -190,8 +191,8 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
     if style == "signed":
         limits = limits or _without_dips(y)
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
-    edges = _edges(x)
-    gaps = _gaps(chosen, np.isnan(y.reshape(len(x), -1)).all(axis=1), plain=False)
+    edges = edges_of(x)
+    gaps = gaps_in(chosen, np.isnan(y.reshape(len(x), -1)).all(axis=1), plain=False)
     if chosen.unsettled is not None and chosen.unsettled.any():
         gaps.insert(0, (chosen.unsettled, (UNSETTLED, "unsettled")))
     for where, (colour, _) in gaps:
@@ -209,7 +210,7 @@ def draw_orbit(ax: Axes, values: xr.DataArray, limits: Limits) -> None:
         scale = scale_for(values, limits)
         field = values.values.reshape(len(t), -1).T
         placed = "x" in values.dims
-        low, high = _edges(values["x"].values)[[0, -1]] if placed else (-0.5, len(field) - 0.5)
+        low, high = edges_of(values["x"].values)[[0, -1]] if placed else (-0.5, len(field) - 0.5)
         extent = (float(t[0]), float(t[-1]), low, high)
         image = ax.imshow(field, cmap=scale.cmap, norm=scale.norm, origin="lower", aspect="auto", extent=extent)
         ax.figure.colorbar(image, ax=ax, label=label(values), extend=scale.extend, pad=0.025)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from ..core.errors import InputError, unknown
+from ..scanning.grid import DIRECTION, DIRECTIONS
 from ..scanning.store import open_store
 from .selection import label, select
 
@@ -32,7 +33,7 @@ def plot(
     result: Any,
     variable: str | Sequence[str] | None = None,
     *,
-    at: Mapping[str, float] | None = None,
+    at: Mapping[str, float | str] | None = None,
     limits: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None,
     overlay: object = None,
     ax: "Axes | None" = None,
@@ -49,10 +50,12 @@ def plot(
         ax: the axes to draw in, instead of a new figure.
 
     Failed points have colours of their own, named in a legend. An axis of more than 1200 points is thinned.
+    A table of points is drawn as a matrix of pairs of its parameters. A carried scan shows both directions and where
+    they differ, unless it is cut with `at={"direction": "up"}`.
     """
     import matplotlib.pyplot as plt  # slow to import, and a scan does not need it
 
-    from . import panels, records
+    from . import directions, pairs, panels, records
 
     result = result.to_dataset(name=result.name or "value") if isinstance(result, xr.DataArray) else result
     result = open_store(result) if isinstance(result, str | os.PathLike) else result
@@ -84,20 +87,39 @@ def plot(
             axes[-1].set_xlabel(label(result["t"]))
             title = result.attrs.get("title", "")
         else:
-            chosen = [select(result, name, at or {}) for name in names] or [select(result, None, at or {})]
+            at = at or {}
+            is_carried = DIRECTION in result.dims and result[DIRECTION].dtype.kind in "OTU"
+            both_ways = is_carried and DIRECTION not in at and result.sizes[DIRECTION] == len(DIRECTIONS)
+            wanted: list[str | None] = [*names] or [None]
+            chosen = [select(result, name, {**at, DIRECTION: "up"} if both_ways else at) for name in wanted]
             count, title = len(chosen), chosen[0].title
+            if chosen[0].is_table:
+                if count > 1 or overlay is not None:
+                    raise InputError("a table of points is drawn for one variable at a time, and with no overlay")
+                title = _in_lines(pairs.draw_pairs(chosen[0], span(chosen[0].values.name), ax))
+                ax.set_title(title) if ax else plt.gcf().suptitle(title, fontsize=12)
+                return ax.figure if ax else plt.gcf()
+            title = title.replace(",  going up", "") if both_ways else title
             height = 2.1 * count + (2.1 if count < 2 else 1) if chosen[0].status.ndim == 1 else 5.2 * count
             axes = panels_of(count, height)
             for panel, one in zip(axes, chosen, strict=True):
                 dims, bare = tuple(map(str, one.status.dims)), overlay is None or panel is not axes[0]
                 above = list if bare else functools.partial(records.draw_overlay, panel, overlay, dims)
-                draw = panels.draw_curves if one.status.ndim == 1 else panels.draw_map
-                draw(panel, one, span(one.values.name), above)
+                if both_ways:
+                    down = select(result, str(one.values.name), {**at, DIRECTION: "down"})
+                    together = directions.draw_both_ways if one.status.ndim == 1 else directions.draw_hatched
+                    together(panel, one, down, span(one.values.name), above)
+                else:
+                    draw = panels.draw_curves if one.status.ndim == 1 else panels.draw_map
+                    draw(panel, one, span(one.values.name), above)
             panels.stack(axes)
-        ax = axes[0]
-        parts = title.split(",  ")
-        ax.set_title("\n".join(",  ".join(parts[i : i + _TITLE_WIDTH]) for i in range(0, len(parts), _TITLE_WIDTH)))
-    return ax.figure
+        axes[0].set_title(_in_lines(title))
+    return axes[0].figure
+
+
+def _in_lines(title: str) -> str:
+    parts = title.split(",  ")
+    return "\n".join(",  ".join(parts[i : i + _TITLE_WIDTH]) for i in range(0, len(parts), _TITLE_WIDTH))
 
 
 def _orbit_variables(orbit: xr.Dataset, asked: list[str], most: int) -> list[str]:

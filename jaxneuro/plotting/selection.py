@@ -11,10 +11,13 @@ import xarray as xr
 
 from ..core.errors import InputError, unknown
 from ..core.labels import plain
+from ..core.text import resolve
 from ..scanning.gradients import FLAG
 
 #: Longer axes are thinned to this, by the number of axes drawn. A map's panel has about as many pixels across.
 _MOST_POINTS = {1: 20_000, 2: 1200}
+#: The rows of a table that are drawn. More dots would only cover one another.
+_MOST_ROWS = 8192
 #: A cut may lie beyond an end of its axis by this share of the axis's largest value, to allow for rounding.
 _END_RTOL = 1e-9
 
@@ -28,6 +31,16 @@ class Selection(NamedTuple):
     doubts: xr.DataArray | None = None
     #: Where the orbit had not settled, with the axes of `status`.
     unsettled: np.ndarray | None = None
+    #: The standard errors of the values, if they have any.
+    errors: xr.DataArray | None = None
+
+    @property
+    def is_table(self) -> bool:
+        return _is_table(self.status, str(self.status.dims[0]))
+
+
+def _is_table(array: xr.DataArray, dim: str) -> bool:
+    return dim not in array.coords and any(x.dims == (dim,) for x in array.coords.values())
 
 
 def label(array: xr.DataArray) -> str:
@@ -40,7 +53,7 @@ def label(array: xr.DataArray) -> str:
     return name + (f" ${symbol}$" if symbol else "") + (f" ({plain(units)})" if units else "")
 
 
-def select(result: xr.Dataset, variable: str | None, at: Mapping[str, float]) -> Selection:
+def select(result: xr.Dataset, variable: str | None, at: Mapping[str, float | str]) -> Selection:
     """One variable over at most two scanned axes. An axis beyond those is cut in its middle, unless given."""
     names = [str(name) for name in result.data_vars]
     variable = names[0] if variable is None else variable
@@ -55,17 +68,23 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, float]) ->
     cloud = values.attrs.get("style") == "cloud"
     free = [str(dim) for dim in status.dims if dim not in cuts]
     wide = [dim for dim in free if status.sizes[dim] > 1] or free[:1]
-    drawn = wide[: 1 if cloud else 2]
+    tables = [dim for dim in wide if _is_table(status, dim)]
+    drawn = tables[:1] or wide[: 1 if cloud else 2]
     if not drawn:
         raise InputError("a single point has no picture; leave at least one axis free")
     cuts |= {dim: status.sizes[dim] // 2 for dim in free if dim not in drawn}
     components = [str(dim) for dim in values.dims if dim not in status.dims and dim not in cuts]
     # A map has room for one component only, and curves for those along one axis.
-    cuts |= dict.fromkeys(components if len(drawn) == 2 else components[1:], 0)
+    cuts |= dict.fromkeys(components if len(drawn) == 2 or tables else components[1:], 0)
+    thinned: dict[str, slice | np.ndarray]
     thinned = {dim: slice(None, None, math.ceil(status.sizes[dim] / _MOST_POINTS[len(drawn)])) for dim in drawn}
+    if tables:  # every nth row of a Sobol sequence, or of a grid written out, would lie in one corner
+        rows = status.sizes[tables[0]]
+        thinned = {tables[0]: np.sort(np.random.default_rng(0).choice(rows, min(rows, _MOST_ROWS), replace=False))}
 
     def cut(array: xr.DataArray) -> xr.DataArray:
-        return array.isel(cuts | thinned, missing_dims="ignore").load().sortby([d for d in drawn if d in array.dims])
+        array = array.isel(cuts | thinned, missing_dims="ignore").load()
+        return array if tables else array.sortby([dim for dim in drawn if dim in array.dims])
 
     values, status = cut(values), cut(status)
     doubts = cut(result[FLAG]).broadcast_like(status) if FLAG in result and variable.startswith("d_") else None
@@ -73,18 +92,26 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, float]) ->
     if "settled" in result and variable not in ("settled", "status"):
         settled = cut(result["settled"]).broadcast_like(status).transpose(*status.dims)
         unsettled = (settled.values == 0) & (status.values == 0)
-    fixed = [f"{label(values[n])} = {float(values[n]):.6g}" for n in values.coords if not values[n].ndim]
-    return Selection(values, status, ",  ".join(filter(None, [result.attrs.get("title"), *fixed])), doubts, unsettled)
+    fixed = [
+        f"{label(x)} = {float(x):.6g}" if x.dtype.kind in "fiu" else f"going {x.item()}"
+        for x in values.coords.values()
+        if not x.ndim
+    ]
+    title = ",  ".join(filter(None, [result.attrs.get("title"), *fixed]))
+    errors = cut(result[f"{variable}_error"]) if f"{variable}_error" in result else None
+    return Selection(values, status, title, doubts, unsettled, errors)
 
 
-def _nearest(values: xr.DataArray, name: str, wanted: float) -> int:
+def _nearest(values: xr.DataArray, name: str, wanted: float | str) -> int:
     if name not in values.dims:
         raise unknown("axis", name, map(str, values.dims))
     axis = values[name].values
+    if axis.dtype.kind not in "fiu":
+        return axis.tolist().index(resolve(name, wanted, axis.tolist()))
     margin = _END_RTOL * np.abs(axis).max()
-    if not isinstance(wanted, Real) or not axis.min() - margin <= wanted <= axis.max() + margin:
+    if not isinstance(wanted, Real) or not axis.min() - margin <= float(wanted) <= axis.max() + margin:
         raise InputError(f"{name} = {wanted} is not on the axis, which runs from {axis.min():g} to {axis.max():g}")
-    return int(np.abs(axis - wanted).argmin())
+    return int(np.abs(axis - float(wanted)).argmin())
 
 
 def point_in_words(point: xr.Dataset, digits: int = 10) -> list[str]:

@@ -38,7 +38,7 @@ class Audit:
     #: What to change, the most telling first.
     advice: list[str] = field(default_factory=list)
     #: The first points that disagree.
-    where: list[dict[str, float]] = field(default_factory=list)
+    where: list[dict[str, float | str]] = field(default_factory=list)
 
     def __str__(self) -> str:
         if not self.checks:
@@ -60,7 +60,9 @@ class Sample:
     """The points of the audit, and all that the scan itself found at them, so that they need not be run again."""
 
     def __init__(self, grid: Grid) -> None:
-        self.places = grid.scattered(int(np.clip(math.ceil(grid.size / _ONE_IN / _FEWEST) * _FEWEST, _FEWEST, _MOST)))
+        count = int(np.clip(math.ceil(grid.size / _ONE_IN / _FEWEST) * _FEWEST, _FEWEST, _MOST))
+        # Whole lines are run again anyway.
+        self.grid, self.places = grid, grid.scattered(_MOST if grid.carried else count)
         self._rows: dict[int, list[np.ndarray]] = {}
 
     def noting(self, run: Run, region: Region) -> Run:
@@ -69,9 +71,9 @@ class Sample:
 
         def noted(scanned: Sequence[np.ndarray], count: int, progress: Progress) -> list[np.ndarray]:
             outputs = run(scanned, count, progress)
+            shaped = [self.grid.spread(x, region) for x in outputs]
             for i in np.flatnonzero(((within >= 0) & (within < lengths)).all(axis=1)):
-                point = np.ravel_multi_index(within[i], lengths) if region else 0
-                self._rows[int(i)] = [x[point].copy() for x in outputs]
+                self._rows[int(i)] = [x[tuple(within[i])].copy() for x in shaped]
             return outputs
 
         return noted

@@ -12,6 +12,7 @@ from ..engines.xla import SMALL_BATCH
 from .placement import Placed
 from .plan import Call, Plan
 from .rounds import Rounds
+from .tables import Table
 
 #: A stopped scan loses the chunks in progress, so slow points get chunks of about this many seconds.
 _CHUNK_SECONDS = 20
@@ -36,7 +37,7 @@ def seconds_for(run: Run, sample: list[np.ndarray], count: int) -> float:
 
 def local_chunk(plan: Plan, placed: Placed, is_stored: bool) -> int:
     """A sample is timed only if that costs little beside the whole. On a CPU it is needed only for a store."""
-    program, size = placed.program, plan.grid.size
+    program, size = placed.program, plan.lines.size
     most = plan.most_points(program.engine, program.machine)
     if plan.chunk:
         return most
@@ -61,7 +62,7 @@ def _lasting(batch: int, seconds: float, fewest: int) -> int:
 def _timed(plan: Plan, program: Program) -> float:
     rounds = plan.rounds(program)
     rounds.prepare(to_time=True)
-    run, sample = rounds.runner(), plan.grid.sample(program.batch)
+    run, sample = rounds.runner(), plan.lines.sample(program.batch)
     if program.chosen:  # the second time, the first stage is remembered, as it is for most of a scan
         seconds_for(run, sample, program.batch)
     return seconds_for(run, sample, program.batch)
@@ -69,20 +70,22 @@ def _timed(plan: Plan, program: Program) -> float:
 
 def cluster_chunk(plan: Plan, placed: Placed, threads: int, call: Call) -> int:
     """For one thread of a worker, where a sample is timed."""
-    program, size = placed.program, plan.grid.size
+    program, size = placed.program, plan.lines.size
     most = plan.most_points(program.engine, program.machine)
     if plan.chunk:
         return most
     if program.engine == "xla" and program.machine.platform != "cpu":
         program = plan.compile("xla", most=min(most, SMALL_BATCH * program.machine.devices))
     batch, seconds = program.batch, placed.batch_seconds
+    for table in (axis for axis in plan.lines.axes.values() if isinstance(axis, Table)):
+        most = min(most, max(table.block * (size // len(table)), batch))  # its rows travel with each chunk
     most = min(most, max(size // (_CHUNKS_PER_THREAD * threads), batch))
     if seconds is None:
         count = _SAMPLE_VECTORS * batch if program.engine == "fused" else batch
         if size < _WORTH_TIMING_CLUSTER * count:
             return min(most, count)
         packed = pickle.dumps(plan.rounds(program))
-        seconds = call(_on_one_thread, packed, plan.grid.sample(count, run=batch), count, is_double()) * batch / count
+        seconds = call(_on_one_thread, packed, plan.lines.sample(count, run=batch), count, is_double()) * batch / count
     aim = float(np.clip(seconds * size / batch / _CLUSTER_CHUNKS, _SHORTEST_SECONDS, _CHUNK_SECONDS))
     return min(most, batch * max(int(aim / seconds), 1))
 

@@ -34,7 +34,6 @@ _opening = threading.Lock()
 @dataclass(frozen=True)
 class Job:
     rounds: Rounds
-    grid: Grid
     names: list[str | None]
     described: dict[str, Variable]
     precision: int
@@ -87,18 +86,19 @@ def _open(packed: bytes) -> tuple[Job, Run, Store | None]:
     return job, job.rounds.runner(), job.store and Store.join(*job.store)
 
 
-def _work(packed: bytes, region: Region) -> tuple[Region, Tally, Values | None]:
+def _work(packed: bytes, part: Grid, region: Region) -> tuple[Region, Tally, Values | None]:
+    """`part` is the grid within the region, so no worker needs the whole of a table."""
     with _opening:
         job, run, store = _open(packed)
     with using(job.precision):
-        values = compute(run, job.grid, job.names, region, lambda count: None)
+        values = compute(run, part, job.names, tuple(slice(0, n) for n in part.shape), lambda count: None)
     if store:
         store.write(region, values)
     return region, Tally.of(values, job.described), None if store else values
 
 
 def remotely(
-    client: Any, job: Job, sink: Memory | Store, regions: Iterable[Region], progress: Progress
+    client: Any, job: Job, grid: Grid, sink: Memory | Store, regions: Iterable[Region], progress: Progress
 ) -> Generator[Tally, None, None]:
     from distributed import as_completed
 
@@ -108,7 +108,8 @@ def remotely(
     try:
         while True:
             for region in islice(waiting, max(_AHEAD * threads_of(client) - len(running), 0)):
-                running.add(future := client.submit(_work, packed, region, key=f"jaxneuro-{uuid.uuid4().hex}"))
+                future = client.submit(_work, packed, grid.part(region), region, key=f"jaxneuro-{uuid.uuid4().hex}")
+                running.add(future)
                 finished.add(future)
             if not running:
                 return

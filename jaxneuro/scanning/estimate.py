@@ -1,6 +1,5 @@
 """What a scan would take."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -46,20 +45,21 @@ def estimate(
     engine: str = "auto",
     precision: int = 64,
     chunk: int | None = None,
+    carry: str | None = None,
 ) -> Estimate:
     """The `points`, `bytes` and `seconds` of the same `scan` on this machine. Nothing is written.
 
     The scan is compiled, and a random sample of it is timed for about a second. A few very slow points may be missed.
     """
     with using(precision):
-        plan = Plan(model, analysis, over, derivatives, engine, chunk, Machine.local())
-        program, size = place(plan).program, plan.grid.size
+        plan = Plan(model, analysis, over, derivatives, engine, chunk, Machine.local(), carry)
+        program, size = place(plan).program, plan.lines.size
         rounds, most = plan.rounds(program), min(size, plan.most_points(program.engine, program.machine))
         rounds.prepare(to_time=True)
         run, count = rounds.runner(), min(program.batch, size)
 
         def timed(seed: int = 0) -> float:
-            return seconds_for(run, plan.grid.sample(count, seed), count)
+            return seconds_for(run, plan.lines.sample(count, seed), count)
 
         if program.engine == "xla":  # a device's first run also allocates, and loads its code
             timed()
@@ -69,7 +69,7 @@ def estimate(
         if program.chosen:  # the second time, the stage that needs only some axes is remembered
             run = rounds.runner()
             first, again = timed(), timed()
-            distinct = len(set(zip(*(plan.grid.sample(count)[i] for i in program.chosen), strict=True)))
-            total = math.prod(plan.grid.shape[i] for i in program.chosen)
+            distinct = len(set(zip(*(plan.lines.sample(count)[i] for i in program.chosen), strict=True)))
+            total = plan.lines.distinct(program.chosen)
             seconds = again / count * size + max(first - again, 0) / distinct * total
-    return Estimate(size, plan.bytes, seconds, program.engine, str(program.machine))
+    return Estimate(plan.grid.size, plan.bytes, seconds, program.engine, str(program.machine))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from ..analyses.analysis import Variable
+from ..analyses.analysis import CARRIED, Variable
 from ..analyses.derivatives import Doubt, Qualified, doubt_if, slopes_of
 from ..core import parameters
 from ..core.aliases import PyTree
@@ -28,7 +28,7 @@ def differentiated(
 ) -> tuple[dict[str, Array], dict[str, Variable]]:
     """The values with their derivatives and the flag, and a description of all but the status."""
     values, slopes, doubts = slopes_of(qualified, model, names)
-    described = {name: known.get(name, Variable(name)) for name in values if name != "status"}
+    described = {name: known.get(name, Variable(name)) for name in values if name not in ("status", CARRIED)}
     smooth = [name for name in {**known, **described} if described[name].is_smooth]
     if not smooth:
         raise InputError(f"{', '.join(described)} cannot be differentiated: counts and verdicts have no derivative")

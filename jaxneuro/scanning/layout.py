@@ -24,6 +24,7 @@ from ..core.status import Status
 from ..engines import Program
 from .grid import Grid
 from .points import PointFunction
+from .tables import Table
 
 FORMAT = 1
 FORMAT_KEY = "jaxneuro_format"
@@ -47,6 +48,12 @@ class Layout:
     #: name: (values, attributes)
     coords: dict[str, tuple[np.ndarray, dict[str, Any]]]
     arrays: dict[str, ArrayLayout]
+    #: For each dimension that is a table: that, and the name and the attributes of the coordinate of each column.
+    tables: dict[str, tuple[Table, dict[str, dict[str, Any]]]]
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for _, columns in self.tables.values() for name in columns]
 
 
 def storable(name: str) -> str:
@@ -64,12 +71,24 @@ def lay_out(model: PyTree, grid: Grid, function: PointFunction) -> Layout:
         for n, spec in function.stored.items()
     }
     taken = {*names.values(), *(dim for dims in own.values() for dim in dims)}
-    axes = [storable(name) + "_axis" * (storable(name) in taken) for name in grid.axes]
-    for name, count in Counter([*axes, *names.values()]).items():
+
+    def coordinate(name: str) -> str:
+        return storable(name) + "_axis" * (storable(name) in taken)
+
+    def labelled(name: str) -> dict[str, Any]:
+        return {"label": label_for(model, name)}
+
+    axes = [coordinate(name) for name in grid.axes]
+    columns = [coordinate(name) for x in grid.axes.values() if isinstance(x, Table) for name in x.names]
+    for name, count in Counter([*axes, *columns, *names.values()]).items():
         if count > 1:
             raise InputError(f"two names in the result would both be stored as {name}; rename one")
-    labels: list[dict[str, object]] = [{"label": label_for(model, name)} for name in grid.axes]
-    coords = {axis: (values, label) for axis, values, label in zip(axes, grid.axes.values(), labels, strict=True)}
+    coords, tables = {}, {}
+    for axis, (name, values) in zip(axes, grid.axes.items(), strict=True):
+        if isinstance(values, Table):
+            tables[axis] = values, {coordinate(column): labelled(column) for column in values.names}
+        else:
+            coords[axis] = values, labelled(name)
     for name, spec in function.stored.items():
         variable, dims = variables[name], own[name]
         coords |= {dim: (np.arange(n), {}) for dim, n in zip(dims, spec.shape, strict=True) if dim not in coords}
@@ -77,7 +96,7 @@ def lay_out(model: PyTree, grid: Grid, function: PointFunction) -> Layout:
             coords[dims[0]] = np.array(variable.ticks), {"label": variable.ticks_label or dims[0], "continuous": 1}
         fill = int(Status.NOT_COMPUTED) if name == "status" else np.nan if spec.dtype.kind == "f" else 0
         arrays[names[name]] = ArrayLayout((*axes, *dims), grid.shape + spec.shape, spec.dtype, fill, _attrs(variable))
-    return Layout(coords, arrays)
+    return Layout(coords, arrays, tables)
 
 
 def _attrs(variable: Variable) -> dict[str, object]:
@@ -97,22 +116,26 @@ def record(
     derivatives: tuple[str, ...],
 ) -> dict[str, object]:
     """The attributes of a result: what was asked for, and what ran it."""
-    precision = 64 if is_double() else 32
+    precision, scanned = 64 if is_double() else 32, set(grid.parameters)
+    tables = {name: x for name, x in grid.axes.items() if isinstance(x, Table)}
     request = {
         "model": parameters.name_of(model),
         "class": f"{type(model).__module__}:{type(model).__qualname__}",
-        "set": {path: value for path, value in parameters.by_path(model).items() if path not in grid.axes},
+        "set": {path: value for path, value in parameters.by_path(model).items() if path not in scanned},
         "over": list(grid.axes),
         "analysis": getattr(analysis, "__qualname__", type(analysis).__name__),
         "settings": function.settings,
         "precision": precision,
         **({"source": source} if (source := source_of(model)) else {}),
+        **({"tables": {name: list(x.names) for name, x in tables.items()}} if tables else {}),
+        **({"samples": drawn} if (drawn := {name: x.origin for name, x in tables.items() if x.origin}) else {}),
+        **({"carry": grid.carried} if grid.carried else {}),
         **({"derivatives": list(derivatives)} if derivatives else {}),
     }
     return {
         FORMAT_KEY: FORMAT,
         "model": request["model"],
-        "title": title_for(model, grid.axes),
+        "title": title_for(model, scanned),
         "request": json.dumps(request, default=_plain),
         "versions": versions(),
         "engine": program.engine,

@@ -44,16 +44,17 @@ def place(plan: Plan, call: Call = here) -> Placed:
         plan.give_up_fused(f"fused cannot compile {reason}", f"the fused engine cannot compile {reason}")
         host = None
     if host is None:
-        if may_stay and machine.platform != "cpu" and plan.grid.size <= _FEW_FOR_XLA and can_use_cpu():
+        if may_stay and machine.platform != "cpu" and plan.lines.size <= _FEW_FOR_XLA and can_use_cpu():
             plan.machine = machine.host
             return _staying(plan.compile("xla"))
         return Placed(plan.compile("xla"))
     if machine.platform == "cpu" or (machine.platform != "cuda" and plan.engine == "fused"):
         return Placed(host)
-    if may_stay and min(plan.grid.size, plan.chunk or plan.grid.size) <= THREAD_SLOWDOWN * host.batch:
+    at_once = min(plan.grid.size, plan.chunk or plan.grid.size) // plan.grid.per_line
+    if may_stay and at_once <= THREAD_SLOWDOWN * host.batch:
         return _staying(host)
-    places = plan.grid.scattered(trial_points(machine))
-    expected: Timed = call(timed, plan.bind(host), plan.grid.at(places), len(places))
+    places = plan.lines.scattered(trial_points(machine))
+    expected: Timed = call(timed, plan.bind(host), plan.lines.at(places), len(places))
     if may_stay and _is_quick(plan, host, expected.seconds / len(places)):
         return _staying(host)
     if machine.platform == "cuda":
@@ -71,13 +72,13 @@ def _is_quick(plan: Plan, host: Program, first_guess: float) -> bool:
 
     `first_guess` is the seconds for each point of a sample so small that overheads may be most of it.
     """
-    size = plan.grid.size
+    size = plan.lines.size
     if first_guess * size < _START_SECONDS:
         return True
     count = min(int(_SAMPLE_SECONDS / first_guess), size)
     if count < host.batch or host.chosen:
         return False
-    return timed(plan.bind(host), plan.grid.sample(count), count).seconds / count * size < _START_SECONDS
+    return timed(plan.bind(host), plan.lines.sample(count), count).seconds / count * size < _START_SECONDS
 
 
 def _staying(host: Program) -> Placed:
@@ -92,7 +93,7 @@ def _proven(plan: Plan, places: np.ndarray, expected: Timed, call: Call) -> Plac
     flushes them is tried too.
     """
     for flush in (False, True)[: 1 + is_double()]:
-        program, sample = plan.compile("fused", flush=flush), plan.grid.at(places)
+        program, sample = plan.compile("fused", flush=flush), plan.lines.at(places)
         got: Timed = call(tried, plan.bind(program), sample, len(places), expected.seconds, plan.engine == "fused")
         wrong = np.array([differing(*pair) for pair in zip(got.outputs, expected.outputs, strict=True)])
         if not wrong.any():
@@ -102,7 +103,7 @@ def _proven(plan: Plan, places: np.ndarray, expected: Timed, call: Call) -> Plac
                 _advise_float32(card.name, card.float64_slowdown)
             return Placed(program, _CROWDING * got.seconds)
     output, point = np.argwhere(wrong)[0]
-    where = ", ".join(f"{name} = {x[point]:.10g}" for name, x in zip(plan.grid.axes, sample, strict=True))
+    where = ", ".join(f"{name} = {x[point]:.10g}" for name, x in zip(plan.lines.parameters, sample, strict=True))
     raise DriverError(
         f"it differs from the CPU's at {wrong.any(axis=0).sum()} of {len(places)} points, as in "
         f"{list(plan.function.outputs)[output]}{where and ' at '}{where} (please report this with the output of "

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..analyses.analysis import Analysis, AnalysisLike, Values
+from ..analyses.analysis import Analysis, AnalysisLike, Values, as_analysis
 from ..core import parameters
 from ..core.aliases import PyTree
 from ..core.errors import InputError, check_number, unknown
@@ -20,6 +20,7 @@ from .gradients import checked_names
 from .grid import Axes, Grid, in_precision
 from .layout import lay_out, record
 from .rounds import Rounds
+from .tables import Table
 
 #: The most points in a chunk, and what its results may take: on a CPU, and for each accelerator. Larger chunks
 #: would take more memory and lose more at a stop. Smaller ones would make more files, and leave a card partly idle.
@@ -45,11 +46,11 @@ def _outputs(bound: Bound, scanned: list[np.ndarray], count: int, double: bool) 
         return bound.runner()(scanned, count, lambda n: None)
 
 
-def checked_grid(model: PyTree, analysis: AnalysisLike, over: Axes) -> Grid:
+def checked_grid(model: PyTree, analysis: AnalysisLike, over: Axes, carry: str | None = None) -> Grid:
     if isinstance(model, type | str) or not parameters.is_branch(model):
         raise InputError(f"scan needs a model, such as jn.models.Henon(), not {model!r}")
-    grid = Grid.over(model, over)
-    check_domain(model, grid.axes, analysis.domain if isinstance(analysis, Analysis) else lambda model: {})
+    grid = Grid.over(model, over, carry)
+    check_domain(model, grid.parameters, analysis.domain if isinstance(analysis, Analysis) else lambda model: {})
     return grid
 
 
@@ -73,23 +74,31 @@ class Plan:
         engine: str,
         chunk: int | None,
         machine: Machine,
+        carry: str | None = None,
     ) -> None:
         check_number("chunk", chunk, whole=True)
         if engine not in ENGINES:
             raise unknown("engine", engine, ENGINES)
         self.model, self.engine, self.chunk, self.machine = model, engine, chunk, machine
-        self.grid, self.derivatives = checked_grid(model, analysis, over), checked_names(model, derivatives)
-        self.analysis = adapted(model, analysis, over, engine)
+        analysis = as_analysis(analysis)
+        self.grid, self.derivatives = checked_grid(model, analysis, over, carry), checked_names(model, derivatives)
+        #: What a kernel takes for its points. Batches are counted in these, and `chunk` in the result's points.
+        self.lines = self.grid.lines
+        self.analysis = adapted(model, analysis, self.grid.given, engine)
         self._traces: dict[int, points.PointFunction] = {}
         self.function = self._trace(engine, machine)
         self.layout = lay_out(model, self.grid, self.function)
+        tables = [x for x in self.grid.axes.values() if isinstance(x, Table)]
+        #: What a row of each table takes, and what the whole result does.
+        self._row_bytes = [len(table.names) * np.dtype(float).itemsize for table in tables]
         self.bytes = self.grid.size * self.function.bytes_per_point
-        numbers = parameters.numbers(model)
-        self.fixed = [np.asarray(numbers[name]) for name in self.function.fixed]
+        self.bytes += sum(len(table) * each for table, each in zip(tables, self._row_bytes, strict=True))
+        self.fixed = [np.asarray(x) for x in points.shared_numbers(model, self.grid).values()]
 
     def again(self, count: int) -> "Plan":
         """The same without derivatives, in the precision that is now in force, for so many points at a time."""
-        return Plan(self.model, self.analysis, self.grid.axes, (), self.engine, count, self.machine)
+        grid, chunk = self.grid, count * self.grid.per_line
+        return Plan(self.model, self.analysis, grid.given, (), self.engine, chunk, self.machine, grid.carried)
 
     def bind(self, program: Program, changes: Changes | None = None) -> Bound:
         """With some of the analysis's inputs changed."""
@@ -97,7 +106,7 @@ class Plan:
         return program.bind([*self.fixed, *(np.asarray(x) for x in in_precision(np.array(numbers, float)))])
 
     def rounds(self, program: Program) -> Rounds:
-        limits = self.function.rounds if self.grid.size > program.in_flight else []
+        limits = self.function.rounds if self.lines.size > program.in_flight else []
         status = list(self.function.outputs).index("status")
         return Rounds([self.bind(program, changes) for changes in (*limits, {})], status, program.batch)
 
@@ -106,8 +115,9 @@ class Plan:
     ) -> Values:
         """All outputs at these few rows of indices. By default the fused kernel runs on the CPU, to end sooner."""
         bound = self.bind(program or self.on_host() or self.compile("xla"), changes)
-        outputs = call(_outputs, bound, self.grid.at(places), len(places), is_double())
-        return dict(zip(self.function.outputs, outputs, strict=True))
+        lines, index = self.grid.on_lines(places)
+        outputs = call(_outputs, bound, self.lines.at(lines), len(lines), is_double())
+        return {name: x[index] for name, x in zip(self.function.outputs, outputs, strict=True)}
 
     def _trace(self, engine: str, machine: Machine) -> points.PointFunction:
         if (burst := burst_for(engine, machine)) not in self._traces:
@@ -115,12 +125,13 @@ class Plan:
         return self._traces[burst]
 
     def most_points(self, engine: str, machine: Machine) -> int:
-        """The largest chunk: as asked, or as the results and the device's memory allow."""
+        """The lines of the largest chunk: as asked, or as the results and the device's memory allow."""
         if self.chunk:
-            return int(self.chunk)
+            return max(int(self.chunk) // self.grid.per_line, 1)
+        each = self.function.bytes_per_point * self.grid.per_line + sum(self._row_bytes)
         if machine.platform == "cpu":
-            return int(np.clip(_CHUNK_BYTES // self.function.bytes_per_point, 1, _CPU_POINTS))
-        most = machine.devices * int(np.clip(_DEVICE_CHUNK_BYTES // self.function.bytes_per_point, 1, _DEVICE_POINTS))
+            return int(np.clip(_CHUNK_BYTES // each, 1, _CPU_POINTS))
+        most = machine.devices * int(np.clip(_DEVICE_CHUNK_BYTES // each, 1, _DEVICE_POINTS))
         # The fused kernel's launcher divides a chunk by the memory that is free.
         return most if engine == "fused" else min(most, self._trace(engine, machine).staged.fitting(machine))
 
@@ -129,8 +140,9 @@ class Plan:
     ) -> Program:
         """On "fused", which may raise `Unsupported`, or on "xla"; for chunks of at most `most` points."""
         machine = machine or self.machine
-        most = math.prod(self.grid.chunk_shape(most or self.most_points(engine, machine)))
-        return self._trace(engine, machine).staged.program(engine, machine, most, self.grid.shape, flush)
+        most = math.prod(self.lines.chunk_shape(most or self.most_points(engine, machine)))
+        lengths = [self.lines.distinct([i]) for i in range(len(self.lines.parameters))]
+        return self._trace(engine, machine).staged.program(engine, machine, most, lengths, flush)
 
     def on_host(self) -> Program | None:
         """The fused kernel for the CPU, unless the scan must use `xla`."""

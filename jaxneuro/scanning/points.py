@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from ..analyses.analysis import Analysis, AnalysisLike, Stricter, Variable, with_doubts
+from ..analyses.analysis import CARRIED, Analysis, AnalysisLike, Stricter, Variable, with_doubts
 from ..analyses.derivatives import Qualified
 from ..core import parameters
 from ..core.aliases import PyTree
@@ -21,6 +21,7 @@ from ..core.precision import is_double
 from ..core.snapshot import snapshot
 from ..core.status import Status, conclude, fail
 from ..engines import Staged
+from .carrying import up_and_down
 from .gradients import differentiated
 from .grid import Grid, in_precision
 
@@ -32,7 +33,7 @@ class PointFunction:
     traced: ClosedJaxpr
     #: The paths of the numbers that are not scanned. They are inputs too, so changing them compiles nothing.
     fixed: list[str]
-    #: The shape and type of each output, in the order the analysis describes them, with `status` last.
+    #: The shape and type of each output at one point, in the order the analysis describes them, with `status` last.
     outputs: dict[str, jax.ShapeDtypeStruct]
     described: dict[str, Variable]
     settings: dict[str, object]
@@ -66,49 +67,75 @@ def trace(
             f"the analysis must be a function of the model, not {analysis!r}; "
             "measures go inside Observe, as in jn.Observe(jn.Lyapunov())"
         )
-    fixed = {path: value for path, value in parameters.numbers(model).items() if path not in grid.axes}
-    inputs = {**fixed, **{name: in_precision(values[:1]).reshape(()) for name, values in grid.axes.items()}}
+    fixed, lines = shared_numbers(model, grid), grid.lines
+    first = lines.at(np.zeros((1, len(lines.axes)), int))
+    inputs = {**fixed, **{name: values[0] for name, values in zip(lines.parameters, first, strict=True)}}
     specs = {path: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for path, x in inputs.items()}
     skeleton = parameters.assign(model, dict.fromkeys(inputs))
 
     def key() -> Hashable:
-        return snapshot(skeleton, analysis), tuple(specs.items()), len(fixed), derivatives, burst, is_double()
+        shapes = tuple(specs.items()), len(fixed), grid.carried
+        return snapshot(skeleton, analysis), shapes, derivatives, burst, is_double()
 
     def make() -> PointFunction:
         known, names = analysis if isinstance(analysis, Analysis) else None, list[str]()
         settings, numbers = (known.settings(model), known.inputs(model)) if known else ({}, {})
         described = known.with_inputs(numbers).variables(model) if known else {}
         plain, count = list(described), len(fixed)
+        state = _carried(model, analysis, bool(derivatives)) if grid.carried else None
 
-        def point(*values: jax.Array) -> list[jax.Array]:
-            """Takes the fixed numbers, the analysis's inputs, then the scanned numbers. Tracing it fills in `names`."""
-            own = dict(zip(numbers, values[count:], strict=False))
-            of_model = (*values[:count], *values[count + len(own) :])
-            here = parameters.assign(skeleton, dict(zip(specs, of_model, strict=True)))
-            fed = known.with_inputs(own) if known else analysis
+        def point(of_model: dict[str, jax.Array], own: dict[str, jax.Array]) -> dict[str, jax.Array]:
+            """Tracing it fills in `names`."""
+            here, fed = parameters.assign(skeleton, of_model), known.with_inputs(own) if known else analysis
 
             def qualified(model: PyTree) -> Qualified:
                 values, doubts = with_doubts(fed, model)
-                plain[:] = values
+                plain[:] = [name for name in values if name != CARRIED]
                 return _as_data(values, domain_status(model), described), doubts
 
             if derivatives:
                 result, more = differentiated(qualified, here, derivatives, described)
                 described.update(more)
             result = _as_data(result if derivatives else fed(here), domain_status(here), described)
-            names[:] = result
+            names[:] = [name for name in result if name != CARRIED]
             plain[:] = plain if derivatives else names
-            return list(result.values())
+            return result
+
+        def line(*values: jax.Array) -> list[jax.Array]:
+            """Takes the fixed numbers, the analysis's inputs, then the scanned numbers."""
+            own = dict(zip(numbers, values[count:], strict=False))
+            of_model = dict(zip(specs, (*values[:count], *values[count + len(own) :]), strict=True))
+            if state is None or (axis := grid.carried) is None:
+                return list(point(of_model, own).values())
+            nothing = jnp.full(state.shape, jnp.nan, state.dtype)
+            result = up_and_down(lambda x, s: point(of_model | {axis: x}, own | {CARRIED: s}), of_model[axis], nothing)
+            return [result[name] for name in names]
 
         arguments = list(specs.values())
         arguments[count:count] = [jax.ShapeDtypeStruct((), jnp.result_type(float))] * len(numbers)
         with in_bursts(burst):
-            traced, shapes = jax.make_jaxpr(point, return_shape=True)(*arguments)
+            traced, shapes = jax.make_jaxpr(line, return_shape=True)(*arguments)
         rounds, stricter = (known.rounds(model), known.stricter(model)) if known else ([], [])
-        outputs = dict(zip(names, shapes, strict=True))
+        along = 2 * bool(grid.carried)  # the axes of a line
+        outputs = {name: jax.ShapeDtypeStruct(x.shape[along:], x.dtype) for name, x in zip(names, shapes, strict=True)}
+        rounds = [] if grid.carried else rounds  # one slow point would have its whole line run again
         return PointFunction(traced, list(fixed), outputs, described, settings, numbers, rounds, stricter, plain)
 
     return _traces.fetch_traced(key, make)
+
+
+def shared_numbers(model: PyTree, grid: Grid) -> parameters.Numbers:
+    """The numbers that all lines have in common: those that are not scanned, and the whole of a carried axis."""
+    scanned = set(grid.parameters)
+    fixed = {path: value for path, value in parameters.numbers(model).items() if path not in scanned}
+    return fixed | ({grid.carried: in_precision(np.asarray(grid.axes[grid.carried]))} if grid.carried else {})
+
+
+def _carried(model: PyTree, analysis: AnalysisLike, differentiated: bool) -> jax.ShapeDtypeStruct:
+    if not isinstance(analysis, Analysis) or (state := analysis.carried(model, differentiated)) is None:
+        name = getattr(analysis, "__name__", type(analysis).__name__)
+        raise InputError(f"{name} follows no orbit to its end, so it has no state to carry; use Observe or FinalState")
+    return state
 
 
 def _as_data(result: object, status: jax.Array, described: dict[str, Variable]) -> dict[str, jax.Array]:

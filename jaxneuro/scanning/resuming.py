@@ -16,11 +16,12 @@ from ..core.errors import InputError
 from ..core.status import Status
 from ..engines import Program
 from ..engines.trial import differing
-from .grid import Grid, corner_of, shape_of
+from .grid import Grid, corner_of, regions_of, shape_of
 from .layout import FORMAT, FORMAT_KEY, Layout, storable, versions
 from .ownership import read_root
 from .plan import Call, Plan, here
 from .store import Memory, Store
+from .tables import Table
 from .workers import Tally
 
 #: The attribute that lists, as JSON, each other installation or device that has been found to agree with the store.
@@ -130,7 +131,7 @@ def _moved(store: Store, done: set[tuple[int, ...]], plan: Plan, program: Progra
         for number in numbers
     ]
     values = {storable(name): x for name, x in plan.at(np.array(places, int), call, program=program).items()}
-    for name in (name for name in store.arrays if name not in plan.layout.coords):
+    for name in (name for name in store.arrays if name not in (*plan.layout.coords, *plan.layout.columns)):
         array, now = store.arrays[name], values.get(name)
         if now is None or (array.shape, array.dtype) != (plan.grid.shape + now.shape[1:], now.dtype):
             return name
@@ -165,7 +166,8 @@ def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict
     changed = [
         key
         for key in {**old, **new}
-        if json.dumps(old.get(key)) != json.dumps(new.get(key)) and key.split(".")[0] not in ("class", "source")
+        if json.dumps(old.get(key)) != json.dumps(new.get(key))
+        and key.split(".")[0] not in ("class", "source", "samples")
     ]
     moved = "device" in changed
     # An upgrade may bring settings that the store could not record, and either may change the engine.
@@ -175,7 +177,7 @@ def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict
     for key in ["model"] if "model" in changed else changed:
         words = f"{key} was {_brief(old.get(key))} and is now {_brief(new.get(key))}"
         (environment if key in excused else request).append(words)
-    if "over" not in changed:
+    if not any(key.split(".")[0] in ("over", "tables") for key in changed):
         request += _changed_axes(path, layout)
     if "fingerprint" not in stored:
         request.insert(0, "it has no record of its equations, so it cannot be continued")
@@ -193,11 +195,26 @@ def _differences(path: Path, stored: dict[str, Any], layout: Layout, attrs: dict
 
 
 def _changed_axes(path: Path, layout: Layout) -> Iterator[str]:
-    for name in layout.arrays["status"].dims:
+    for dim, (table, columns) in layout.tables.items():
+        stored = [zarr.open_array(path / name, mode="r") for name in columns]
+        if (count := stored[0].shape[0]) != len(table):
+            yield f"the table had {count:,} rows and now has {len(table):,}"
+        elif change := _changed_row(stored, table):
+            yield f"{dim} {change}"
+    for name in (name for name in layout.arrays["status"].dims if name not in layout.tables):
         was, now = np.asarray(zarr.open_array(path / name, mode="r")[...]), layout.coords[name][0]
         if not np.array_equal(was, now):
             before, after = (f"{len(x)} points from {x[0]:.10g} to {x[-1]:.10g}" for x in (was, now))
             yield f"the axis {name} was {before} and is now {'spaced otherwise' if before == after else after}"
+
+
+def _changed_row(stored: list[zarr.Array], table: Table) -> str | None:
+    for [cut] in regions_of([len(table)], stored[0].chunks):
+        for name, array, now in zip(table.names, stored, table.columns(cut), strict=True):
+            was = np.asarray(array[cut])
+            for i in np.flatnonzero(was != now)[:1]:
+                return f"{cut.start + i} had {name} = {was[i]:.10g} and now has {now[i]:.10g}"
+    return None
 
 
 def _upgrades(stored: dict[str, Any], attrs: dict[str, Any]) -> list[str]:

@@ -49,13 +49,15 @@ def scan(
     client: Any = None,
     progress: bool | None = None,
     audit: bool = True,
+    carry: str | None = None,
 ) -> xr.Dataset:
     """The analysis at every point of a grid, as a Dataset with one dimension for each scanned name.
 
     Args:
         model: holds the values of the parameters that are not scanned.
         analysis: any pure JAX function from a model to a dict of arrays, such as `Observe(...)`.
-        over: the values along each axis, by the parameter's dotted path.
+        over: the values along each axis, by the parameter's dotted path. It may also be `Points` or a `sample`, alone
+            or as one axis among others: `{"point": cells, "I": currents}`.
         derivatives: parameters, scanned or fixed, by which each smooth variable is differentiated. The results are
             `d_<variable>_d_<name>`. Where one cannot be trusted it is NaN, and `derivative_flag` says why.
         out: a zarr store to stream the result into. Without it the result is kept in memory. If it holds the
@@ -69,6 +71,8 @@ def scan(
         progress: whether to show a progress bar. By default, only on a terminal.
         audit: whether a sample of the points is then run again more strictly. The attribute `audit` says, as JSON,
             how many agree, which variables moved and what to change. If any moved, that is also a warning.
+        carry: an axis along which each point starts where its neighbour ended, towards higher values and then back.
+            The result gets the last dimension `direction`, which is "up" or "down".
 
     A point that fails has NaN values and a non-zero `status`. Bad input raises `InputError` before
     anything is written.
@@ -78,7 +82,7 @@ def scan(
         if path:
             check_destination(path, overwrite)
         machine = Machine.local() if client is None else cluster.machine_of(client)
-        plan = Plan(model, analysis, over, derivatives, engine, chunk, machine)
+        plan = Plan(model, analysis, over, derivatives, engine, chunk, machine, carry)
         grid = plan.grid
         check_disk(path, plan.bytes) if path else check_memory(plan.bytes)
         call: Call = here if client is None else lambda f, *args: client.submit(f, *args, pure=False).result()
@@ -119,8 +123,8 @@ def scan(
             tallies = locally(job, regions, bar.update)
         else:
             shared = (sink.path.absolute(), sink.mark) if isinstance(sink, Store) else None
-            remote = cluster.Job(rounds, grid, names, described, precision, machine, shared)
-            tallies = cluster.remotely(client, remote, sink, regions, bar.update)
+            remote = cluster.Job(rounds, names, described, precision, machine, shared)
+            tallies = cluster.remotely(client, remote, grid, sink, regions, bar.update)
         for one in stack.enter_context(closing(tallies)):
             tally.add(one)
         bar.close()
@@ -136,7 +140,7 @@ def _compiled(plan: Plan, call: Call, threads: int | None, is_stored: bool) -> t
     most = cluster_chunk(plan, placed, threads, call) if threads else local_chunk(plan, placed, is_stored)
     program = placed.program
     if program.engine == "xla":  # it pads every batch to the size that it was compiled for
-        plan.chunk = most
+        plan.chunk = most * plan.grid.per_line
         program = plan.compile("xla")
     return program, plan.grid.chunk_shape(most)
 

@@ -14,12 +14,15 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from ..core.errors import InputError
-from .grid import Region
+from .grid import Region, regions_of
 from .layout import FORMAT, FORMAT_KEY, Layout
 from .ownership import LOCK, read_root
+from .tables import Table
 
 #: An axis is stored in chunks of at most so many values, 8 MB, so that all but the longest are one file.
 _AXIS_CHUNK = 2**20
+#: A table has many columns, which are written together, so its chunks are shorter.
+TABLE_CHUNK = 2**16
 
 
 class Memory:
@@ -38,11 +41,12 @@ class Memory:
         self.attrs = {**self.attrs, key: text}
 
     def dataset(self) -> xr.Dataset:
-        return xr.Dataset(
-            {name: (a.dims, self.arrays[name], a.attrs) for name, a in self.layout.arrays.items()},
-            {name: (name, values, attrs) for name, (values, attrs) in self.layout.coords.items()},
-            self.attrs,
-        )
+        coords = {name: (name, values, attrs) for name, (values, attrs) in self.layout.coords.items()}
+        for dim, (table, columns) in self.layout.tables.items():
+            pairs = zip(columns.items(), table.columns(slice(0, len(table))), strict=True)
+            coords |= {name: (dim, values, attrs) for (name, attrs), values in pairs}
+        variables = {name: (a.dims, self.arrays[name], a.attrs) for name, a in self.layout.arrays.items()}
+        return xr.Dataset(variables, coords, self.attrs)
 
 
 class Store:
@@ -55,11 +59,16 @@ class Store:
     @classmethod
     def create(cls, path: Path, layout: Layout, attrs: dict[str, Any], chunk_shape: tuple[int, ...]) -> "Store":
         _empty(path)
-        attrs = {**attrs, "arrays": [*layout.coords, *layout.arrays], "mark": uuid.uuid4().hex}
+        attrs = {**attrs, "arrays": [*layout.coords, *layout.columns, *layout.arrays], "mark": uuid.uuid4().hex}
         group = zarr.create_group(path, zarr_format=3, attributes=attrs)
         for name, (values, own) in layout.coords.items():
             chunks = (min(len(values), _AXIS_CHUNK),)
+            values = values.astype(np.dtypes.StringDType()) if values.dtype.kind == "U" else values
             group.create_array(name, data=values, chunks=chunks, dimension_names=[name], attributes=own)
+        for dim, (table, columns) in layout.tables.items():
+            _write_table(group, dim, table, columns)
+        # This attribute is how xarray knows the coordinates that are no dimensions.
+        shared = {"coordinates": " ".join(layout.columns)} if layout.tables else {}
         arrays = {
             name: group.create_array(
                 name,
@@ -68,7 +77,7 @@ class Store:
                 dtype=a.dtype,
                 fill_value=a.fill,
                 dimension_names=a.dims,
-                attributes=a.attrs,
+                attributes=a.attrs | shared,
                 compressors=ZstdCodec(level=1),  # twice as fast as the default, and a fifth larger
                 config={"write_empty_chunks": True},
             )
@@ -125,6 +134,25 @@ class Store:
         return open_store(self.path)
 
 
+def _write_table(group: zarr.Group, dim: str, table: Table, columns: dict[str, dict[str, Any]]) -> None:
+    step = min(len(table), TABLE_CHUNK)
+    arrays = [
+        group.create_array(
+            name,
+            shape=(len(table),),
+            chunks=(step,),
+            dtype=x.dtype,
+            dimension_names=[dim],
+            attributes=attrs,
+            compressors=ZstdCodec(level=1),
+        )
+        for (name, attrs), x in zip(columns.items(), table.columns(slice(0, 1)), strict=True)
+    ]
+    for [cut] in regions_of([len(table)], [step]):
+        for array, values in zip(arrays, table.columns(cut), strict=True):
+            array[cut] = values
+
+
 def _write_root(path: Path, root: dict[str, Any]) -> None:
     with (path / "zarr.new.partial").open("w") as file:
         json.dump(root, file, indent=2)
@@ -158,4 +186,4 @@ def open_store(path: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError(f"{path} holds no points yet")
     result = xr.open_zarr(path.resolve(), chunks=None, decode_timedelta=False)
     order, _ = result.attrs.pop("arrays", []), result.attrs.pop("mark", None)
-    return result[sorted(result.data_vars, key=lambda name: order.index(name) if name in order else len(order))]
+    return result[sorted(result.variables, key=lambda name: order.index(name) if name in order else len(order))]

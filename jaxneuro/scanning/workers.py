@@ -44,9 +44,9 @@ class Tally:
 
 def compute(run: Run, grid: Grid, names: Iterable[str | None], region: Region, progress: Progress) -> Values:
     """An output whose name is None is not kept."""
-    lengths = shape_of(region)
-    outputs = run(grid.points(region), math.prod(lengths), progress)
-    return {name: x.reshape(lengths + x.shape[1:]) for name, x in zip(names, outputs, strict=True) if name}
+    each = grid.per_line
+    outputs = run(grid.points(region), math.prod(shape_of(region)) // each, lambda lines: progress(lines * each))
+    return {name: grid.spread(x, region) for name, x in zip(names, outputs, strict=True) if name}
 
 
 def locally(

@@ -92,6 +92,28 @@ def test_each_kind_of_scan_has_the_cpu_s_bits(kind, precision, cards, tmp_path):
     assert seen.executed["uncoalesced_accesses"] == 0
 
 
+CELL = jn.models.FitzHughNagumo()
+EXPERIMENTS = {
+    "a sample": (Henon(), ORBIT, {"point": jn.sample({"a": (1, 1.4), "b": (0.1, 0.3)}, 20), "initial.x": [0, 0.1]}, {}),
+    "carried": (Henon(), jn.Observe(jn.Period()), {"a": [0.2, 0.5, 1], "b": [0.1, 0.3]}, {"carry": "a"}),
+    "a step": (
+        jn.CurrentStep(jn.models.IntegrateAndFire(I=0), "I", length=5), jn.Observe(jn.Response(), jn.Rheobase()),
+        {"tau": [1, 2], "step.amplitude": [0, 2]}, {},
+    ),
+    "a pair": (jn.GapCoupled(CELL, {"v": 0.0}), jn.Transverse(), {"gap.v": [0.1, 1]}, {}),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("kind", EXPERIMENTS)
+def test_each_experiment_has_the_cpu_s_bits(kind, cards):
+    model, analysis, over, options = EXPERIMENTS[kind]
+    expected = jn.scan(model, analysis, over, engine="fused", audit=False, **options)
+    seen = cards()
+    assert_same_bits(jn.scan(model, analysis, over, engine="fused", audit=False, **options), expected)
+    assert seen.launches > 0
+    assert not expected.status.any()
+
+
 def iterated(m):
     return {"x": lax.fori_loop(0, (300 * m.b).astype(int), lambda i, x: m.a * x * (1 - x), 0.3)}
 

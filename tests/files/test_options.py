@@ -34,7 +34,7 @@ def test_a_callable_takes_exactly_the_options_that_the_table_gives_it(taker):
 
 
 def test_the_table_names_no_other_takers():
-    assert {taker for option in OPTIONS.values() for taker in option.takers.split()} == {*OTHERS, "run"}
+    assert {taker for option in OPTIONS.values() for taker in option.takers.split()} == {*OTHERS, "run", "model"}
 
 
 def test_the_table_is_read_without_jax():

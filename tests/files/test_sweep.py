@@ -81,9 +81,10 @@ def test_mistakes_name_the_file_and_the_cause(old, new, message, tmp_path):
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
 def test_shipped_sweeps_run_on_fused(path):
     request = read_sweep(path)
-    coarse = {name: np.asarray(values)[:: max(len(values) // 4, 1)] for name, values in request.over.items()}
-    result = jn.scan(request.model, request.analysis(), coarse, audit=False)
+    coarse = {name: np.asarray(values)[:: max(len(values) // 4, 1)] for name, values in request.axes.items()}
+    coarse |= {"point": request.over["point"].part(slice(0, 8))} if "point" in request.over else {}
+    result = jn.scan(request.model, request.analysis(), coarse, audit=False, **request.pick(["carry"]))
     assert result.engine == "fused"
     assert not result.status.any()
     figure = jn.plot(result, request.picture.get("variable"), limits=request.picture.get("limits"))
-    assert figure.axes[0].get_title().startswith(result.model)
+    assert (figure.get_suptitle() or figure.axes[0].get_title()).startswith(result.model)

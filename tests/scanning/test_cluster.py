@@ -72,6 +72,10 @@ def test_a_cluster_gives_the_same_bits_though_a_worker_is_killed(tmp_path, monke
         on_xla = [jn.scan(Mine(), plain, over, engine="xla", precision=32, chunk=50, client=c) for c in (client, None)]
         same_bits(*on_xla)
 
+        lines = {"r": [2.5, 3.2], "point": jn.sample({"initial": (0.1, 0.9)}, 20)}
+        got = jn.scan(Mine(), jn.FinalState(5), lines, carry="r", chunk=16, out=tmp_path / "c.zarr", client=client)
+        same_bits(got, jn.scan(Mine(), jn.FinalState(5), lines, carry="r"))
+
         monkeypatch.chdir(tmp_path)
         with pytest.raises(SystemExit, match="0"):
             main(["scan", "logistic", "r=2.5,2.8", "--scheduler", cluster.scheduler_address])

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from ...core.aliases import PyTree
+from ...core.aliases import PyTree, Real
 from ...core.compilation import part_of
 from ...core.errors import InputError
 from ...core.parameters import name_of
@@ -34,6 +34,8 @@ def _traced_once(compiled: Evaluate) -> Evaluate:
 class Equations:
     # A user's `Measure` may reach this under the name that it was released with.
     gauges = renamed("guards")
+    #: For each part of a tangent, a rate of decay that the state does not have, or None if that part stays zero.
+    damping: tuple[Real | None, ...] = ()
 
     def __init__(self, model: Flow, section: Reset | None = None, held: Array | None = None) -> None:
         """Where `held` is not NaN, the field and the thresholds see that time in place of the true one."""
@@ -109,6 +111,11 @@ class Equations:
 
     def field(self, t: Array, x: Vector, sides: Sides) -> Vector:
         return self.evaluate(t, x, sides)[0]
+
+    def tangent_rate(self, t: Array, x: Vector, sides: Sides, v: Vector) -> Vector:
+        rate = jax.jvp(lambda x: self.field(t, x, sides), (x,), (v,))[1]
+        parts = zip(rate, v, self.damping, strict=False)
+        return tuple(jnp.zeros_like(a) if own is None else a - own * b for a, b, own in parts) or rate
 
     def sides(self, t: Array, x: Vector) -> Sides:
         return tuple(level > 0 for level in self.levels(t, x, None)[0])

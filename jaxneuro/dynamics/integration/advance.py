@@ -23,7 +23,7 @@ from ..solvers.control import ControllerState
 from ..solvers.dense_output import DenseOutput
 from ..solvers.stiffness import Stiffness, WithRate, implicit_trials, is_limited
 from ..systems.scales import flat
-from . import blow_up
+from . import blow_up, damped
 from .events import Outcome
 from .flow_memory import Recent
 from .flow_setup import FlowSetup
@@ -151,16 +151,20 @@ def _attempt(stepper: FlowSetup, point: Point, proposal: _Proposal) -> _Attempt:
     memory, t, x, h, straight = point.memory, point.clock.t, point.state, proposal.h, proposal.straight
     sides, stiffness = memory.modes.sides, memory.stiffness
     step, starts = functools.partial(stepper.attempt, t, h, sides), [(x, memory.rate), *_tangent_starts(stepper, point)]
+    if is_joint := bool(stepper.equations.damping and point.frame):
+        starts = [((*x, *starts[1][0]), (*memory.rate, *starts[1][1]))]
     trials = [step(*starts[0]), *(jax.jvp(step, starts[0], tangent)[1] for tangent in starts[1:])]
     limited: Flag = False
     chosen, implicit = trials, None
     if stiffness:
-        field, units = functools.partial(stepper.equations.field, sides=sides), flat(stepper.units, x)
+        field, copies = damped.field_for(stepper.equations, starts[0][0], sides), 1 + is_joint
+        units = flat(stepper.units * copies, x * copies)
         stiff_step = functools.partial(implicit_trials, field, t, h, starts, units, stiffness, memory.attempts)
         chosen, resolving = when(stiffness.implicit, stiff_step, (trials, real(jnp.inf)))
-        limited = some(is_limited(trial, stepper.in_units) for trial in trials)
+        apart = damped.split(trials[0]) if is_joint else trials
+        limited = some(is_limited(trial, stepper.in_units) for trial in apart)
         stiffness, implicit = stiffness._replace(resolving=resolving), stiffness.implicit
-    trial, *tangents = chosen
+    trial, *tangents = damped.split(chosen[0]) if is_joint else chosen
     curve: Callable[..., Interpolant] = functools.partial(stepper.curve, t, h, sides, implicit)
     if stepper.explosive:
         trial = choose(straight, blow_up.straight(trial, x, memory.rate, h), trial)
@@ -214,7 +218,8 @@ def _cut_at_event(
     def resolve() -> Outcome:
         pairs = zip(point.frame, attempt.tangents, strict=True)
         changes = [(stepper.from_units(old.vector), new.stages) for old, new in pairs]
-        curves = [jax.jvp(attempt.curve, (point.state, attempt.trial.stages), change)[1] for change in changes]
+        tangent_curve = damped.curve if stepper.equations.damping else jax.jvp
+        curves = [tangent_curve(attempt.curve, (point.state, attempt.trial.stages), change)[1] for change in changes]
         return events.resolve(dense, curves, modes, kicks, proposal.usual, proposal.straight)
 
     return when(accepted & some([events.suspected(dense, modes), *kicks]), resolve, uneventful)

@@ -258,7 +258,7 @@ class Events:
             delay = jnp.where(first, -offset / jnp.where(first, slope, 1), delay)
         jumped = jax.jvp(jump, (t, hit.state), (delay, moved(v, delay, hit.velocity)), has_aux=True)[1]
         v = moved(jumped, -delay, after.rate)
-        return v, jax.jvp(lambda x: self.equations.field(t, x, after.modes.sides), (after.state,), (v,))[1]
+        return v, self.equations.tangent_rate(t, after.state, after.modes.sides, v)
 
 
 def _uncertainty(slope: Array, usual_step: Array) -> Array:

@@ -25,6 +25,7 @@ from ..systems.scales import Scales, of_flow
 from ..systems.switches import Sides
 from ..systems.system import Solving
 from . import blow_up
+from .damped import field_for
 from .events import Events
 from .flow_memory import Memory
 from .stepper import Point, Stepper
@@ -104,13 +105,13 @@ class FlowSetup(Stepper):
         # Compiled functions are traced once, however many tangents and loops use them.
         @jax.jit
         def attempt(t: Array, h: Array, sides: Sides, x: Vector, rate: Vector) -> Trial:
-            return method.attempt(functools.partial(equations.field, sides=sides), t, x, rate, h, adaptive)
+            return method.attempt(field_for(equations, x, sides), t, x, rate, h, adaptive)
 
         @jax.jit
         def curve(
             t: Array, h: Array, sides: Sides, implicit: Array | None, x: Vector, stages: list[Vector]
         ) -> Interpolant:
-            field = functools.partial(equations.field, sides=sides)
+            field = field_for(equations, x, sides)
             if implicit is None:
                 return method.curve(field, t, x, h, stages)
             return either_curve(implicit, field, t, x, h, stages)
@@ -137,8 +138,8 @@ class FlowSetup(Stepper):
         return self.equations.evaluate(t, state, None)[0]
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:
-        field = functools.partial(self.equations.field, point.clock.t, sides=point.memory.modes.sides)
-        rates = (self.in_units(jax.jvp(field, (point.state,), (self.from_units(v),))[1]) for v in vectors)
+        rate_of = functools.partial(self.equations.tangent_rate, point.clock.t, point.state, point.memory.modes.sides)
+        rates = (self.in_units(rate_of(self.from_units(v))) for v in vectors)
         return point._replace(frame=tuple(Tangent(v, rate, real(0)) for v, rate in zip(vectors, rates, strict=True)))
 
     def usual_step(self, memory: Memory) -> Array:

@@ -3,13 +3,14 @@
 Its set-up is in `flow_setup`, and one step is in `advance`. Here are its start, its failures and its variants.
 """
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...core.aliases import Flag, Real
 from ...core.model import domain_status
@@ -57,6 +58,34 @@ class FlowStepper(FlowSetup):
             other.found_drive = stimulus.period if self.drive is None else None
         return other
 
+    def for_model(self, model: Flow) -> Self:
+        """A copy for the same equations with other values of their parameters. A point must be `relocated` for it."""
+        equations = Equations(model, held=self.equations.held).in_bundle(self.space.members)
+        other = self._with(space=equations.space)
+        other._use_equations(equations)
+        return other
+
+    def for_a_run_of(self, time: Real) -> Self:
+        """A copy for a new run of this length, which is planned whatever the last one has learnt of its own steps."""
+        control = self.control.for_a_run_of(lax.stop_gradient(real(time)))
+        return self._with(longest_step=None, tangent_floor=None).with_numbers(**vars(control))
+
+    def recounted(self, point: Point) -> Point:
+        """The point with no tangents, and with all of `max_steps` still before it."""
+        memory = point.memory._replace(attempts=0 * point.memory.attempts)
+        return point._replace(frame=(), memory=memory)
+
+    def with_damping(self, rates: Mapping[int, Array]) -> Self:
+        """A copy whose single tangent also decays at these rates, by place in the state: see `damped`.
+
+        A variable that only sums up the others would keep any difference for ever, so it is left out.
+        """
+        ignored = tuple(is_sum and i not in rates for i, is_sum in enumerate(self.equations.sums()))
+        other, equations = self._with(ignored=ignored, tangent_floor=None), copy.copy(self.equations)
+        equations.damping = tuple(None if idle else rates.get(i, 0.0) for i, idle in enumerate(ignored))
+        other._use_equations(equations)
+        return other
+
     def like(self, other: Stepper) -> Self:
         alike = super().like(other)
         if not isinstance(other, FlowStepper) or other.stimulus is None:
@@ -83,7 +112,7 @@ class FlowStepper(FlowSetup):
         """The point at `initial` and t = 0, or at another state and time."""
         zero, equations = Clock.zero(), self.equations
         now = zero if t is None else zero.after(real(t))
-        state, modes = self.events.start(now.t, self.space.initial if state is None else state, self.instant)
+        state, modes = self.events.start(now.t, state or self.first_state or self.space.initial, self.instant)
         state, laps = self.space.wrap(state)
         status, timers = domain_status(equations.model), []
         for holds in self.control.domain(equations.model).values():

@@ -83,7 +83,7 @@ class MapStepper(Stepper):
         return any(eqn.primitive.name == "rem" or eqn.params.get("name") in ("remainder", "fmod") for eqn in last)
 
     def start(self) -> Point:
-        state, laps = self.space.wrap(self.space.initial)
+        state, laps = self.space.wrap(self.first_state or self.space.initial)
         return Point(Clock.zero(whole=True), state, laps, (), domain_status(self.model), None)
 
     def with_tangents(self, point: Point, vectors: list[Vector]) -> Point:

@@ -139,6 +139,8 @@ class Stepper(abc.ABC):
     budget: int
     #: For each part of the state, whether it only sums up the others, and is left out when states are compared.
     ignored: tuple[bool, ...] = ()
+    #: Where the orbit starts, if not at the model's own `initial`.
+    first_state: Vector | None = None
     _scales: Scales | None = None
     _units: Sizes | None = None
     _bounds: Sizes | None = None
@@ -207,6 +209,9 @@ class Stepper(abc.ABC):
     def like(self, other: "Stepper") -> Self:
         """A copy that has learnt what another stepper of the same model has, so that it can go on from its points."""
         return self.resized(other.scales.sizes)._with(ignored=other.ignored, watches_all=other.watches_all)
+
+    def starting_at(self, state: Vector) -> Self:
+        return self._with(first_state=state)
 
     def with_numbers(self, **numbers: Real) -> Self:
         """A copy with other values, which may be traced, for `horizon` and for those of `settings`."""
@@ -307,12 +312,22 @@ class Stepper(abc.ABC):
         self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, done: Test | None = None
     ) -> tuple[Point, T]:
         """Step until the time is up, the point fails or it is `done`, and fold `watch` over the steps."""
+        return self._fold(point, until, watch, seen, lambda point, seen: self.goes_on(point, until, done))
 
+    def follow_until(
+        self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, enough: Callable[[T], Flag]
+    ) -> tuple[Point, T]:
+        """The same, but what has been seen says when it is done."""
+        return self._fold(point, until, watch, seen, lambda p, seen: self.goes_on(p, until, lambda _: enough(seen)))
+
+    def _fold(
+        self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, going: Callable[[Point, T], Array]
+    ) -> tuple[Point, T]:
         def go(carry: tuple[Point, T]) -> tuple[Point, T]:
             step = self.advance(carry[0], until)
             return step.after, watch(carry[1], step)
 
-        return repeat(lambda carry: steps_go_on(self.goes_on(carry[0], until, done)), go, (point, seen))
+        return repeat(lambda carry: steps_go_on(going(*carry)), go, (point, seen))
 
     @property
     def has_stretches(self) -> bool:

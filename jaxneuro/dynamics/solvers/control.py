@@ -123,6 +123,13 @@ class StepControl:
             solver = AUTO if dimension <= stiffness.MOST_VARIABLES else "tsit5"
         return cls(str(solver), source.dt, rtol, asked.atol or (source.atol if is_double() else None), most, horizon)
 
+    def for_a_run_of(self, time: Array) -> "StepControl":
+        """For a traced length. Fixed steps may need more than the limit of the run that they were planned for."""
+        if self.adaptive or self.dt is None:
+            return replace(self, horizon=time)
+        needed = jnp.minimum(_FIXED_MULTIPLE * time / self.dt + _FIXED_SPARE, _count(math.inf)).astype(int)
+        return replace(self, horizon=time, max_steps=jnp.maximum(self.max_steps, needed))
+
     @property
     def adaptive(self) -> bool:
         return self.rtol is not None

@@ -64,6 +64,10 @@ class Space:
         """The state in the `whole` space."""
         return x
 
+    def gather(self, x: Vector) -> Vector:
+        """A state of the `whole` space, in this one."""
+        return x
+
     def pack(self, x: Vector) -> PyTree:
         parts = iter(x)
         own = [lax.complex(real(next(parts)), real(next(parts))) if both else next(parts) for both in self._complex]

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..text import spelled_out
+from ...core.text import spelled_out
 
 #: One short line with a range can stand for any number of lines. These bound the memory and the time that it takes.
 MOST_LINES, MOST_CHARACTERS = 50_000, 4_000_000

@@ -50,7 +50,9 @@ def disagreements(first: Values, second: Values, names: list[str]) -> dict[str, 
             allowed = np.where(chaotic, _ROUGH, AGREEMENT) * swing + _floor(first[f"{stem}_max"], first["unit"])
         elif name == "rotation":
             allowed, comparable = np.where(irregular, _END_TURNS / first["window"] + _ROUGH * abs(a) * chaotic, 0), True
-        elif name in ("isi_cv", "duty_cycle"):
+        elif name in ("resting", "steady", "trough", "sag") and "spike_count" in first:
+            allowed = AGREEMENT * abs(first["steady"] - first["resting"]) + _floor(first["resting"], first["unit"])
+        elif name in ("isi_cv", "duty_cycle", "adaptation"):
             allowed += AGREEMENT
         elif name == "samples":
             b, swing = _nearest(a, b), np.fmax.reduce(a, axis=1) - np.fmin.reduce(a, axis=1)

@@ -1,18 +1,20 @@
 """The `FinalState` analysis."""
 
 import equinox as eqx
+import jax
 from jax import Array
 
-from ...analyses.analysis import Search, Stricter, Variable
+from ...analyses.analysis import CARRIED, Search, Stricter, Variable
 from ...analyses.derivatives import Qualified
 from ...core.aliases import Flag
-from ...core.errors import check_number
+from ...core.errors import InputError, check_number
 from ...core.labels import label_for
 from ...core.model import Model
 from ...core.status import conclude
 from ...dynamics.integration.stepper import Stepper
 from ...dynamics.systems.system import Solving
 from ...numerics.vectors import real
+from .carrying import carried_shape, continuing, handed_on
 from .runs import finer_steps, plan_run, step_domain, step_inputs, with_step_inputs
 
 
@@ -55,11 +57,17 @@ class FinalState(Search):
     def stricter(self, model: Model) -> list[Stricter]:
         return finer_steps(self.inputs(model))
 
+    def carried(self, model: Model, differentiated: bool) -> jax.ShapeDtypeStruct:
+        if differentiated:
+            raise InputError("a final state depends on all the points before it, so with carry it has no derivatives")
+        return carried_shape(self._plan(model)[0])
+
     def qualified(self, model: Model) -> Qualified:
         stepper, duration, names = self._plan(model)
         inputs = self.fed or {name: real(x) for name, x in {"duration": duration, **step_inputs(stepper)}.items()}
-        stepper = with_step_inputs(stepper, inputs, inputs["duration"])
+        stepper = continuing(with_step_inputs(stepper, inputs, inputs["duration"]), inputs)
         start = stepper.start()
         end = stepper.run_to(start, start.clock.after(inputs["duration"]))
         values: dict[str, Array] = dict(zip(names, stepper.space.spread(end.state), strict=True))
+        values |= {CARRIED: handed_on(stepper, end, inputs["duration"])} if CARRIED in inputs else {}
         return conclude(values, stepper.status(end)), {}

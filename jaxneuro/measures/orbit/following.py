@@ -24,6 +24,7 @@ from ...dynamics.systems.scales import widened
 from ...numerics.vectors import choose, real, when
 from ..measure import BLOCKS, Block, Measure, Observation, Orbit, Window, is_built_in
 from ..period import Period
+from ..probe import Probe
 from ..regime import Regime, RerunRegime
 from .cycles import CLOSINGS, Cycle, CycleFinder, CycleRule
 from .evidence import Evidence
@@ -180,10 +181,11 @@ class Run:
         return Measured(window, end.observer, end.evidence)
 
     def values(self, window: Window, observer: ObserverState, more: dict[str, Array] | None = None) -> dict[str, Array]:
-        values: dict[str, Array] = {}
+        values, status = dict[str, Array](), self.stepper.status(window.last)
         for measure, memory in self._paired(observer):
             values |= {} if measure.hidden else measure.finish(self.orbit, memory, window)
-        status = self.stepper.status(window.last)
+            if isinstance(measure, Probe) and (own := values.pop("status", None)) is not None:
+                status = fail(status, own != 0, own)
         for tangent in window.last.frame[: max(m.tangents(self.orbit) for m in self.measures if not m.hidden)]:
             status = fail(status, ~jnp.isfinite(tangent.stretch()), Status.UNDEFINED)
         return conclude(values | (more or {}), status)

@@ -9,11 +9,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...analyses.analysis import Analysis, Search, Stricter, Values, Variable
+from ...analyses.analysis import CARRIED, Analysis, Search, Stricter, Values, Variable
 from ...analyses.derivatives import Doubt, Qualified, frozen
 from ...core import parameters
 from ...core.aliases import Flag
@@ -22,13 +23,17 @@ from ...core.model import Model
 from ...core.precision import is_double
 from ...dynamics.fields.stimulus import stimulus_of
 from ...dynamics.integration.flow_stepper import FlowStepper
+from ...dynamics.systems.current_step import CurrentStep
 from ...dynamics.systems.system import Solving, System, Threshold, threshold_from
 from ...numerics.vectors import choose, real
 from ..grazing import Grazing
 from ..measure import Measure, Orbit, is_built_in
+from ..probe import Probe
 from ..regime import RerunRegime
 from . import comparison, report
-from .following import ON_CYCLE, Observed, for_given_times
+from .carrying import carried_shape, continuing, handed_on
+from .following import ON_CYCLE, Observed, Run, for_given_times
+from .ladder import Ladder
 from .runs import finer_steps, plan_run, step_domain, step_inputs, steps_ceiling, with_step_inputs
 from .sensitivity import on_attractor
 from .settling import Effort, until_decided
@@ -117,6 +122,13 @@ class Observe(Search):
             raise unknown("on_cycle", on_cycle, ON_CYCLE)
         if on_cycle == "ignore" and (needy := [type(m).__name__ for m in measures if m.needs_cycles]):
             raise InputError(f"{needy[0]} needs to find cycles, so they cannot be ignored")
+        apart = [type(m).__name__.lower() for m in measures if isinstance(m, Probe) and not m.is_sociable]
+        if apart and len(apart) < len(measures):
+            raise InputError(
+                f"{apart[0]} does an experiment of its own, which other measures cannot share; run them apart"
+            )
+        if any(m.passing for m in measures if isinstance(m, Probe)) and (transient, duration) != (None, None):
+            raise InputError("the start and end of a response are its times, so it takes no transient or duration")
         self.on_cycle, self.budget = on_cycle, budget and int(budget)
         self.measures, self.transient, self.duration = measures, transient, duration
         self.spike, self.solving = threshold_from(spike), Solving(solver, dt, rtol, atol, max_steps)
@@ -135,20 +147,35 @@ class Observe(Search):
     def _reads_level(self) -> bool:
         return any(m.counts_spikes or m.needs_level for m in self.measures)
 
-    def _apart(self, model: Model) -> tuple[str, ...] | None:
+    @property
+    def _probes(self) -> list[Probe]:
+        return [measure for measure in self.measures if isinstance(measure, Probe)]
+
+    def followed(self, model: Model) -> Model:
+        """The model whose orbit is followed. For a probe it is the cell inside."""
+        return [model, *(probe.followed(model) for probe in self._probes)][-1]
+
+    @property
+    def _own_window(self) -> tuple[float, float] | None:
+        return next(filter(None, (probe.own_window() for probe in self._probes)), None)
+
+    def _apart(self, asked: Model) -> tuple[str, ...] | None:
         """The variables that are named. A measure of the user's may read any by its place, so then none is bundled."""
-        if not isinstance(model, System) or not all(map(is_built_in, self.measures)):
+        if not isinstance(model := self.followed(asked), System) or not all(map(is_built_in, self.measures)):
             return None
         threshold = self.spike or model.spike()
         named = [threshold and threshold.variable, *(value for m in self.measures for value in vars(m).values())]
+        named += [name for probe in self._probes for name in probe.names(asked)]
         return tuple(name for name in named if isinstance(name, str))
 
-    def _plan(self, model: Model) -> _Plan:
-        stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving, self._apart(model))
+    def _plan(self, asked: Model) -> _Plan:
+        model, times = self.followed(asked), self._own_window or (self.transient, self.duration)
+        stepper, transient, duration = plan_run(model, *times, self.solving, self._apart(asked))
         assert isinstance(model, System)
         threshold = self.spike or model.spike()
-        orbit = Orbit(stepper, stepper.space.reader(threshold and threshold.variable), threshold)
-        watches = threshold and self._reads_level and not orbit.reader.turn
+        orbit = Orbit(stepper, stepper.space.reader(threshold and threshold.variable), threshold, asked)
+        is_own = all(probe.is_sociable for probe in self._probes)  # whether the run's spikes are the ones measured
+        watches = threshold and self._reads_level and not orbit.reader.turn and is_own
         smooth = stepper.neutral and not stepper.jumps
         peaks_found = bool(smooth and orbit.reader.place is not None and self.on_cycle != "ignore")
         budget = None
@@ -169,7 +196,7 @@ class Observe(Search):
         return {name: next(v for own, v in described if own == name) for name, _ in described}
 
     def domain(self, model: Model) -> dict[str, Flag]:
-        return step_domain(model, self.solving)
+        return step_domain(self.followed(model), self.solving)
 
     def _step_settings(self, plan: _Plan) -> dict[str, Any]:
         settings = plan.orbit.stepper.settings()
@@ -179,9 +206,12 @@ class Observe(Search):
 
     def settings(self, model: Model) -> dict[str, Any]:
         plan = self._plan(model)
-        measures = {type(m).__name__: {k: x.value for k, x in parameters.leaves(m).items()} for m in self.measures}
+        measures = {
+            type(m).__name__: m.options() if isinstance(m, Probe) else parameters.by_path(m) for m in self.measures
+        }
         # With a budget, the two times are only the first guesses.
         settings = {"measures": measures, "transient": plan.transient, "duration": plan.duration}
+        settings = {"measures": measures} if self._own_window else settings
         settings |= {"budget": plan.budget} if plan.budget else {}
         settings |= {"spike": self.spike._asdict()} if self.spike else {}
         settings |= {} if self.on_cycle == "whole" else {"on_cycle": self.on_cycle}
@@ -194,6 +224,11 @@ class Observe(Search):
 
     def inputs(self, model: Model) -> dict[str, float]:
         return self._inputs(self._plan(model))
+
+    def carried(self, model: Model, differentiated: bool) -> jax.ShapeDtypeStruct:
+        if passing := [type(measure).__name__.lower() for measure in self.measures if measure.passing]:
+            raise InputError(f"{passing[0]} measures what follows the model's own start, so it cannot carry a state")
+        return carried_shape(self._plan(model).orbit.stepper)
 
     def rounds(self, model: Model) -> list[dict[str, float]]:
         plan = self._plan(model)
@@ -218,15 +253,19 @@ class Observe(Search):
         return comparison.disagreements(first, second, names)
 
     def adapted(self, model: Model, trial: Callable[[Analysis], Values]) -> Self:
-        if self.spike or not self._reads_level or not isinstance(model, System):
+        if self.spike or not self._reads_level or not isinstance(cell := self.followed(model), System):
             return self
-        if (guess := model.spike()) and not model.guesses_spike:
+        if (guess := cell.spike()) and not cell.guesses_spike:
             return self
         plan = self._plan(model)
         if plan.orbit.reader.turn if guess else plan.orbit.stepper.fires:
             return self
-        pilot = Survey(self.transient, self.duration, self.solving, keeps_times=plan.budget is None)
-        spike = choose_spike(plan.orbit.stepper.space, guess, trial(pilot))
+        if isinstance(model, CurrentStep):
+            sample = Ladder.as_points(trial(Ladder(Survey(None, None, self.solving, keeps_times=False))))
+        else:
+            times = self._own_window or (self.transient, self.duration)
+            sample = trial(Survey(*times, self.solving, keeps_times=plan.budget is None, inside=cell is not model))
+        spike = choose_spike(plan.orbit.stepper.space, guess, sample)
         if spike is None:  # every point fails, whatever a spike is
             spike = Threshold(plan.orbit.reader.name, 0.0)
         logging.getLogger("jaxneuro").info(
@@ -247,13 +286,18 @@ class Observe(Search):
             if isinstance(stepper, FlowStepper) and not stepper.neutral:
                 once = stimulus_of(stepper.equations, transient + duration).is_protocol
             transient, duration = (choose(once, time, time * inputs["patience"]) for time in (transient, duration))
-        orbit = replace(plan.orbit, stepper=with_step_inputs(stepper, inputs, transient + duration))
-        if plan.budget:
+        orbit = replace(plan.orbit, stepper=continuing(with_step_inputs(stepper, inputs, transient + duration), inputs))
+        if self._own_window:
+            run = Run(plan.measures, orbit)
+            observed = Observed(run, run.blank(orbit.stepper.start()), jnp.array(True))
+        elif plan.budget:
             observed = until_decided(plan.measures, orbit, Effort(*(inputs[name] for name in Effort._fields)))
         else:
             observed = for_given_times(plan.measures, orbit, transient, duration, self.on_cycle, plan.transient > 0)
         own = {name for measure in plan.measures for name in measure.variables(orbit)}
         more = {name: value for name, value in report.values(observed, self.fed is not None).items() if name not in own}
+        if CARRIED in inputs:
+            more[CARRIED] = handed_on(observed.run.stepper, observed.measured.window.last, transient + duration)
         return observed, observed.run.values(observed.measured.window, observed.measured.observer, more), inputs
 
     def values(self, model: Model) -> dict[str, Array]:
@@ -274,3 +318,6 @@ class Observe(Search):
         horizon = observed.measured.window.last.clock.t
         stepper = with_step_inputs(orbit.stepper, inputs, horizon).like(observed.run.stepper)
         return on_attractor(observed, values, replace(orbit, stepper=stepper))
+
+
+Probe.observed_by = Observe

@@ -15,6 +15,7 @@ from ...core.precision import epsilon, is_double
 from ...dynamics.integration.stepper import Stepper
 from ...dynamics.solvers.control import StepControl
 from ...dynamics.steppers import make_stepper
+from ...dynamics.systems.current_step import CurrentStep
 from ...dynamics.systems.flows import Flow
 from ...dynamics.systems.maps import Map
 from ...dynamics.systems.system import Solving
@@ -49,6 +50,11 @@ def _plan(
 ) -> tuple[Stepper, float, float]:
     if isinstance(model, type):
         raise InputError(f"{model.__name__} is a class; make a model of it with {model.__name__}()")
+    if isinstance(model, CurrentStep):
+        raise InputError(
+            "a current step is measured by response or rheobase; for what the cell does in the long run, leave the "
+            f"step out and scan {model.step.parameter} itself"
+        )
     if not isinstance(model, Map | Flow):
         raise InputError(f"{name_of(model)} is neither a map nor a flow, so it has no orbit to follow")
     transient = float(model.defaults.transient if transient is None else transient)

@@ -110,7 +110,7 @@ def _measured_again(
     if not chosen:
         return known, described
     stepper, measures = attractor.stepper, tuple(run.measures[i] for i in chosen)
-    orbit, count = replace(orbit, stepper=stepper), max(measure.tangents(orbit) for measure in measures)
+    orbit, count = replace(orbit, stepper=stepper, implicit=True), max(measure.tangents(orbit) for measure in measures)
     short = Run(measures, orbit, CycleRule(run.finder.rule.tolerance, run.finder.longest))
     start = stepper.with_tangents(attractor.start(), [tangent.vector for tangent in point.frame[:count]])
     span = jnp.where(attractor.rests & (attractor.doubt == 0), attractor.moment / _REST_DIVISOR, attractor.period)
@@ -126,4 +126,5 @@ def _measured_again(
     memories = tuple(observer.memories[i] for i in chosen)
     observer = observer._replace(memories=memories, spikes=observer.spikes if short.spikes else None)
     (last, observer, first), _ = lax.scan(block, (start, observer, start), real([-1, 0]))
-    return short.values(Window(first, last, window.periodic, attractor.period), observer) | known, described
+    again = Window(first, last, window.periodic, attractor.period, proved=attractor.doubt == 0)
+    return short.values(again, observer) | known, described

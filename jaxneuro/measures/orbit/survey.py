@@ -13,6 +13,7 @@ from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.integration.stepper import Point, Step
 from ...dynamics.systems.space import Space
 from ...dynamics.systems.system import Solving
+from ...dynamics.systems.wrappers import AroundCell
 from ...numerics.vectors import choose, real
 from .runs import plan_run
 from .settling import TIME_GROWTH, first_time
@@ -55,11 +56,14 @@ class Survey(Analysis):
     solving: Solving = eqx.field(static=True)
     #: Whether the times are to be kept, even if they are only the model's own.
     keeps_times: bool = eqx.field(static=True)
+    #: Whether it looks at the cell inside the model, and not at the whole.
+    inside: bool = eqx.field(static=True, default=False)
 
     def variables(self, model: Model) -> dict[str, Variable]:
         return {name: Variable(name) for name in ("rows", "count", "last", "action")}
 
     def evaluate(self, model: Model) -> dict[str, Array]:
+        model = model.cell if self.inside and isinstance(model, AroundCell) else model
         stepper, transient, duration = plan_run(model, self.transient, self.duration, self.solving, apart=())
         window, kept, steps = real(transient + duration), jnp.array(self.keeps_times), _MAP_STEPS
         first, readers = real(steps), [stepper.space.reader(name) for name in candidates(stepper.space)]

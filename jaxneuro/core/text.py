@@ -1,15 +1,19 @@
 """Reads text as people and their editors save and type it."""
 
 import codecs
+import io
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
-from ..core.errors import InputError, unknown
+from .errors import InputError, unknown
 
 #: Far more than any model or sweep needs, so that a data file named by mistake is refused and not read whole.
 _MOST_BYTES = 2**22
+#: The encoding of a long file is judged from so many bytes, which hold any heading.
+_JUDGED_BYTES = 2**16
 #: ASCII in UTF-16 has zeros for half its bytes, and UTF-8 has none. A third leaves room for other letters.
 _BYTES_PER_ZERO = 3
 #: Byte-order marks. UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -30,17 +34,35 @@ def read_text(path: Path, typeset: bool = True) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > _MOST_BYTES:
         raise InputError(f"{path} is larger than the limit of {_MOST_BYTES >> 20} MiB")
+    text = data.decode(_encoding(path, data, is_whole=True), errors="replace")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    return tidy(text) if typeset else text
+
+
+@contextmanager
+def lines_of(path: Path) -> Iterator[TextIO]:
+    """A file of any length, line by line. Its encoding is judged from its beginning, as `read_text` would."""
+    try:
+        file = io.BufferedReader(io.FileIO(path), _JUDGED_BYTES)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    with file:
+        head = file.peek()
+        with io.TextIOWrapper(file, _encoding(path, head, len(head) < _JUDGED_BYTES), "replace") as text:
+            yield text
+
+
+def _encoding(path: Path, data: bytes, is_whole: bool) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) / _BYTES_PER_ZERO:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding or "utf-8")
+        is_text = "\0" not in codecs.getincrementaldecoder(encoding or "utf-8")().decode(data, is_whole)
     except UnicodeDecodeError:
-        text = "\0" if encoding else data.decode("cp1252", errors="replace")
-    if "\0" in text:
+        encoding, is_text = "cp1252", not encoding and 0 not in data
+    if not is_text:
         raise InputError(f"{path} is not a text file")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
-    return tidy(text) if typeset else text
+    return encoding or "utf-8"
 
 
 def tidy(text: str) -> str:

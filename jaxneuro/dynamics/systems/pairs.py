@@ -1,0 +1,138 @@
+"""Two copies of a cell, coupled by gap junctions."""
+
+import functools
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from ...core import parameters
+from ...core.aliases import PyTree, Real
+from ...core.errors import InputError, unknown
+from ...numerics.vectors import Vector, real
+from .flows import Flow, Kick, Reset
+from .scales import declared_sizes
+from .space import Space
+from .system import Threshold
+from .wrappers import AroundCell
+
+#: What is added to the names of the second copy's variables.
+SECOND = "_2"
+State = OrderedDict[str, Array]
+
+
+class GapCoupled(AroundCell, Flow):
+    """Two copies of a cell, in which each coupled variable gains k (v₂ − v₁), and its twin the reverse.
+
+    Args:
+        cell: any flow. Its parameters, and its `initial`, are those of both copies.
+        gap: k for each coupled variable, as in `{"v": 0.1}`. It is the parameter `gap.v`, and is a rate: a
+            conductance divided by the capacitance.
+        head_start: the second copy's coupled variables start higher by this share of their size, since copies that
+            start alike stay so.
+
+    `Transverse` says whether synchrony is stable. Other measures alone follow the pair, with the variables `v` and
+    `v_2`, and the spikes of the first copy.
+    """
+
+    gap: dict[str, Real]
+    head_start: Real
+    cell: Flow = eqx.field(metadata=parameters.INLINE)
+
+    prefix: ClassVar[str] = "pair of "
+    angles = property(lambda self: self._twice(self.cell.angles))
+    box = property(lambda self: self._twice(self.cell.box))
+    passive = property(lambda self: tuple(self._twice(dict.fromkeys(self.cell.passive))))
+    bound = property(lambda self: self.cell.bound)
+    defaults = property(lambda self: self.cell.defaults)
+    guesses_spike = property(lambda self: self.cell.guesses_spike)
+    shown = property(lambda self: (*(f"gap.{name}" for name in self.gap), *self.cell.shown))
+    labels = property(lambda self: {**self.cell.labels, **{f"gap.{name}": f"coupling of {name}" for name in self.gap}})
+
+    def __init__(self, cell: Flow, gap: Mapping[str, Real], head_start: Real = 0.01) -> None:
+        self.cell, self.head_start = self.checked(cell), head_start
+        if not isinstance(gap, Mapping) or not gap:
+            raise InputError(f"gap must give a strength for each coupled variable, as in {{'v': 0.1}}, not {gap!r}")
+        self.gap = dict(sorted((parameters.spelled(cell, name), strength) for name, strength in gap.items()))
+        space, where = Space(cell), f" of {parameters.name_of(cell)}"
+        for name, strength in self.gap.items():
+            if name not in space.names:
+                raise unknown("state variable", name, space.names, where)
+            if name in cell.angles or name in cell.passive:
+                kind = "an angle" if name in cell.angles else "passive"
+                raise InputError(f"{name}{where} is {kind}, so a difference in it drives no current")
+            if not isinstance(strength, int | float) and getattr(strength, "shape", None) != ():
+                raise InputError(f"gap.{name} must be one number, not {strength!r}; to vary it, scan gap.{name}")
+        if taken := [name for name in space.names if name + SECOND in space.names]:
+            raise InputError(f"the second copy's {taken[0]} would be {taken[0]}{SECOND}, which is a variable{where}")
+
+    @staticmethod
+    def _twice(table: Mapping[str, PyTree]) -> dict[str, PyTree]:
+        return {**table, **{name + SECOND: value for name, value in table.items()}}
+
+    def _joined(self, space: Space, first: Sequence[Array], second: Sequence[Array]) -> State:
+        return OrderedDict(zip(self._twice(dict.fromkeys(space.names)), (*first, *second), strict=True))
+
+    def _copies(self, s: State) -> tuple[Space, list[Vector]]:
+        parts = tuple(s.values())
+        return Space(self.cell), [parts[: len(parts) // 2], parts[len(parts) // 2 :]]
+
+    def starting_state(self) -> State:
+        space = Space(self.cell)
+        parts = zip(space.names, space.initial, declared_sizes(space), strict=True)
+        ahead = [
+            x + self.head_start * (size or jnp.where(x == 0, 1, abs(x))) if name in self.gap else x
+            for name, x, size in parts
+        ]
+        return self._joined(space, space.initial, ahead)
+
+    def field(self, t: Array, s: State) -> State:
+        space, (first, second) = self._copies(s)
+
+        def of(own: Vector, other: Vector) -> list[Array]:
+            parts = zip(
+                space.names, space.unpack(self.cell.field(t, space.pack(own)), "field"), own, other, strict=True
+            )
+            return [rate + self.gap[name] * (y - x) if name in self.gap else rate for name, rate, x, y in parts]
+
+        return self._joined(space, of(first, second), of(second, first))
+
+    def events(self) -> list[Reset | Kick]:
+        def when(reset: Reset, which: int, t: Array, s: State) -> Real:
+            space, copies = self._copies(s)
+            return reset.when(t, space.pack(copies[which]))
+
+        def to(event: Reset | Kick, chosen: tuple[int, ...], t: Array, s: State) -> State:
+            space, copies = self._copies(s)
+            for which in chosen:
+                copies[which] = space.unpack(event.to(t, space.pack(copies[which])), "events")
+            return self._joined(space, *copies)
+
+        def copied(event: Reset | Kick) -> list[Reset | Kick]:
+            if isinstance(event, Kick):
+                return [event._replace(to=functools.partial(to, event, (0, 1)))]
+            own = [(functools.partial(when, event, i), functools.partial(to, event, (i,))) for i in (0, 1)]
+            return [Reset(*own[0], event.spike, event.at_start), Reset(*own[1], False, event.at_start)]
+
+        return [one for event in self.cell.events() for one in copied(event)]
+
+    def auxiliary(self, t: Array, s: State) -> dict[str, Real]:
+        space, (first, second) = self._copies(s)
+        return {**space.auxiliary(t, first), **{name + SECOND: x for name, x in space.auxiliary(t, second).items()}}
+
+    def admits(self, s: State) -> Array:
+        space, (first, second) = self._copies(s)
+        return jnp.logical_and(self.cell.admits(space.pack(first)), self.cell.admits(space.pack(second)))
+
+    def spike(self) -> Threshold | None:
+        return self.cell.spike()
+
+    def drive_period(self) -> Real | None:
+        return self.cell.drive_period()
+
+    def fastest_decay(self) -> Real | None:
+        decay = self.cell.fastest_decay()
+        return None if decay is None else decay + 2 * real([0.0, *self.gap.values()]).max()

@@ -1,0 +1,180 @@
+"""The orbit itself."""
+
+import functools
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from ..analyses.analysis import Variable
+from ..analyses.calls import compiled, kept
+from ..core import parameters
+from ..core.errors import InputError, check_number
+from ..core.labels import label_for, title_for
+from ..core.model import check_domain
+from ..core.precision import using
+from ..core.status import Status
+from ..dynamics.integration.stepper import Point, Stepper
+from ..dynamics.solvers.clock import Clock
+from ..dynamics.systems.current_step import CurrentStep
+from ..dynamics.systems.flows import Flow
+from ..dynamics.systems.maps import Map
+from ..dynamics.systems.media import Medium
+from ..dynamics.systems.system import Solving, System
+from ..numerics.vectors import real
+from .clamp.protocol import Clamp, Held
+from .measure import Orbit, Window
+from .orbit.observe import Observe
+from .orbit.runs import plan_run, step_domain
+
+_log = logging.getLogger("jaxneuro")
+#: The most numbers in a result, which are 2 GB in float64.
+_MOST_VALUES = 2**28
+#: The fewest rows by default: enough to draw each spike of a long run, and for a medium, to draw a space-time picture.
+_ROWS, _MEDIUM_ROWS = 1e4, 200
+#: A duration that is a whole number of rows, but for this relative rounding, gets its last row.
+_ROUNDING = 1e-12
+#: Marks the model's variables among the outputs of a run, whatever their names.
+_COLUMN = ":"
+T = TypeVar("T")
+
+
+def simulate(
+    model: System | CurrentStep,
+    *,
+    duration: float | None = None,
+    transient: float = 0,
+    every: float | None = None,
+    solver: str | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+    precision: int = 64,
+) -> xr.Dataset:
+    """The orbit, as a Dataset along `t` with the state variables and the auxiliary ones.
+
+    Args:
+        duration: the time, or number of steps, that is recorded. By default, the model's own.
+        transient: the time that is skipped first.
+        every: the time between rows. By default one step of a map or of a fixed-step solver, and
+            otherwise a round number that gives 10 000 rows or more. A cable or other medium gets 200 or more.
+
+    The other arguments are those of `Observe` and `scan`. A row at the time of a kick shows the state
+    before it. If the orbit fails, its rows are NaN from there on, and the attribute `status` says why.
+    A `CurrentStep` is first held until it has settled, and by default recorded until as long again after its step.
+    """
+    check_number("transient", transient, zero=True)
+    check_number("duration", duration)
+    check_number("every", every, whole=isinstance(model, Map))
+    cell = model.cell if isinstance(model, CurrentStep) else model
+    if isinstance(model, CurrentStep) and duration is None:
+        duration = float(model.step.delay + 2 * model.step.length)
+    if solver is None and isinstance(cell, Flow) and cell.defaults.foreign:  # one orbit is run as its file says
+        solver = cell.defaults.adaptive_solver if rtol else cell.defaults.solver
+    solving = Solving(solver, dt, rtol, atol, max_steps)
+    with using(precision):
+        stepper, transient, duration = plan_run(cell, transient, duration, solving, apart=())
+        check_domain(cell, more=lambda cell: step_domain(cell, solving))
+        check_domain(model)
+        fixed = 1 if isinstance(model, Map) else None if "rtol" in stepper.settings() else stepper.settings()["dt"]
+        if isinstance(cell, Medium) and not isinstance(cell, Map):
+            every = every or 10.0 ** math.floor(math.log10(duration / _MEDIUM_ROWS))
+        spacing = float(every or fixed or 10.0 ** math.floor(math.log10(duration / _ROWS)))
+        rows = math.floor(duration / spacing * (1 + _ROUNDING)) + 1
+        if rows * stepper.space.dimension > _MOST_VALUES:
+            raise InputError(f"{rows:,} rows are too many to hold; record fewer with a larger `every`")
+        times = transient + spacing * np.arange(rows)
+        values = parameters.numbers(model)
+        skeleton = parameters.assign(model, dict.fromkeys(values))
+
+        def record(values: dict[str, Array], clocks: Clock) -> tuple[dict[str, Array], Array]:
+            here = parameters.assign(skeleton, values)
+            if isinstance(here, CurrentStep):
+                return _after_hold(here, clocks.t, solving)
+            stepper = plan_run(here, transient, duration, solving, apart=())[0]
+            return _rows(stepper, stepper.start(), clocks, stepper.run_to)
+
+        rounded = real(times)
+        clocks = Clock(rounded, real(times - np.asarray(rounded)))
+        code = ("simulate", solving, transient, duration, rows)
+        function = kept(code, skeleton, values, lambda: compiled(record, values, clocks))
+        columns, statuses = jax.device_get(function(values, clocks))
+    if "t" in columns:
+        raise InputError("t is the time, so no variable can have that name")
+    status = Status(int(statuses[-1]))
+    if status:
+        _log.warning("the orbit failed by t = %g (%s); its later values are NaN", times[statuses != 0][0], status.words)
+    orbit = _dataset(cell, stepper.space.whole.names, times, columns, status)
+    return orbit.assign_attrs(model=parameters.name_of(model), title=title_for(model))
+
+
+def _rows(
+    stepper: Stepper, start: Point, times: T, run_to: Callable[[Point, T], Point]
+) -> tuple[dict[str, Array], Array]:
+    """Each variable at these times, and the status there."""
+
+    def row(point: Point, time: T) -> tuple[Point, tuple[dict[str, Array], Array]]:
+        point = run_to(point, time)
+        status, space = stepper.status(point), stepper.space
+        auxiliary = space.auxiliary(point.clock.t, point.state)
+        named = {**auxiliary, **dict(zip(space.whole.names, space.spread(point.state), strict=True))}
+        return point, (jax.tree.map(lambda x: jnp.where(status == 0, x, jnp.nan), named), status)
+
+    return lax.scan(row, start, times)[1]
+
+
+def _after_hold(model: CurrentStep, times: Array, solving: Solving) -> tuple[dict[str, Array], Array]:
+    options = {name: value for name, value in vars(solving).items() if name != "apart"}
+    rows = Observe(_Trace(times), **options).values(model)
+    columns = {name.removeprefix(_COLUMN): x for name, x in rows.items() if name.startswith(_COLUMN)}
+    return columns, jnp.where(rows["status"] == 0, rows["statuses"], rows["status"])
+
+
+class _Trace(Clamp):
+    """The rows of a current step, from where the hold leaves the cell."""
+
+    times: Array
+
+    def finish(self, orbit: Orbit, memory: Held, window: Window) -> dict[str, Array]:
+        protocol = self.protocol(orbit, memory, window)
+        assert protocol.clamp
+        amplitude = protocol.clamp.step.amplitude
+        protocol = replace(
+            protocol, stepper=protocol.stepper.for_a_run_of(jnp.maximum(self.times[-1], protocol.length))
+        )
+        run_to = functools.partial(protocol.run_to, amplitude)
+        columns, statuses = _rows(protocol.stepper, protocol.onset, self.times, run_to)
+        return {_COLUMN + name: x for name, x in columns.items()} | {"statuses": statuses}
+
+    def variables(self, orbit: Orbit) -> dict[str, Variable]:
+        return {}
+
+
+def _dataset(
+    model: System, names: list[str], times: np.ndarray, columns: dict[str, np.ndarray], status: Status
+) -> xr.Dataset:
+    unit = f" ({model.time_unit})" if model.time_unit else ""
+    coords = {"t": ("t", times.astype(int), {"label": "step"})}
+    if not isinstance(model, Map):
+        coords = {"t": ("t", times, {"label": f"$t${unit}"})}
+    if isinstance(model, Medium):
+        coords["x"] = ("x", (np.arange(model.sites) + 0.5) * float(model.spacing()), {"label": label_for(model, "x")})
+
+    def dims(name: str) -> tuple[str, ...]:
+        if isinstance(model, Medium) and columns[name].shape[1:] == (model.sites,):
+            return "t", "x"
+        return "t", *(f"{name}_{i}" for i in range(columns[name].ndim - 1))
+
+    return xr.Dataset(
+        {n: (dims(n), columns[n], {"label": label_for(model, n)}) for n in dict.fromkeys([*names, *columns])},
+        coords,
+        {"status": int(status), "states": names},
+    )
