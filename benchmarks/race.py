@@ -18,7 +18,7 @@ import harness
 import jax
 from contest import Contest, has
 
-WORKLOADS = ("isochronal", "waves", "hindmarsh_rose", "hodgkin_huxley", "izhikevich", "lorenz")
+WORKLOADS = ("isochronal", "waves", "hindmarsh_rose", "hodgkin_huxley", "izhikevich", "lorenz", "noise")
 
 
 def report(contest: Contest) -> None:

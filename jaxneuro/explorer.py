@@ -17,14 +17,16 @@ from .core.precision import using
 from .dynamics.systems.current_step import CurrentStep
 from .dynamics.systems.maps import Map
 from .dynamics.systems.system import System
-from .files.recorded import model_of, read_recorded
+from .files.recorded import model_of, noise_options, read_recorded
 from .measures.orbit.report import STIMULI
 from .measures.simulate import simulate
 from .phase.waves import WaveModel
 from .plotting.plot import STYLE, plot
 from .plotting.selection import point_in_words, select
+from .plotting.trials import has_trials
 from .scanning import scan
 from .scanning.store import open_store
+from .scanning.trials import TRIAL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,6 +119,7 @@ class Explorer:
             raise InputError(f"{error}; in Python, give explore the model= and the analysis=") from None
         #: The parameter of each axis, the axes that are drawn, and where the others are cut.
         self.paths = dict(zip(map(str, result["status"].dims), self.record["over"], strict=False))
+        self.paths = {dim: path for dim, path in self.paths.items() if not (dim == TRIAL and has_trials(result))}
         chosen = select(result, variable, at)
         self.variable, self.dims = str(chosen.values.name), [str(dim) for dim in chosen.status.dims]
         self.cuts = {str(name): value.item() for name, value in chosen.values.coords.items() if not value.ndim}
@@ -172,6 +175,7 @@ class Explorer:
         self.figure.canvas.draw_idle()
         self.figure.canvas.flush_events()
         options = {"precision": self.record["precision"], "derivatives": self.record.get("derivatives", ())}
+        options |= noise_options(self.record)
         try:
             self.history.append(scan(self.model, self.analysis, over, progress=False, audit=False, **options))
             self._draw()
@@ -188,7 +192,7 @@ class Explorer:
 
         wanted = dict(zip(self.dims, place, strict=False)) | self.cuts
         indices = {dim: int(abs(self.result[dim].values - wanted[dim]).argmin()) for dim in self.paths}
-        point = self.result.isel(indices).load()
+        point = self.result.isel(indices | ({TRIAL: 0} if has_trials(self.result) else {})).load()
         where = {dim: point[dim].item() for dim in self.paths}
         self.mark.set_data(*([where.get(dim, x)] for dim, x in zip([*self.dims, ""], place, strict=False)))
         lines = [", ".join(f"{dim} = {value:.8g}" for dim, value in where.items()), *point_in_words(point, 5)]

@@ -15,6 +15,7 @@ SECTIONS = {
     "A kicked neuron": ("isochronal", "kicked"),
     "Travelling waves": ("waves",),
     "Experiments on a cell": ("population", "hysteresis", "bistability", "step", "synchrony"),
+    "Noise": ("noisy",),
     "Single cells": ("firing",),
     "Locking to a drive": ("tongues",),
     "Cascades, bursts and mixed modes": ("subthreshold", "nagumo-map", "hindmarsh"),

@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..core import parameters
-from ..core.aliases import Flag, PyTree, Real
+from ..core.aliases import Flag, PyTree
 from ..core.compilation import is_inlined, is_traced
 from ..core.precision import warn_if_float32_by_accident
 from .calls import compiled, embedded, kept
@@ -29,6 +29,8 @@ Values = dict[str, np.ndarray]
 AGREEMENT = 1e-3
 #: The input and the output through which a scan hands the end of one point to the next.
 CARRIED = "carried state"
+#: The input that says which noise a run gets: the two words of the seed, and the numbers of the point and the trial.
+STREAM = "stream of noise"
 
 
 @dataclass(frozen=True)
@@ -107,17 +109,25 @@ class Analysis(eqx.Module):
         """Its own numbers, which a scan makes inputs of the kernel, so that they can change without compiling."""
         return {}
 
-    def with_inputs(self, inputs: Mapping[str, Real]) -> Self:
+    def with_inputs(self, inputs: Mapping[str, PyTree]) -> Self:
         other = copy.copy(self)
         object.__setattr__(other, "fed", inputs)
         return other
 
-    def carried(self, model: PyTree, differentiated: bool) -> jax.ShapeDtypeStruct | None:
+    def carried(self, model: PyTree) -> jax.ShapeDtypeStruct | None:
         """The shape of the state that it can carry from point to point, if it can.
 
         It then starts from its input `CARRIED`, unless that is NaN, and gives its end as the output `CARRIED`.
         """
         return None
+
+    def seed(self, model: PyTree) -> int | None:
+        """The seed by default, if it draws random numbers for this model. It then reads its input `STREAM`."""
+        return None
+
+    def with_one_step(self, model: PyTree, trial: Callable[["Analysis"], Values]) -> Self:
+        """For common noise: the analysis with the same step at every point. `trial` is as for `adapted`."""
+        return self
 
     def rounds(self, model: PyTree) -> list[dict[str, float]]:
         """Changes to the inputs that allow a point less work, the least first.
@@ -183,6 +193,10 @@ class Search(Analysis):
         else:  # `variables` is called for its checks. Under `vmap` or `grad` without `jit`, JAX would also run it
             jax.eval_shape(lambda: self.variables(model) and None)
         return by_forward_mode(self.values, model, self.qualified)
+
+
+def seed_words(seed: int) -> np.ndarray:
+    return np.array([seed % 2**32, seed >> 32], np.uint32)
 
 
 def as_analysis(given: AnalysisLike) -> AnalysisLike:

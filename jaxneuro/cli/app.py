@@ -140,7 +140,7 @@ def plot(
 
 
 @app.command()
-@_with_options(taken_by("branch", first=("variable", "doublings")))
+@_with_options((*taken_by("branch", first=("variable", "doublings")), "noise"))
 def branch(
     model: ModelName, values: Range, *, out: Picture = None, overwrite: Overwrite = False, **options: object
 ) -> None:

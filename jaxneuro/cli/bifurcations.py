@@ -16,7 +16,10 @@ from ..files.loading import model_named
 from ..files.recorded import model_of
 from ..files.request import Request
 from ..plotting import plot
+from ..plotting.trials import has_trials
+from ..scanning.grid import DIRECTION
 from ..scanning.store import open_store
+from ..scanning.trials import TRIAL
 from .pictures import check_picture, save, stem
 
 
@@ -39,6 +42,7 @@ def _periods(text: str) -> list[int]:
 
 def branch_model(model: str, values: list[str], out: Path | None, overwrite: bool, **options: Any) -> None:
     request, ranges = Request(model_named(model)), [word for word in values if ":" in word]
+    request.build({"noise": options.pop("noise", True)})
     if len(ranges) != 1 or ranges[0].count(":") != 1 or "=" not in ranges[0]:
         raise InputError("branch needs the range of one parameter, written name=from:to, as in I=0:200")
     request.assign([word if word != ranges[0] else f"{word}:2" for word in values])
@@ -65,8 +69,12 @@ def curves_on_store(store: Path, variable: str | None, out: Path | None, overwri
     chosen = [resolve("kind of curve", word, KINDS) for word in kinds.split(",")] if kinds else KINDS
     picture, table = _outputs(out or Path(f"{stem(store)}-curves.png"), overwrite)
     periods = _periods(options.pop("periods", "1"))
-    model = model_of(json.loads(result.attrs["request"]), store)
-    found = curves(model, result, chosen, periods=periods, **options)
+    record = json.loads(result.attrs["request"])
+    model = model_of(record, store)
+    model = model.without_noise()  # the curves that underlie a noisy map
+    seeds = result.isel(dict.fromkeys([DIRECTION] * ("carry" in record), 0), drop=True)
+    seeds = seeds.isel({TRIAL: 0}, drop=True) if has_trials(seeds) else seeds
+    found = curves(model, seeds, chosen, periods=periods, **options)
     print(found)
     save(plot(result, variable, overlay=found), picture)
     rows = [(i, c.kind, c.on, c.period, *p) for i, c in enumerate(found) for p in zip(*c.values.values(), strict=True)]

@@ -18,12 +18,12 @@ from ..files.request import ANALYSES, MEASURES
 from ..files.sweep import find_sweep, shipped, summary
 from ..measures.clamp.protocol import Clamp
 from ..measures.orbit.observe import Observe
-from ..models import BUILT_IN
+from ..models import BY_NAME
 
 
 def overview() -> str:
-    width = max(map(len, BUILT_IN))
-    lines = [f"{name:{width}}  {(kind.__doc__ or '').splitlines()[0]}" for name, kind in sorted(BUILT_IN.items())]
+    width = max(map(len, BY_NAME))
+    lines = [f"{name:{width}}  {(kind.__doc__ or '').splitlines()[0]}" for name, kind in sorted(BY_NAME.items())]
     return "\n".join([*lines, "", f"Measures: {', '.join(MEASURES | ANALYSES)}"])
 
 
@@ -56,6 +56,8 @@ def _dynamics(model: System) -> list[str]:
     adaptive = ", with error-controlled steps" * (model.defaults.foreign and isinstance(model, Flow))
     checked = ", unless a scan finds that another variable or level suits it better" * model.guesses_spike
     lines = ["", f"States: {', '.join(space.names)}", *[f"Auxiliary: {', '.join(extra)}"] * bool(extra)]
+    lines += ["It has noise, which --no-noise turns off"] * model.has_noise()
+    adaptive *= not model.has_noise()
     lines += [f"Its own run: {', '.join(own)}", f"A scan with no times runs each point until it is decided{adaptive}"]
     return lines + [f"A spike is {spike}{checked * (model.spike() is not None)}"] * bool(spike)
 
@@ -77,6 +79,10 @@ def run_in_words(asked: Model, analysis: Observe) -> str:
     if solver := settings.get("solver"):
         words.append("auto (tsit5, or rodas4 where it is stiff)" if solver == "auto" else solver)
     words += [f"{key} {settings[key]:g}" for key in ("dt", "rtol") if key in settings]
+    if "step_share" in settings:
+        words[-1] += " with a step that is chosen for each point (see `dt`)"
+    if isinstance(model, Flow) and model.has_noise() and model.calculus:
+        words.append(f"{'Itô' if str(model.calculus).lower().startswith('it') else 'Stratonovich'} noise")
     if model.defaults.foreign and "rtol" in settings and not (analysis.solving.rtol or analysis.solving.solver):
         words[-1] += ": error-controlled steps in place of the file's own (--dt or --solver gives those)"
     if any(measure.counts_spikes or isinstance(measure, Clamp) for measure in analysis.measures):

@@ -1,5 +1,6 @@
 """The commands `run` and `scan`."""
 
+import itertools
 import logging
 import sys
 import time
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..analyses.analysis import Analysis
@@ -34,6 +36,7 @@ from ..scanning.limits import check_disk
 from ..scanning.ownership import check_destination
 from ..scanning.plan import adapted, checked_grid
 from ..scanning.store import open_store
+from ..scanning.trials import TRIAL
 from . import catalogue
 from .pictures import PICTURES, save, stem
 
@@ -42,6 +45,8 @@ _log = logging.getLogger("jaxneuro")
 _SIGNATURE = "jaxneuro scan"
 #: Matplotlib writes a PNG's text before its pixels, so the signature lies within this many bytes.
 _HEADER_BYTES = 512
+#: Exact values are worked out one by one, at so many points along each axis, which gives smooth contours.
+_CONTOUR_POINTS = 40
 
 
 def run(sweep: Path, **arguments: Any) -> None:
@@ -66,13 +71,12 @@ def _override(
     axes = list(request.over)
     request.build({name: settings.pop(name) for name in SHAPING if name in settings})
     request.assign(values)
-    request.place_points()
     if measure:
         request.measure(measure)
     if measure or "derivative" in settings:
         request.picture = {}
     if list(request.over) != axes:
-        request.picture = {key: value for key, value in request.picture.items() if key not in OVERLAYS}
+        request.picture = {key: value for key, value in request.picture.items() if key not in (*OVERLAYS, "contours")}
     for word in option:
         path, equals, text = word.partition("=")
         if not equals:
@@ -82,6 +86,7 @@ def _override(
     if not {"dt", "rtol"}.isdisjoint(settings):
         request.settings = {k: v for k, v in request.settings.items() if k not in ("dt", "rtol", "atol")}
     request.settings |= settings
+    request.place_points()
 
 
 def _drawn(request: Request, analysis: Analysis) -> list[str]:
@@ -98,7 +103,11 @@ def _drawn(request: Request, analysis: Analysis) -> list[str]:
     asked = asked if isinstance(asked, list) else [asked]
     names = [resolve("variable", storable(str(name)), known) for name in asked]
     check_limits(picture.get("limits"))
-    for kind, count in (("curves", 2), ("branch", 1)):
+    if "contours" in picture and not callable(getattr(request.model, str(picture["contours"]), None)):
+        raise InputError(
+            f"contours must name a method of the model that gives exact values, not {picture['contours']!r}"
+        )
+    for kind, count in (("curves", 2), ("branch", 1), ("contours", 2)):
         if kind in picture and not len(request.over) == len(request.axes) == count:
             raise InputError(f"[{kind}] needs a scan over {count} of the parameters")
     return names if request.over or all(name in described and described[name].ticks for name in names) else []
@@ -114,7 +123,21 @@ def _overlay(request: Request, result: xr.Dataset) -> object:
 
         spans = {name: (float(values.min()), float(values.max())) for name, values in request.axes.items()}
         return branch(request.model, spans, **request.picture["branch"])
-    return None
+    return _exact_values(request, result) if "contours" in request.picture else None
+
+
+def _exact_values(request: Request, result: xr.Dataset) -> xr.Dataset:
+    """What the model's method gives on a coarser grid over the same plane."""
+    axes = {
+        name: x[np.unique(np.linspace(0, len(x) - 1, _CONTOUR_POINTS).astype(int))] for name, x in request.axes.items()
+    }
+    places = (dict(zip(axes, map(float, values), strict=True)) for values in itertools.product(*axes.values()))
+    rows = [getattr(request.model.replace(place), request.picture["contours"])() for place in places]
+    dims, shape = result["status"].dims[:2], [len(x) for x in axes.values()]
+    values = {name: (dims, np.reshape([row[name] for row in rows], shape)) for name in rows[0]}
+    return xr.Dataset(
+        values, dict(zip(dims, axes.values(), strict=True)), {"title": request.picture["contours"].capitalize()}
+    )
 
 
 @remembering()
@@ -126,7 +149,9 @@ def _scan(request: Request, out: Path, named: bool, overwrite: bool, dry_run: bo
     if isinstance(analysis, Observe):
         with using(options.get("precision", 64)):
             checked_grid(request.model, analysis, request.over, options.get("carry"))
-            analysis = adapted(request.model, analysis, request.over, options.get("engine", "auto"))
+            analysis = adapted(
+                request.model, analysis, request.over, options.get("engine", "auto"), options.get("common_noise", False)
+            )
     names = _drawn(request, analysis)
     if dry_run:
         options.pop("audit", None)
@@ -134,7 +159,8 @@ def _scan(request: Request, out: Path, named: bool, overwrite: bool, dry_run: bo
         check_disk(out, needs.bytes)
         return
     if not named and not names:
-        print(*point_in_words(scan(request.model, analysis, {}, **options)), sep="\n")
+        average = {"average": True} if options.get("trials", 0) > 1 else {}  # they are printed, and not kept
+        print(*point_in_words(scan(request.model, analysis, {}, **options | average)), sep="\n")
         return
     if out.suffix.lower() in (*PICTURES, ".csv"):
         raise InputError(f"--out names a store, such as {out.stem}.zarr; the picture is written beside it")
@@ -154,7 +180,7 @@ def _scan(request: Request, out: Path, named: bool, overwrite: bool, dry_run: bo
     if names:
         figure = plot(result, names, limits=request.picture.get("limits"), overlay=_overlay(request, result))
         save(figure, picture, {"Software": _SIGNATURE})
-    if not request.over:
+    if not request.over and TRIAL not in result.dims:
         print(*point_in_words(result), sep="\n")
 
 

@@ -44,6 +44,12 @@ def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = Fal
         raise InputError(f"{name} must be {wanted}, not {value!r}")
 
 
+def check_seed(seed: int | None) -> None:
+    check_number("seed", seed, zero=True, whole=True)
+    if (seed or 0) >= 2**64:
+        raise InputError(f"a seed has 64 bits, so it must be below 2^64, not {seed}")
+
+
 def is_users_file(path: str) -> bool:
     """Whether a source file belongs neither to this package, nor to Python, nor to an installed library."""
     folders = [Path(__file__).parents[1], Path(sysconfig.get_path("stdlib"))]

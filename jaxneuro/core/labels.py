@@ -45,11 +45,14 @@ def _defaults(model: PyTree) -> dict[str, ArrayLike]:
 def title_for(model: PyTree, scanned: Container[str] = ()) -> str:
     """The model's name, its named settings such as `variant`, and the fixed values that a reader must know.
 
-    Those are the ones that differ from the class's defaults, and the ones listed in its `shown`.
+    Those are the ones that differ from the class's defaults, and the ones listed in its `shown`. An empty label
+    leaves one out.
     """
     defaults = _defaults(model)
     parts: list[str] = []
     for path, leaf in parameters.leaves(model).items():
+        if getattr(model, "labels", {}).get(path) == "":
+            continue
         if isinstance(leaf.value, str):
             parts.insert(0, plain(f"{path} = {leaf.value}"))
         elif path not in scanned and leaf.is_number and not np.ndim(leaf.value):

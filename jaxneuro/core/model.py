@@ -36,6 +36,10 @@ class Model(eqx.Module):
         """Every value that can be set, by dotted path."""
         return parameters.by_path(self)
 
+    def without_noise(self) -> Self:
+        """The deterministic model, which has periods, bifurcations and derivatives."""
+        return self
+
     def domain(self) -> dict[str, Flag]:
         """The conditions under which the equations make sense, as `{"kappa > 0": self.kappa > 0}`."""
         return {}

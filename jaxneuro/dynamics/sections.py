@@ -22,7 +22,7 @@ from .systems.flows import Flow, Reset
 from .systems.maps import Map
 from .systems.scales import Scales, Sizes
 from .systems.space import Space
-from .systems.system import Defaults, Solving
+from .systems.system import Defaults, Solving, refuse_noise
 
 #: A section map must close so many times more tightly than its flow. It can, since its returns are located as events,
 #: to rounding, while a flow's maxima get only a few Newton steps. The factor is a round choice.
@@ -43,6 +43,7 @@ class SectionMap(Map):
     def __check_init__(self) -> None:
         if not isinstance(self.flow, Flow):
             raise InputError(f"{type(self).__name__} needs a flow, such as jn.models.Lorenz(), not {self.flow!r}")
+        refuse_noise(self.flow, "section maps")
 
     initial = property(lambda self: self.flow.initial)
     angles = property(lambda self: self.flow.angles)

@@ -5,7 +5,8 @@ import dataclasses
 from ..core.errors import InputError
 from ..core.parameters import name_of
 from .integration.flow_stepper import FlowStepper
-from .integration.map_stepper import MapStepper
+from .integration.map_stepper import MapStepper, NoisyMapStepper
+from .integration.noisy_stepper import NoisyStepper
 from .integration.stepper import Stepper
 from .sections import SectionMap, SectionStepper
 from .systems.flows import Flow
@@ -16,7 +17,7 @@ from .systems.system import Solving, System
 def make_stepper(model: System, solving: Solving, horizon: float) -> Stepper:
     """For a run of about `horizon` time units."""
     if isinstance(model, Flow):
-        return FlowStepper(model, solving, horizon)
+        return (NoisyStepper if model.has_noise() else FlowStepper)(model, solving, horizon)
     given = {name: value for name, value in vars(solving).items() if value is not None}
     if isinstance(model, SectionMap):
         steps = {"dt": None, "rtol": None, "atol": None} if "dt" in given or "rtol" in given else {}
@@ -24,7 +25,7 @@ def make_stepper(model: System, solving: Solving, horizon: float) -> Stepper:
     assert isinstance(model, Map)
     for name in given:
         raise InputError(f"{name_of(model)} is a map, so it takes no {name}")
-    return MapStepper(model, horizon)
+    return (NoisyMapStepper if model.has_noise() else MapStepper)(model, horizon)
 
 
 System.stepper = make_stepper

@@ -11,7 +11,7 @@ from typing import Any
 from ..core.errors import MODEL_FILE, InputError, in_users_code, unknown
 from ..core.model import Model
 from ..core.text import read_text, resolve
-from ..models import BUILT_IN
+from ..models import BY_NAME
 from ..phase.network import Network
 from .ode import read_ode
 from .responses import read_response
@@ -43,7 +43,7 @@ def model_named(name: object, folder: Path = Path()) -> Any:
         return read_ode(read_text(path), path)
     if path.suffix or len(Path(file).parts) > 1:
         raise InputError(f"a model's file must end in .ode, .py or, for a phase response, .csv; {name} does not")
-    return BUILT_IN[resolve("model", name, BUILT_IN)]()
+    return BY_NAME[resolve("model", name, BY_NAME)]()
 
 
 def _import(path: Path) -> ModuleType:

@@ -26,7 +26,11 @@ OPTIONS = {
     "option": Option(list[str], "run", "M.NAME=VALUE", "An option of a measure, as in samples.count=200."),
     "points": Option(Path, "run", "TABLE.csv", "A table with a row for each point, and a column for each parameter."),
     "sample": Option(int, "run", "N", "So many points of a Sobol sample, from ranges such as g_K=20:40."),
-    "seed": Option(int, "run", "N", "Of the sample. By default 0."),
+    "seed": Option(int, "scan simulate", "N", "Of the noise, and of the sample. By default 0."),
+    "trials": Option(int, "scan", "N", "For a model with noise, how often each point is run."),
+    "average": Option(bool, "scan", "--average", "Keep only the mean over the trials, and its standard error."),
+    "common_noise": Option(bool, "scan", "--common-noise", "Give all points the same noise."),
+    "noise": Option(bool, "model", "--noise/--no-noise", "Whether the model's noise is on."),
     "carry": Option(str, "scan", "NAME", "Start each point where the last along this axis ended, up and then down."),
     "step": Option(str, "model", "NAME", "Hold the cell, then add step.amplitude to this parameter for step.length."),
     "gap": Option(list[str], "model", "V,W", "Couple two copies through these variables, with the strength gap.V."),
@@ -67,6 +71,6 @@ OBSERVING, SCANNING = taken_by("Observe"), taken_by("scan", first=("derivative",
 #: What a sweep file may set above its first heading, besides the model and the measures.
 SETTINGS = (*OBSERVING, *SCANNING)
 #: It may set these too. They change the model or the points, and are passed to no callable.
-SHAPING = ("gap", "step", "points", "sample", "seed")
+SHAPING = ("noise", "gap", "step", "points", "sample")
 #: The keys under [curves] and [branch]. The solver's options are left out: in a sweep file they belong to the scan.
 OVERLAYS = {kind: [name for name in taken_by(kind) if name not in SETTINGS] for kind in ("curves", "branch")}

@@ -14,13 +14,14 @@ from ..core.model import Model
 from ..core.text import value_of
 from ..dynamics.systems.current_step import CurrentStep
 from ..dynamics.systems.pairs import GapCoupled
-from ..models import BUILT_IN
+from ..models import BY_NAME
 from ..phase.measured import MeasuredResponse
 from ..phase.network import Network
 from ..scanning.grid import DIRECTION, regions_of
 from ..scanning.layout import storable
 from ..scanning.store import TABLE_CHUNK
 from ..scanning.tables import Table, spooled
+from ..scanning.trials import TRIAL
 from .experiments import with_gap, with_step
 from .loading import from_python
 from .ode import read_ode
@@ -43,10 +44,11 @@ def model_of(record: Record, store: Path | str, model: Any = None) -> Model:
         model = from_python(Path(source["path"]), source["member"])
     elif neuron == MeasuredResponse.name and isinstance(values["phases"], list):
         model = MeasuredResponse(values["phases"], values["values"], 1.0)
-    elif neuron in BUILT_IN and record["class"].startswith("jaxneuro."):
-        model = BUILT_IN[neuron]()
+    elif neuron in BY_NAME and record["class"].startswith("jaxneuro."):
+        model = BY_NAME[neuron]()
     else:
         raise InputError(f"the model of {store}, {name}, is neither built in nor in a file, so it cannot be made again")
+    model = model.without_noise() if record.get("noise") == "off" else model
     around = name.removesuffix(neuron)
     if GapCoupled.prefix in around:
         paths = [*values, *record["over"], *(path for names in record.get("tables", {}).values() for path in names)]
@@ -72,11 +74,11 @@ def _tuples(value: object) -> object:
 def read_recorded(result: xr.Dataset, store: Path | str = "the result", model: Model | None = None) -> Request:
     """`model` stands in for one that cannot be made again."""
     record = json.loads(result.attrs["request"])
-    request = Request(model_of(record, store, model))
+    request, noise = Request(model_of(record, store, model)), noise_options(record)
     for name, dim in zip(record["over"], result["status"].dims, strict=True):
         if name in record.get("tables", {}):
             request.over[name] = _table(result, record["tables"][name], record.get("samples", {}).get(name))
-        elif name != DIRECTION or "carry" not in record:
+        elif not (name == DIRECTION and "carry" in record) and not (name == TRIAL and noise):
             request.over[name] = result[dim].values
     settings, names = record["settings"], {kind.__name__: name for name, kind in (MEASURES | ANALYSES).items()}
     parts = settings.pop("measures", None) or {record["analysis"]: settings}
@@ -93,7 +95,14 @@ def read_recorded(result: xr.Dataset, store: Path | str = "the result", model: M
     request.settings |= {"precision": record["precision"], "derivative": record.get("derivatives", [])}
     request.settings |= {"engine": "xla"} if result.attrs["engine"] == "xla" else {}
     request.settings |= {"carry": record["carry"]} if "carry" in record else {}
+    request.settings |= noise
     return request
+
+
+def noise_options(record: Record) -> Record:
+    """As `scan` takes them."""
+    noise = record["noise"] if isinstance(record.get("noise"), dict) else {}
+    return {"common_noise" if key == "common" else key: value for key, value in noise.items() if value is not None}
 
 
 def _table(result: xr.Dataset, names: list[str], origin: Record | None) -> Table:

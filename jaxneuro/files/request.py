@@ -86,6 +86,7 @@ _GIVEN_BY = {
     **dict.fromkeys(("small_peaks", "large_peaks"), "signature"),
     "lyapunov_error": "lyapunov",
     "speed": "conduction",
+    **dict.fromkeys(("fano", "vector_strength", "rate_error"), "spikes"),
     **dict.fromkeys(("spike_count", "latency", "adaptation", "sag", "rebound_spikes", "block", "width"), "response"),
 }
 
@@ -121,7 +122,7 @@ class Request:
     settings: dict[str, object] = field(default_factory=dict)
     #: The arguments of `plot`.
     picture: dict[str, Any] = field(default_factory=dict)
-    #: The options `points`, `sample` and `seed`, and the ranges of the sample. `place_points` makes an axis of them.
+    #: The options `points` and `sample`, and the ranges of the sample. `place_points` makes an axis of them.
     rows: dict[str, Any] = field(default_factory=dict)
     ranges: dict[str, list[float | str]] = field(default_factory=dict)
     #: The parameters that have been given one value.
@@ -129,6 +130,13 @@ class Request:
 
     def build(self, options: Mapping[str, object]) -> None:
         """Applies the options in `SHAPING`. They come before any value, since they bring parameters of their own."""
+        if not isinstance(noise := options.get("noise", True), bool):
+            raise InputError(f"noise must be true or false, not {noise!r}")
+        if not noise:
+            self.model = self.model.without_noise()
+            self.settings = {k: v for k, v in self.settings.items() if k not in ("trials", "average", "common_noise")}
+        elif "noise" in options and getattr(self.model, "noise_is_off", False):
+            raise InputError("the noise was turned off in the sweep or the store, and cannot be turned on again here")
         if "gap" in options:
             self.model = with_gap(self.model, _words(options["gap"]))
         if "step" in options:
@@ -139,7 +147,7 @@ class Request:
             self.rows, self.ranges = {}, {}
         if "sample" in options:
             self.rows.pop("points", None)
-        self.rows |= {name: options[name] for name in ("points", "sample", "seed") if name in options}
+        self.rows |= {name: options[name] for name in ("points", "sample") if name in options}
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
@@ -150,9 +158,7 @@ class Request:
         """Makes the table or the sample the first axis."""
         table: object = self.over.get(POINT)
         if "sample" in self.rows:
-            table = sample(self.ranges, self.rows["sample"], self.rows.get("seed", 0))
-        elif "seed" in self.rows:
-            raise InputError("a seed is for a sample; give its size too, as with --sample 1024")
+            table = sample(self.ranges, self.rows["sample"], self.pick(["seed"]).get("seed", 0))
         elif "points" in self.rows:
             table = Points(self.rows.pop("points")).for_model(self.model)
         if not isinstance(table, Table):
@@ -239,6 +245,7 @@ class Request:
         conducts = isinstance(self.model, Medium) and isinstance(self.model, Flow)
         default = "waves" if isinstance(self.model, WaveModel) else "conduction" if conducts else "lyapunov"
         default = "transverse" if isinstance(self.model, GapCoupled) else default
+        default = "spikes" if isinstance(self.model, Flow) and self.model.has_noise() and not conducts else default
         default = "response" if isinstance(self.model, CurrentStep) else default
         return self.measures or [default]
 

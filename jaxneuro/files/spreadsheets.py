@@ -69,7 +69,7 @@ def read_table(path: Path, known: Sequence[str], model: str) -> Table:
             heading = _find_heading(head, known, model)
             parser = _Parser(heading, head[heading.place][0], known, model)
             body = itertools.chain(parser.without_units(head[heading.place + 1 :]), lines)
-            rows = ((number, line) for number, line in body if not parser.is_comment(line))
+            rows = ((number, line) for number, line in body if not parser.is_comment(number, line))
             blocks = iter(lambda: list(itertools.islice(rows, _BLOCK_LINES)), [])
             return spooled(list(parser.columns.values()), map(parser.numbers, blocks))
         except (InputError, csv.Error) as error:
@@ -117,12 +117,28 @@ class _Parser:
                 if name in self.columns.values():
                     raise InputError(f"row {row}: two columns are both {name}")
                 self.columns[place] = name
-        if labels := [cell for cell in cells if cell and is_label(cell, known)]:
+        if labels := [cell or f"column {i + 1}" for i, cell in enumerate(cells[: self.width]) if i not in self.columns]:
             _log.info("left out, as labels of the rows: %s", ", ".join(labels))
 
-    def is_comment(self, line: str) -> bool:
+    def is_comment(self, number: int, line: str) -> bool:
         """A spreadsheet's errors, such as #N/A, and labels such as #12 begin in the same way."""
-        return line.lstrip().startswith("#") and not re.match(r"\s*#([A-Z/]{3}|[0-9])", line)
+        if not line.lstrip().startswith("#") or re.match(r"\s*#([A-Z/]{3}|[0-9])", line):
+            return False
+        if NUMBER.fullmatch(cells_of(line, self.delimiter)[-1]):
+            _log.warning("row %d begins with #, so it is left out as a comment", number)
+        return True
+
+    def _check_commas(self, lines: list[Line]) -> None:
+        """Semicolons come with decimal commas. Otherwise those are believed only if one cannot mark thousands."""
+        rows = ((number, cells_of(line, self.delimiter)) for number, line in lines)
+        cells = ((row, name, cell) for row, own in rows for i, name in self.columns.items() for cell in own[i : i + 1])
+        first = None
+        for row, name, cell in (one for one in cells if "," in one[2] and NUMBER.fullmatch(one[2])):
+            if not re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", cell):
+                return
+            first = first or f"row {row}, column {name}: the comma of {cell!r} may mark thousands or decimals"
+        if first:
+            raise InputError(f"{first}; write the number without it, or with a decimal point")
 
     def without_units(self, lines: list[Line]) -> list[Line]:
         cells = cells_of(lines[0][1], self.delimiter) if lines else []
@@ -133,6 +149,8 @@ class _Parser:
         """NumPy reads a block that holds only numbers. Any other is read cell by cell, which names what is wrong."""
         text = "".join(line for _, line in lines)
         marks = [mark for mark in ".," if mark != self.delimiter and mark in text]
+        if (self.delimiter != ";" or self.width == 1) and "," not in self.marks and ("," in marks or '"' in text):
+            self._check_commas(lines)
         if len({*marks, *self.marks}) < 2:
             with suppress(ValueError):
                 rows = (text.replace(",", ".") if "," in marks else text).splitlines()
@@ -156,10 +174,6 @@ class _Parser:
         if not math.isfinite(value):
             problem = f"expected a number, not {cell[:_QUOTED]!r}" if cell else "the cell is empty"
             raise InputError(f"row {row}, column {name}: {problem}")
-        if self.delimiter == "," and re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", cell):
-            raise InputError(
-                f"row {row}, column {name}: the comma of {cell!r} may mark thousands or decimals; remove it"
-            )
         self.marks |= {mark: row for mark in ".," if mark in cell and mark not in self.marks}
         if len(self.marks) > 1:
             raise InputError(

@@ -113,7 +113,7 @@ def _request(document: Table, folder: Path) -> Request:
     request.place_points()
     for name, value in _dotted(top["options"]):
         request.set_option(name, value)
-    request.picture = _keyed(top["plot"], ("variable", "limits"), " under [plot]")
+    request.picture = _keyed(top["plot"], ("variable", "limits", "contours"), " under [plot]")
     if len(overlays) > 1:
         raise InputError("[curves] is for two axes and [branch] for one, so a sweep has only one of them")
     request.picture |= {name: _keyed(top[name], OVERLAYS[name], f" under [{name}]") for name in overlays}

@@ -34,6 +34,8 @@ class Orbit:
     asked: Model | None = None
     #: Whether this is the second look at an attractor, which is taken only for its derivatives.
     implicit: bool = False
+    #: Under noise, the planned length of the window.
+    duration: Array | None = None
 
     @property
     def time_unit(self) -> str:
@@ -147,6 +149,10 @@ class Measure(eqx.Module):
     needs_cycles: ClassVar[bool] = False
     #: Whether it measures a passing event rather than the attractor. Its derivative is then that of the run itself.
     passing: ClassVar[bool] = False
+    #: Whether it means anything under noise. One that needs cycles never does.
+    survives_noise: ClassVar[bool] = True
+    #: Whether `finish` does an experiment of its own: see `Probe`.
+    experiments: ClassVar[bool] = False
     #: Whether it only serves the run, and gives nothing.
     hidden: ClassVar[bool] = False
 

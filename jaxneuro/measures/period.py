@@ -102,11 +102,14 @@ class Rotation(Measure):
             )
         return reader
 
-    def finish(self, orbit: Orbit, memory: None, window: Window) -> dict[str, Array]:
-        angle, first, last = self._angle(orbit), window.first, window.last
+    def _turns(self, orbit: Orbit, first: Point, last: Point) -> Array:
+        angle = self._angle(orbit)
         change = orbit.stepper.space.unwrap(minus(last.state, first.state), minus(last.laps, first.laps))
         assert angle.turn
-        turns = angle.read(last.clock.t, change) / real(angle.turn)
+        return angle.read(last.clock.t, change) / real(angle.turn)
+
+    def finish(self, orbit: Orbit, memory: None, window: Window) -> dict[str, Array]:
+        turns = self._turns(orbit, window.first, window.last)
         whole = window.periodic & (abs(turns - jnp.round(turns)) < _WHOLE_TURNS)
         return {"rotation": jnp.where(whole, jnp.round(turns), turns) / window.elapsed}
 

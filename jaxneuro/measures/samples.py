@@ -10,8 +10,9 @@ from ..analyses.analysis import Variable
 from ..core.aliases import PyTree
 from ..core.errors import check_number, unknown
 from ..core.labels import label_for
+from ..dynamics.integration.noisy_trackers import NoisyMaxima
 from ..dynamics.integration.stepper import Point
-from ..dynamics.integration.trackers import Maxima, Returns, value_at, value_at_mark
+from ..dynamics.integration.trackers import Maxima, Returns, maxima_tracker, value_at, value_at_mark
 from .measure import Measure, Observation, Orbit, Window
 
 #: An orbit with no samples is at rest if it ends within this many error scales of its start. The solver's error adds up
@@ -54,8 +55,8 @@ class Samples(Measure):
     def least_returns(self) -> int:
         return int(self.count)
 
-    def _tracker(self, orbit: Orbit) -> Returns | Maxima:
-        return (Returns if self.at == "section" else Maxima)(orbit.stepper, orbit.variable(self.variable))
+    def _tracker(self, orbit: Orbit) -> Returns | Maxima | NoisyMaxima:
+        return (Returns if self.at == "section" else maxima_tracker)(orbit.stepper, orbit.variable(self.variable))
 
     def start(self, orbit: Orbit, point: Point) -> _Ring:
         zero = jnp.zeros((), int)

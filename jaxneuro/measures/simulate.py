@@ -13,10 +13,11 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax
 
-from ..analyses.analysis import Variable
+from ..analyses.analysis import STREAM, Variable, seed_words
 from ..analyses.calls import compiled, kept
 from ..core import parameters
-from ..core.errors import InputError, check_number
+from ..core.aliases import PyTree
+from ..core.errors import InputError, check_number, check_seed
 from ..core.labels import label_for, title_for
 from ..core.model import check_domain
 from ..core.precision import using
@@ -32,7 +33,7 @@ from ..numerics.vectors import real
 from .clamp.protocol import Clamp, Held
 from .measure import Orbit, Window
 from .orbit.observe import Observe
-from .orbit.runs import plan_run, step_domain
+from .orbit.runs import keyed, plan_run, step_domain
 
 _log = logging.getLogger("jaxneuro")
 #: The most numbers in a result, which are 2 GB in float64.
@@ -58,6 +59,7 @@ def simulate(
     atol: float | None = None,
     max_steps: int | None = None,
     precision: int = 64,
+    seed: int | None = None,
 ) -> xr.Dataset:
     """The orbit, as a Dataset along `t` with the state variables and the auxiliary ones.
 
@@ -66,6 +68,7 @@ def simulate(
         transient: the time that is skipped first.
         every: the time between rows. By default one step of a map or of a fixed-step solver, and
             otherwise a round number that gives 10 000 rows or more. A cable or other medium gets 200 or more.
+        seed: of the noise, if the model has any. The orbit gets that of the first point and trial of a scan.
 
     The other arguments are those of `Observe` and `scan`. A row at the time of a kick shows the state
     before it. If the orbit fails, its rows are NaN from there on, and the attribute `status` says why.
@@ -73,18 +76,20 @@ def simulate(
     """
     check_number("transient", transient, zero=True)
     check_number("duration", duration)
+    check_seed(seed)
     check_number("every", every, whole=isinstance(model, Map))
     cell = model.cell if isinstance(model, CurrentStep) else model
     if isinstance(model, CurrentStep) and duration is None:
         duration = float(model.step.delay + 2 * model.step.length)
     if solver is None and isinstance(cell, Flow) and cell.defaults.foreign:  # one orbit is run as its file says
         solver = cell.defaults.adaptive_solver if rtol else cell.defaults.solver
+        solver = "heun" if cell.has_noise() and solver != "euler" else solver
     solving = Solving(solver, dt, rtol, atol, max_steps)
     with using(precision):
         stepper, transient, duration = plan_run(cell, transient, duration, solving, apart=())
         check_domain(cell, more=lambda cell: step_domain(cell, solving))
         check_domain(model)
-        fixed = 1 if isinstance(model, Map) else None if "rtol" in stepper.settings() else stepper.settings()["dt"]
+        fixed = 1 if isinstance(model, Map) else None if "rtol" in stepper.settings() else stepper.settings().get("dt")
         if isinstance(cell, Medium) and not isinstance(cell, Map):
             every = every or 10.0 ** math.floor(math.log10(duration / _MEDIUM_ROWS))
         spacing = float(every or fixed or 10.0 ** math.floor(math.log10(duration / _ROWS)))
@@ -95,18 +100,19 @@ def simulate(
         values = parameters.numbers(model)
         skeleton = parameters.assign(model, dict.fromkeys(values))
 
-        def record(values: dict[str, Array], clocks: Clock) -> tuple[dict[str, Array], Array]:
-            here = parameters.assign(skeleton, values)
+        def record(values: dict[str, Array], clocks: Clock, words: Array) -> tuple[dict[str, Array], Array]:
+            here, stream = parameters.assign(skeleton, values), {STREAM: (words, 0, 0)}
             if isinstance(here, CurrentStep):
-                return _after_hold(here, clocks.t, solving)
-            stepper = plan_run(here, transient, duration, solving, apart=())[0]
+                return _after_hold(here, clocks.t, solving, stream)
+            stepper = keyed(plan_run(here, transient, duration, solving, apart=())[0], stream)
             return _rows(stepper, stepper.start(), clocks, stepper.run_to)
 
         rounded = real(times)
         clocks = Clock(rounded, real(times - np.asarray(rounded)))
+        words = seed_words(int(cell.noise_seed if seed is None else seed))
         code = ("simulate", solving, transient, duration, rows)
-        function = kept(code, skeleton, values, lambda: compiled(record, values, clocks))
-        columns, statuses = jax.device_get(function(values, clocks))
+        function = kept(code, skeleton, values, lambda: compiled(record, values, clocks, words))
+        columns, statuses = jax.device_get(function(values, clocks, words))
     if "t" in columns:
         raise InputError("t is the time, so no variable can have that name")
     status = Status(int(statuses[-1]))
@@ -131,9 +137,12 @@ def _rows(
     return lax.scan(row, start, times)[1]
 
 
-def _after_hold(model: CurrentStep, times: Array, solving: Solving) -> tuple[dict[str, Array], Array]:
+def _after_hold(
+    model: CurrentStep, times: Array, solving: Solving, stream: dict[str, PyTree]
+) -> tuple[dict[str, Array], Array]:
     options = {name: value for name, value in vars(solving).items() if name != "apart"}
-    rows = Observe(_Trace(times), **options).values(model)
+    analysis = Observe(_Trace(times), **options)
+    rows = analysis.with_inputs({name: real(x) for name, x in analysis.inputs(model).items()} | stream).values(model)
     columns = {name.removeprefix(_COLUMN): x for name, x in rows.items() if name.startswith(_COLUMN)}
     return columns, jnp.where(rows["status"] == 0, rows["statuses"], rows["status"])
 

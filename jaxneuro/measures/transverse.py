@@ -5,7 +5,7 @@ junctions. At rest its exponent is an eigenvalue, and on a cycle it comes from a
 rounding hides that multiplier, it is the mean growth of one such difference (Benettin's method).
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,11 @@ from ..core.errors import InputError
 from ..core.model import Model
 from ..core.parameters import name_of
 from ..core.status import Status, fail
+from ..dynamics.fields.equations import Equations
 from ..dynamics.integration.flow_stepper import FlowStepper
 from ..dynamics.integration.stepper import Point
 from ..dynamics.integration.tangents import directions
-from ..dynamics.systems.flows import Flow, Reset
+from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.pairs import GapCoupled
 from ..numerics.eigen import eigenvalues
 from ..numerics.hessenberg import spectrum
@@ -57,13 +58,15 @@ class Transverse(Probe):
     resets is no small perturbation. It may be used with `Observe` or alone.
     """
 
+    survives_noise: ClassVar[bool] = False
+
     def followed(self, model: Model) -> Flow:
         if not isinstance(model, GapCoupled):
             raise InputError(
                 f"transverse needs two coupled cells, and {name_of(model)} is one; couple two copies, as with --gap v "
                 "or jn.GapCoupled(cell, {'v': 0.1})"
             )
-        if any(isinstance(event, Reset) for event in model.cell.events()):
+        if Equations(model.cell).has_thresholds:
             raise InputError(
                 f"transverse cannot follow the simultaneous resets of two copies of {name_of(model.cell)}, since the "
                 "result depends on which fires first; measure the pair itself, as with lyapunov or extrema"

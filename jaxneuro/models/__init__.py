@@ -13,6 +13,7 @@ from .mckean import KickedMcKean, McKean
 from .mckean_waves import McKeanWaves
 from .media import CoupledMapLattice, FitzHughNagumoMedium, HodgkinHuxleyCable
 from .morris_lecar import MorrisLecar
+from .noisy import NoisyFitzHughNagumo, NoisyIntegrateAndFire
 from .normal_forms import HopfNormalForm, RadialIsochrons, SaddleNodeNormalForm, SpiralIsochrons
 from .subthreshold import RescaledSubthresholdFHN, SubthresholdFHN
 from .theta import AtollBurster, ThetaNeuron
@@ -45,6 +46,8 @@ __all__ = [
     "McKean",
     "McKeanWaves",
     "MorrisLecar",
+    "NoisyFitzHughNagumo",
+    "NoisyIntegrateAndFire",
     "RadialClock",
     "RadialIsochrons",
     "ReducedHodgkinHuxley",
@@ -57,5 +60,6 @@ __all__ = [
     "WilsonCowan",
 ]
 
-#: Each built-in model's class, by name.
-BUILT_IN: dict[str, type[Model]] = {globals()[name].name: globals()[name] for name in __all__}
+#: Each built-in model's class, by name; and those without noise, which all have regimes and exponents.
+BY_NAME: dict[str, type[Model]] = {globals()[name].name: globals()[name] for name in __all__}
+BUILT_IN = {name: kind for name, kind in BY_NAME.items() if not name.startswith("noisy-")}

@@ -1,7 +1,10 @@
 """A line of any oscillators."""
 
+from typing import Self
+
 import equinox as eqx
 
+from ..core import parameters
 from ..core.aliases import Flag
 from ..core.errors import InputError
 from ..core.model import source_of
@@ -66,6 +69,13 @@ class Network(WaveModel):
 
     def domain(self) -> dict[str, Flag]:
         return super().domain() | self.synapse.domain() | self.neuron.domain()
+
+    noise_is_off = property(lambda self: getattr(self.neuron, "noise_is_off", False))
+
+    def without_noise(self) -> Self:
+        return (
+            parameters.assign(self, {"neuron": self.neuron.without_noise()}) if isinstance(self.neuron, Flow) else self
+        )
 
     def truncated(self) -> bool:
         return True

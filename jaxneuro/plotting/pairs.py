@@ -19,8 +19,8 @@ from .selection import Selection, label
 _MOST_PARAMETERS = 8
 #: A parameter's influence is the share of the result's variance that lies between so many bins of it.
 _BINS = 8
-#: A positive parameter gets a logarithmic axis if half its points lie in this lowest share of its range.
-_CROWDED = 0.2
+#: A parameter that spans this ratio gets a logarithmic axis, if its median is nearer the middle of that.
+_LOG_SPAN = 4
 
 
 def draw_pairs(chosen: Selection, limits: Limits, ax: Axes | None) -> str:
@@ -80,7 +80,8 @@ def _matrix(columns: list[xr.DataArray], scale: Scale, style: Mapping[str, objec
 
 
 def _is_crowded(values: np.ndarray) -> bool:
-    return bool(values.min() > 0 and np.median(values) - values.min() < _CROWDED * np.ptp(values))
+    low, high = values.min(), values.max()
+    return bool(0 < _LOG_SPAN * low <= high and np.median(values) < ((low * high) ** 0.5 + (low + high) / 2) / 2)
 
 
 def _most_telling(columns: list[xr.DataArray], values: np.ndarray, most: int) -> list[xr.DataArray]:

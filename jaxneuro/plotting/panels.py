@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
-from matplotlib import colors, ticker
+from matplotlib import colors, patheffects, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -14,6 +14,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ..core.errors import InputError
 from ..phase.isochrons import isochrons
 from .colours import DOUBTS, UNSETTLED, Scale, failure, scale_for
 from .selection import Selection, label
@@ -168,6 +169,33 @@ def _without_dips(y: np.ndarray) -> Limits:
     return (low - span / 2, max(high, 0) + span / 10) if lowest < low - _OUTLIER_SPANS * span < low else None
 
 
+def _with_entry(entry: Artist, overlay: Overlay) -> list[Artist]:
+    return [entry, *overlay()]
+
+
+def draw_contours(ax: Axes, exact: xr.Dataset, chosen: Selection) -> list[Artist]:
+    """Over a map: those of the same variable in `exact`, if it has that, and thin ones of the map at the same levels."""
+    name, dims = chosen.values.name, chosen.status.dims
+    if name not in exact:
+        return []
+    if set(exact[name].dims) != set(dims) or len(dims) != 2:
+        raise InputError(
+            f"contours need the two axes of the map, and {name} has {', '.join(map(str, exact[name].dims))}"
+        )
+
+    def plane(values: xr.DataArray) -> list[np.ndarray]:
+        return [*(values[dim].values for dim in dims), values.transpose(*dims).values.T]
+
+    theirs = ax.contour(*plane(exact[name]), colors="white", linewidths=1.6)
+    ax.clabel(theirs, fontsize=9)
+    ax.contour(*plane(chosen.values), theirs.levels, colors="black", linewidths=0.4)
+    edged = [patheffects.withStroke(linewidth=2.6, foreground="0.5")]
+    return [
+        Line2D([], [], color="white", linewidth=1.6, path_effects=edged, label=exact.attrs.get("title", "exact")),
+        Line2D([], [], color="black", linewidth=0.4, label="the scan at the same levels"),
+    ]
+
+
 def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> None:
     [dim] = chosen.status.dims
     values = chosen.values.transpose(dim, ...)
@@ -188,6 +216,10 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
             alone = known[1:-1] & ((~known[:-2] & ~known[2:]) | (len(x) <= _FEW_POINTS))
             name, colour = (f"{values.dims[1]} {i}", f"C{i}") if y.ndim > 1 else (None, INK)
             lines += ax.plot(x, column, ".-", markevery=alone, markersize=4, linewidth=0.9, color=colour, label=name)
+    if chosen.is_noisy and chosen.errors is not None and y.ndim == 1:
+        error = chosen.errors.values
+        band = ax.fill_between(x, y - error, y + error, color=INK, alpha=0.25, linewidth=0, label="standard error")
+        overlay = functools.partial(_with_entry, band, overlay)
     if style == "signed":
         limits = limits or _without_dips(y)
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)

@@ -47,11 +47,13 @@ def plot(
             drawn; any others are cut in their middle. The title says where.
         limits: the range of the colours, or of the vertical axis; for several panels, one for each name.
         overlay: the `curves` to draw over a map, or the `branch` to draw over one axis. It goes on the first panel.
+            A Dataset of exact values over the same two axes is drawn as contours.
         ax: the axes to draw in, instead of a new figure.
 
     Failed points have colours of their own, named in a legend. An axis of more than 1200 points is thinned.
     A table of points is drawn as a matrix of pairs of its parameters. A carried scan shows both directions and where
-    they differ, unless it is cut with `at={"direction": "up"}`.
+    they differ, unless it is cut with `at={"direction": "up"}`. Trials are drawn as their mean, and on a line with its
+    standard error.
     """
     import matplotlib.pyplot as plt  # slow to import, and a scan does not need it
 
@@ -105,6 +107,8 @@ def plot(
             for panel, one in zip(axes, chosen, strict=True):
                 dims, bare = tuple(map(str, one.status.dims)), overlay is None or panel is not axes[0]
                 above = list if bare else functools.partial(records.draw_overlay, panel, overlay, dims)
+                if isinstance(overlay, xr.Dataset):
+                    above = functools.partial(panels.draw_contours, panel, overlay, one)
                 if both_ways:
                     down = select(result, str(one.values.name), {**at, DIRECTION: "down"})
                     together = directions.draw_both_ways if one.status.ndim == 1 else directions.draw_hatched

@@ -13,6 +13,8 @@ from ..core.errors import InputError, unknown
 from ..core.labels import plain
 from ..core.text import resolve
 from ..scanning.gradients import FLAG
+from ..scanning.trials import TRIAL
+from .trials import has_trials, is_noisy, over_trials, worst
 
 #: Longer axes are thinned to this, by the number of axes drawn. A map's panel has about as many pixels across.
 _MOST_POINTS = {1: 20_000, 2: 1200}
@@ -33,6 +35,7 @@ class Selection(NamedTuple):
     unsettled: np.ndarray | None = None
     #: The standard errors of the values, if they have any.
     errors: xr.DataArray | None = None
+    is_noisy: bool = False
 
     @property
     def is_table(self) -> bool:
@@ -64,9 +67,10 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, float | st
     own = [dim for dim in values.dims if dim not in status.dims and values[dim].attrs.get("continuous")]
     if own and sum(size > 1 for dim, size in status.sizes.items() if dim not in at) < 2:  # drawn like a scanned axis
         status = status.expand_dims({own[0]: values[own[0]].values})
-    cuts = {name: _nearest(values, name, value) for name, value in at.items()}
     cloud = values.attrs.get("style") == "cloud"
-    free = [str(dim) for dim in status.dims if dim not in cuts]
+    averages = has_trials(result) and TRIAL not in at and status.ndim > 1 and not cloud
+    cuts = {name: _nearest(values, name, value) for name, value in at.items()}
+    free = [str(dim) for dim in status.dims if dim not in cuts and not (averages and dim == TRIAL)]
     wide = [dim for dim in free if status.sizes[dim] > 1] or free[:1]
     tables = [dim for dim in wide if _is_table(status, dim)]
     drawn = tables[:1] or wide[: 1 if cloud else 2]
@@ -82,9 +86,12 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, float | st
         rows = status.sizes[tables[0]]
         thinned = {tables[0]: np.sort(np.random.default_rng(0).choice(rows, min(rows, _MOST_ROWS), replace=False))}
 
-    def cut(array: xr.DataArray) -> xr.DataArray:
-        array = array.isel(cuts | thinned, missing_dims="ignore").load()
-        return array if tables else array.sortby([dim for dim in drawn if dim in array.dims])
+    def cut(array: xr.DataArray, is_error: bool = False) -> xr.DataArray:
+        array = array.isel(cuts | thinned, missing_dims="ignore")
+        if averages:
+            is_flag = array.name in ("status", "settled", FLAG)
+            array = worst(array, array.name != "settled") if is_flag else over_trials(array)[is_error]
+        return array.load() if tables else array.load().sortby([dim for dim in drawn if dim in array.dims])
 
     values, status = cut(values), cut(status)
     doubts = cut(result[FLAG]).broadcast_like(status) if FLAG in result and variable.startswith("d_") else None
@@ -98,8 +105,10 @@ def select(result: xr.Dataset, variable: str | None, at: Mapping[str, float | st
         if not x.ndim
     ]
     title = ",  ".join(filter(None, [result.attrs.get("title"), *fixed]))
-    errors = cut(result[f"{variable}_error"]) if f"{variable}_error" in result else None
-    return Selection(values, status, title, doubts, unsettled, errors)
+    errors = cut(result[f"{variable}_error"]) if f"{variable}_error" in result and not averages else None
+    if averages:
+        errors, title = cut(result[variable], is_error=True), f"{title},  mean of {result.sizes[TRIAL]} trials"
+    return Selection(values, status, title, doubts, unsettled, errors, averages or is_noisy(result))
 
 
 def _nearest(values: xr.DataArray, name: str, wanted: float | str) -> int:

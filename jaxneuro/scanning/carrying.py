@@ -26,22 +26,22 @@ class _Sweep(NamedTuple):
     outputs: Outputs
 
 
-def up_and_down(at: Callable[[Array, Array], Outputs], values: Array, nothing: Array) -> Outputs:
-    """The outputs of `at(value, state)`, with two first axes: that of the values, and the direction.
+def up_and_down(at: Callable[[Array, Array, Array], Outputs], values: Array, nothing: Array) -> Outputs:
+    """The outputs of `at(value, state, number)`, with two first axes: that of the values, and the direction.
 
     `nothing` is the state that stands for the model's own start. After a failed point, the next starts from the last
     good state. That may be just what made it fail, so if it fails too, it gets a second try from the model's own start.
     """
     at, count, order = jax.jit(at), len(values), jnp.argsort(values)
-    specs = jax.eval_shape(at, values[0], nothing)
+    specs = jax.eval_shape(at, values[0], nothing, order[0])
 
     def visit(sweep: _Sweep) -> _Sweep:
         direction = (sweep.done >= count).astype(order.dtype)
         place = order[jnp.minimum(sweep.done, 2 * count - 1 - sweep.done)]
-        new = at(values[place], jnp.where(sweep.afresh, nothing, sweep.state))
+        row = 2 * place + direction
+        new = at(values[place], jnp.where(sweep.afresh, nothing, sweep.state), row)
         failed = new["status"] != 0
         again = failed & sweep.stale & ~sweep.afresh & ~jnp.isnan(sweep.state).all()
-        row = 2 * place + direction
         outputs = {name: lax.dynamic_update_index_in_dim(x, new[name], row, 0) for name, x in sweep.outputs.items()}
         return _Sweep(sweep.done + ~again, jnp.where(failed, sweep.state, new[CARRIED]), failed, again, outputs)
 

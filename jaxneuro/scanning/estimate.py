@@ -12,6 +12,7 @@ from .grid import Axes
 from .limits import in_words
 from .placement import place
 from .plan import Plan
+from .trials import Noise
 
 #: The sample grows by this factor until it takes so many seconds, beside which the cost of starting a run is small.
 _GROWTH, _SAMPLE_SECONDS = 4, 0.3
@@ -46,13 +47,27 @@ def estimate(
     precision: int = 64,
     chunk: int | None = None,
     carry: str | None = None,
+    trials: int | None = None,
+    seed: int | None = None,
+    common_noise: bool = False,
+    average: bool = False,
 ) -> Estimate:
     """The `points`, `bytes` and `seconds` of the same `scan` on this machine. Nothing is written.
 
     The scan is compiled, and a random sample of it is timed for about a second. A few very slow points may be missed.
     """
     with using(precision):
-        plan = Plan(model, analysis, over, derivatives, engine, chunk, Machine.local(), carry)
+        plan = Plan(
+            model,
+            analysis,
+            over,
+            derivatives,
+            engine,
+            chunk,
+            Machine.local(),
+            carry,
+            Noise(trials, seed, common_noise, average),
+        )
         program, size = place(plan).program, plan.lines.size
         rounds, most = plan.rounds(program), min(size, plan.most_points(program.engine, program.machine))
         rounds.prepare(to_time=True)

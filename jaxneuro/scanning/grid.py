@@ -14,6 +14,7 @@ from ..core import parameters
 from ..core.aliases import PyTree
 from ..core.errors import InputError
 from .tables import POINT, Index, Table
+from .trials import MOST_NUMBERS, TRIAL, Noise
 
 
 @runtime_checkable
@@ -66,6 +67,9 @@ class Grid:
     #: For each dimension of the result, its values in float64 or as integers, or a table.
     axes: dict[str, np.ndarray | Table]
     carried: str | None = None
+    #: Only under noise: for each dimension, the offset and the stride from which a line's number follows. That number
+    #: and the trial are then two more inputs of the kernel. With common noise there are no dimensions here.
+    numbering: dict[str, tuple[int, int]] | None = None
 
     @classmethod
     def over(cls, model: PyTree, over: Axes, carry: str | None = None) -> "Grid":
@@ -96,6 +100,17 @@ class Grid:
             )
         return Grid({**self.axes, DIRECTION: np.array(DIRECTIONS)}, name)
 
+    def with_noise(self, noise: Noise) -> "Grid":
+        """The trials become the last dimension before any direction, unless they are averaged."""
+        if self.size >= MOST_NUMBERS:
+            raise InputError(f"a scan with noise has fewer than {MOST_NUMBERS:,} points, not {self.size:,}")
+        if TRIAL in self.axes:
+            raise InputError(f"a scan with noise keeps the name {TRIAL} for its trials, so no axis can have it")
+        lines = self.lines
+        strides = {name: (0, math.prod(lines.shape[i + 1 :])) for i, name in enumerate(lines.axes) if not noise.common}
+        trials = {TRIAL: np.arange(int(noise.trials))} if noise.trials and not noise.average else {}
+        return Grid(self.given | trials | self.axes, self.carried, strides)
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(values) for values in self.axes.values())
@@ -106,8 +121,9 @@ class Grid:
 
     @property
     def given(self) -> dict[str, np.ndarray | Table]:
-        """The axes without the direction."""
-        return {name: values for name, values in self.axes.items() if not (self.carried and name == DIRECTION)}
+        """The axes without the trials and the direction."""
+        added = [DIRECTION] * bool(self.carried) + [TRIAL] * (self.numbering is not None)
+        return {name: values for name, values in self.axes.items() if name not in added}
 
     @property
     def parameters(self) -> list[str]:
@@ -119,8 +135,10 @@ class Grid:
             yield from ((name, number) for name in (values.names if isinstance(values, Table) else [axis]))
 
     def distinct(self, chosen: Sequence[int]) -> int:
-        """How many sets of values the parameters with these numbers take."""
+        """At most how many sets of values the kernel's inputs with these numbers take."""
         numbers = [number for _, number in self._dimensions()]
+        if max(chosen, default=-1) >= len(numbers):
+            return self.size
         return math.prod(self.shape[number] for number in {numbers[i] for i in chosen})
 
     @property
@@ -134,7 +152,7 @@ class Grid:
     @property
     def lines(self) -> "Grid":
         """The grid that a kernel sees."""
-        return Grid(dict(self._outer(list(self.axes.items()))))
+        return Grid(dict(self._outer(list(self.axes.items()))), None, self.numbering)
 
     @property
     def per_line(self) -> int:
@@ -150,7 +168,21 @@ class Grid:
 
     def part(self, region: Region) -> "Grid":
         pairs = zip(self.axes.items(), region, strict=True)
-        return replace(self, axes={n: x.part(cut) if isinstance(x, Table) else x[cut] for (n, x), cut in pairs})
+        axes = {name: x.part(cut) if isinstance(x, Table) else x[cut] for (name, x), cut in pairs}
+        corner = dict(zip(axes, corner_of(region), strict=True))
+        numbering = self.numbering and {
+            n: (offset + corner[n], stride) for n, (offset, stride) in self.numbering.items()
+        }
+        return Grid(axes, self.carried, numbering)
+
+    def _streams(self, indices: Sequence[np.ndarray], shape: tuple[int, ...]) -> list[np.ndarray]:
+        """Under noise, the numbers of the lines and of the trials at these indices, which broadcast to the shape."""
+        if self.numbering is None:
+            return []
+        at = dict(zip(self.axes, indices, strict=True))
+        number = sum((at[name] + offset) * stride for name, (offset, stride) in self.numbering.items())
+        trial = np.asarray(self.axes[TRIAL])[at[TRIAL]] if TRIAL in self.axes else 0
+        return [np.broadcast_to(x, shape).astype(np.uint32).ravel() for x in (number, trial)]
 
     def _columns(self, indices: Sequence[Index]) -> list[list[np.ndarray]]:
         """For each dimension, the values of its parameters at its own indices."""
@@ -161,11 +193,12 @@ class Grid:
         """The value of each scanned parameter on each line of a region, in the current precision."""
         cuts = tuple(self._outer(region))
         shape, last = shape_of(cuts), len(cuts) - 1
-        return [
+        values = [
             np.broadcast_to(in_precision(column).reshape(-1, *[1] * (last - i)), shape).flatten()
             for i, columns in enumerate(self.lines._columns(cuts))
             for column in columns
         ]
+        return values + self.lines._streams(np.ogrid[cuts] if cuts and self.numbering is not None else (), shape)
 
     def spread(self, output: np.ndarray, region: Region) -> np.ndarray:
         """A kernel's output for the lines of a region, in the shape of the region."""
@@ -195,11 +228,16 @@ class Grid:
 
     def at(self, places: np.ndarray) -> list[np.ndarray]:
         """Like `points`, for rows of indices."""
-        return [in_precision(column) for columns in self._columns(list(places.T)) for column in columns]
+        values = [in_precision(column) for columns in self._columns(list(places.T)) for column in columns]
+        return values + self._streams(list(places.T), places.shape[:1])
 
     def coordinates(self, place: np.ndarray) -> dict[str, float | str]:
         values = [float(column[0]) for columns in self._columns(list(place[:, None])) for column in columns]
-        rows = {name: int(i) for (name, x), i in zip(self.axes.items(), place, strict=True) if isinstance(x, Table)}
+        rows = {
+            name: int(i)
+            for (name, x), i in zip(self.axes.items(), place, strict=True)
+            if isinstance(x, Table) or name == TRIAL
+        }
         direction = {DIRECTION: DIRECTIONS[place[-1]]} if self.carried else {}
         return {**rows, **dict(zip(self.parameters, values, strict=True)), **direction}
 
@@ -208,7 +246,7 @@ class Grid:
         random, runs = np.random.default_rng(seed), math.ceil(count / run)
         places = [np.repeat(random.integers(length, size=runs), run)[:count] for length in self.shape]
         places[-1:] = [(place + np.arange(count) % run) % self.shape[-1] for place in places[-1:]]
-        return self.at(np.transpose(places))
+        return self.at(np.reshape(places, (len(places), count)).T)
 
 
 def _scattered(shape: tuple[int, ...], count: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import json
 import platform
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from ..engines import Program
 from .grid import Grid
 from .points import PointFunction
 from .tables import Table
+from .trials import Noise
 
 FORMAT = 1
 FORMAT_KEY = "jaxneuro_format"
@@ -114,6 +115,7 @@ def record(
     function: PointFunction,
     program: Program,
     derivatives: tuple[str, ...],
+    noise: Noise,
 ) -> dict[str, object]:
     """The attributes of a result: what was asked for, and what ran it."""
     precision, scanned = 64 if is_double() else 32, set(grid.parameters)
@@ -130,12 +132,14 @@ def record(
         **({"tables": {name: list(x.names) for name, x in tables.items()}} if tables else {}),
         **({"samples": drawn} if (drawn := {name: x.origin for name, x in tables.items() if x.origin}) else {}),
         **({"carry": grid.carried} if grid.carried else {}),
+        **({"noise": asdict(noise)} if grid.numbering is not None else {}),
+        **({"noise": "off"} if getattr(model, "noise_is_off", False) else {}),
         **({"derivatives": list(derivatives)} if derivatives else {}),
     }
     return {
         FORMAT_KEY: FORMAT,
         "model": request["model"],
-        "title": title_for(model, scanned),
+        "title": title_for(model, scanned) + f",  mean of {noise.trials} trials" * noise.average,
         "request": json.dumps(request, default=_plain),
         "versions": versions(),
         "engine": program.engine,

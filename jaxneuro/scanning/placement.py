@@ -103,7 +103,7 @@ def _proven(plan: Plan, places: np.ndarray, expected: Timed, call: Call) -> Plac
                 _advise_float32(card.name, card.float64_slowdown)
             return Placed(program, _CROWDING * got.seconds)
     output, point = np.argwhere(wrong)[0]
-    where = ", ".join(f"{name} = {x[point]:.10g}" for name, x in zip(plan.lines.parameters, sample, strict=True))
+    where = ", ".join(f"{name} = {x[point]:.10g}" for name, x in zip(plan.lines.parameters, sample, strict=False))
     raise DriverError(
         f"it differs from the CPU's at {wrong.any(axis=0).sum()} of {len(places)} points, as in "
         f"{list(plan.function.outputs)[output]}{where and ' at '}{where} (please report this with the output of "

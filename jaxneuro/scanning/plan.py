@@ -4,6 +4,7 @@ import hashlib
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ from .grid import Axes, Grid, in_precision
 from .layout import lay_out, record
 from .rounds import Rounds
 from .tables import Table
+from .trials import Noise
 
 #: The most points in a chunk, and what its results may take: on a CPU, and for each accelerator. Larger chunks
 #: would take more memory and lose more at a stop. Smaller ones would make more files, and leave a card partly idle.
@@ -34,6 +36,7 @@ Changes = Mapping[str, float]
 #: Runs a function where the points are computed: here, or on a cluster.
 Call = Callable[..., Any]
 A = TypeVar("A", bound=AnalysisLike)
+_NO_OPTIONS = Noise()
 _log = logging.getLogger("jaxneuro")
 
 
@@ -54,14 +57,16 @@ def checked_grid(model: PyTree, analysis: AnalysisLike, over: Axes, carry: str |
     return grid
 
 
-def adapted(model: PyTree, analysis: A, over: Axes, engine: str = "auto") -> A:
+def adapted(model: PyTree, analysis: A, over: Axes, engine: str = "auto", common_noise: bool = False) -> A:
     """The analysis, once it has learnt what it must from a sample of the grid. That is run on this machine."""
 
     def trial(pilot: Analysis) -> Values:
         plan = Plan(model, pilot, over, (), engine, _PILOT_POINTS, Machine.local())
         return plan.at(plan.grid.scattered(_PILOT_POINTS))
 
-    return analysis.adapted(model, trial) if isinstance(analysis, Analysis) else analysis
+    if not isinstance(analysis, Analysis):
+        return analysis
+    return (analysis.with_one_step(model, trial) if common_noise else analysis).adapted(model, trial)
 
 
 class Plan:
@@ -75,6 +80,7 @@ class Plan:
         chunk: int | None,
         machine: Machine,
         carry: str | None = None,
+        noise: Noise = _NO_OPTIONS,
     ) -> None:
         check_number("chunk", chunk, whole=True)
         if engine not in ENGINES:
@@ -82,9 +88,17 @@ class Plan:
         self.model, self.engine, self.chunk, self.machine = model, engine, chunk, machine
         analysis = as_analysis(analysis)
         self.grid, self.derivatives = checked_grid(model, analysis, over, carry), checked_names(model, derivatives)
+        if (seed := analysis.seed(model) if isinstance(analysis, Analysis) else None) is None:
+            noise.check_unused(parameters.name_of(model))
+        else:
+            noise, self.grid = (
+                replace(noise, seed=seed if noise.seed is None else noise.seed),
+                self.grid.with_noise(noise),
+            )
+        self.noise = noise
         #: What a kernel takes for its points. Batches are counted in these, and `chunk` in the result's points.
         self.lines = self.grid.lines
-        self.analysis = adapted(model, analysis, self.grid.given, engine)
+        self.analysis = adapted(model, analysis, self.grid.given, engine, noise.common)
         self._traces: dict[int, points.PointFunction] = {}
         self.function = self._trace(engine, machine)
         self.layout = lay_out(model, self.grid, self.function)
@@ -93,12 +107,14 @@ class Plan:
         self._row_bytes = [len(table.names) * np.dtype(float).itemsize for table in tables]
         self.bytes = self.grid.size * self.function.bytes_per_point
         self.bytes += sum(len(table) * each for table, each in zip(tables, self._row_bytes, strict=True))
-        self.fixed = [np.asarray(x) for x in points.shared_numbers(model, self.grid).values()]
+        self.fixed = [np.asarray(x) for x in points.shared_numbers(model, self.grid, noise).values()]
 
     def again(self, count: int) -> "Plan":
         """The same without derivatives, in the precision that is now in force, for so many points at a time."""
         grid, chunk = self.grid, count * self.grid.per_line
-        return Plan(self.model, self.analysis, grid.given, (), self.engine, chunk, self.machine, grid.carried)
+        return Plan(
+            self.model, self.analysis, grid.given, (), self.engine, chunk, self.machine, grid.carried, self.noise
+        )
 
     def bind(self, program: Program, changes: Changes | None = None) -> Bound:
         """With some of the analysis's inputs changed."""
@@ -121,7 +137,9 @@ class Plan:
 
     def _trace(self, engine: str, machine: Machine) -> points.PointFunction:
         if (burst := burst_for(engine, machine)) not in self._traces:
-            self._traces[burst] = points.trace(self.model, self.analysis, self.grid, self.derivatives, burst)
+            self._traces[burst] = points.trace(
+                self.model, self.analysis, self.grid, self.derivatives, burst, self.noise
+            )
         return self._traces[burst]
 
     def most_points(self, engine: str, machine: Machine) -> int:
@@ -141,7 +159,7 @@ class Plan:
         """On "fused", which may raise `Unsupported`, or on "xla"; for chunks of at most `most` points."""
         machine = machine or self.machine
         most = math.prod(self.lines.chunk_shape(most or self.most_points(engine, machine)))
-        lengths = [self.lines.distinct([i]) for i in range(len(self.lines.parameters))]
+        lengths = [self.lines.distinct([i]) for i in range(len(self.lines.sample(1)))]
         return self._trace(engine, machine).staged.program(engine, machine, most, lengths, flush)
 
     def on_host(self) -> Program | None:
@@ -163,5 +181,5 @@ class Plan:
 
     def attributes(self, program: Program) -> dict[str, object]:
         values = hashlib.sha256(b"".join(np.ascontiguousarray(x).tobytes() for x in self.fixed if x.ndim)).hexdigest()
-        own = record(self.model, self.analysis, self.grid, self.function, program, self.derivatives)
+        own = record(self.model, self.analysis, self.grid, self.function, program, self.derivatives, self.noise)
         return own | {"fingerprint": f"{program.fingerprint[:32]} {values[:32]}"}

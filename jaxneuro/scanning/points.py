@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from ..analyses.analysis import CARRIED, Analysis, AnalysisLike, Stricter, Variable, with_doubts
+from ..analyses.analysis import CARRIED, STREAM, Analysis, AnalysisLike, Stricter, Variable, seed_words, with_doubts
 from ..analyses.derivatives import Qualified
 from ..core import parameters
 from ..core.aliases import PyTree
@@ -24,7 +24,10 @@ from ..engines import Staged
 from .carrying import up_and_down
 from .gradients import differentiated
 from .grid import Grid, in_precision
+from .trials import Noise, averaged, of_averages
 
+#: The inputs that say which noise a line gets. No parameter can have these names.
+_STREAM = ("the seed", "the line", "the trial")
 _traces = Cache()
 
 
@@ -59,7 +62,7 @@ class PointFunction:
 
 
 def trace(
-    model: PyTree, analysis: AnalysisLike, grid: Grid, derivatives: tuple[str, ...] = (), burst: int = 1
+    model: PyTree, analysis: AnalysisLike, grid: Grid, derivatives: tuple[str, ...], burst: int, noise: Noise
 ) -> PointFunction:
     """Cached by all but the values of the model's numbers. For `burst`, see `in_bursts`."""
     if isinstance(analysis, type) or not callable(analysis):
@@ -67,14 +70,17 @@ def trace(
             f"the analysis must be a function of the model, not {analysis!r}; "
             "measures go inside Observe, as in jn.Observe(jn.Lyapunov())"
         )
-    fixed, lines = shared_numbers(model, grid), grid.lines
+    fixed, lines = shared_numbers(model, grid, noise), grid.lines
     first = lines.at(np.zeros((1, len(lines.axes)), int))
-    inputs = {**fixed, **{name: values[0] for name, values in zip(lines.parameters, first, strict=True)}}
+    inputs = {
+        **fixed,
+        **{name: values[0] for name, values in zip((*lines.parameters, *_STREAM[1:]), first, strict=False)},
+    }
     specs = {path: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for path, x in inputs.items()}
-    skeleton = parameters.assign(model, dict.fromkeys(inputs))
+    skeleton = parameters.assign(model, {path: None for path in inputs if path not in _STREAM})
 
     def key() -> Hashable:
-        shapes = tuple(specs.items()), len(fixed), grid.carried
+        shapes = tuple(specs.items()), len(fixed), grid.carried, noise.common, noise.average and noise.trials
         return snapshot(skeleton, analysis), shapes, derivatives, burst, is_double()
 
     def make() -> PointFunction:
@@ -82,7 +88,7 @@ def trace(
         settings, numbers = (known.settings(model), known.inputs(model)) if known else ({}, {})
         described = known.with_inputs(numbers).variables(model) if known else {}
         plain, count = list(described), len(fixed)
-        state = _carried(model, analysis, bool(derivatives)) if grid.carried else None
+        state = _carried(model, analysis) if grid.carried else None
 
         def point(of_model: dict[str, jax.Array], own: dict[str, jax.Array]) -> dict[str, jax.Array]:
             """Tracing it fills in `names`."""
@@ -105,10 +111,29 @@ def trace(
             """Takes the fixed numbers, the analysis's inputs, then the scanned numbers."""
             own = dict(zip(numbers, values[count:], strict=False))
             of_model = dict(zip(specs, (*values[:count], *values[count + len(own) :]), strict=True))
-            if state is None or (axis := grid.carried) is None:
-                return list(point(of_model, own).values())
-            nothing = jnp.full(state.shape, jnp.nan, state.dtype)
-            result = up_and_down(lambda x, s: point(of_model | {axis: x}, own | {CARRIED: s}), of_model[axis], nothing)
+            seed, number, trial = (of_model.pop(name, jnp.zeros((), jnp.uint32)) for name in _STREAM)
+
+            def fed(place: jax.Array, trial: jax.Array) -> dict[str, PyTree]:
+                """`place` is that of the point on its line."""
+                along = grid.carried and not noise.common
+                which = number * grid.per_line + place.astype(jnp.uint32) if along else number
+                return own | ({} if grid.numbering is None else {STREAM: (seed, which, trial)})
+
+            def once(trial: jax.Array) -> dict[str, jax.Array]:
+                if state is None or (axis := grid.carried) is None:
+                    return point(of_model, fed(number, trial))
+                return up_and_down(
+                    lambda x, start, place: point(of_model | {axis: x}, fed(place, trial) | {CARRIED: start}),
+                    of_model[axis],
+                    jnp.full(state.shape, jnp.nan, state.dtype),
+                )
+
+            result = averaged(once, int(noise.trials or 0), described) if noise.average else once(trial)
+            if noise.average:
+                means = of_averages(described)
+                described.clear()
+                described.update(means)
+                names[:] = plain[:] = [*described, "status"]
             return [result[name] for name in names]
 
         arguments = list(specs.values())
@@ -124,15 +149,16 @@ def trace(
     return _traces.fetch_traced(key, make)
 
 
-def shared_numbers(model: PyTree, grid: Grid) -> parameters.Numbers:
-    """The numbers that all lines have in common: those that are not scanned, and the whole of a carried axis."""
+def shared_numbers(model: PyTree, grid: Grid, noise: Noise) -> parameters.Numbers:
+    """The numbers that all lines have in common: those that are not scanned, any seed, and a whole carried axis."""
     scanned = set(grid.parameters)
     fixed = {path: value for path, value in parameters.numbers(model).items() if path not in scanned}
+    fixed |= {} if grid.numbering is None else {_STREAM[0]: seed_words(int(noise.seed or 0))}
     return fixed | ({grid.carried: in_precision(np.asarray(grid.axes[grid.carried]))} if grid.carried else {})
 
 
-def _carried(model: PyTree, analysis: AnalysisLike, differentiated: bool) -> jax.ShapeDtypeStruct:
-    if not isinstance(analysis, Analysis) or (state := analysis.carried(model, differentiated)) is None:
+def _carried(model: PyTree, analysis: AnalysisLike) -> jax.ShapeDtypeStruct:
+    if not isinstance(analysis, Analysis) or (state := analysis.carried(model)) is None:
         name = getattr(analysis, "__name__", type(analysis).__name__)
         raise InputError(f"{name} follows no orbit to its end, so it has no state to carry; use Observe or FinalState")
     return state

@@ -28,6 +28,7 @@ from .plan import Call, Plan, here
 from .resuming import follow_store, resumed, store_holds
 from .rounds import Progress
 from .store import Memory, Store
+from .trials import Noise
 from .workers import Tally, compute, locally
 
 _log = logging.getLogger("jaxneuro")
@@ -50,6 +51,10 @@ def scan(
     progress: bool | None = None,
     audit: bool = True,
     carry: str | None = None,
+    trials: int | None = None,
+    seed: int | None = None,
+    common_noise: bool = False,
+    average: bool = False,
 ) -> xr.Dataset:
     """The analysis at every point of a grid, as a Dataset with one dimension for each scanned name.
 
@@ -73,6 +78,10 @@ def scan(
             how many agree, which variables moved and what to change. If any moved, that is also a warning.
         carry: an axis along which each point starts where its neighbour ended, towards higher values and then back.
             The result gets the last dimension `direction`, which is "up" or "down".
+        trials: for a model with noise, how often each point is run, along the dimension `trial`.
+        seed: of the noise. By default 0, or an .ode file's own. It gives the same bits however the scan is run.
+        common_noise: whether all points get the same noise in a trial, which makes a map smoother.
+        average: whether only the mean over the trials is kept, with its standard error as `<variable>_error`.
 
     A point that fails has NaN values and a non-zero `status`. Bad input raises `InputError` before
     anything is written.
@@ -82,7 +91,17 @@ def scan(
         if path:
             check_destination(path, overwrite)
         machine = Machine.local() if client is None else cluster.machine_of(client)
-        plan = Plan(model, analysis, over, derivatives, engine, chunk, machine, carry)
+        plan = Plan(
+            model,
+            analysis,
+            over,
+            derivatives,
+            engine,
+            chunk,
+            machine,
+            carry,
+            Noise(trials, seed, common_noise, average),
+        )
         grid = plan.grid
         check_disk(path, plan.bytes) if path else check_memory(plan.bytes)
         call: Call = here if client is None else lambda f, *args: client.submit(f, *args, pure=False).result()

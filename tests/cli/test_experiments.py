@@ -65,7 +65,6 @@ def test_a_simulated_step_starts_from_rest(command):
     [
         ("a=0:1", "with --sample N it is the range"),
         ("a=0:1:5 --sample 4", "a range for at least one parameter"),
-        ("a=0:1:5 --seed 4", "a seed is for"),
         ("a=0:1 --sample 4 --points t.csv", "either a table or a sample"),
         ("--points t.csv", "cannot read t.csv"),
         ("a=0:1:5 --carry b", "'b' is none; choose from a"),

@@ -19,7 +19,7 @@ from ...dynamics.systems.flows import Flow
 from ...dynamics.systems.maps import Map
 from ...dynamics.systems.scales import Scales, Sizes, flat, unit_for
 from ...dynamics.systems.space import Space
-from ...dynamics.systems.system import Solving
+from ...dynamics.systems.system import Solving, refuse_noise
 from ...numerics.linear import Matrix
 from ...numerics.vectors import Vector, every, real
 
@@ -71,6 +71,7 @@ class Orbits:
         """`scales` spares working them out again for a model that differs only a little from another."""
         if not isinstance(model, Map | Flow):
             raise InputError(f"{name_of(model)} is neither a map nor a flow, so it has no equilibria or cycles")
+        refuse_noise(model, "equilibria, periodic orbits, their continuation and their phase response")
         self.model, self.space, self.discrete = model, Space(model), isinstance(model, Map)
         self.flow = None
         if isinstance(model, Flow):

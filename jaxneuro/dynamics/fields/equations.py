@@ -104,10 +104,15 @@ class Equations:
 
         def both() -> tuple[PyTree, dict[int, Array]]:
             rate = self.model.field(self._time(t), self.space.pack(x))
-            return rate, {i: self._level(self.resets[i], t, x) for i in holding}
+            levels = {i: self._level(self.resets[i], t, x) for i in holding}
+            return rate, levels | self._besides(self._time(t), x)
 
         (rate, resets), levels = with_sides(both, sides)
         return self.space.unpack(rate, "field"), levels, resets
+
+    def _besides(self, t: Array, x: Vector) -> dict[int, Array]:
+        """Further values that may hold switches. They go with the resets' levels, by negative numbers."""
+        return {}
 
     def field(self, t: Array, x: Vector, sides: Sides) -> Vector:
         return self.evaluate(t, x, sides)[0]
@@ -167,6 +172,19 @@ class Equations:
         """Whether what a kick does depends on the time. A reset that reads it is only noting when it fired."""
         terms = self._terms(lambda t, x: [self.jump(kick, t, x) for kick in self.kicks]) if self.kicks else []
         return any(term.timed for term in terms)
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether any reset depends on the state, and not on the time alone."""
+        return any(term.has_state for term in self.free_terms()[len(self.space.names) :])
+
+    def clocks(self) -> list[bool]:
+        """For each variable, whether it runs by itself, whatever the state."""
+        terms, count = self.free_terms(jumps=True), len(self.space.names)
+        jumps = terms[count + len(self.resets) :]
+        return [
+            not terms[i].has_state and all(term.inputs <= {0, 1 + i} for term in jumps[i::count]) for i in range(count)
+        ]
 
     def timed_terms(self) -> list[Term]:
         """Those of the field, the thresholds and the kicks that depend on the time."""

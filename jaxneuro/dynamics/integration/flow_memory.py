@@ -24,6 +24,20 @@ class Recent(NamedTuple):
         return self.zeno
 
 
+class Pacing(NamedTuple):
+    """Where a noisy flow is on its grid of steps."""
+
+    #: The number of the step and of the piece of it, which together count the noise, and the time that it has left.
+    number: Array
+    piece: Array
+    left: Array
+    #: The length of a step, and of the first.
+    h: Array
+    first: Array
+    #: Only if the step is chosen: the size of each part of the state, or the largest that it has been.
+    sizes: Vector
+
+
 class Memory(NamedTuple):
     #: The field at the point.
     rate: Vector
@@ -38,6 +52,8 @@ class Memory(NamedTuple):
     stiffness: Stiffness | None
     #: Only for fixed steps in stretches: the count of attempts up to which each stretch is a single step.
     singly_until: Array | None = None
+    #: Only under noise.
+    pacing: Pacing | None = None
 
     # A user's `Measure` may reach this under the name that it was released with.
     @property

@@ -55,6 +55,7 @@ class FlowSetup(Stepper):
     """All that one step of a flow depends on."""
 
     closes_at_rest = False
+    kind_of_equations = Equations
     #: Enough for some tens of bursts of a thousand spikes, and a few seconds' work for a small cell.
     budget = 5_000_000
     longest_step: Real | None = None
@@ -63,11 +64,11 @@ class FlowSetup(Stepper):
     def __init__(
         self, model: Flow, solving: Solving, horizon: float, section: Reset | None = None, scales: Scales | None = None
     ) -> None:
-        equations = Equations(model, section)
+        equations = self.kind_of_equations(model, section)
         if solving.apart is not None and section is None:
             equations = equations.bundled(solving.apart)
         self.space = equations.space
-        control = StepControl.settle(solving, model.defaults, horizon, self.space.dimension)
+        control = self._settled(solving, horizon)
         self._use_control(dataclasses.replace(control, rolled=self.space.whole is not self.space))
         self._use_equations(equations)
         self.drive = equations.timers[0][1] if equations.timers else None
@@ -85,6 +86,9 @@ class FlowSetup(Stepper):
         if self.pulses and (self.pulses.hidden or (self.pulses.shaped and not self.control.adaptive)):
             _warn_of_pulses(type(model), name_of(model), self.control.adaptive)
         self._keep_scales(scales)
+
+    def _settled(self, asked: Solving, horizon: float) -> StepControl:
+        return StepControl.settle(asked, self.space.model.defaults, horizon, self.space.dimension)
 
     def _use_control(self, control: StepControl) -> None:
         self.control, self.fixed_step = control, None if control.adaptive else control.dt

@@ -15,9 +15,9 @@ from jax import Array, lax
 from ...core.aliases import Flag, Real
 from ...core.model import domain_status
 from ...core.status import Status, fail
+from ...numerics import random
 from ...numerics.implicit import only_derivative
 from ...numerics.vectors import Vector, dot, largest, moved, real, when
-from ..fields.equations import Equations
 from ..fields.forcing import PERIOD_TOLERANCE, has_period
 from ..fields.stimulus import Stimulus
 from ..solvers import AUTO
@@ -54,13 +54,13 @@ class FlowStepper(FlowSetup):
         """A copy that knows its stimulus. Where `held` is not NaN, the field sees only that time."""
         other = self._with(stimulus=stimulus)
         if self.pulses and self.equations.model.drive_period() is None:
-            other._use_equations(Equations(self.equations.model, held=held).in_bundle(self.space.members))
+            other._use_equations(self.kind_of_equations(self.equations.model, held=held).in_bundle(self.space.members))
             other.found_drive = stimulus.period if self.drive is None else None
         return other
 
     def for_model(self, model: Flow) -> Self:
         """A copy for the same equations with other values of their parameters. A point must be `relocated` for it."""
-        equations = Equations(model, held=self.equations.held).in_bundle(self.space.members)
+        equations = self.kind_of_equations(model, held=self.equations.held).in_bundle(self.space.members)
         other = self._with(space=equations.space)
         other._use_equations(equations)
         return other
@@ -68,7 +68,8 @@ class FlowStepper(FlowSetup):
     def for_a_run_of(self, time: Real) -> Self:
         """A copy for a new run of this length, which is planned whatever the last one has learnt of its own steps."""
         control = self.control.for_a_run_of(lax.stop_gradient(real(time)))
-        return self._with(longest_step=None, tangent_floor=None).with_numbers(**vars(control))
+        key = random.threefry(self.key, (0, 2**32 - 1)) if self.is_noisy else self.key  # it must not repeat its noise
+        return self._with(longest_step=None, tangent_floor=None, key=key).with_numbers(**vars(control))
 
     def recounted(self, point: Point) -> Point:
         """The point with no tangents, and with all of `max_steps` still before it."""
@@ -78,9 +79,10 @@ class FlowStepper(FlowSetup):
     def with_damping(self, rates: Mapping[int, Array]) -> Self:
         """A copy whose single tangent also decays at these rates, by place in the state: see `damped`.
 
-        A variable that only sums up the others would keep any difference for ever, so it is left out.
+        A clock, or a variable that only sums up the others, would keep any difference for ever, so it is left out.
         """
-        ignored = tuple(is_sum and i not in rates for i, is_sum in enumerate(self.equations.sums()))
+        pairs = enumerate(zip(self.equations.sums(), self.equations.clocks(), strict=True))
+        ignored = tuple(any(flags) and i not in rates for i, flags in pairs)
         other, equations = self._with(ignored=ignored, tangent_floor=None), copy.copy(self.equations)
         equations.damping = tuple(None if idle else rates.get(i, 0.0) for i, idle in enumerate(ignored))
         other._use_equations(equations)

@@ -1,5 +1,6 @@
 """The stepper of a map."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -10,8 +11,11 @@ from ...core.aliases import Real
 from ...core.errors import InputError
 from ...core.model import domain_status
 from ...core.precision import is_double
+from ...numerics import random
 from ...numerics.vectors import Vector, real
+from ..fields.diffusion import Sources
 from ..solvers.clock import Clock
+from ..systems.draws import IN_FIELD, drawing
 from ..systems.maps import Map
 from ..systems.scales import Scales, of_map
 from ..systems.space import Reader, Space
@@ -77,6 +81,9 @@ class MapStepper(Stepper):
     def _step(self, x: Vector) -> Vector:
         return self.space.unpack(self.model.step(self.space.pack(x)), "step")
 
+    def _step_from(self, point: Point) -> Callable[[Vector], Vector]:
+        return self._step
+
     def hides_turns(self, place: int) -> bool:
         jaxpr = jax.make_jaxpr(self._step)(self.space.initial).jaxpr
         last = [eqn for eqn in jaxpr.eqns if jaxpr.outvars[place] in eqn.outvars]
@@ -90,10 +97,11 @@ class MapStepper(Stepper):
         return point._replace(frame=tuple(Tangent(vector, (), real(0)) for vector in vectors))
 
     def advance(self, point: Point, until: Clock) -> Step:
-        pushed = (jax.jvp(self._step, (point.state,), (self.from_units(t.vector),))[1] for t in point.frame)
+        step = self._step_from(point)
+        pushed = (jax.jvp(step, (point.state,), (self.from_units(t.vector),))[1] for t in point.frame)
         frame = tuple(t._replace(vector=self.in_units(v)) for t, v in zip(point.frame, pushed, strict=True))
         spikes = real(self.model.fires(self.space.pack(point.state))) if self.fires else None
-        return self.arrive(point, self._step(point.state), point._replace(frame=renormalise(frame)), spikes)
+        return self.arrive(point, step(point.state), point._replace(frame=renormalise(frame)), spikes)
 
     def arrive(self, before: Point, unreduced: Vector, after: Point, spikes: Array | None) -> Step:
         state, laps = self.space.wrap(unreduced, before.laps)
@@ -105,3 +113,25 @@ class MapStepper(Stepper):
 
     def return_scale(self, value: Array, excursion: Array, place: int | None = None) -> Array:
         return jnp.maximum(abs(value), self.unit(place))
+
+
+class NoisyMapStepper(MapStepper):
+    is_noisy = True
+    #: As for a flow, since only the errors of averages decide a run.
+    budget = 5_000_000
+
+    def __init__(self, model: Map, horizon: float) -> None:
+        super().__init__(model, horizon)
+        self.sources = Sources(self.space, model.noise)
+        self.budget = self.budget if is_double() else _MOST_SINGLE_STEPS // 4
+
+    def _step_from(self, point: Point) -> Callable[[Vector], Vector]:
+        number = point.clock.t.astype(jnp.int32)
+        normals = self.sources.draw(self.key, number, random.word(0), 0)[0]
+
+        def step(x: Vector) -> Vector:
+            with drawing(self.key, number, IN_FIELD):
+                amplitudes = self.sources.amplitudes(self.model.noise(self.space.pack(x)))
+                return self.sources.moved(self._step(x), amplitudes, normals)
+
+        return step

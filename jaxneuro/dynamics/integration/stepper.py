@@ -4,9 +4,10 @@ import abc
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...core.aliases import Flag, Real
@@ -14,6 +15,7 @@ from ...core.compilation import is_traced
 from ...core.loops import repeat, steps_go_on
 from ...core.renaming import renamed
 from ...core.status import Status, fail
+from ...numerics.random import Words
 from ...numerics.vectors import Vector, every, real, smallest, some
 from ..fields.stimulus import Stimulus
 from ..solvers.clock import Clock
@@ -139,6 +141,9 @@ class Stepper(abc.ABC):
     budget: int
     #: For each part of the state, whether it only sums up the others, and is left out when states are compared.
     ignored: tuple[bool, ...] = ()
+    #: Whether it draws random numbers, and the key of those.
+    is_noisy: bool = False
+    key: Words = cast(Words, (np.uint32(0), np.uint32(0)))
     #: Where the orbit starts, if not at the model's own `initial`.
     first_state: Vector | None = None
     _scales: Scales | None = None
@@ -209,6 +214,21 @@ class Stepper(abc.ABC):
     def like(self, other: "Stepper") -> Self:
         """A copy that has learnt what another stepper of the same model has, so that it can go on from its points."""
         return self.resized(other.scales.sizes)._with(ignored=other.ignored, watches_all=other.watches_all)
+
+    def with_key(self, key: Words) -> Self:
+        return self._with(key=key)
+
+    def step_length(self, point: Point) -> Array:
+        """Under noise, the length of a whole step."""
+        return real(1)
+
+    def relaxed(self, point: Point) -> Point:
+        """Under noise, the point with a step that is chosen afresh."""
+        return point
+
+    def check_tangents(self) -> None:
+        """Refuses, if tangents would not show how neighbours part."""
+        return
 
     def starting_at(self, state: Vector) -> Self:
         return self._with(first_state=state)

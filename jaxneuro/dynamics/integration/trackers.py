@@ -1,18 +1,20 @@
 """Small folds that pick the marks out of an orbit: its spikes, its maxima and its returns."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.aliases import Real
+from ...core.aliases import PyTree, Real
 from ...core.errors import InputError
 from ...core.parameters import name_of
 from ...numerics.vectors import Vector, choose, real, total
 from ..systems.scales import GOLDEN
 from ..systems.space import Reader
 from ..systems.system import Threshold
+from .noisy_setup import NoisySetup
+from .noisy_trackers import NoisyCrossings, NoisyMaxima, NoisyPassages
 from .stepper import Mark, Point, Step, Stepper
 
 #: After a kick over the level, a fall by less than this share of the way that it came is a sag and no new spike.
@@ -89,11 +91,19 @@ class OwnSpikes:
         return step.fired(), None
 
 
-def spike_tracker(stepper: Stepper, rule: Threshold | None) -> Crossings | KickedCrossings | OwnSpikes:
+class SpikeTracker(Protocol):
+    def start(self, point: Point) -> PyTree: ...
+
+    def update(self, memory: PyTree, step: Step, /) -> tuple[Mark, PyTree]: ...
+
+
+def spike_tracker(stepper: Stepper, rule: Threshold | None) -> SpikeTracker:
     """The tracker for a threshold if there is one, otherwise for the model's own spikes."""
     if rule is not None:
         # Numerical error around the level, as at a rest state that lies on it, is no spike.
         reader = stepper.space.reader(rule.variable)
+        if isinstance(stepper, NoisySetup) and (reader.turn or rule.rearm is None):
+            return (NoisyPassages if reader.turn else NoisyCrossings)(stepper, reader, rule.level)
         rearm = rule.level - stepper.error_scale(real(rule.level), reader.place) if rule.rearm is None else rule.rearm
         kicked = stepper.jumps and rule.rearm is None and reader.turn is None
         return KickedCrossings(reader, rule.level, rearm) if kicked else Crossings(reader, rule.level, rearm)
@@ -128,6 +138,10 @@ class Maxima:
         return mark, Climb(rising, jnp.where(mark.happened | (value < climb.low), value, climb.low))
 
 
+def maxima_tracker(stepper: Stepper, reader: Reader) -> Maxima | NoisyMaxima:
+    return (NoisyMaxima if isinstance(stepper, NoisySetup) else Maxima)(stepper, reader)
+
+
 def section_reader(stepper: Stepper, watched: Reader) -> Reader:
     """The watched variable, with a mixture of all the others added where the stepper `watches_all`."""
     if stepper.watches_all is None or watched.turn:
@@ -158,14 +172,14 @@ class Returns:
     """
 
     def __init__(self, stepper: Stepper, reader: Reader) -> None:
-        self.driven, self.maxima = stepper.drive is not None, Maxima(stepper, reader)
+        self.driven, self.maxima = stepper.drive is not None, maxima_tracker(stepper, reader)
         self.found_drive = stepper.found_drive
         self.passages = [Crossings(way, reader.turn / 2) for way in (reader, negated(reader))] if reader.turn else []
 
-    def start(self, point: Point) -> Climb | None:
+    def start(self, point: Point) -> PyTree:
         return None if self.driven else self.maxima.start(point)
 
-    def update(self, climb: Climb | None, step: Step) -> tuple[Mark, Climb | None]:
+    def update(self, climb: PyTree, step: Step) -> tuple[Mark, PyTree]:
         if climb is None:
             return step.beat(), None
         mark, climb = self.maxima.update(climb, step)

@@ -95,6 +95,8 @@ class StepControl:
     horizon: Real
     #: Whether the field is so long that an explicit method takes its stages in a loop.
     rolled: bool = False
+    #: Only if a noisy flow chooses its own step: the share of the usual one that it takes.
+    step_share: Real | None = None
     # A user's `Measure` may reach this under the name that it was released with.
     noise = renamed("error_scale")
 
@@ -141,7 +143,8 @@ class StepControl:
         return replace(method, rolled=True) if self.rolled and isinstance(method, RungeKutta) else method
 
     def settings(self) -> dict[str, str | Real]:
-        steps = {name: value for name in ("dt", "rtol", "atol") if (value := getattr(self, name)) is not None}
+        names = ("dt", "rtol", "atol", "step_share")
+        steps = {name: value for name in names if (value := getattr(self, name)) is not None}
         return {"solver": self.solver, **steps, "max_steps": self.max_steps}
 
     def domain(self, model: Flow) -> dict[str, Flag]:

@@ -8,6 +8,7 @@ import equinox as eqx
 from ...core import parameters
 from ...core.aliases import Flag, Real
 from ...core.errors import InputError
+from ...core.labels import label_for
 from .flows import Flow
 from .wrappers import AroundCell
 
@@ -38,7 +39,7 @@ class CurrentStep(AroundCell):
 
     prefix: ClassVar[str] = "step on "
     labels = property(lambda self: self._labels())
-    shown = property(lambda self: ("step.amplitude", "step.length", *self.cell.shown))
+    shown = property(lambda self: (*["step.amplitude"] * bool(self.step.amplitude), "step.length", *self.cell.shown))
 
     def __init__(
         self, cell: Flow, parameter: str, amplitude: Real = 0.0, length: Real | None = None, delay: Real = 0.0
@@ -59,10 +60,10 @@ class CurrentStep(AroundCell):
                 raise InputError(f"step.{own} must be one finite number, not {value!r}; to vary it, scan step.{own}")
 
     def _labels(self) -> dict[str, str]:
-        _, bracket, unit = self.cell.labels.get(self.step.parameter, "").partition(" (")
+        symbol, bracket, unit = label_for(self.cell, self.step.parameter).partition(" (")
         time = f" ({self.time_unit})" * bool(self.time_unit)
-        own = {"amplitude": bracket + unit, "length": time, "delay": time, "parameter": ""}
-        return {**self.cell.labels, **{f"step.{name}": f"step {name}{unit}" for name, unit in own.items()}}
+        own = {"amplitude": f"step in {symbol}{bracket}{unit}", "length": f"step length{time}", "parameter": ""}
+        return {**self.cell.labels, "step.delay": f"step delay{time}", **{f"step.{n}": text for n, text in own.items()}}
 
     def stepped(self, amplitude: Real) -> Flow:
         """The cell with so much added to the parameter, for good."""

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ...core.aliases import PyTree, Real
 from ...numerics.vectors import Vector
-from .system import Defaults, System
+from .system import Defaults, System, defines_noise
 
 #: An event function: a number that depends on the time and the state. The event is its rise through zero.
 Guard = Callable[[Array, Vector], Array]
@@ -50,10 +50,23 @@ class Flow(System):
     """
 
     defaults: ClassVar[Defaults] = Defaults(transient=500, duration=1000)
+    #: "ito" or "stratonovich". It is needed only if the noise depends on a variable that noise drives.
+    calculus: ClassVar[str | None] = None
 
     @abc.abstractmethod
     def field(self, t: Array, s: PyTree) -> PyTree:
         """The time derivative of the state `s`."""
+
+    def noise(self, t: Array, s: PyTree) -> PyTree:
+        """The amplitudes g in ds = field dt + g dW. Optional.
+
+        A state gives each variable, or each element of an array, a source of its own. A list of states gives one source
+        for each, which all its variables share. Write a plain 0 where there is no noise.
+        """
+        return []
+
+    def has_noise(self) -> bool:
+        return defines_noise(self, Flow) or self.draws_every is not None
 
     def events(self) -> Sequence[Reset | Kick]:
         return ()

@@ -4,7 +4,7 @@ import abc
 from typing import ClassVar
 
 from ...core.aliases import Flag, PyTree, Real
-from .system import System
+from .system import System, defines_noise
 
 
 class Map(System):
@@ -18,6 +18,13 @@ class Map(System):
     @abc.abstractmethod
     def step(self, s: PyTree) -> PyTree:
         """The state after `s`. An angle is returned unreduced, so that its turns can be counted."""
+
+    def noise(self, s: PyTree) -> PyTree:
+        """The amplitudes g in s ← step(s) + g z, with z standard normal. Optional, and shaped as for a `Flow`."""
+        return []
+
+    def has_noise(self) -> bool:
+        return defines_noise(self, Map) or self.draws_every is not None
 
     def fires(self, s: PyTree) -> Flag | Real:
         """Whether, or how many times, the step from `s` spikes. Optional; see also `spike`."""

@@ -13,6 +13,7 @@ from ...core import parameters
 from ...core.aliases import PyTree, Real
 from ...core.errors import InputError, unknown
 from ...numerics.vectors import Vector, real
+from .draws import apart
 from .flows import Flow, Kick, Reset
 from .scales import declared_sizes
 from .space import Space
@@ -46,6 +47,8 @@ class GapCoupled(AroundCell, Flow):
     angles = property(lambda self: self._twice(self.cell.angles))
     box = property(lambda self: self._twice(self.cell.box))
     passive = property(lambda self: tuple(self._twice(dict.fromkeys(self.cell.passive))))
+    calculus = property(lambda self: self.cell.calculus)
+    draws_every = property(lambda self: self.cell.draws_every)
     bound = property(lambda self: self.cell.bound)
     defaults = property(lambda self: self.cell.defaults)
     guesses_spike = property(lambda self: self.cell.guesses_spike)
@@ -73,7 +76,7 @@ class GapCoupled(AroundCell, Flow):
     def _twice(table: Mapping[str, PyTree]) -> dict[str, PyTree]:
         return {**table, **{name + SECOND: value for name, value in table.items()}}
 
-    def _joined(self, space: Space, first: Sequence[Array], second: Sequence[Array]) -> State:
+    def _joined(self, space: Space, first: Sequence[PyTree], second: Sequence[PyTree]) -> State:
         return OrderedDict(zip(self._twice(dict.fromkeys(space.names)), (*first, *second), strict=True))
 
     def _copies(self, s: State) -> tuple[Space, list[Vector]]:
@@ -93,12 +96,30 @@ class GapCoupled(AroundCell, Flow):
         space, (first, second) = self._copies(s)
 
         def of(own: Vector, other: Vector) -> list[Array]:
-            parts = zip(
-                space.names, space.unpack(self.cell.field(t, space.pack(own)), "field"), own, other, strict=True
-            )
+            with apart(own is second):
+                rates = space.unpack(self.cell.field(t, space.pack(own)), "field")
+            parts = zip(space.names, rates, own, other, strict=True)
             return [rate + self.gap[name] * (y - x) if name in self.gap else rate for name, rate, x, y in parts]
 
         return self._joined(space, of(first, second), of(second, first))
+
+    def noise(self, t: Array, s: State) -> State | list[State]:
+        """Each copy has sources of its own."""
+        space, copies = self._copies(s)
+
+        def parts(state: PyTree) -> list[Real]:
+            return [
+                0.0 if zero else g
+                for g, zero in zip(space.unpack(state, "noise"), space.written_as_zero(state), strict=True)
+            ]
+
+        (first, second), none = (self.cell.noise(t, space.pack(x)) for x in copies), [0.0] * len(space.names)
+        if not isinstance(first, list):
+            return self._joined(space, parts(first), parts(second))
+        return [
+            *(self._joined(space, parts(g), none) for g in first),
+            *(self._joined(space, none, parts(g)) for g in second),
+        ]
 
     def events(self) -> list[Reset | Kick]:
         def when(reset: Reset, which: int, t: Array, s: State) -> Real:
@@ -108,7 +129,8 @@ class GapCoupled(AroundCell, Flow):
         def to(event: Reset | Kick, chosen: tuple[int, ...], t: Array, s: State) -> State:
             space, copies = self._copies(s)
             for which in chosen:
-                copies[which] = space.unpack(event.to(t, space.pack(copies[which])), "events")
+                with apart(which):
+                    copies[which] = space.unpack(event.to(t, space.pack(copies[which])), "events")
             return self._joined(space, *copies)
 
         def copied(event: Reset | Kick) -> list[Reset | Kick]:

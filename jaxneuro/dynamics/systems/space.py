@@ -102,6 +102,11 @@ class Space:
                 )
         return tuple(jnp.broadcast_to(part, x.shape) for part, x in zip(self._parts(parts), self.initial, strict=True))
 
+    def written_as_zero(self, state: PyTree) -> list[bool]:
+        """For each part of what a model's function returned, whether it is a plain 0 and not the result of anything."""
+        zeros = [isinstance(x, int | float) and x == 0 for x in jax.tree.leaves(state)]
+        return [zero for zero, both in zip(zeros, self._complex, strict=True) for _ in range(1 + both)]
+
     def auxiliary(self, t: Array, x: Vector) -> dict[str, Array]:
         return {name: real(value) for name, value in self.model.auxiliary(t, self.pack(x)).items()}
 

@@ -1,10 +1,11 @@
 """What maps and flows have in common: a state, its variables, and what counts as a spike."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 from jax import Array
 
@@ -12,6 +13,9 @@ from ...core.aliases import Flag, PyTree, Real
 from ...core.errors import InputError, check_number
 from ...core.model import Model
 from ...core.parameters import name_of
+
+#: How an error ends that refuses something under noise.
+NOISE_OFF = "turn the noise off with --no-noise or model.without_noise()"
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,11 @@ class System(Model):
     guesses_spike: ClassVar[bool] = False
     #: Whether a map counts its steps in order to apply a stimulus. Its own times are then the experiment.
     counts_steps: ClassVar[bool] = False
+    #: If the equations draw random numbers themselves (see `draws`), the time for which those of a field are held, or 0
+    #: if only events or a map's steps draw any.
+    draws_every: ClassVar[float | None] = None
+    #: The seed of its noise, unless the caller gives one.
+    noise_seed: ClassVar[int] = 0
     #: The released name of `steppers.make_stepper`, as a method. It is set there, and nothing of ours calls it.
     stepper: ClassVar[Callable[..., object]]
 
@@ -110,6 +119,16 @@ class System(Model):
         if not hasattr(self, "initial"):
             raise InputError(f"{name_of(self)} needs a field `initial` that holds its starting state")
         return self.initial
+
+    def has_noise(self) -> bool:
+        return False
+
+    def without_noise(self) -> Self:
+        if not self.has_noise():
+            return self
+        other = object.__new__(_noiseless(type(self)))
+        vars(other).update(vars(self))
+        return other
 
     def spike(self) -> Threshold | None:
         """What counts as a spike, if it is the crossing of a level."""
@@ -122,3 +141,24 @@ class System(Model):
     def auxiliary(self, t: Array, s: PyTree) -> Mapping[str, Real]:
         """Named functions of the state, which measures accept like state variables."""
         return {}
+
+
+@functools.cache
+def _noiseless(kind: type[System]) -> type:
+    """A subclass that is known by the same name and file. Only a record tells them apart, by `noise_is_off`."""
+    known = {name: value for name, value in vars(kind).items() if name in ("name", "__module__", "__doc__")}
+    members = {"__qualname__": kind.__qualname__, "has_noise": lambda self: False, "noise_is_off": True}
+    maker: type = type(kind)
+    return maker(kind.__name__, (kind,), known | members)
+
+
+def refuse_noise(model: object, what: str) -> None:
+    """`what` begins a sentence, and is a plural."""
+    if isinstance(model, System) and model.has_noise():
+        raise InputError(f"{what} have no meaning under the noise of {name_of(model)}; {NOISE_OFF}")
+
+
+def defines_noise(model: System, base: type) -> bool:
+    """Whether its class has a method `noise` of its own. A model may well have a parameter of that name instead."""
+    own = getattr(type(model), "noise", None)
+    return callable(own) and "noise" not in vars(model) and own is not getattr(base, "noise", None)

@@ -1,6 +1,7 @@
 """What a model that is built around a cell has in common with that cell."""
 
-from typing import ClassVar
+import copy
+from typing import ClassVar, Self
 
 import equinox as eqx
 
@@ -21,6 +22,8 @@ class AroundCell(Model):
     ignores_case = property(lambda self: getattr(self.cell, "ignores_case", False))
     loaded_from = property(lambda self: source_of(self.cell))
     name = property(lambda self: self.prefix + name_of(self.cell))
+    noise_is_off = property(lambda self: getattr(self.cell, "noise_is_off", False))
+    noise_seed = property(lambda self: self.cell.noise_seed)
     time_unit = property(lambda self: self.cell.time_unit)
 
     @classmethod
@@ -29,6 +32,14 @@ class AroundCell(Model):
             given = name_of(cell) if isinstance(cell, Model) else repr(cell)
             raise InputError(f"{cls.__name__} needs a flow, such as jn.models.HodgkinHuxley(), and {given} is none")
         return cell
+
+    def has_noise(self) -> bool:
+        return self.cell.has_noise()
+
+    def without_noise(self) -> Self:
+        other = copy.copy(self)
+        object.__setattr__(other, "cell", self.cell.without_noise())
+        return other
 
     def domain(self) -> dict[str, Flag]:
         return self.cell.domain()

@@ -21,7 +21,7 @@ from ...dynamics.systems.switches import switch
 from ...numerics.vectors import real
 from . import functions
 from .expressions import COMPARISONS
-from .graph import STATE, TIME, Graph, Node
+from .graph import DRAWS, RANDOM, STATE, TIME, Graph, Node
 from .limits import Quotient, cancelled, may_vanish_with_its_numerator
 
 _PLAIN: dict[str, Callable[..., Array]] = {"+": lax.add, "-": lax.sub, "*": lax.mul, "neg": lax.neg}
@@ -55,6 +55,8 @@ class Evaluation:
         self.values: dict[int, Array] = {}
         self.nearby: Evaluation | None = None
         self.takes_limits = True
+        #: The value of a random number by its node. Without this each is at its mean.
+        self.draw: Callable[[Node], Array] = lambda node: real(0.5 * (node[0] == "uniform"))
 
     def __call__(self, places: list[int]) -> list[Array]:
         for place in self.graph.below([i for i in places if i not in self.values]):
@@ -66,6 +68,8 @@ class Evaluation:
         node = self.graph.nodes[place]
         if node[0] == "number" or node in self.leaves:
             return real(node[1] if node[0] == "number" else self.leaves[node])
+        if node[0] in DRAWS:
+            return self.draw(node)
         operation, x = node[0], [self.values[i] for i in node[1:]]
         if operation in ("*", "/") and (found := cancelled(self.graph, place)):
             sign, above, below, exponent = found
@@ -85,7 +89,8 @@ class Evaluation:
         return self._jump(operation, self._moves(place), *x)
 
     def _moves(self, place: int) -> bool:
-        return self.locate and bool(self.graph.needs[place] & (TIME | STATE))
+        needs = self.graph.needs[place]
+        return self.locate and bool(needs & (TIME | STATE)) and not needs & RANDOM
 
     def _jump(self, operation: str, moves: bool, x: Array, *second: Array) -> Array:
         def positive(level: Array) -> Array:
@@ -139,7 +144,7 @@ class Evaluation:
             shifts = {key: epsilon() ** _PERTURBATION_POWER * (1 + _GOLDEN * i % 1) for i, key in enumerate(moving)}
             leaves = {key: x + shifts.get(key, 0) * (abs(x) + _LEAST_SIZE) for key, x in self.leaves.items()}
             self.nearby = Evaluation(self.graph, leaves, False, self.usual)
-            self.nearby.takes_limits = False
+            self.nearby.takes_limits, self.nearby.draw = False, self.draw
         return self.nearby
 
     def _power(self, x: Array, exponent: int) -> Array:

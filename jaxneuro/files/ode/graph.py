@@ -2,6 +2,7 @@
 
 import graphlib
 import math
+import random
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,10 +17,12 @@ MOST_NODES = 300_000
 _MOST_WORK = 4 * MOST_NODES
 Node = tuple[Any, ...]
 #: What a node can depend on, as the bits of `Graph.needs`.
-PARAMETER, TIME, STATE = 1, 2, 4
-_ONE = "sin cos tan asin acos atan sinh cosh tanh exp ln log log10 sqrt abs heav sign flr ceil not erf erfc lgamma"
-FUNCTIONS = dict.fromkeys(_ONE.split(), 1) | dict.fromkeys(("atan2", "max", "min", "mod", "shift"), 2)
-_REFUSED = dict.fromkeys(("ran", "normal", "poisson"), "noise") | dict.fromkeys(("delay", "del_shft"), "a delay")
+PARAMETER, TIME, STATE, RANDOM = 1, 2, 4, 8
+#: The leaves that are random numbers.
+DRAWS = ("wiener", "uniform", "gaussian")
+_ONE = "sin cos tan asin acos atan sinh cosh tanh exp ln log log10 sqrt abs heav sign flr ceil not erf erfc lgamma ran"
+FUNCTIONS = dict.fromkeys(_ONE.split(), 1) | dict.fromkeys(("atan2", "max", "min", "mod", "shift", "normal"), 2)
+_REFUSED = {"poisson": "a Poisson number"} | dict.fromkeys(("delay", "del_shft"), "a delay")
 _REFUSED |= dict.fromkeys(("besselj", "bessely", "besseli", "hom_bcs", "ishift"), "this function")
 #: The operations that are worked out at once if their operands are numbers.
 _FOLDED: dict[str, Callable[..., float]]
@@ -27,12 +30,17 @@ _FOLDED = {"+": float.__add__, "-": float.__sub__, "*": float.__mul__, "neg": fl
 
 
 class Graph:
-    """A node is ("number", value), ("time",), ("parameter", name), ("state", name) or ("start", name); or an
-    operation followed by the places of earlier nodes."""
+    """A node is ("number", value), ("time",), ("parameter", name), ("state", name) or ("start", name); one of
+    ("wiener", name), ("uniform", number) or ("gaussian", number); or an operation followed by the places of earlier nodes."""
 
-    def __init__(self, source: Source, held: list[str]) -> None:
+    def __init__(self, source: Source, held: list[str], seed: int) -> None:
         """`held` are the parameters that events set, which are therefore part of the state."""
         self.source, self.held, self.work = source, held, 0
+        #: The line of each random number that is drawn during a run, and the source of those that are drawn before.
+        self.random_lines: dict[Node, int] = {}
+        self._generator, self._in_table = random.Random(seed), False
+        #: How many have been drawn of either kind, and the lines of the second.
+        self._draws, self.drawn_once = 0, set[int]()
         self.nodes: list[Node] = []
         self.needs: list[int] = []
         self._known: dict[Node, int] = {}
@@ -48,6 +56,7 @@ class Graph:
             return self.add("number", _FOLDED[operation](*(self.nodes[i][1] for i in operands)))
         if (node := (operation, *operands)) not in self._known:
             leaves = {"number": 0, "time": TIME, "parameter": PARAMETER, "start": PARAMETER, "state": STATE}
+            leaves |= dict.fromkeys(DRAWS, RANDOM)
             needs = leaves.get(operation, 0)
             for i in () if operation in leaves else operands:
                 needs |= self.needs[i]
@@ -57,7 +66,9 @@ class Graph:
         return self._known[node]
 
     def operands(self, place: int) -> tuple[int, ...]:
-        return () if self.nodes[place][0] in ("number", "parameter", "start", "state") else self.nodes[place][1:]
+        return (
+            () if self.nodes[place][0] in ("number", "parameter", "start", "state", *DRAWS) else self.nodes[place][1:]
+        )
 
     def below(self, places: list[int]) -> list[int]:
         """These nodes and all that they use, in an order in which they can be evaluated."""
@@ -74,7 +85,7 @@ class Graph:
 
     def _topological_order(self) -> list[str]:
         kinds, definitions = self.source.kinds, self.source.definitions
-        formulas = {name for name, kind in kinds.items() if kind not in ("state", "parameter")}
+        formulas = {name for name, kind in kinds.items() if kind not in ("state", "parameter", "wiener")}
         uses = {
             name: [n for n in dict.fromkeys(self._mentions(own.formula)) if n in formulas and n not in own.arguments]
             for name, own in definitions.items()
@@ -104,6 +115,9 @@ class Graph:
             return self.add("state" if not start else "start" if kind == "state" else "parameter", name)
         if kind == "parameter":
             return self.add("parameter", name)
+        if kind == "wiener":
+            self.random_lines["wiener", name] = self.source.definitions[name].line
+            return self.add("number", 0.0) if start else self.add("wiener", name)
         if kind in ("fixed", "derived"):
             if (key := (name, start, "value")) not in self._known:
                 self._known[key] = self.formula(self.source.definitions[name], start=start or kind == "derived")
@@ -164,14 +178,29 @@ class Graph:
         wanted = len(own.arguments) if own and defined else FUNCTIONS[name]
         if len(operands) != wanted:
             raise Problem(line, f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(operands)}")
+        if not defined and name in ("ran", "normal"):
+            drawn = self.add("*", operands[-1], self._draw("uniform" if name == "ran" else "gaussian", line, start))
+            return drawn if name == "ran" else self.add("+", operands[0], drawn)
         if not own or not defined:
             return self._shift(*operands, line=line, start=start) if name == "shift" else self.add(name, *operands)
-        if (key := (name, start, tuple(operands))) not in self._known:
-            if kind == "table":
-                self._known[key] = self._table(own, operands[0], start)
-            else:
-                self._known[key] = self.formula(own, dict(zip(own.arguments, operands, strict=True)), start)
-        return self._known[key]
+        if (key := (name, start, tuple(operands))) in self._known:
+            return self._known[key]
+        draws, scope = self._draws, dict(zip(own.arguments, operands, strict=True))
+        place = self._table(own, operands[0], start) if kind == "table" else self.formula(own, scope, start)
+        if self._draws == draws:  # otherwise each call draws anew
+            self._known[key] = place
+        return place
+
+    def _draw(self, kind: str, line: int, start: bool) -> int:
+        """A new random number. One that is needed before the run is drawn now, for all points and trials."""
+        self._draws += 1
+        if self._in_table:
+            raise Problem(line, "a table of random numbers is not supported")
+        if start:
+            self.drawn_once.add(line)
+            return self.add("number", self._generator.random() if kind == "uniform" else self._generator.gauss())
+        self.random_lines[kind, self._draws] = line
+        return self.add(kind, self._draws)
 
     def _shift(self, first: int, offset: int, *, line: int, start: bool) -> int:
         """The variable that is declared so many places after another."""
@@ -189,7 +218,10 @@ class Graph:
         """The formula at the two nearest of the table's points, joined by a straight line."""
 
         def at(t: int) -> list[int]:
-            return self._stack(table.formula, table.line, {"t": t}, True)
+            outer, self._in_table = self._in_table, True
+            values = self._stack(table.formula, table.line, {"t": t}, True)
+            self._in_table = outer
+            return values
 
         add, one, (size, low, high, _) = self.add, self.add("number", 1.0), at(x)
         width = add("/", add("-", high, low), add("-", size, one))

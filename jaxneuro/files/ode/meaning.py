@@ -9,9 +9,10 @@ from ...core.errors import unknown
 from ...dynamics.systems.system import Threshold
 from .evaluation import Evaluation
 from .expressions import COMPARISONS
-from .graph import STATE, TIME, Graph
+from .graph import RANDOM, STATE, TIME, Graph
 from .lines import Problem
-from .options import read_options
+from .noise import read_noise
+from .options import read_options, read_seed
 from .statements import Definition, Event, Source
 
 #: Each equation is traced on its own, so the time to compile grows with their number.
@@ -46,7 +47,8 @@ class Meaning:
             raise Problem(source.definitions[self.states[MOST_STATES]].line, f"the limit is {MOST_STATES:,} equations")
         #: The parameters that events set. They are part of the state.
         self.held = list(dict.fromkeys(self._assigned_parameters()))
-        graph = self.graph = Graph(source, self.held)
+        self.seed = read_seed(source)
+        graph = self.graph = Graph(source, self.held, self.seed)
         self.rates = [graph.formula(source.definitions[name]) for name in self.states]
         taken = {"t", *self.states, *self.held}
         self.auxiliary = {f"aux_{n}" if n in taken else n: graph.formula(own) for n, own in source.auxiliary.items()}
@@ -60,6 +62,16 @@ class Meaning:
         if self.options.discrete and self.rules:
             raise Problem(source.events[-1].line, "an event (global) in a map is not supported; write it with if")
         self.parameters, self.initial = self._values()
+        in_events = [place for rule in self.rules for _, place in rule.assignments]
+        self.noise = read_noise(source, graph, self.rates, in_events, self.options)
+        self.rates = self.noise.rates
+        for line in sorted(graph.drawn_once):
+            source.notes.add(
+                line, "a random number here is drawn once, from the file's seed, for all points and trials"
+            )
+        for name, own in source.auxiliary.items():
+            if graph.needs[self.auxiliary.get(f"aux_{name}", self.auxiliary.get(name, 0))] & RANDOM:
+                source.notes.add(own.line, f"the aux {name} is given without its noise")
 
     def _assigned_parameters(self) -> list[str]:
         """The parameters that events set. An event that sets anything but those and states is refused."""
@@ -82,7 +94,15 @@ class Meaning:
             raise Problem(
                 line, "a condition must cross zero, so write x-1 for x>1; as written, it never fires in XPPAUT"
             )
+        if graph.needs[condition] & RANDOM:
+            raise Problem(
+                line, "a condition with a random number in it is not supported; draw a time or a threshold in the event"
+            )
         if event.sign == 0:
+            if any(graph.needs[place] & RANDOM for _, place in assignments):
+                notes.add(
+                    line, "at the start, a random number is taken at its mean; draw it in an initial value instead"
+                )
             self.initial_rules.append(Rule(condition, assignments, False))
             if graph.needs[condition] & STATE:
                 notes.add(

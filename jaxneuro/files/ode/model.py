@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import logging
+import math
 import operator
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,10 +15,11 @@ from jax import Array
 from ...core.aliases import PyTree, Real
 from ...core.errors import InputError
 from ...core.parameters import INLINE
+from ...dynamics.systems.draws import draw
 from ...dynamics.systems.flows import Flow, Reset
 from ...dynamics.systems.maps import Map
 from ...dynamics.systems.system import Defaults, System, Threshold
-from ...numerics.vectors import choose, real
+from ...numerics.vectors import choose, combination, real
 from .evaluation import Evaluation
 from .graph import Node
 from .lines import Notes, Problem, logical_lines
@@ -63,12 +65,36 @@ class _FromFile(System):
         own = self.meaning.options.defaults
         return own if getattr(self, "locate_jumps", True) else dataclasses.replace(own, foreign=False)
 
-    def _evaluation(self, t: Real, s: PyTree, locate: bool = False) -> Evaluation:
+    def _evaluation(self, t: Real, s: PyTree, locate: bool = False, stage: int = 0) -> Evaluation:
         meaning = self.meaning
         leaves: dict[Node, Real] = {("time",): (s[-1] if _CLOCK in s._fields else t) + meaning.options.start}
         for kind, values in (("parameter", self.from_the_file), ("start", self.initial), ("state", s)):
             leaves |= {(kind, name): value for name, value in zip(values._fields, values, strict=True)}
-        return Evaluation(meaning.graph, leaves, locate, meaning.parameters)
+        evaluation = Evaluation(meaning.graph, leaves, locate, meaning.parameters)
+        evaluation.draw = functools.partial(self._draw, stage)
+        return evaluation
+
+    def _draw(self, stage: int, node: Node) -> Array:
+        """A wiener is held through the stages of a step, and the others are drawn at each."""
+        order = list(self.meaning.graph.random_lines)
+        if node[0] == "wiener":
+            return draw("normal", order.index(node)) / math.sqrt(self.meaning.options.dt)
+        return draw("uniform" if node[0] == "uniform" else "normal", order.index(node) + stage * len(order))
+
+    def has_noise(self) -> bool:
+        return bool(self.meaning.noise.amplitudes) or self.draws_every is not None
+
+    def _amplitudes(self, evaluation: Evaluation) -> PyTree:
+        """One state if each source drives a variable of its own, which is far quicker to trace than a list."""
+        sources, count = self.meaning.noise.amplitudes, len(self.State._fields)
+        merged = {i: place for own in sources for i, place in own.items()}
+        is_diagonal = all(len(own) == 1 for own in sources) and len(merged) == len(sources)
+
+        def state(own: dict[int, int]) -> PyTree:
+            values = dict(zip(own, evaluation(list(own.values())), strict=True))
+            return self.State(*(values.get(i, 0.0) for i in range(count)))
+
+        return state(merged) if is_diagonal else list(map(state, sources))
 
     def _after(self, rule: Rule, t: Real, s: PyTree) -> PyTree:
         """As in XPPAUT, states change one after another, and parameters only at the end."""
@@ -101,8 +127,13 @@ class _FlowFromFile(_FromFile, Flow):
     locate_jumps: bool = eqx.field(static=True, default=True)
 
     def field(self, t: Array, s: PyTree) -> PyTree:
-        rates = self._evaluation(t, s, self.locate_jumps)(self.meaning.rates)
+        weights = self.meaning.noise.stages if self.has_noise() else (1.0,)
+        stages = [tuple(self._evaluation(t, s, self.locate_jumps, i)(self.meaning.rates)) for i in range(len(weights))]
+        rates = combination(weights, stages)
         return self.State(*rates, *[real(0)] * len(self.meaning.held))
+
+    def noise(self, t: Array, s: PyTree) -> PyTree:
+        return self._amplitudes(self._evaluation(t, s, self.locate_jumps))
 
     def events(self) -> list[Reset]:
         def when(rule: Rule, t: Array, s: PyTree) -> Array:
@@ -140,6 +171,9 @@ def _read(text: str, path: Path) -> tuple[System, Notes]:
         "State": _record([*meaning.states, *passive]),
         "passive": passive,
         "defaults": property(_FromFile._defaults),
+        "calculus": meaning.noise.calculus,
+        "draws_every": meaning.noise.every,
+        "noise_seed": meaning.seed,
         "counts_steps": _CLOCK in passive,
         "loaded_from": {"path": str(path.absolute()), "text": text},
     }

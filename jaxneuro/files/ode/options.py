@@ -51,6 +51,14 @@ class Options(NamedTuple):
     start: float
     defaults: Defaults
     angles: dict[str, float]
+    #: As XPPAUT has them, for the meaning of noise.
+    method: str
+    dt: float
+
+
+def read_seed(source: Source) -> int:
+    seeds = [re.match(r"[-+]?([0-9]{1,18})", value) for name, value, *_ in source.options if name.startswith("seed")]
+    return int(seeds[-1][1]) if seeds and seeds[-1] else 0
 
 
 def read_options(source: Source, timed: bool) -> Options:
@@ -83,7 +91,8 @@ def read_options(source: Source, timed: bool) -> Options:
         numbers[key] = number
     start, discrete = numbers.get("t0", 0.0), source.discrete or method == "discrete"
     defaults = _defaults(numbers, "discrete" if discrete else method, start, timed)
-    return Options(discrete, start, defaults, dict.fromkeys(folded, numbers.get("tor_per", 2 * math.pi)))
+    angles = dict.fromkeys(folded, numbers.get("tor_per", 2 * math.pi))
+    return Options(discrete, start, defaults, angles, method, 1.0 if discrete else numbers.get("dt", _XPPAUT_DT))
 
 
 def _defaults(numbers: dict[str, float], method: str, start: float, timed: bool) -> Defaults:

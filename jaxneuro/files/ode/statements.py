@@ -10,7 +10,6 @@ from .lines import Line, Notes, Problem
 
 #: The keywords of what is not supported, with the letters that XPPAUT needs of each.
 _REFUSED = {
-    "wiener": (1, "noise (wiener)"),
     "markov": (2, "a Markov process (markov)"),
     "volterra": (4, "a Volterra equation"),
     "special": (2, "special"),
@@ -39,7 +38,7 @@ class Event(NamedTuple):
 @dataclass
 class Source:
     notes: Notes
-    #: What each name is: "parameter", "state", "fixed", "derived", "function" or "table".
+    #: What each name is: "parameter", "state", "fixed", "derived", "function", "table" or "wiener".
     kinds: dict[str, str] = field(default_factory=dict)
     #: A table's formula is four in a row: its size, its two ends and its value.
     definitions: dict[str, Definition] = field(default_factory=dict)
@@ -170,7 +169,10 @@ def _keyword(source: Source, word: str, rest: str, line: int) -> bool:
     for keyword, (least, what) in _REFUSED.items():
         if keyword.startswith(word) and len(word) >= least:
             raise Problem(line, f"{what} is not supported")
-    if word[0] in _LISTS and ("=" in rest or _LISTS[word[0]].startswith(word) or word == "params"):
+    if "wiener".startswith(word) or word == "weiner":
+        for name, _, _ in _items(rest, line):
+            source.define(name, "wiener", Definition(line, []))
+    elif word[0] in _LISTS and ("=" in rest or _LISTS[word[0]].startswith(word) or word == "params"):
         _list(source, _LISTS[word[0]], rest, line)
     elif (word[0] == "g" and "{" in rest) or word == "global":
         _event(source, rest, line)

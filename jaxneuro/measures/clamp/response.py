@@ -24,8 +24,8 @@ from .train import Latest, Peak, Peaks
 
 #: Firing has stopped if the step goes on for this many times the longest wait for a spike, after the last.
 _SILENCE = 2
-#: A silent cell is in block if it ends above this share of the way from its rest to its peak. That is near −50 mV,
-#: where spikes begin. Hodgkin and Huxley's is at 0.04 at rest after one spike, and at 0.19 or more in block.
+#: A silent cell is in block if it stays above the voltage at which its first spike took off, and above this share of the
+#: way from its rest to its peak. Hodgkin and Huxley's is at 0.04 at rest after one spike, and at 0.2 in block.
 _DEPOLARISED = 1 / 6
 
 
@@ -58,14 +58,30 @@ class _Train(NamedTuple):
         return choose(peak.is_in_step, counted, self._replace(rebounds=self.rebounds + (peak.leg == AFTER)))
 
 
+class _Takeoff(NamedTuple):
+    """Where the first spike took off: at the last inflection before its peak from which the rise got steeper."""
+
+    slope: Array
+    #: Where the slope last fell, and where it had done so when it last rose.
+    slowest: Array
+    value: Array
+
+    def after(self, first: Array, last: Array, dt: Array) -> "_Takeoff":
+        slope = jnp.where(dt > 0, (last - first) / jnp.where(dt > 0, dt, 1), self.slope)
+        slowest = jnp.where(slope < self.slope, last, self.slowest)
+        return _Takeoff(slope, slowest, jnp.where(slope > self.slope, slowest, self.value))
+
+
 class _Seen(NamedTuple):
     latest: Latest
     train: _Train
     falling: Array
-    #: The lowest value during the step, and after the first spike.
+    #: The lowest value during the step, after the first spike, and in the step's last tenth.
     lowest: Array
     trough: Array
-    #: The integrals over the baseline and over the step's last tenth.
+    floor: Array
+    takeoff: _Takeoff
+    #: The integrals over the baseline and over that tenth.
     baseline: Array
     steady: Array
 
@@ -139,7 +155,10 @@ class Response(Clamp):
         if clamp:
             outside = domain_status(clamp.stepped(amplitude)) | domain_status(clamp)
             status = fail(outside, status != 0, status)
-            resting = jnp.where(self.is_at_rest(orbit, memory, window), first, ratio(memory.integral.t, window.elapsed))
+            # A hold that a stimulus of the model's own has passed through has no mean to speak of.
+            is_stationary = window.periodic | bool(orbit.stepper.neutral or orbit.stepper.is_noisy)
+            moves = is_stationary & ~self.is_at_rest(orbit, memory, window)
+            resting = jnp.where(moves, ratio(memory.integral.t, window.elapsed), first)
         else:
             resting = protocol.mean_over(BASELINE, seen.baseline) if protocol.wait else first
 
@@ -153,6 +172,8 @@ class Response(Clamp):
             width = when(peak > trough, lambda: _width(peaks, amplitude, (peak + trough) / 2, train.first.time), nan)
         silent = protocol.length - train.last_time > _SILENCE * train.longest
         is_lowered = (train.number == 0) & (steady <= resting + orbit.stepper.error_scale(resting, orbit.reader.place))
+        # Noise hides the inflection.
+        is_high = (seen.floor > seen.takeoff.value) | orbit.stepper.is_noisy
         values = {
             "spike_count": train.number,
             "latency": given(1, train.first.time),
@@ -166,9 +187,9 @@ class Response(Clamp):
             "steady": steady,
             "sag": jnp.where(is_lowered, jnp.maximum(steady - seen.lowest, 0), nan),
             "rebound_spikes": train.rebounds * (is_lowered | bool(orbit.reader.turn)),
-            "block": real(silent & (steady > resting + _DEPOLARISED * (peak - resting)) & peaks.has_shape),
+            "block": real(silent & is_high & (steady > resting + _DEPOLARISED * (peak - resting)) & peaks.has_shape),
         }
-        blank = dict.fromkeys(("peak", "trough", "sag"), nan) if orbit.reader.turn else {}
+        blank = dict.fromkeys(("peak", "trough", "sag", "steady"), nan) if orbit.reader.turn else {}
         return values | blank | {"status": status}
 
     def variables(self, orbit: Orbit) -> dict[str, Variable]:
@@ -204,18 +225,23 @@ def _record(orbit: Orbit, peaks: Peaks, amplitude: Array | float) -> tuple[Array
         # While the first spike is still rising, nothing has come after its peak.
         is_first = stepped & (train.number == 0) & latest.peak.is_in_step
         has_risen = peaks.has_shape and (latest.peak.value <= value_at(reader, step.after))
+        ends = value_at(reader, step.before), value_at(reader, step.after)
+        is_rising = stepped & (train.number == 0) & (~latest.peak.is_in_step | has_risen)
         return _Seen(
             latest,
             train,
             falling,
             jnp.where(stepped, jnp.minimum(seen.lowest, jnp.minimum(low, value_at(reader, step.before))), seen.lowest),
             jnp.where(is_first, jnp.where(has_risen, infinity, jnp.minimum(seen.trough, low)), seen.trough),
+            jnp.where(leg == STEADY, jnp.minimum(seen.floor, low), seen.floor),
+            choose(is_rising, lax.stop_gradient(seen.takeoff.after(*ends, real(step.dt))), seen.takeoff),
             seen.baseline + jnp.where(leg == BASELINE, integral, 0),
             seen.steady + jnp.where(leg == STEADY, integral, 0),
         )
 
     train = _Train(zero, zero, Peak(zero, zero, zero), zero, zero, zero, zero, zero)
-    first = _Seen(peaks.start(), train, jnp.array(False), infinity, infinity, zero, zero)
+    takeoff = _Takeoff(infinity, *[lax.stop_gradient(value_at(reader, protocol.onset))] * 2)
+    first = _Seen(peaks.start(), train, jnp.array(False), infinity, infinity, infinity, takeoff, zero, zero)
     end, seen = protocol.run(amplitude, watch, first, lambda seen, leg: False)
     return protocol.stepper.status(end), seen
 

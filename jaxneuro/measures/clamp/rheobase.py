@@ -1,6 +1,6 @@
 """The least step that makes a cell fire: a search upwards from a tiny amplitude, and then bisection."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,8 @@ class Rheobase(Clamp):
     NaN if no amplitude within the cell's domain makes it fire. Any crossing of the spike level counts, so a cell that
     has lost its spikes gives the current that lifts it there passively. It may be used with `Observe` or alone.
     """
+
+    survives_noise: ClassVar[bool] = False
 
     def finish(self, orbit: Orbit, memory: Held, window: Window) -> dict[str, Array]:
         protocol = self.protocol(orbit, memory, window)
@@ -87,12 +89,14 @@ def _first_spike(orbit: Orbit, protocol: Protocol, amplitude: Array) -> tuple[Pe
 def _shift(orbit: Orbit, protocol: Protocol, least: Array) -> Array:
     """Zero, with the derivative of the rheobase.
 
-    At the rheobase the spike comes as the step ends, or else its latency is infinitely steep in the amplitude. Either
-    way the rheobase moves so as to keep the spike's distance from that end. If the end itself cuts the upstroke short,
-    it keeps the height of that corner.
+    At the rheobase the spike comes just as the step ends, or its peak just reaches the level, and the rheobase moves so
+    as to keep that so. Whichever is nearer in the amplitude is the one. At a true threshold both are infinitely steep,
+    and give the same.
     """
     amplitude = jnp.nan_to_num(least)
     peak, slope = jax.jvp(lambda amplitude: _first_spike(orbit, protocol, amplitude)[0], (amplitude,), (real(1),))
     height = peak.value - (orbit.threshold.level if orbit.threshold else 0)
-    miss, slope = choose(slope.time == 0, (height, slope.value), (peak.time - protocol.length, slope.time))
+    late = peak.time - protocol.length
+    is_height = (abs(height * slope.time) < abs(late * slope.value)) | (slope.time == 0)
+    miss, slope = choose(is_height, (height, slope.value), (late, slope.time))
     return only_derivative(jnp.where(least == 0, 0, -miss / lax.stop_gradient(jnp.where(least == 0, 1, slope))))

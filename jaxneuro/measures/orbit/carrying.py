@@ -48,7 +48,7 @@ def _nudge(stepper: Stepper, state: Array, passive: np.ndarray) -> Array:
     """A small move that takes a state off an equilibrium, in case that has become unstable.
 
     It lies in the range of the Jacobian, so a sum that the equations conserve, as of a channel's states, stays exact.
-    Along an unstable axis it is positive, which keeps a population or a concentration on its own side of zero.
+    Only a variable that is all but zero is moved otherwise: to the side that it started on, as a population must be.
     """
     space, model = stepper.space, stepper.space.model
     # A size that was estimated from the equations may be far too large, so the state's own magnitude comes first.
@@ -67,6 +67,8 @@ def _nudge(stepper: Stepper, state: Array, passive: np.ndarray) -> Array:
     direction = jnp.where(passive, 0, direction)
     direction /= abs(direction / sizes).max()
     large, small = (shares[not is_double()] for shares in (_NUDGE, _BLUR))
+    side = jnp.where(stack(space.initial) < 0, -1, 1)
+    direction = jnp.where(abs(state) < large * abs(direction), side * abs(direction), direction)
     moved = change(state + large * direction)
     is_still = (abs(rate) < abs(moved - rate)).any()
     return jnp.where(jnp.isfinite(moved + direction).all(), jnp.where(is_still, large, small) * direction, 0)

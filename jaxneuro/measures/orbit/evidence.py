@@ -68,17 +68,20 @@ class Evidence(NamedTuple):
     def has_stopped(self) -> Array:
         return self.still >= _STILL_BLOCKS
 
-    def is_stationary(self, stepper: Stepper, watched: int | None, elapsed: Array, returns: Array) -> Array:
-        """Whether nothing trends, and either a tangent shows chaos or many returns show no contraction."""
+    def has_trend(self, stepper: Stepper, watched: int | None) -> Array:
         places = [*range(len(stepper.space.names)), watched][: len(self.last)]
         ranges = [high - low for low, high in zip(self.low, self.high, strict=True)]
         trends = [
             ((variation < _TREND_VARIATION * span) & (span > _STILL * stepper.error_scale(x, place))).any()
             for variation, span, x, place in zip(self.variation, ranges, self.last, places, strict=True)
         ]
+        return jnp.asarray(some(stepper.compared(trends) if stepper.is_noisy else trends))
+
+    def is_stationary(self, stepper: Stepper, watched: int | None, elapsed: Array, returns: Array) -> Array:
+        """Whether nothing trends, and either a tangent shows chaos or many returns show no contraction."""
         exponent, margin = self.growth.exponent(), _STANDARD_ERRORS * self.growth.error()
         contracting, chaotic = -exponent > margin + _CONTRACTING / elapsed, exponent > margin + _STRETCHING / elapsed
-        return ~some(trends) & ~contracting & (chaotic | (returns >= _FEWEST_RETURNS))
+        return ~self.has_trend(stepper, watched) & ~contracting & (chaotic | (returns >= _FEWEST_RETURNS))
 
     def has_even_peaks(self, watched: int | None, parts: int) -> Array:
         """Whether a flow's returns are all alike, as on a cycle that a coarse step keeps from closing."""

@@ -24,17 +24,19 @@ from ...core.precision import is_double
 from ...dynamics.fields.stimulus import stimulus_of
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.systems.current_step import CurrentStep
-from ...dynamics.systems.system import Solving, System, Threshold, threshold_from
+from ...dynamics.systems.system import Solving, System, Threshold, refuse_noise, threshold_from
 from ...numerics.vectors import choose, real
 from ..grazing import Grazing
 from ..measure import Measure, Orbit, is_built_in
+from ..noisy import under_noise
 from ..probe import Probe
 from ..regime import RerunRegime
-from . import comparison, report
+from . import comparison, report, under_noise as noisy
 from .carrying import carried_shape, continuing, handed_on
 from .following import ON_CYCLE, Observed, Run, for_given_times
 from .ladder import Ladder
-from .runs import finer_steps, plan_run, step_domain, step_inputs, steps_ceiling, with_step_inputs
+from .one_step import seed_of, with_least_step
+from .runs import finer_steps, keyed, plan_run, step_domain, step_inputs, steps_ceiling, with_step_inputs
 from .sensitivity import on_attractor
 from .settling import Effort, until_decided
 from .spike_level import choose_spike
@@ -182,6 +184,8 @@ class Observe(Search):
         if self._chooses_times and not model.counts_steps:
             share = min(max(_SMALL_MODEL / stepper.space.dimension, _LEAST_BUDGET), 1)
             budget = self.budget or round(stepper.budget * share)
+        if stepper.is_noisy:
+            return _Plan(orbit, tuple(under_noise(m, orbit) for m in self.measures), transient, duration, budget)
         measures = (RerunRegime.in_place_of(measure, orbit) for measure in self.measures)
         return _Plan(orbit, (*measures, *[Grazing(peaks_found)] * bool(watches)), transient, duration, budget)
 
@@ -225,20 +229,22 @@ class Observe(Search):
     def inputs(self, model: Model) -> dict[str, float]:
         return self._inputs(self._plan(model))
 
-    def carried(self, model: Model, differentiated: bool) -> jax.ShapeDtypeStruct:
+    def carried(self, model: Model) -> jax.ShapeDtypeStruct:
         if passing := [type(measure).__name__.lower() for measure in self.measures if measure.passing]:
             raise InputError(f"{passing[0]} measures what follows the model's own start, so it cannot carry a state")
         return carried_shape(self._plan(model).orbit.stepper)
 
     def rounds(self, model: Model) -> list[dict[str, float]]:
         plan = self._plan(model)
+        if plan.orbit.stepper.is_noisy:  # no point ends much sooner than the others
+            return []
         first = _FIRST_ROUND[isinstance(plan.orbit.stepper, FlowStepper)]
         allowances = (float(first * _ROUND_GROWTH**i) for i in range(_MOST_ROUNDS))
         return [{"allowance": steps} for steps in allowances if _ROUND_DIVISOR * steps < (plan.budget or 0)]
 
     def stricter(self, model: Model) -> list[Stricter]:
         inputs = self.inputs(model)
-        finer = finer_steps(inputs)
+        finer = finer_steps(inputs, self.seed(model) is not None)
         more = {name: value for way in finer for name, value in way.inputs.items() if name == "max_steps"}
         if "budget" in inputs:
             longer = more | {"budget": 2 * inputs["budget"], "patience": 2.0}
@@ -250,7 +256,13 @@ class Observe(Search):
         return [*finer, Stricter("twice the time", advice, more | {"patience": 2.0})]
 
     def disagreements(self, first: Values, second: Values, names: list[str]) -> dict[str, np.ndarray]:
-        return comparison.disagreements(first, second, names)
+        return (noisy if "noisy" in first else comparison).disagreements(first, second, names)
+
+    def seed(self, model: Model) -> int | None:
+        return seed_of(self.followed(model))
+
+    def with_one_step(self, model: Model, trial: Callable[[Analysis], Values]) -> Self:
+        return with_least_step(self, self.solving, self.followed(model), trial)
 
     def adapted(self, model: Model, trial: Callable[[Analysis], Values]) -> Self:
         if self.spike or not self._reads_level or not isinstance(cell := self.followed(model), System):
@@ -265,7 +277,7 @@ class Observe(Search):
         else:
             times = self._own_window or (self.transient, self.duration)
             sample = trial(Survey(*times, self.solving, keeps_times=plan.budget is None, inside=cell is not model))
-        spike = choose_spike(plan.orbit.stepper.space, guess, sample)
+        spike = choose_spike(plan.orbit.stepper.space, guess, sample, cell.has_noise())
         if spike is None:  # every point fails, whatever a spike is
             spike = Threshold(plan.orbit.reader.name, 0.0)
         logging.getLogger("jaxneuro").info(
@@ -286,12 +298,18 @@ class Observe(Search):
             if isinstance(stepper, FlowStepper) and not stepper.neutral:
                 once = stimulus_of(stepper.equations, transient + duration).is_protocol
             transient, duration = (choose(once, time, time * inputs["patience"]) for time in (transient, duration))
-        orbit = replace(plan.orbit, stepper=continuing(with_step_inputs(stepper, inputs, transient + duration), inputs))
+        orbit = replace(
+            plan.orbit,
+            stepper=continuing(keyed(with_step_inputs(stepper, inputs, transient + duration), inputs), inputs),
+        )
         if self._own_window:
             run = Run(plan.measures, orbit)
             observed = Observed(run, run.blank(orbit.stepper.start()), jnp.array(True))
         elif plan.budget:
-            observed = until_decided(plan.measures, orbit, Effort(*(inputs[name] for name in Effort._fields)))
+            decide = noisy.until_decided if stepper.is_noisy else until_decided
+            observed = decide(plan.measures, orbit, Effort(*(inputs[name] for name in Effort._fields)))
+        elif stepper.is_noisy:
+            observed = noisy.for_given_times(plan.measures, orbit, transient, duration, plan.transient > 0)
         else:
             observed = for_given_times(plan.measures, orbit, transient, duration, self.on_cycle, plan.transient > 0)
         own = {name for measure in plan.measures for name in measure.variables(orbit)}
@@ -305,6 +323,7 @@ class Observe(Search):
 
     def qualified(self, model: Model) -> Qualified:
         orbit = self._plan(model).orbit
+        refuse_noise(orbit.stepper.space.model, "derivatives, which are those of an equilibrium or a cycle,")
         if passing := [name for m in self.measures if m.passing for name in m.variables(orbit)]:
             smooth = [name for name, variable in self.variables(model).items() if variable.is_smooth]
             return self.values(model), {name: int(Doubt.APERIODIC) for name in smooth if name not in passing}

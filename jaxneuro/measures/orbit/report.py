@@ -6,6 +6,7 @@ from jax import Array
 
 from ...analyses.analysis import Variable
 from ...dynamics.integration.flow_stepper import FlowStepper
+from ...dynamics.integration.noisy_setup import NoisySetup
 from ...numerics.vectors import real
 from ..measure import Orbit, ratio
 from .following import Observed
@@ -13,7 +14,7 @@ from .following import Observed
 #: For the audit: whether the orbit neither closed nor stopped, the length of the window, the standard error of the
 #: count of spikes as a share of it, and the smallest unit of any variable.
 _FOR_AUDIT = ("irregular", "window", "count_error", "unit")
-NAMES = ("settled", "run_time", "spike_flag", "stimulus", *_FOR_AUDIT)
+NAMES = ("settled", "run_time", "spike_flag", "stimulus", "dt", "noisy", *_FOR_AUDIT)
 STIMULI = ("none", "periodic", "once", "late")
 #: A window cuts the spike train at any phase, so its count is uncertain by about this much even if firing is regular.
 _COUNT_ROUNDING = 0.5
@@ -44,6 +45,10 @@ def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Vari
         "settled": Variable("whether the orbit settled", flags=("unsettled", "settled"), notes=((0, unsettled),)),
         "run_time": Variable("time for which the orbit ran", units=time, smooth=False),
     }
+    if isinstance(orbit.stepper, NoisySetup):
+        described["dt"] = Variable("step", units=time, smooth=False)
+    if orbit.stepper.is_noisy and audited:
+        described["noisy"] = Variable("noisy", smooth=False, stored=False)
     if timed:
         start, end = model.defaults.transient, model.defaults.transient + model.defaults.duration
         once = (
@@ -62,6 +67,9 @@ def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Vari
 def values(observed: Observed, audited: bool) -> dict[str, Array]:
     (window, _, evidence), stimulus = observed.measured, observed.stimulus
     found = {"settled": real(observed.settled), "run_time": window.last.clock.t}
+    if isinstance(stepper := observed.run.stepper, NoisySetup):
+        found["dt"] = stepper.step_length(window.last)
+    found |= {"noisy": real(1)} if stepper.is_noisy and audited else {}
     if stimulus is not None and _reads_its_stimulus(observed.run.orbit):
         kinds = (stimulus.period > 0, stimulus.once, stimulus.late)
         found["stimulus"] = real([i * kind for i, kind in enumerate(kinds, 1)]).max()

@@ -1,12 +1,13 @@
 """Decides how a model is to be run, from what the caller asked and the model's own defaults."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from ...analyses.analysis import Stricter
-from ...core.aliases import Flag
+from ...analyses.analysis import STREAM, Stricter, seed_words
+from ...core.aliases import Flag, PyTree
 from ...core.compilation import explained, once
 from ...core.errors import InputError
 from ...core.model import Model
@@ -19,6 +20,7 @@ from ...dynamics.systems.current_step import CurrentStep
 from ...dynamics.systems.flows import Flow
 from ...dynamics.systems.maps import Map
 from ...dynamics.systems.system import Solving
+from ...numerics.random import key_for
 
 #: The audit's tolerance over the scan's. It halves the steps of a method of order 5.
 _TIGHTER = 1 / 32
@@ -80,18 +82,33 @@ def with_step_inputs(stepper: Stepper, inputs: dict[str, Array], horizon: Array)
     return stepper.with_numbers(**numbers, horizon=horizon)
 
 
-def finer_steps(inputs: dict[str, float]) -> list[Stricter]:
+def finer_steps(inputs: dict[str, float], is_noisy: bool = False) -> list[Stricter]:
     """For the audit. It also lifts `max_steps`, for this and for a longer run."""
     if "max_steps" not in inputs:
         return []
     more = {"max_steps": min(_MORE_STEPS * inputs["max_steps"], float(steps_ceiling()))}
     halved = {"dt": inputs["dt"] / 2} if "dt" in inputs else {}
+    if "step_share" in inputs:
+        return [Stricter("half the step", "a --dt below the result's `dt`", more | {"step_share": 0.5})]
     if "rtol" not in inputs:
-        return [Stricter("half the step", "a shorter --dt, or --rtol 1e-8 in its place", more | halved)]
+        instead = "none, so that it is chosen" if is_noisy else "--rtol 1e-8 in its place"
+        return [Stricter("half the step", f"a shorter --dt, or {instead}", more | halved)]
     factor = min(max(_TIGHTER, _LEAST_TOLERANCE * epsilon() / inputs["rtol"]), 1)
     tolerances: dict[str, float] = {name: factor * inputs[name] for name in ("rtol", "atol") if name in inputs}
     return [Stricter("a tighter tolerance", f"a smaller --rtol than {inputs['rtol']:g}", more | tolerances | halved)]
 
 
 def step_domain(model: Model, solving: Solving) -> dict[str, Flag]:
-    return StepControl.settle(solving, model.defaults, 1).domain(model) if isinstance(model, Flow) else {}
+    if not isinstance(model, Flow):
+        return {}
+    if model.has_noise():
+        return StepControl("heun", solving.dt, None, None, 0, 1).domain(model)
+    return StepControl.settle(solving, model.defaults, 1).domain(model)
+
+
+def keyed(stepper: Stepper, inputs: Mapping[str, PyTree]) -> Stepper:
+    """With the noise that a scan gives this point. Outside one, it is that of a scan's first point and trial."""
+    if not stepper.is_noisy:
+        return stepper
+    alone = jnp.asarray(seed_words(stepper.space.model.noise_seed)), 0, 0
+    return stepper.with_key(key_for(*inputs.get(STREAM, alone)))

@@ -15,6 +15,8 @@ from .survey import ROWS, candidates, is_voltage
 #: An upstroke is a spike if it is this share of the largest swing at any point, and of a voltage in mV, this many mV. A
 #: voltage is taken to be in mV if its guessed level is at least `_MILLIVOLT_LEVEL` in magnitude.
 _SPIKE, _LEAST_MILLIVOLTS, _MILLIVOLT_LEVEL = 0.25, 10, 20
+#: Noise alone may swing a voltage by 20 mV, so under noise it must be this many.
+_LEAST_NOISY_MILLIVOLTS = 40
 #: A level must be this share of an upstroke away from both its ends.
 _MARGIN = 0.07
 #: A guessed level is kept if it catches this share of what the best one does.
@@ -29,7 +31,7 @@ _LEVELS, _TIE = 401, 1e-9
 _TINY = 1e-300
 
 
-def choose_spike(space: Space, guess: Threshold | None, sample: Values) -> Threshold | None:
+def choose_spike(space: Space, guess: Threshold | None, sample: Values, is_noisy: bool = False) -> Threshold | None:
     """From a `Survey` at each point of a sample. None if every point failed and there is no guess."""
     names, good = candidates(space), np.flatnonzero(sample["status"] == 0)
     if not good.size:
@@ -50,7 +52,8 @@ def choose_spike(space: Space, guess: Threshold | None, sample: Values) -> Thres
     if turn := space.reader(name).turn:
         return Threshold(name, turn / 2)
     guessed = float(guess.level) if guess and guess.variable == name else None
-    smallest = max(_SPIKE * swings[:, place].max(), _LEAST_MILLIVOLTS * (abs(guessed or 0) >= _MILLIVOLT_LEVEL))
+    millivolts = _LEAST_NOISY_MILLIVOLTS if is_noisy else _LEAST_MILLIVOLTS
+    smallest = max(_SPIKE * swings[:, place].max(), millivolts * (abs(guessed or 0) >= _MILLIVOLT_LEVEL))
     upstrokes = [own for trace in traces if moving[place] and len(own := _upstrokes(trace[:, place], smallest))]
     if not upstrokes:
         # Nothing fires in the sample, so the level only has to lie clear above everything that was seen.

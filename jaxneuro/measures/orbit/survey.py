@@ -10,6 +10,7 @@ from ...analyses.analysis import Analysis, Variable
 from ...core.model import Model
 from ...dynamics.fields.stimulus import stimulus_of
 from ...dynamics.integration.flow_stepper import FlowStepper
+from ...dynamics.integration.noisy_step import NoisyStep
 from ...dynamics.integration.stepper import Point, Step
 from ...dynamics.systems.space import Space
 from ...dynamics.systems.system import Solving
@@ -28,6 +29,8 @@ _FLOW_STEPS, _MAP_STEPS = 50_000, 5000
 _MOST_STAGES = 15
 #: `max_steps` is at least this many times those steps, which is twice what the survey takes.
 _STEP_HEADROOM = 4
+#: Under noise, a variable has turned only once it has come back by this share of its range.
+_JITTER = 0.2
 
 
 class _Record(NamedTuple):
@@ -37,6 +40,8 @@ class _Record(NamedTuple):
     action: Array
     rows: Array
     written: Array
+    low: Array
+    high: Array
 
 
 def is_voltage(name: str) -> bool:
@@ -77,11 +82,15 @@ class Survey(Analysis):
 
         def watch(record: _Record, step: Step) -> _Record:
             x = read(step.after)
+            change, low, high = x - record.last, jnp.minimum(record.low, x), jnp.maximum(record.high, x)
+            if isinstance(step, NoisyStep):  # `last` is then the furthest that each has got since it turned
+                is_jitter = (record.rising == (change < 0)) & (abs(change) < _JITTER * (high - low))
+                x, change = jnp.where(is_jitter, record.last, x), jnp.stack([step.drift(own) for own in readers])
             rising = jnp.where(x == record.last, record.rising, x > record.last)
             turned = (rising != record.rising).any()
             rows = record.rows.at[jnp.where(turned, record.written % ROWS, ROWS)].set(record.last, mode="drop")
-            action = record.action + (x - record.last) ** 2 / jnp.where(step.dt > 0, step.dt, jnp.inf)
-            return _Record(x, rising, action, rows, record.written + turned)
+            action = record.action + change**2 / jnp.where(step.dt > 0, step.dt, jnp.inf)
+            return _Record(x, rising, action, rows, record.written + turned, low, high)
 
         def stage(state: tuple[Point, _Record, Array, Array]) -> tuple[Point, _Record, Array, Array]:
             point, record, number, was_recording = state
@@ -102,7 +111,7 @@ class Survey(Analysis):
 
         start = stepper.with_numbers(horizon=jnp.where(kept, window, first)).start()
         x = read(start)
-        blank = _Record(x, x > x, 0 * x, jnp.zeros((ROWS, len(x))), jnp.zeros((), int))
+        blank = _Record(x, x > x, 0 * x, jnp.zeros((ROWS, len(x))), jnp.zeros((), int), x, x)
         point, record, *_ = lax.while_loop(going, stage, (start, blank, real(0), jnp.array(False)))
         values = {"rows": record.rows, "count": real(record.written), "last": record.last, "action": record.action}
         return values | {"status": stepper.status(point).astype(jnp.int8)}

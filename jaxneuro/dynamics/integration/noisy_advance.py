@@ -1,0 +1,177 @@
+"""One step of a noisy flow, by Euler and Maruyama's method or by the stochastic Heun method.
+
+Heun's drift is the mean of the field at the start and at Euler's end. The amplitude is that at the start for Itô's
+calculus, and the mean of both for Stratonovich's. A tangent's step is the derivative of that, with the noise held.
+
+Steps lie on a grid in time, and step n has the noise with the counter n. A set time or an event cuts a step into
+*pieces*. Each later piece has fresh noise, which is exact since the past of a Wiener process says nothing of its future.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...core.aliases import Flag
+from ...core.precision import epsilon
+from ...core.status import Status, fail
+from ...numerics import random
+from ...numerics.vectors import Vector, choose, largest, length, lowered, minus, moved, raised, real, scaled, some, when
+from ..solvers.clock import Clock
+from .flow_memory import Pacing
+from .noisy_events import Ending, Path, resolve, suspected
+from .noisy_setup import NoisySetup
+from .noisy_step import NoisyStep
+from .stepper import Point
+from .tangents import Tangent, renormalise
+
+#: A chosen step is halved if Euler's end is further from Heun's than this share of a variable's size. Heun's own error
+#: is then about a thousandth of a spike's period. Euler's method gets a share that is smaller by the second number.
+_TOLERANCE, _EULER_DIVISOR = 0.01, 100
+#: The change of an amplitude over a step is itself noise, which mostly cancels, so it counts for this much. So does the
+#: error of a tangent, whose every mode is felt at its full size.
+_AMPLITUDE_WEIGHT, _TANGENT_WEIGHT = 0.1, 0.02
+#: After so many halvings the point has stalled.
+_MOST_HALVINGS = 24
+#: No step resolves a blow-up. Within so many steps of its reset, one is short enough if the time since the last event
+#: holds the second number of them, since the reset then comes only a few steps late.
+_IMMINENT, _STEPS_PER_BLOW_UP = 200, 1000
+#: A step that events cut into more pieces than this, and so many more for each guard, is taken for chatter.
+_MOST_PIECES, _PIECES_PER_GUARD = 10_000, 4
+
+
+class _Trial(NamedTuple):
+    end: Vector
+    euler: Vector
+    rate: Vector
+    amplitudes: Vector
+    #: Heun's corrections to the drift and to the noise, if they were worked out.
+    bend: Vector
+    twist: Vector
+
+
+def advance(stepper: NoisySetup, point: Point, until: Clock) -> NoisyStep:
+    memory, pacing, sources = point.memory, point.memory.pacing, stepper.equations.sources
+    h, lands, due = _fit(stepper, point, until)
+    # One more channel of each piece is for the time of a crossing.
+    channel = pacing.piece * random.word(sources.channels(stepper.coins) + 1)
+    normals, coins = sources.draw(stepper.key, pacing.number, channel + random.word(1), stepper.coins)
+    increments = lax.stop_gradient(jnp.sqrt(h)) * normals
+
+    def attempt(x: Vector) -> _Trial:
+        return _attempt(stepper, point, x, h, increments)
+
+    trial, starts = attempt(point.state), [stepper.from_units(own.vector) for own in point.frame]
+    tangents = [jax.jvp(attempt, (point.state,), (v,))[1] for v in starts]
+    ends = [(v, own.end) for v, own in zip(starts, tangents, strict=True)]
+    path = Path(point.clock.t, h, point.state, trial.end, trial.rate, trial.amplitudes, coins, channel, ends)
+    kicks = due[len(due) - len(stepper.equations.kicks) :]
+    is_rare: Flag = some([suspected(stepper, path, memory.modes), *kicks])
+
+    def arrive(ending: Ending) -> tuple[Point, Ending]:
+        return _arrive(stepper, point, ending, h, (lands & ~jnp.asarray(some(due)), until), due), ending
+
+    def unusual() -> tuple[Point, Ending]:
+        eventful = stepper.surfaces or kicks
+        result = arrive(
+            resolve(stepper, path, memory, kicks) if eventful else Ending.plain(stepper, path, memory.modes)
+        )
+        return choose(errs, _refused(stepper, point, path), result)
+
+    errs: Flag = stepper.chooses_step and _errs(stepper, point, trial, tangents)
+    after, ending = when(some([is_rare, errs]), unusual, arrive(Ending.plain(stepper, path, memory.modes)))
+    after = after._replace(frame=renormalise(after.frame), memory=after.memory._replace(attempts=memory.attempts + 1))
+    return NoisyStep(point, after, h * ending.share, stepper, path, ending, due[0] & ~ending.cut if due else False)
+
+
+def _fit(stepper: NoisySetup, point: Point, until: Clock) -> tuple[Array, Array, list[Array]]:
+    """What is left of the step, or less to land on a set time; whether it lands, and on which timers."""
+    left, goal = point.memory.pacing.left, until.since(point.clock)
+    slack, nearest = epsilon() ** 0.5 * point.memory.pacing.h, goal
+    waits = [timer.since(point.clock) for timer in point.memory.timers]
+    waits = [jnp.where(wait < goal - slack, wait, jnp.inf) for wait in waits]  # `until` wins a tie
+    for wait in waits:
+        nearest = lowered(nearest, raised(wait, 0))
+    lands = nearest <= left + slack
+    return jnp.where(lands, nearest, left), lands, [lands & (wait <= nearest + slack) for wait in waits]
+
+
+def _attempt(stepper: NoisySetup, point: Point, x: Vector, h: Array, increments: Array) -> _Trial:
+    sources, t, sides = stepper.equations.sources, point.clock.t, point.memory.modes.sides
+    rate, amplitudes = stepper.evaluate(stepper.key, t + h / 2, t, x, sides)
+    end = euler = sources.moved(moved(x, h, rate), amplitudes, increments)
+    is_heun = stepper.control.solver == "heun"
+    if not (is_heun or stepper.is_stratonovich or stepper.chooses_step):
+        return _Trial(end, euler, rate, amplitudes, (), ())
+    onward, later = stepper.evaluate(stepper.key, t + h / 2, t + h, euler, sides)
+    bend, twist = scaled(h / 2, minus(onward, rate)), ()
+    if stepper.equations.is_multiplicative:
+        twist = sources.moved(tuple(map(jnp.zeros_like, x)), minus(later, amplitudes), increments / 2)
+    end = moved(end, 1.0, bend) if is_heun else end
+    end = moved(end, 1.0, twist) if stepper.is_stratonovich else end
+    if stepper.explosive:  # beyond the threshold the field may have overflowed
+        pairs = zip(stepper.equations.guards(sides), point.memory.modes.armed, strict=False)
+        end = choose(some(armed & (guard(t + h, euler) >= 0) for guard, armed in pairs), euler, end)
+    return _Trial(end, euler, rate, amplitudes, bend, twist)
+
+
+def _errs(stepper: NoisySetup, point: Point, trial: _Trial, tangents: list[_Trial]) -> Array:
+    """Whether a chosen step must be halved. One that gives NaN must."""
+    pacing, t = point.memory.pacing, point.clock.t
+    tolerance = _TOLERANCE / (_EULER_DIVISOR if stepper.control.solver == "euler" else 1) * stepper.step_share**2
+
+    def errors(own: _Trial) -> Vector:
+        twists = (_AMPLITUDE_WEIGHT * abs(b) for b in own.twist)
+        return tuple(abs(a) + next(twists) if own.twist else abs(a) for a in own.bend)
+
+    flags = [~(error <= tolerance * size).all() for error, size in zip(errors(trial), pacing.sizes, strict=True)]
+    for own, old in zip(tangents[:1], point.frame, strict=False):
+        flags.append(_TANGENT_WEIGHT * length(stepper.in_units(errors(own))) > tolerance * length(old.vector))
+    errs = jnp.asarray(some(flags))
+    if stepper.explosive:
+        guards = zip(stepper.equations.guards(point.memory.modes.sides), point.memory.modes.armed, strict=False)
+        levels = ((guard(t, point.state), guard(t, trial.euler), armed) for guard, armed in guards)
+        is_near = some(armed & (-first < _IMMINENT * (last - first)) for first, last, armed in levels)
+        since = point.clock.since(point.memory.recent.clock)
+        errs &= ~(is_near & (_STEPS_PER_BLOW_UP * pacing.h < since * stepper.step_share))
+    return lax.stop_gradient(errs)
+
+
+def _refused(stepper: NoisySetup, point: Point, path: Path) -> tuple[Point, Ending]:
+    """The point where it was, with half the step."""
+    pacing = point.memory.pacing
+    h = pacing.h / 2
+    left = jnp.where(pacing.left > h * (1 + epsilon() ** 0.5), pacing.left - h, pacing.left)
+    reason = jnp.where(jnp.isnan(length(path.end)), int(Status.UNDEFINED), int(Status.STALLED))
+    status = fail(point.status, h < pacing.first * 2.0**-_MOST_HALVINGS, reason)
+    memory = point.memory._replace(pacing=pacing._replace(h=h, left=left))
+    still = path._replace(end=path.start, tangents=[(v, v) for v, _ in path.tangents])
+    ending = Ending.plain(stepper, still, point.memory.modes)._replace(share=real(0), cut=jnp.array(True))
+    return point._replace(status=status, memory=memory), ending
+
+
+def _arrive(
+    stepper: NoisySetup, point: Point, ending: Ending, h: Array, goal: tuple[Array, Clock], due: list[Array]
+) -> Point:
+    """`goal` is whether the whole step would end on a time, and that time."""
+    memory, pacing, dt = point.memory, point.memory.pacing, h * ending.share
+    clock = choose(goal[0] & ~ending.cut, goal[1], point.clock.after(dt))
+    left = lax.stop_gradient(pacing.left - dt)
+    is_whole = left <= epsilon() ** 0.5 * pacing.h
+    counter = choose(
+        is_whole,
+        (pacing.number + random.word(1), random.word(0), pacing.h),
+        (pacing.number, pacing.piece + random.word(1), left),
+    )
+    state, laps = stepper.space.wrap(ending.state, point.laps)
+    reached = lax.stop_gradient([largest([abs(x)]) for x in state[: len(pacing.sizes)]])
+    pacing = Pacing(*counter, pacing.h, pacing.first, tuple(map(raised, pacing.sizes, reached)))
+    timers = zip(due, memory.timers, stepper.equations.timers, strict=True)
+    moved_on = tuple(choose(flag & ~ending.cut, timer.after(every), timer) for flag, timer, (_, every) in timers)
+    recent = memory.recent._replace(clock=choose(ending.jumped, clock, memory.recent.clock))
+    memory = memory._replace(modes=ending.modes, timers=moved_on, pacing=pacing, recent=recent)
+    chatters = ending.cut & (pacing.piece > _MOST_PIECES + _PIECES_PER_GUARD * stepper.surfaces)
+    pairs = zip(ending.tangents, point.frame, strict=True)
+    frame = tuple(Tangent(stepper.in_units(v), (), old.doublings) for v, old in pairs)
+    return Point(clock, state, laps, frame, fail(point.status, chatters, Status.CHATTER), memory)

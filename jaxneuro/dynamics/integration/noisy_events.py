@@ -1,0 +1,180 @@
+"""Events in a step of a noisy flow.
+
+Given its ends, the path of a guard that white noise drives is a Brownian bridge. If the ends are a and b below zero, and
+s is the step's variance, it has crossed with the probability exp(−2ab/s). Without that test a leaky cell's rate is low by
+the order of √h. The time of a crossing is drawn from its exact law too, which without noise is linear interpolation.
+
+A step holds the sides of its switches. It is cut at one whose level is smooth, such as a timer's. A level that white
+noise drives crosses zero without end, so there the side only changes between steps.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...core.aliases import Flag
+from ...core.precision import epsilon
+from ...numerics import random
+from ...numerics.vectors import Vector, choose, moved, real, some, total
+from ..solvers.dense_output import value_and_slope
+from ..systems.draws import IN_EVENTS, drawing
+from ..systems.flows import Guard
+from .events import Modes
+from .flow_memory import Memory
+from .noisy_setup import NoisySetup
+
+#: Switches cut a step only into so many pieces, and so many more for each of them. An orbit that slides along one then
+#: zigzags with the step.
+_SWITCH_PIECES, _PIECES_PER_SWITCH = 4, 2
+#: An event's draws have so many channels, and each piece of a step has its own.
+_EVENT_CHANNELS = 2**16
+
+
+class Path(NamedTuple):
+    """A step before any event is found in it."""
+
+    t: Array
+    h: Array
+    start: Vector
+    end: Vector
+    #: The field and the amplitudes at the start.
+    rate: Vector
+    amplitudes: Vector
+    #: The uniform numbers for the bridges, and a spare channel.
+    coins: Array
+    channel: Array
+    #: The start and the end of each tangent.
+    tangents: list[tuple[Vector, Vector]]
+
+    def at(self, share: Array) -> Vector:
+        return between(self.start, self.end, share)
+
+
+def between(start: Vector, end: Vector, share: Array) -> Vector:
+    return tuple(jnp.where(share > 0, a + share * (b - a), a) for a, b in zip(start, end, strict=True))
+
+
+class Ending(NamedTuple):
+    #: The share of the step that was taken, and whether that is less than all of it.
+    share: Array
+    cut: Array
+    #: Whether the state jumped, the state before and after that, and the spikes among the resets.
+    jumped: Array
+    before: Vector
+    state: Vector
+    spikes: Array
+    tangents: list[Vector]
+    modes: Modes
+
+    @classmethod
+    def plain(cls, stepper: NoisySetup, path: Path, modes: Modes) -> "Ending":
+        no, t = jnp.array(False), path.t + path.h
+        guards = zip(stepper.equations.guards(modes.sides), modes.armed, strict=False)
+        modes = modes._replace(armed=tuple(armed | (guard(t, path.end) < 0) for guard, armed in guards))
+        return cls(real(1), no, no, path.end, path.end, real(0), [end for _, end in path.tangents], modes)
+
+
+class _Bridge(NamedTuple):
+    """A guard over one step: its distances below zero at both ends, and the variance that noise gives it."""
+
+    first: Array
+    last: Array
+    variance: Array | None
+
+    def crosses(self, surprise: Array) -> Array:
+        ends = (self.last <= 0) | (self.first <= 0)
+        return ends if self.variance is None else ends | (2 * self.first * self.last < surprise * self.variance)
+
+    def share(self, luck: random.Block) -> Array:
+        """Where it first reaches zero. The ratio of the times before and after that has an inverse Gaussian law, which
+        is drawn by the method of Michael, Schucany and Haas."""
+        a, b = jnp.maximum(self.first, 0), abs(self.last)
+        if self.variance is not None:
+            y = luck.first**2 * self.variance / (2 * jnp.where(a > 0, a, 1))
+            root = b + y + jnp.sqrt(y * (y + 2 * b))
+            b = jnp.where(luck.coin * (root + b) <= root, root, b * b / jnp.where(root > 0, root, 1))
+        return jnp.where(a > 0, a / (a + b), 0)
+
+
+def _bridges(stepper: NoisySetup, path: Path, modes: Modes) -> list[_Bridge]:
+    equations, bridges = stepper.equations, []
+    for guard, places in zip(equations.guards(modes.sides), equations.rough_places, strict=True):
+        gradient = equations.sources.gradient(guard, path.t, path.start, places)
+        variance = path.h * equations.sources.variance(gradient, path.amplitudes) if places else None
+        bridges.append(_Bridge(-guard(path.t, path.start), -guard(path.t + path.h, path.end), variance))
+    return lax.stop_gradient(bridges)
+
+
+def _crossed(stepper: NoisySetup, path: Path, modes: Modes, bridges: list[_Bridge], surprises: Array) -> list[Array]:
+    own = (surprises[stepper.rough.index(i) if i in stepper.rough else 0] for i in range(len(modes.armed)))
+    resets = [armed & bridge.crosses(next(own)) for bridge, armed in zip(bridges, modes.armed, strict=False)]
+    return [*resets, *(bridge.last < 0 for bridge in bridges[len(resets) :])]
+
+
+def suspected(stepper: NoisySetup, path: Path, modes: Modes) -> Flag:
+    """Whether the step may hold an event. It errs towards yes."""
+    return some(_crossed(stepper, path, modes, _bridges(stepper, path, modes), random.most_surprise(path.coins)))
+
+
+def resolve(stepper: NoisySetup, path: Path, memory: Memory, kicks_due: list[Array]) -> Ending:
+    """Cuts the step at its first event, jumps, and settles the modes."""
+    equations, modes, pacing, resets = stepper.equations, memory.modes, memory.pacing, len(stepper.equations.resets)
+    assert pacing
+    bridges, guards = _bridges(stepper, path, modes), equations.guards(modes.sides)
+    crossed = _crossed(stepper, path, modes, bridges, random.surprise(path.coins))
+    luck = random.block(stepper.key, (pacing.number, path.channel))
+    may_cut = pacing.piece < _SWITCH_PIECES + _PIECES_PER_SWITCH * equations.switches
+    shares = []
+    for i, (bridge, flag) in enumerate(zip(bridges, crossed, strict=True)):
+        is_located = i < resets or (may_cut if bridge.variance is None else may_cut & (bridge.variance == 0))
+        shares.append(jnp.where(flag, choose(is_located, bridge.share(luck), real(1)), jnp.inf))
+    share = functools.reduce(jnp.minimum, shares, real(1))
+    found = [own <= share + epsilon() ** 0.5 for own in shares]
+    cut, t, before = share < 1, path.t + share * path.h, path.at(share)
+    for i in stepper.rough[: stepper.coins]:
+        before = choose(found[i], _on_surface(stepper, guards[i], t, before, equations.rough_places[i]), before)
+    kicked = [due & ~cut for due in kicks_due]
+
+    def jump(t: Array, x: Vector) -> Vector:
+        with drawing(stepper.key, pacing.number, random.word(IN_EVENTS) + pacing.piece * random.word(_EVENT_CHANNELS)):
+            for event, happens in zip(equations.events, (*found[:resets], *kicked), strict=True):
+                x = choose(happens, equations.jump(event, t, x), x)
+        return x
+
+    state, jumped = jump(t, before), jnp.asarray(some([*found[:resets], *kicked]))
+    sides = tuple(side ^ flag for side, flag in zip(modes.sides, found[resets:], strict=True))
+    sides = choose(jumped, equations.sides(t, state), sides) if sides and equations.events else sides
+    armed = []
+    for guard, old, fired, bridge in zip(equations.guards(sides), modes.armed, found, bridges, strict=False):
+        # A reset that leaves the state on its surface waits until the orbit has been below that again.
+        is_clear = guard(t, state) < -jnp.where(fired, abs(guard(t, before)) + epsilon() ** 0.5 * abs(bridge.first), 0)
+        armed.append(is_clear | (old & ~fired))
+    spikes = total(
+        [real(0), *(real(flag) for flag, reset in zip(found, equations.resets, strict=False) if reset.spike)]
+    )
+
+    def across(v: Vector) -> Vector:
+        """The saltation matrix, with the drift alone: neighbours get the same noise while one lags."""
+        earlier, later = equations.field(t, before, modes.sides), equations.field(t, state, sides)
+        delay = real(0)
+        for guard, flag in zip(guards, found, strict=True):
+            offset, slope = (
+                jax.jvp(functools.partial(guard, t), (before,), (v,))[1],
+                value_and_slope(guard, t, before, earlier)[1],
+            )
+            delay = jnp.where(flag & (slope > 0), -offset / jnp.where(slope > 0, slope, 1), delay)
+        return moved(jax.jvp(jump, (t, before), (delay, moved(v, delay, earlier)))[1], -delay, later)
+
+    tangents = [across(between(*pair, share)) for pair in path.tangents]
+    return Ending(share, cut, jumped, before, state, spikes, tangents, Modes(sides, tuple(armed)))
+
+
+def _on_surface(stepper: NoisySetup, guard: Guard, t: Array, x: Vector, places: list[int]) -> Vector:
+    """At the time that was drawn, the bridge is at zero, although the straight line is not."""
+    gradient = stepper.equations.sources.gradient(guard, t, x, places)
+    square = total((part * part).sum() for part in gradient.values())
+    distance = jnp.where(square > 0, -guard(t, x) / square, 0)
+    return tuple(part + distance * gradient[i] if i in gradient else part for i, part in enumerate(x))

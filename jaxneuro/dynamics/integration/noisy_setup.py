@@ -1,0 +1,145 @@
+"""What the stepper of a noisy flow is set up with: its method, its key, and the choice of its step.
+
+A step is never lengthened, nor drawn again with other noise, since either would bias the noise. Unless the caller gives
+one, it starts as a share of the fastest time scale at the start. It is halved for good whenever a step would err too
+much, as in the first spike. That happens a few times in a whole run, and the shorter step gets the same normal numbers.
+"""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...core.errors import InputError
+from ...core.parameters import name_of
+from ...numerics import random
+from ...numerics.linear import stack, unstack
+from ...numerics.vectors import Vector, largest, real
+from ..fields.diffusion import NoisyEquations
+from ..fields.equations import Equations
+from ..fields.stimulus import stimulus_of
+from ..solvers import AUTO
+from ..solvers.control import StepControl
+from ..systems.draws import IN_FIELD, drawing
+from ..systems.flows import Flow
+from ..systems.scales import GOLDEN, flat
+from ..systems.switches import Sides
+from ..systems.system import NOISE_OFF, Solving
+from . import blow_up
+from .flow_stepper import FlowStepper
+
+SOLVERS = ("heun", "euler")
+#: The first step, as a share of the fastest time scale. Heun's method then errs by 0.05 % in the rate or the variance
+#: of a linear decay. Euler's would by 2.5 %, so it gets a step that is shorter by the second number.
+_FIRST_STEP, _EULER_DIVISOR = 0.05, 10
+#: The fewest steps in a period of the drive, and in the model's own run if the time enters otherwise or nothing moves.
+_STEPS_PER_PERIOD, _STEPS_PER_RUN = 100, 1000
+#: Products with the Jacobian, whose growth gives its largest eigenvalue whatever the variables' sizes.
+_POWERS = 4
+#: Steps are counted in one word of the counter, and with the pieces that events cut off, in a signed integer.
+MOST_STEPS = 2**30
+
+
+class NoisySetup(FlowStepper):
+    equations: NoisyEquations
+    is_noisy, kind_of_equations = True, NoisyEquations
+
+    def __init__(self, model: Flow, solving: Solving, horizon: float) -> None:
+        super().__init__(model, replace(solving, apart=None), horizon)
+        self.is_stratonovich = self.equations.is_stratonovich()
+        self.explosive = bool(self.equations.resets) and blow_up.is_possible(self.equations.held_terms())
+        #: The guards that white noise drives. Each has a uniform number for the Brownian bridge.
+        self.rough = [i for i, places in enumerate(self.equations.rough_places) if places]
+        self.coins = sum(i < len(self.equations.resets) for i in self.rough)
+
+    def _settled(self, asked: Solving, horizon: float) -> StepControl:
+        model, own = self.space.model, self.space.model.defaults
+        if asked.rtol or asked.atol or asked.solver not in (None, AUTO, *SOLVERS):
+            wrong = "rtol" if asked.rtol else "atol" if asked.atol else f"the solver {asked.solver}"
+            raise InputError(
+                f"{name_of(model)} has noise, so it takes fixed steps of heun or euler, and not {wrong}; give dt or "
+                f"nothing, or {NOISE_OFF}"
+            )
+        # A file's own steps are taken only if a solver is named, as without noise.
+        follows = asked.solver in SOLVERS if own.foreign else own.solver in (None, *SOLVERS)
+        solver = asked.solver if asked.solver in SOLVERS else own.solver if follows and own.solver else "heun"
+        dt = asked.dt or (own.dt if follows and own.rtol is None else None)
+        if dt and horizon / dt > MOST_STEPS / 2:
+            raise InputError(f"a run with noise has at most {MOST_STEPS // 2:,} steps, not {horizon / dt:,.0f}")
+        most = int(min(asked.max_steps or MOST_STEPS, MOST_STEPS))
+        return StepControl(str(solver), dt, None, None, most, horizon, step_share=None if dt else 1.0)
+
+    def _use_equations(self, equations: Equations) -> None:
+        super()._use_equations(equations)
+        assert isinstance(equations, NoisyEquations)
+        every = equations.model.draws_every
+
+        @jax.jit
+        def evaluate(key: random.Words, middle: Array, t: Array, x: Vector, sides: Sides) -> tuple[Vector, Vector]:
+            """The field and the amplitudes, with the model's own draws as they are in the `middle` of the step."""
+            with drawing(key, (middle / (every or 1)).astype(jnp.int32), IN_FIELD):
+                return equations.with_amplitudes(t, x, sides)
+
+        self.evaluate = evaluate
+
+    @property
+    def chooses_step(self) -> bool:
+        return self.control.dt is None
+
+    @property
+    def step_share(self) -> Array:
+        return real(1 if self.control.step_share is None else self.control.step_share)
+
+    def first_step(self) -> Array:
+        if self.control.dt is not None:
+            return real(self.control.dt)
+        model, share = self.space.model, self.step_share
+        own, rate = real(model.defaults.duration / _STEPS_PER_RUN), self._fastest_rate()
+        h = jnp.where(rate > 0, _FIRST_STEP / rate, own) / (_EULER_DIVISOR if self.control.solver == "euler" else 1)
+        if not self.neutral:
+            period = (self.stimulus or stimulus_of(self.equations, real(self.control.horizon))).period
+            h = jnp.minimum(h, jnp.where(period > 0, period / _STEPS_PER_PERIOD, own))
+        if every := self.equations.model.draws_every:  # no step may straddle two draws
+            return lax.stop_gradient(share * every / jnp.exp2(jnp.maximum(jnp.ceil(jnp.log2(every / h)), 0)))
+        return lax.stop_gradient(share * _round(h))
+
+    def _fastest_rate(self) -> Array:
+        x = self.space.initial
+        sizes, t = flat(self.scales.sizes, x), real(0)
+
+        def push(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            direction, growth, _ = carry
+            image = (
+                stack(jax.jvp(functools.partial(self.velocity, t), (x,), (unstack(direction * sizes, x),))[1]) / sizes
+            )
+            size = abs(image).max()
+            return image / jnp.where(size > 0, size, 1), size, growth
+
+        weights = real(1 + GOLDEN * np.arange(1, len(sizes) + 1) % 1) / 2
+        # The mean of the last two, since a rotation alternates between them.
+        _, last, before = lax.fori_loop(0, _POWERS, push, (weights, real(0), real(0)))
+        turning = (
+            abs(rate).max() / turn for rate, turn in zip(self.velocity(t, x), self.space.turns, strict=True) if turn
+        )
+        rate = largest([real(self.scales.rate), *(2 * jnp.pi * own for own in turning)])
+        return jnp.fmax(jnp.nan_to_num(jnp.sqrt(last * before), posinf=0), rate)
+
+    def first_sizes(self, h: Array) -> Vector:
+        """By which errors are judged. A variable is at least as large as its noise makes it in a time scale."""
+        x, sources = self.space.initial, self.equations.sources
+        amplitudes = tuple(map(abs, self.equations.with_amplitudes(real(0), x, None)[1]))
+        spread = sources.moved(
+            tuple(map(jnp.zeros_like, x)), amplitudes, jnp.full(max(sources.count, 1), jnp.sqrt(h / _FIRST_STEP))
+        )
+        return lax.stop_gradient(
+            tuple(jnp.fmax(real(size), a.max()) for size, a in zip(self.scales.sizes, spread, strict=True))
+        )
+
+
+def _round(h: Array) -> Array:
+    """Down to 1, 2 or 5 times a power of ten, so that round times fall on steps. Rounding error does not count."""
+    decade = 10.0 ** jnp.floor(jnp.log10(h) + 1e-4)
+    return decade * jnp.where(h > 4.999 * decade, 5, jnp.where(h > 1.999 * decade, 2, 1))
