@@ -6,6 +6,7 @@ Numba and plain JAX make the Brownian-bridge test too. diffrax and Brian2 do not
 import functools
 import math
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import harness
@@ -22,19 +23,37 @@ DT, DURATION = 0.01, 200.0
 STEPS = round(DURATION / DT)
 
 
+@numba.njit(fastmath=True, inline="always")
+def _rate(mu: float, sigma: float, source: Any) -> float:
+    spread, v, spikes = sigma * math.sqrt(DT), 0.0, 0
+    for _ in range(STEPS):
+        new = v + DT * (mu - v) + spread * source.standard_normal()
+        odds = 2 * (1 - v) * (1 - new) / (spread * spread)
+        if new >= 1 or (odds < 12 and source.random() < math.exp(-odds)):
+            new, spikes = 0.0, spikes + 1
+        v = new
+    return spikes / DURATION
+
+
 @numba.njit(parallel=True, fastmath=True)
 def with_numba(mus: Any, sigmas: Any) -> Any:
     rates = np.empty(mus.size)
     for i in numba.prange(mus.size):
-        mu, spread, v, spikes = mus[i], sigmas[i] * math.sqrt(DT), 0.0, 0
-        for _ in range(STEPS):
-            new = v + DT * (mu - v) + spread * np.random.standard_normal()
-            odds = 2 * (1 - v) * (1 - new) / (spread * spread)
-            if new >= 1 or (odds < 12 and np.random.random() < math.exp(-odds)):
-                new, spikes = 0.0, spikes + 1
-            v = new
-        rates[i] = spikes / DURATION
+        rates[i] = _rate(mus[i], sigmas[i], np.random)
     return rates
+
+
+@numba.njit(nogil=True, fastmath=True)
+def _rates(mus: Any, sigmas: Any, generator: Any) -> Any:
+    return np.array([_rate(mus[i], sigmas[i], generator) for i in range(mus.size)])
+
+
+def with_ziggurat(mus: Any, sigmas: Any) -> Any:
+    """NumPy's fastest generator cannot be used under `prange`, so each core gets a thread and a generator by hand."""
+    generators = [np.random.Generator(np.random.SFC64(i)) for i in range(peers.CORES)]
+    with ThreadPoolExecutor(peers.CORES) as pool:
+        parts = (np.array_split(x, peers.CORES) for x in (mus, sigmas))
+        return np.concatenate(list(pool.map(_rates, *parts, generators)))
 
 
 @jax.jit
@@ -113,6 +132,7 @@ def contests(scale: float) -> list[Contest]:
         Side("jaxneuro, Heun's method", scanned(model, observe(), "rate")),
         Side("jaxneuro, float32", scanned(model, observe(solver="euler"), "rate", precision=32)),
         Side("Numba", flat(with_numba), thin=2),
+        Side("Numba, with a ziggurat in each thread", flat(with_ziggurat), thin=2),
         Side("plain JAX", flat(with_jax), thin=2),
         *[Side("diffrax", lambda axes: flat(_diffrax())(axes), thin=4, allowed=0.2)] * has("diffrax"),
         *[Side("Brian2", flat(with_brian), thin=2, allowed=0.2)] * has("brian2"),

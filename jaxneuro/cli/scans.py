@@ -27,6 +27,7 @@ from ..files.sweep import find_sweep, read_sweep, shipped
 from ..measures.orbit.observe import Observe
 from ..plotting.plot import check_limits, plot
 from ..plotting.selection import point_in_words
+from ..plotting.trials import mean_of
 from ..scanning import estimate, scan
 from ..scanning.audit import AUDIT_KEY, Audit
 from ..scanning.cluster import connected
@@ -36,7 +37,6 @@ from ..scanning.limits import check_disk
 from ..scanning.ownership import check_destination
 from ..scanning.plan import adapted, checked_grid
 from ..scanning.store import open_store
-from ..scanning.trials import TRIAL
 from . import catalogue
 from .pictures import PICTURES, save, stem
 
@@ -159,8 +159,7 @@ def _scan(request: Request, out: Path, named: bool, overwrite: bool, dry_run: bo
         check_disk(out, needs.bytes)
         return
     if not named and not names:
-        average = {"average": True} if options.get("trials", 0) > 1 else {}  # they are printed, and not kept
-        print(*point_in_words(scan(request.model, analysis, {}, **options | average)), sep="\n")
+        print(*point_in_words(mean_of(scan(request.model, analysis, {}, **options))), sep="\n")
         return
     if out.suffix.lower() in (*PICTURES, ".csv"):
         raise InputError(f"--out names a store, such as {out.stem}.zarr; the picture is written beside it")
@@ -180,8 +179,8 @@ def _scan(request: Request, out: Path, named: bool, overwrite: bool, dry_run: bo
     if names:
         figure = plot(result, names, limits=request.picture.get("limits"), overlay=_overlay(request, result))
         save(figure, picture, {"Software": _SIGNATURE})
-    if not request.over and TRIAL not in result.dims:
-        print(*point_in_words(result), sep="\n")
+    if not request.over:
+        print(*point_in_words(mean_of(result)), sep="\n")
 
 
 def _summary(result: xr.Dataset, seconds: float) -> str:

@@ -26,7 +26,8 @@ _WINDOWS = 256
 #: the variance of a count, is at most this share of it. Otherwise the blocks do.
 _FEWEST_COUNTED, _CUT_SHARE = 8, 0.1
 #: Below this coefficient of variation the rate is that of the intervals, since a count would be off by up to one spike.
-_REGULAR = 0.01
+#: Fewer spikes than the second number may be that regular by chance.
+_REGULAR, _FEWEST_REGULAR = 0.01, 6
 #: Even a Poisson train has long intervals that are 4.5 times the others, so the gaps between bursts must be this many.
 _CONTRAST = 6
 
@@ -88,6 +89,8 @@ class NoisySpikes(Spikes):
                 now = now._replace(cosine=now.cosine + times * jnp.cos(angle), sine=now.sine + times * jnp.sin(angle))
             return now._replace(open=held, squares=squares)
 
+        if spike.happened is False:
+            return memory
         train = super().update(orbit, memory.train, sight)
         return memory._replace(train=train, counts=when(spike.happened, count, counts)._replace(origin=counts.origin))
 
@@ -112,7 +115,9 @@ class NoisySpikes(Spikes):
         )
         # With no spike at all, the rate may still be about one in the whole time.
         rate, error = values["rate"], jnp.where(spikes > 0, scatter, 1) / time
-        is_regular = (values["isi_cv"] < _REGULAR) & (abs(time / values["isi_mean"] - spikes) <= 1)
+        is_regular = (
+            (values["isi_cv"] < _REGULAR) & (spikes >= _FEWEST_REGULAR) & (abs(time / values["isi_mean"] - spikes) <= 1)
+        )
         of_intervals = 1 / values["isi_mean"], values["isi_cv"] / values["isi_mean"] / jnp.sqrt(spikes)
         rate, error = choose(is_regular, of_intervals, (rate, error))
         values |= {"rate": rate, "rate_error": error, "fano": fano, "fano_window": time / windows}

@@ -47,3 +47,17 @@ def worst(array: xr.DataArray, largest: bool) -> xr.DataArray:
         result = part.max(TRIAL, keep_attrs=True) if largest else part.min(TRIAL, keep_attrs=True)
     assert result is not None
     return result
+
+
+def mean_of(result: xr.Dataset) -> xr.Dataset:
+    """A result without its trials, if it has any: each mean, and its standard error in place of any other."""
+    if not has_trials(result):
+        return result
+    means: dict[str, xr.DataArray] = {}
+    for name in (str(name) for name in result.data_vars if not str(name).endswith("_error")):
+        if name in ("status", "settled"):
+            means[name] = worst(result[name], name == "status")
+        else:
+            means[name], error = over_trials(result[name])
+            means |= {} if name in ("run_time", "dt") else {f"{name}_error": error}
+    return xr.Dataset(means)

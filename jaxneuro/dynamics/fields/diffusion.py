@@ -18,6 +18,7 @@ from ..systems.flows import Flow, Guard, Reset
 from ..systems.space import Space
 from ..systems.switches import Held, Sides
 from .equations import Equations
+from .terms import below
 
 CALCULI = ("ito", "stratonovich")
 
@@ -119,6 +120,11 @@ class NoisyEquations(Equations):
         sides: Sides = (jnp.array(True),) * self.switches
         terms = self._terms(lambda t, x: self.with_amplitudes(t, x, sides)[1])
         return {place for term in terms for place in self._places(term.inputs)}
+
+    @functools.cached_property
+    def terms(self) -> int:
+        """How many operations on the state the field, the noise and the guards take, counting each element."""
+        return sum(term.has_state for term in below(self.held_terms())) * max(x.size for x in self.space.initial)
 
     @property
     def is_multiplicative(self) -> bool:

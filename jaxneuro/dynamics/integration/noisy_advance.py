@@ -4,13 +4,14 @@ Heun's drift is the mean of the field at the start and at Euler's end. The ampli
 calculus, and the mean of both for Stratonovich's. A tangent's step is the derivative of that, with the noise held.
 
 Steps lie on a grid in time, and step n has the noise with the counter n. A set time or an event cuts a step into
-*pieces*. Each later piece has fresh noise, which is exact since the past of a Wiener process says nothing of its future.
+*pieces*. Each later piece has fresh noise, which is exact since a Wiener process has independent increments.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ...core.aliases import Flag
@@ -19,7 +20,7 @@ from ...core.status import Status, fail
 from ...numerics import random
 from ...numerics.vectors import Vector, choose, largest, length, lowered, minus, moved, raised, real, scaled, some, when
 from ..solvers.clock import Clock
-from .flow_memory import Pacing
+from ..systems.scales import GOLDEN
 from .noisy_events import Ending, Path, resolve, suspected
 from .noisy_setup import NoisySetup
 from .noisy_step import NoisyStep
@@ -29,9 +30,11 @@ from .tangents import Tangent, renormalise
 #: A chosen step is halved if Euler's end is further from Heun's than this share of a variable's size. Heun's own error
 #: is then about a thousandth of a spike's period. Euler's method gets a share that is smaller by the second number.
 _TOLERANCE, _EULER_DIVISOR = 0.01, 100
-#: The change of an amplitude over a step is itself noise, which mostly cancels, so it counts for this much. So does the
-#: error of a tangent, whose every mode is felt at its full size.
-_AMPLITUDE_WEIGHT, _TANGENT_WEIGHT = 0.1, 0.02
+#: Where the noise is multiplicative, both methods are biased in proportion to the change of an amplitude over a typical
+#: step. That counts so many times, for the state and for a tangent, which keeps the bias of a rate near 0.3 %.
+_TWIST_WEIGHT, _TANGENT_TWIST_WEIGHT = 16, 2
+#: A tangent feels the fastest mode at its full size, though the exponent seldom does, so its drift counts for less.
+_TANGENT_WEIGHT = 0.02
 #: After so many halvings the point has stalled.
 _MOST_HALVINGS = 24
 #: No step resolves a blow-up. Within so many steps of its reset, one is short enough if the time since the last event
@@ -46,26 +49,16 @@ class _Trial(NamedTuple):
     euler: Vector
     rate: Vector
     amplitudes: Vector
-    #: Heun's corrections to the drift and to the noise, if they were worked out.
+    #: Only for a chosen step: Heun's correction to the drift, and the one to the noise if that had a typical size.
     bend: Vector
     twist: Vector
 
 
 def advance(stepper: NoisySetup, point: Point, until: Clock) -> NoisyStep:
-    memory, pacing, sources = point.memory, point.memory.pacing, stepper.equations.sources
+    memory, pacing = point.memory, point.memory.pacing
     h, lands, due = _fit(stepper, point, until)
-    # One more channel of each piece is for the time of a crossing.
-    channel = pacing.piece * random.word(sources.channels(stepper.coins) + 1)
-    normals, coins = sources.draw(stepper.key, pacing.number, channel + random.word(1), stepper.coins)
-    increments = lax.stop_gradient(jnp.sqrt(h)) * normals
-
-    def attempt(x: Vector) -> _Trial:
-        return _attempt(stepper, point, x, h, increments)
-
-    trial, starts = attempt(point.state), [stepper.from_units(own.vector) for own in point.frame]
-    tangents = [jax.jvp(attempt, (point.state,), (v,))[1] for v in starts]
-    ends = [(v, own.end) for v, own in zip(starts, tangents, strict=True)]
-    path = Path(point.clock.t, h, point.state, trial.end, trial.rate, trial.amplitudes, coins, channel, ends)
+    noise = stepper.equations.sources.draw(stepper.key, pacing.number, stepper.channel(pacing.piece), stepper.coins)
+    path, errs = attempt_path(stepper, point, h, *noise)
     kicks = due[len(due) - len(stepper.equations.kicks) :]
     is_rare: Flag = some([suspected(stepper, path, memory.modes), *kicks])
 
@@ -79,10 +72,25 @@ def advance(stepper: NoisySetup, point: Point, until: Clock) -> NoisyStep:
         )
         return choose(errs, _refused(stepper, point, path), result)
 
-    errs: Flag = stepper.chooses_step and _errs(stepper, point, trial, tangents)
     after, ending = when(some([is_rare, errs]), unusual, arrive(Ending.plain(stepper, path, memory.modes)))
     after = after._replace(frame=renormalise(after.frame), memory=after.memory._replace(attempts=memory.attempts + 1))
-    return NoisyStep(point, after, h * ending.share, stepper, path, ending, due[0] & ~ending.cut if due else False)
+    return NoisyStep(
+        point, after, h * ending.share, stepper, path, ending, due[0] & jnp.logical_not(ending.cut) if due else False
+    )
+
+
+def attempt_path(stepper: NoisySetup, point: Point, h: Array, normals: Array, coins: Array) -> tuple[Path, Flag]:
+    """A step of this length, and whether it must be halved."""
+    increments = jnp.sqrt(h) * normals
+
+    def attempt(x: Vector) -> _Trial:
+        return _attempt(stepper, point, x, h, increments)
+
+    trial, starts = attempt(point.state), [stepper.from_units(own.vector) for own in point.frame]
+    tangents = [jax.jvp(attempt, (point.state,), (v,))[1] for v in starts]
+    ends = [(v, own.end) for v, own in zip(starts, tangents, strict=True)]
+    path = Path(point.clock.t, h, point.state, trial.end, trial.rate, trial.amplitudes, coins, ends)
+    return path, stepper.chooses_step and _errs(stepper, point, trial, tangents)
 
 
 def _fit(stepper: NoisySetup, point: Point, until: Clock) -> tuple[Array, Array, list[Array]]:
@@ -94,7 +102,11 @@ def _fit(stepper: NoisySetup, point: Point, until: Clock) -> tuple[Array, Array,
     for wait in waits:
         nearest = lowered(nearest, raised(wait, 0))
     lands = nearest <= left + slack
-    return jnp.where(lands, nearest, left), lands, [lands & (wait <= nearest + slack) for wait in waits]
+    return (
+        lax.stop_gradient(jnp.where(lands, nearest, left)),
+        lands,
+        [lands & (wait <= nearest + slack) for wait in waits],
+    )
 
 
 def _attempt(stepper: NoisySetup, point: Point, x: Vector, h: Array, increments: Array) -> _Trial:
@@ -106,10 +118,13 @@ def _attempt(stepper: NoisySetup, point: Point, x: Vector, h: Array, increments:
         return _Trial(end, euler, rate, amplitudes, (), ())
     onward, later = stepper.evaluate(stepper.key, t + h / 2, t + h, euler, sides)
     bend, twist = scaled(h / 2, minus(onward, rate)), ()
-    if stepper.equations.is_multiplicative:
-        twist = sources.moved(tuple(map(jnp.zeros_like, x)), minus(later, amplitudes), increments / 2)
+    if stepper.equations.is_multiplicative and stepper.chooses_step:
+        # Judged by the noise itself, long steps would be kept only where that is small, which is a bias too.
+        typical = jnp.sqrt(h) * real(0.75 + 0.5 * (GOLDEN * np.arange(1, 1 + sources.count) % 1))
+        beside = stepper.evaluate(stepper.key, t + h / 2, t, sources.moved(x, amplitudes, typical), sides)[1]
+        twist = sources.moved(tuple(map(jnp.zeros_like, x)), minus(beside, amplitudes), typical / 2)
     end = moved(end, 1.0, bend) if is_heun else end
-    end = moved(end, 1.0, twist) if stepper.is_stratonovich else end
+    end = sources.moved(end, minus(later, amplitudes), increments / 2) if stepper.is_stratonovich else end
     if stepper.explosive:  # beyond the threshold the field may have overflowed
         pairs = zip(stepper.equations.guards(sides), point.memory.modes.armed, strict=False)
         end = choose(some(armed & (guard(t + h, euler) >= 0) for guard, armed in pairs), euler, end)
@@ -121,13 +136,15 @@ def _errs(stepper: NoisySetup, point: Point, trial: _Trial, tangents: list[_Tria
     pacing, t = point.memory.pacing, point.clock.t
     tolerance = _TOLERANCE / (_EULER_DIVISOR if stepper.control.solver == "euler" else 1) * stepper.step_share**2
 
-    def errors(own: _Trial) -> Vector:
-        twists = (_AMPLITUDE_WEIGHT * abs(b) for b in own.twist)
-        return tuple(abs(a) + next(twists) if own.twist else abs(a) for a in own.bend)
+    def errors(own: _Trial, of_bend: float, of_twist: float) -> Vector:
+        twists = (of_twist * jnp.nan_to_num(abs(part)) for part in own.twist)
+        return tuple(of_bend * abs(part) + next(twists, 0) for part in own.bend)
 
-    flags = [~(error <= tolerance * size).all() for error, size in zip(errors(trial), pacing.sizes, strict=True)]
+    pairs = zip(errors(trial, 1, _TWIST_WEIGHT), pacing.sizes, strict=True)
+    flags = [~(error <= tolerance * size).all() for error, size in pairs]
     for own, old in zip(tangents[:1], point.frame, strict=False):
-        flags.append(_TANGENT_WEIGHT * length(stepper.in_units(errors(own))) > tolerance * length(old.vector))
+        error = length(stepper.in_units(errors(own, _TANGENT_WEIGHT, _TANGENT_TWIST_WEIGHT)))
+        flags.append(error > tolerance * length(old.vector))
     errs = jnp.asarray(some(flags))
     if stepper.explosive:
         guards = zip(stepper.equations.guards(point.memory.modes.sides), point.memory.modes.armed, strict=False)
@@ -156,7 +173,8 @@ def _arrive(
 ) -> Point:
     """`goal` is whether the whole step would end on a time, and that time."""
     memory, pacing, dt = point.memory, point.memory.pacing, h * ending.share
-    clock = choose(goal[0] & ~ending.cut, goal[1], point.clock.after(dt))
+    is_uncut = jnp.logical_not(ending.cut)
+    clock = choose(goal[0] & is_uncut, goal[1], point.clock.after(dt))
     left = lax.stop_gradient(pacing.left - dt)
     is_whole = left <= epsilon() ** 0.5 * pacing.h
     counter = choose(
@@ -164,14 +182,26 @@ def _arrive(
         (pacing.number + random.word(1), random.word(0), pacing.h),
         (pacing.number, pacing.piece + random.word(1), left),
     )
-    state, laps = stepper.space.wrap(ending.state, point.laps)
-    reached = lax.stop_gradient([largest([abs(x)]) for x in state[: len(pacing.sizes)]])
-    pacing = Pacing(*counter, pacing.h, pacing.first, tuple(map(raised, pacing.sizes, reached)))
+    pacing = pacing._replace(number=counter[0], piece=counter[1], left=counter[2])
     timers = zip(due, memory.timers, stepper.equations.timers, strict=True)
-    moved_on = tuple(choose(flag & ~ending.cut, timer.after(every), timer) for flag, timer, (_, every) in timers)
+    later = tuple(choose(flag & is_uncut, timer.after(every), timer) for flag, timer, (_, every) in timers)
     recent = memory.recent._replace(clock=choose(ending.jumped, clock, memory.recent.clock))
-    memory = memory._replace(modes=ending.modes, timers=moved_on, pacing=pacing, recent=recent)
     chatters = ending.cut & (pacing.piece > _MOST_PIECES + _PIECES_PER_GUARD * stepper.surfaces)
+    memory, status = (
+        memory._replace(timers=later, pacing=pacing, recent=recent),
+        fail(point.status, chatters, Status.CHATTER),
+    )
+    return moved_on(stepper, point._replace(status=status, memory=memory), clock, ending)
+
+
+def moved_on(stepper: NoisySetup, point: Point, clock: Clock, ending: Ending) -> Point:
+    """The point in the state in which a step has ended."""
+    state, laps = stepper.space.wrap(ending.state, point.laps)
+    pacing = point.memory.pacing
+    sizes = tuple(
+        raised(size, lax.stop_gradient(largest([abs(x)]))) for size, x in zip(pacing.sizes, state, strict=False)
+    )
+    memory = point.memory._replace(modes=ending.modes, pacing=pacing._replace(sizes=sizes))
     pairs = zip(ending.tangents, point.frame, strict=True)
     frame = tuple(Tangent(stepper.in_units(v), (), old.doublings) for v, old in pairs)
-    return Point(clock, state, laps, frame, fail(point.status, chatters, Status.CHATTER), memory)
+    return Point(clock, state, laps, frame, point.status, memory)

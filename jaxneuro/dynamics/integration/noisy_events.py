@@ -1,8 +1,8 @@
 """Events in a step of a noisy flow.
 
-Given its ends, the path of a guard that white noise drives is a Brownian bridge. If the ends are a and b below zero, and
-s is the step's variance, it has crossed with the probability exp(−2ab/s). Without that test a leaky cell's rate is low by
-the order of √h. The time of a crossing is drawn from its exact law too, which without noise is linear interpolation.
+Given its ends, the path of a guard that white noise drives is a Brownian bridge. If the ends are a and b below zero,
+and s is the step's variance, it has crossed with the probability exp(−2ab/s). Without that test a leaky cell's rate is
+low by the order of √h. The time of a crossing is drawn from its exact law, which without noise is linear interpolation.
 
 A step holds the sides of its switches. It is cut at one whose level is smooth, such as a timer's. A level that white
 noise drives crosses zero without end, so there the side only changes between steps.
@@ -18,7 +18,7 @@ from jax import Array, lax
 from ...core.aliases import Flag
 from ...core.precision import epsilon
 from ...numerics import random
-from ...numerics.vectors import Vector, choose, moved, real, some, total
+from ...numerics.vectors import Vector, choose, lowered, moved, real, some, total
 from ..solvers.dense_output import value_and_slope
 from ..systems.draws import IN_EVENTS, drawing
 from ..systems.flows import Guard
@@ -43,9 +43,8 @@ class Path(NamedTuple):
     #: The field and the amplitudes at the start.
     rate: Vector
     amplitudes: Vector
-    #: The uniform numbers for the bridges, and a spare channel.
+    #: The uniform numbers for the bridges.
     coins: Array
-    channel: Array
     #: The start and the end of each tangent.
     tangents: list[tuple[Vector, Vector]]
 
@@ -60,9 +59,9 @@ def between(start: Vector, end: Vector, share: Array) -> Vector:
 class Ending(NamedTuple):
     #: The share of the step that was taken, and whether that is less than all of it.
     share: Array
-    cut: Array
+    cut: Flag
     #: Whether the state jumped, the state before and after that, and the spikes among the resets.
-    jumped: Array
+    jumped: Flag
     before: Vector
     state: Vector
     spikes: Array
@@ -85,8 +84,9 @@ class _Bridge(NamedTuple):
     variance: Array | None
 
     def crosses(self, surprise: Array) -> Array:
-        ends = (self.last <= 0) | (self.first <= 0)
-        return ends if self.variance is None else ends | (2 * self.first * self.last < surprise * self.variance)
+        """One comparison serves for the ends too, since the product is negative if only the last is beyond zero."""
+        margin = self.last if self.variance is None else self.first * self.last - surprise * (self.variance / 2)
+        return lowered(margin, self.first) <= 0
 
     def share(self, luck: random.Block) -> Array:
         """Where it first reaches zero. The ratio of the times before and after that has an inverse Gaussian law, which
@@ -125,7 +125,7 @@ def resolve(stepper: NoisySetup, path: Path, memory: Memory, kicks_due: list[Arr
     assert pacing
     bridges, guards = _bridges(stepper, path, modes), equations.guards(modes.sides)
     crossed = _crossed(stepper, path, modes, bridges, random.surprise(path.coins))
-    luck = random.block(stepper.key, (pacing.number, path.channel))
+    luck = random.block(stepper.key, (pacing.number, stepper.channel(pacing.piece) - random.word(1)))
     may_cut = pacing.piece < _SWITCH_PIECES + _PIECES_PER_SWITCH * equations.switches
     shares = []
     for i, (bridge, flag) in enumerate(zip(bridges, crossed, strict=True)):

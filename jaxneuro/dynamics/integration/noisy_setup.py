@@ -85,6 +85,10 @@ class NoisySetup(FlowStepper):
 
         self.evaluate = evaluate
 
+    def channel(self, piece: Array) -> Array:
+        """The first for the noise of this piece of a step. The one before it is for the time of a crossing."""
+        return piece * random.word(self.equations.sources.channels(self.coins) + 1) + random.word(1)
+
     @property
     def chooses_step(self) -> bool:
         return self.control.dt is None

@@ -46,10 +46,12 @@ class NoisyStep(Step):
         return Mark(happened, offset, between(self.path.start, self.ending.before, share))
 
     def jumped_from(self, reader: Reader) -> Array:
-        return jnp.where(self.ending.jumped, self._ends(reader)[1], jnp.inf)
+        return choose(self.ending.jumped, self._ends(reader)[1], real(jnp.inf))
 
     def fired(self) -> Mark:
-        return Mark(self.ending.spikes > 0, self.dt, self.ending.before, self.ending.spikes)
+        return Mark(
+            self.ending.jumped is not False and self.ending.spikes > 0, self.dt, self.ending.before, self.ending.spikes
+        )
 
     def beat(self) -> Mark:
         return Mark(self.on_beat, self.dt, self.after.state)
@@ -57,8 +59,8 @@ class NoisyStep(Step):
     def crossing(self, reader: Reader, level: Real, rearm: Real, armed: Array) -> tuple[Mark, Array]:
         """The bridge has the uniform number of the first reset, so that both agree about a level that they share."""
         (first, last), ending, coin = self._ends(reader), self.ending, self.path.coins[0]
-        a, b, variance = level - first, level - last, jnp.where(ending.cut, 0, self.variance(reader))
-        reaches = b <= jnp.where(ending.jumped, epsilon() ** 0.5 * (abs(level) + abs(a)), 0)
+        a, b, variance = level - first, level - last, choose(ending.cut, real(0), self.variance(reader))
+        reaches = b <= choose(ending.jumped, epsilon() ** 0.5 * (abs(level) + abs(a)), real(0))
         landed = reader.read(self.after.clock.t, ending.state)
         lifted = ending.jumped & (landed >= level)
 

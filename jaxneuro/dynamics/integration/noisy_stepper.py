@@ -1,9 +1,13 @@
 """The stepper of a flow with noise. Its set-up is in `noisy_setup`, and one step is in `noisy_advance`."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 from jax import Array
 
 from ...core.aliases import Flag, Real
 from ...core.errors import InputError
+from ...core.loops import repeat, steps_go_on
 from ...core.parameters import name_of
 from ...core.status import Status
 from ...numerics import random
@@ -13,8 +17,11 @@ from ..systems.system import NOISE_OFF
 from .flow_memory import Pacing
 from .noisy_advance import advance
 from .noisy_setup import NoisySetup
+from .noisy_stretches import quiet_stretch
 from .stepper import Point, Step
 from .tangents import Tangent
+
+T = TypeVar("T")
 
 
 class NoisyStepper(NoisySetup):
@@ -52,6 +59,18 @@ class NoisyStepper(NoisySetup):
 
     def failures(self, point: Point) -> list[tuple[Flag, Status]]:
         return [failure for failure in super().failures(point) if failure[1] != Status.CHATTER]
+
+    def _fold(
+        self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, going: Callable[[Point, T], Array]
+    ) -> tuple[Point, T]:
+        """Each trip is a stretch and then one step of any kind. So it may be `done` for some steps before it stops."""
+
+        def go(carry: tuple[Point, T]) -> tuple[Point, T]:
+            point, seen = quiet_stretch(self, carry[0], until, watch, carry[1])
+            step = self.advance(point._replace(status=self.status(point)), until)
+            return step.after, watch(seen, step)
+
+        return repeat(lambda carry: steps_go_on(going(*carry)), go, (point, seen))
 
     def advance(self, point: Point, until: Clock) -> Step:
         return advance(self, point, until)

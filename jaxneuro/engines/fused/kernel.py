@@ -193,16 +193,19 @@ def widest(most: int) -> int:
 
 def _choose_lanes(block: Block, most: int, target: Target) -> int:
     """More lanes hide the latency of a short loop; a long one has no registers to spare for them."""
-    ops, longest, floats = block.all_ops(), 0, set[int]()
+    ops, longest, floats, narrow = block.all_ops(), 0, set[int](), 0
     for own in (block, *(inner for op in ops for inner in op.blocks)):
         varying = [var for op in own.ops for var in op.results if var.varying]
         floats.update(var.dtype.itemsize for var in varying if var.dtype.kind == "f")
-        if not any(op.name == "while" for op in own.ops):
-            longest = max(longest, len(varying))
+        if not any(op.name == "while" for op in own.ops) and len(varying) > longest:
+            longest, narrow = len(varying), sum(var.size for var in varying if var.dtype == np.uint32)
     is_large, itemsize = len(ops) > _LARGE, max(floats, default=np.dtype(float).itemsize)
     if any(in_loop for _, in_loop in callbacks.find(block)):  # the lanes share the cost of each call
         return min(max(widest(most), _USUAL_LANES), _MANY_LANES if is_large else _MOST_LANES)
     if (is_large and longest >= _SHORT) or widest(most) < _USUAL_LANES:  # one register
         return max(target.vector_bytes, _FEWEST_VALUE_BYTES) // itemsize
     lanes = _USUAL_VALUE_BYTES // itemsize
-    return 2 * lanes if longest < _SHORT and 2 * lanes <= widest(most) else lanes
+    is_cipher = (
+        narrow > longest / 2 and itemsize == 8 and target.vector_bytes == _USUAL_VALUE_BYTES
+    )  # half-empty registers
+    return 2 * lanes if (longest < _SHORT or is_cipher) and 2 * lanes <= widest(most) else lanes

@@ -255,7 +255,7 @@ def _width(peaks: Peaks, amplitude: Array | float, level: Array, peak_time: Arra
         rise, below = step.crossing(reader, level, fixed, flanks.below)
         fall, above = step.crossing(negated(reader), -level, -fixed, flanks.above)
         # A reset takes the spike through the level at the very time of its peak.
-        is_after = fall.happened & (now + step.dt >= peak_time - protocol.stepper.instant)
+        is_after = fall.happened & jnp.isnan(flanks.down) & (now + step.dt >= peak_time - protocol.stepper.instant)
         up = jnp.where(rise.happened & (now <= peak_time), now + rise.offset, flanks.up)
         return _Flanks(up, jnp.where(is_after, now + fall.offset, flanks.down), below, above)
 
