@@ -33,7 +33,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 def test_every_public_name_and_model_is_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert [name for name in jn.__all__ if not getattr(jn, name).__doc__] == []
-    assert [name for name in jn.models.BUILT_IN if f"`{name}`" not in manual] == []
+    assert [name for name in jn.models.BY_NAME if f"`{name}`" not in manual] == []
 
 
 def test_the_gallery_shows_every_sweep_as_it_is_now():

@@ -70,7 +70,7 @@ def with_jax(mus: Any, sigmas: Any) -> Any:
 
 @functools.cache
 def _diffrax() -> Any:
-    """Its solver is stepped by hand, with its cheapest Brownian path, which is far faster than a solve for each spike."""
+    """Its solver is stepped by hand, with its cheapest Brownian path, which beats a solve for each spike."""
     import diffrax
 
     def rate(mu: Any, sigma: Any, number: Any) -> Any:

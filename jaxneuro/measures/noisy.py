@@ -25,6 +25,8 @@ _WINDOWS = 256
 #: Those windows serve if they hold so many spikes, and if cutting the train at their ends, which adds about a sixth to
 #: the variance of a count, is at most this share of it. Otherwise the blocks do.
 _FEWEST_COUNTED, _CUT_SHARE = 8, 0.1
+#: A window within this share of its planned length is whole.
+_WHOLE = 1e-3
 #: Below this coefficient of variation the rate is that of the intervals, since a count would be off by up to one spike.
 #: Fewer spikes than the second number may be that regular by chance.
 _REGULAR, _FEWEST_REGULAR = 0.01, 6
@@ -106,10 +108,12 @@ class NoisySpikes(Spikes):
             memory.train.spikes,
             window.elapsed,
         )
+        assert orbit.duration is not None
         scatter, mean = memory.growth.error() * time, spikes / _WINDOWS
         variance = (counts.squares + counts.open**2 - spikes * mean) / (_WINDOWS - 1)
         # A window that was cut short has not filled all of them.
-        is_fine = (mean >= _FEWEST_COUNTED) & (_CUT_SHARE * variance >= 1 / 6) & jnp.isclose(time, orbit.duration, 1e-3)
+        is_whole = jnp.isclose(time, orbit.duration, _WHOLE)
+        is_fine = is_whole & (mean >= _FEWEST_COUNTED) & (_CUT_SHARE * variance >= 1 / 6)
         fano, windows = choose(
             is_fine, (ratio(variance, mean), real(_WINDOWS)), (ratio(scatter**2, spikes), memory.growth.blocks)
         )

@@ -35,6 +35,8 @@ _FEW_POINTS = 40
 _OUTLIER_SPANS, _OUTLIER_PERCENTILE = 2, 2
 #: A legend has fewer columns if a label is longer than this. It names no more curves than Matplotlib has colours.
 _LONG_LABEL, _MOST_NAMED = 12, 10
+#: The most contours of exact values.
+_CONTOURS = 8
 Limits = tuple[float, float] | None
 #: Draws over a panel, and returns what the legend should show.
 Overlay = Callable[[], Sequence[Artist]]
@@ -174,7 +176,7 @@ def _with_entry(entry: Artist, overlay: Overlay) -> list[Artist]:
 
 
 def draw_contours(ax: Axes, exact: xr.Dataset, chosen: Selection) -> list[Artist]:
-    """Over a map: those of the same variable in `exact`, if it has that, and thin ones of the map at the same levels."""
+    """Those of the map's variable in `exact`, if it has that, and thin ones of the map itself at the same levels."""
     name, dims = chosen.values.name, chosen.status.dims
     if name not in exact:
         return []
@@ -186,9 +188,11 @@ def draw_contours(ax: Axes, exact: xr.Dataset, chosen: Selection) -> list[Artist
     def plane(values: xr.DataArray) -> list[np.ndarray]:
         return [*(values[dim].values for dim in dims), values.transpose(*dims).values.T]
 
-    theirs = ax.contour(*plane(exact[name]), colors="white", linewidths=1.6)
+    low, high = float(exact[name].min()), float(exact[name].max())
+    levels = [level for level in ticker.MaxNLocator(_CONTOURS).tick_values(low, high) if low < level < high]
+    theirs = ax.contour(*plane(exact[name]), levels, colors="white", linewidths=1.6)
     ax.clabel(theirs, fontsize=9)
-    ax.contour(*plane(chosen.values), theirs.levels, colors="black", linewidths=0.4)
+    ax.contour(*plane(chosen.values), levels, colors="black", linewidths=0.4)
     edged = [patheffects.withStroke(linewidth=2.6, foreground="0.5")]
     return [
         Line2D([], [], color="white", linewidth=1.6, path_effects=edged, label=exact.attrs.get("title", "exact")),
@@ -218,8 +222,8 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
             lines += ax.plot(x, column, ".-", markevery=alone, markersize=4, linewidth=0.9, color=colour, label=name)
     if chosen.is_noisy and chosen.errors is not None and y.ndim == 1:
         error = chosen.errors.values
-        band = ax.fill_between(x, y - error, y + error, color=INK, alpha=0.25, linewidth=0, label="standard error")
-        overlay = functools.partial(_with_entry, band, overlay)
+        ax.fill_between(x, y - error, y + error, color=INK, alpha=0.25, linewidth=0)
+        overlay = functools.partial(_with_entry, Patch(facecolor=INK, alpha=0.25, label="standard error"), overlay)
     if style == "signed":
         limits = limits or _without_dips(y)
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)

@@ -106,7 +106,7 @@ def plot(
             axes = panels_of(count, height)
             for panel, one in zip(axes, chosen, strict=True):
                 dims, bare = tuple(map(str, one.status.dims)), overlay is None or panel is not axes[0]
-                above = list if bare else functools.partial(records.draw_overlay, panel, overlay, dims)
+                above: panels.Overlay = list if bare else functools.partial(records.draw_overlay, panel, overlay, dims)
                 if isinstance(overlay, xr.Dataset):
                     above = functools.partial(panels.draw_contours, panel, overlay, one)
                 if both_ways:

@@ -100,8 +100,7 @@ def test_where_xppaut_differs_there_is_a_warning_with_the_line(line, rate, warni
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("wiener w", r"noise \(wiener\)"),
-        ("y'=normal(0,1)", r"noise \(normal\)"),
+        ("y'=poisson(1)", r"a Poisson number \(poisson\)"),
         ("y'=delay(y,1)", "a delay"),
         ("markov z 2", "Markov"),
         ("table f data.tab", "table from a file"),

@@ -48,6 +48,7 @@ def test_one_column_may_have_decimal_commas_and_a_typeset_minus(tmp_path):
         ("g_K,V_L\n1,5,2,5\n", "row 2 has 4 cells.*semicolons"),
         ("g_K;V_L\n1,5;2\n1.000;3\n", "row 3 has a decimal point and row 2 a comma"),
         ('g_K,V_L\n"1,000",2\n', "row 2, column g_K: .*thousands"),
+        ("g_K\tV_L\n500\t1\n12,500\t2\n", "row 3, column g_K: .*thousands"),
         ("g_K,V_Lek\n1,2\n", "'V_Lek' of hodgkin-huxley, in row 1, column 2; did you mean 'V_L'"),
         ("g_K,G_K\n1,2\n", "two columns are both g_K"),
         ("1,2\n3,4\n", "no row names parameters"),

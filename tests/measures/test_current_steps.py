@@ -191,3 +191,30 @@ def test_the_spike_level_of_a_silent_cell_is_found_by_stepping_it():
 def test_bad_experiments_are_named(call, message):
     with pytest.raises(jn.InputError, match=message):
         call()
+
+
+def test_graded_spikes_have_the_derivative_of_their_rheobase():
+    class Graded(jn.Flow):
+        """A damped oscillator overshoots a step by exp(−πζ/√(1 − ζ²))."""
+
+        State = namedtuple("State", "v w")
+        I: float = 0.0
+        zeta: float = 0.3
+        initial: State = State(0.1, 0.0)
+
+        def field(self, t, s):
+            return self.State(s.w, self.I - s.v - 2 * self.zeta * s.w)
+
+        def spike(self):
+            return jn.Threshold("v", 1.0)
+
+    result = jn.scan(jn.CurrentStep(Graded(), "I", length=50), jn.Rheobase(), {}, derivatives=["zeta"], audit=False)
+    overshoot = np.exp(-np.pi * 0.3 / 0.91**0.5)
+    near(result.rheobase, 1 / (1 + overshoot), 1e-6)
+    near(result.d_rheobase_d_zeta, overshoot * np.pi / 0.91**1.5 / (1 + overshoot) ** 2, 1e-5)
+
+
+def test_the_resting_value_is_taken_after_a_pulse_of_the_cell_s_own(tmp_path):
+    (tmp_path / "a.ode").write_text("par i=0\nv'=-v+i+heav(t-10)*heav(60-t)/2\nglobal 1 v-1 {v=0}\n@ total=100")
+    result = jn.Response()(jn.CurrentStep(jn.load(tmp_path / "a.ode"), "i", 0.2, 20))
+    close([result["resting"], result["steady"], result["sag"]], [0, 0.2, np.nan], 1e-6)

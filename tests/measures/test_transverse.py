@@ -127,3 +127,8 @@ def test_a_pair_that_resets_can_be_followed_though_its_exponent_is_refused():
 def test_what_cannot_be_coupled_is_named(call, message):
     with pytest.raises(jn.InputError, match=message):
         call()
+
+
+def test_a_clock_that_drives_the_cell_and_an_event_at_a_set_time_are_the_same_in_both_copies(tmp_path):
+    (tmp_path / "a.ode").write_text("par a=0\nv'=-v+a*sin(y)\ny'=1\nglobal 1 t-1 {a=1}\n@ total=100")
+    close(jn.Transverse()(jn.GapCoupled(jn.load(tmp_path / "a.ode"), {"v": 0.5}))["transverse"], -2, 1e-6)

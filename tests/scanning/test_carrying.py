@@ -158,3 +158,9 @@ def test_a_note_of_the_last_spike_s_time_is_counted_from_the_new_start(tmp_path)
 def test_what_cannot_be_carried_is_named(analysis, options, message):
     with pytest.raises(jn.InputError, match=message):
         jn.scan(Fold(), analysis, {"p": [0, 1], "initial": [0, 1]}, **options)
+
+
+def test_a_population_that_has_died_out_comes_back_on_its_own_side_of_zero(tmp_path):
+    (tmp_path / "a.ode").write_text("par r=0\nn'=r-n\np'=p*(n-1-p^2)\ninit n=.5,p=.5\n")
+    result = jn.scan(jn.load(tmp_path / "a.ode"), jn.FinalState(2000), {"r": [0.85, 0.95, 1.05, 1.15]}, carry="r")
+    close(result.p, np.sqrt([0, 0, 0.05, 0.15])[:, None] * [1, 1], 1e-6)

@@ -76,6 +76,9 @@ def test_a_cluster_gives_the_same_bits_though_a_worker_is_killed(tmp_path, monke
         got = jn.scan(Mine(), jn.FinalState(5), lines, carry="r", chunk=16, out=tmp_path / "c.zarr", client=client)
         same_bits(got, jn.scan(Mine(), jn.FinalState(5), lines, carry="r"))
 
+        noisy = jn.models.NoisyIntegrateAndFire(), jn.FinalState(5), {"mu": [0, 1, 2], "sigma": [0.1, 0.5]}
+        same_bits(jn.scan(*noisy, trials=6, chunk=4, client=client), jn.scan(*noisy, trials=6))
+
         monkeypatch.chdir(tmp_path)
         with pytest.raises(SystemExit, match="0"):
             main(["scan", "logistic", "r=2.5,2.8", "--scheduler", cluster.scheduler_address])

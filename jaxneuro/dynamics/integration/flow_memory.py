@@ -34,6 +34,9 @@ class Pacing(NamedTuple):
     #: The length of a step, and of the first.
     h: Array
     first: Array
+    #: The number of the step at which a chosen length is next reviewed, and the length before the last review.
+    review: Array
+    earlier: Array
     #: Only if the step is chosen: the size of each part of the state, or the largest that it has been.
     sizes: Vector
 

@@ -29,12 +29,12 @@ from .tangents import Tangent, renormalise
 
 #: A chosen step is halved if Euler's end is further from Heun's than this share of a variable's size. Heun's own error
 #: is then about a thousandth of a spike's period. Euler's method gets a share that is smaller by the second number.
-_TOLERANCE, _EULER_DIVISOR = 0.01, 100
+_TOLERANCE, _EULER_DIVISOR = 0.005, 50
 #: Where the noise is multiplicative, both methods are biased in proportion to the change of an amplitude over a typical
 #: step. That counts so many times, for the state and for a tangent, which keeps the bias of a rate near 0.3 %.
-_TWIST_WEIGHT, _TANGENT_TWIST_WEIGHT = 16, 2
+_TWIST_WEIGHT, _TANGENT_TWIST_WEIGHT = 8, 1
 #: A tangent feels the fastest mode at its full size, though the exponent seldom does, so its drift counts for less.
-_TANGENT_WEIGHT = 0.02
+_TANGENT_WEIGHT = 0.01
 #: After so many halvings the point has stalled.
 _MOST_HALVINGS = 24
 #: No step resolves a blow-up. Within so many steps of its reset, one is short enough if the time since the last event
@@ -117,7 +117,7 @@ def _attempt(stepper: NoisySetup, point: Point, x: Vector, h: Array, increments:
     if not (is_heun or stepper.is_stratonovich or stepper.chooses_step):
         return _Trial(end, euler, rate, amplitudes, (), ())
     onward, later = stepper.evaluate(stepper.key, t + h / 2, t + h, euler, sides)
-    bend, twist = scaled(h / 2, minus(onward, rate)), ()
+    bend, twist = scaled(h / 2, minus(onward, rate)), x[:0]
     if stepper.equations.is_multiplicative and stepper.chooses_step:
         # Judged by the noise itself, long steps would be kept only where that is small, which is a bias too.
         typical = jnp.sqrt(h) * real(0.75 + 0.5 * (GOLDEN * np.arange(1, 1 + sources.count) % 1))

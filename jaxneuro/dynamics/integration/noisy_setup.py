@@ -1,8 +1,9 @@
 """What the stepper of a noisy flow is set up with: its method, its key, and the choice of its step.
 
-A step is never lengthened, nor drawn again with other noise, since either would bias the noise. Unless the caller gives
-one, it starts as a share of the fastest time scale at the start. It is halved for good whenever a step would err too
-much, as in the first spike. That happens a few times in a whole run, and the shorter step gets the same normal numbers.
+Control of each step's error would bias the noise. So unless the caller gives a step, it starts as a share of the time
+scale at the start, and is halved whenever it would err too much, as in the first spike, and then stays so. It starts
+afresh only each time that the count of steps has doubled. That makes a few dozen changes in a whole run, and a halved
+step gets the same normal numbers.
 """
 
 import functools
@@ -25,20 +26,24 @@ from ..solvers import AUTO
 from ..solvers.control import StepControl
 from ..systems.draws import IN_FIELD, drawing
 from ..systems.flows import Flow
-from ..systems.scales import GOLDEN, flat
+from ..systems.scales import GOLDEN, declared_sizes, flat, magnitudes
 from ..systems.switches import Sides
 from ..systems.system import NOISE_OFF, Solving
 from . import blow_up
 from .flow_stepper import FlowStepper
 
 SOLVERS = ("heun", "euler")
-#: The first step, as a share of the fastest time scale. Heun's method then errs by 0.05 % in the rate or the variance
+#: The first step, as a share of the noisy time scale. Heun's method then errs by 0.05 % in the rate or the variance
 #: of a linear decay. Euler's would by 2.5 %, so it gets a step that is shorter by the second number.
 _FIRST_STEP, _EULER_DIVISOR = 0.05, 10
+#: Modes that noise does not drive mostly follow the others, so the first step may be this much less fine for them.
+_OTHER_MODES = 0.25
 #: The fewest steps in a period of the drive, and in the model's own run if the time enters otherwise or nothing moves.
 _STEPS_PER_PERIOD, _STEPS_PER_RUN = 100, 1000
+#: The share of the size at which a variable is felt by another, below which its own errors do not matter.
+_FELT = 0.1
 #: Products with the Jacobian, whose growth gives its largest eigenvalue whatever the variables' sizes.
-_POWERS = 4
+_POWERS = 8
 #: Steps are counted in one word of the counter, and with the pieces that events cut off, in a signed integer.
 MOST_STEPS = 2**30
 
@@ -101,7 +106,7 @@ class NoisySetup(FlowStepper):
         if self.control.dt is not None:
             return real(self.control.dt)
         model, share = self.space.model, self.step_share
-        own, rate = real(model.defaults.duration / _STEPS_PER_RUN), self._fastest_rate()
+        own, rate = real(model.defaults.duration / _STEPS_PER_RUN), self._rate()
         h = jnp.where(rate > 0, _FIRST_STEP / rate, own) / (_EULER_DIVISOR if self.control.solver == "euler" else 1)
         if not self.neutral:
             period = (self.stimulus or stimulus_of(self.equations, real(self.control.horizon))).period
@@ -110,37 +115,51 @@ class NoisySetup(FlowStepper):
             return lax.stop_gradient(share * every / jnp.exp2(jnp.maximum(jnp.ceil(jnp.log2(every / h)), 0)))
         return lax.stop_gradient(share * _round(h))
 
-    def _fastest_rate(self) -> Array:
-        x = self.space.initial
-        sizes, t = flat(self.scales.sizes, x), real(0)
+    def _rate(self) -> Array:
+        """The fastest of the variables that noise drives and of the angles, or else a share of the fastest of all."""
+        x, t = self.space.initial, real(0)
+        sizes = flat(self.scales.sizes, x)
 
-        def push(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            direction, growth, _ = carry
-            image = (
-                stack(jax.jvp(functools.partial(self.velocity, t), (x,), (unstack(direction * sizes, x),))[1]) / sizes
-            )
-            size = abs(image).max()
-            return image / jnp.where(size > 0, size, 1), size, growth
+        def largest_rate(included: Array) -> Array:
+            def push(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                direction, growth, _ = carry
+                image = jax.jvp(functools.partial(self.velocity, t), (x,), (unstack(direction * sizes, x),))[1]
+                image = jnp.where(included, stack(image) / sizes, 0)
+                size = abs(image).max()
+                return image / jnp.where(size > 0, size, 1), size, growth
 
-        weights = real(1 + GOLDEN * np.arange(1, len(sizes) + 1) % 1) / 2
-        # The mean of the last two, since a rotation alternates between them.
-        _, last, before = lax.fori_loop(0, _POWERS, push, (weights, real(0), real(0)))
-        turning = (
-            abs(rate).max() / turn for rate, turn in zip(self.velocity(t, x), self.space.turns, strict=True) if turn
-        )
-        rate = largest([real(self.scales.rate), *(2 * jnp.pi * own for own in turning)])
-        return jnp.fmax(jnp.nan_to_num(jnp.sqrt(last * before), posinf=0), rate)
+            weights = included * real(1 + GOLDEN * np.arange(1, len(sizes) + 1) % 1) / 2
+            # The mean of the last two, since a rotation alternates between them.
+            _, last, before = lax.fori_loop(0, _POWERS, push, (weights, real(0), real(0)))
+            return jnp.nan_to_num(jnp.sqrt(last * before), posinf=0)
+
+        noisy = np.repeat([i in self.equations.sources.places for i in range(len(x))], [part.size for part in x])
+        own, fastest = lax.map(largest_rate, jnp.array([noisy, np.ones_like(noisy)]))
+        pairs = zip(self.velocity(t, x), self.space.turns, strict=True)
+        turning = (2 * jnp.pi / turn * abs(speed) for speed, turn in pairs if turn)
+        # Where the Jacobian vanishes, the time in which a variable covers its size stands in.
+        return largest([own, _OTHER_MODES * fastest, *turning, jnp.where(fastest > 0, 0, real(self.scales.rate))])
 
     def first_sizes(self, h: Array) -> Vector:
-        """By which errors are judged. A variable is at least as large as its noise makes it in a time scale."""
-        x, sources = self.space.initial, self.equations.sources
+        """By which errors are judged. A variable is at least as large as its noise makes it in a time scale.
+
+        One that starts at zero, such as a synapse, may seem far smaller than it will be. It gets a share of the size at
+        which it would move another variable, up to 1.
+        """
+        x, sources, scale = self.space.initial, self.equations.sources, h / _FIRST_STEP
         amplitudes = tuple(map(abs, self.equations.with_amplitudes(real(0), x, None)[1]))
-        spread = sources.moved(
-            tuple(map(jnp.zeros_like, x)), amplitudes, jnp.full(max(sources.count, 1), jnp.sqrt(h / _FIRST_STEP))
-        )
-        return lax.stop_gradient(
-            tuple(jnp.fmax(real(size), a.max()) for size, a in zip(self.scales.sizes, spread, strict=True))
-        )
+        spread = sources.moved(tuple(map(jnp.zeros_like, x)), amplitudes, jnp.full(max(sources.count, 1), scale**0.5))
+        sizes = jnp.fmax(real(self.scales.sizes), magnitudes(self.space, spread))
+
+        def felt(j: Array) -> Array:
+            direction = tuple(jnp.full_like(part, i == j) for i, part in enumerate(x))
+            change = magnitudes(self.space, jax.jvp(functools.partial(self.velocity, real(0)), (x,), (direction,))[1])
+            return 1 / jnp.maximum(scale * jnp.where(jnp.arange(len(x)) == j, 0, change / sizes).max(), 1)
+
+        is_unknown = (magnitudes(self.space, x) == 0) & np.equal(declared_sizes(self.space), np.array(None))
+        is_unknown &= ~np.isin(np.arange(len(x)), sources.places)
+        floors = jnp.where(is_unknown, _FELT * lax.map(felt, jnp.arange(len(x))), 0)
+        return tuple(lax.stop_gradient(jnp.maximum(sizes, floors)))
 
 
 def _round(h: Array) -> Array:

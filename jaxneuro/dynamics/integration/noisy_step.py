@@ -60,7 +60,7 @@ class NoisyStep(Step):
         """The bridge has the uniform number of the first reset, so that both agree about a level that they share."""
         (first, last), ending, coin = self._ends(reader), self.ending, self.path.coins[0]
         a, b, variance = level - first, level - last, choose(ending.cut, real(0), self.variance(reader))
-        reaches = b <= choose(ending.jumped, epsilon() ** 0.5 * (abs(level) + abs(a)), real(0))
+        reaches = b <= choose(ending.jumped, epsilon() ** 0.5 * (abs(real(level)) + abs(a)), real(0))
         landed = reader.read(self.after.clock.t, ending.state)
         lifted = ending.jumped & (landed >= level)
 

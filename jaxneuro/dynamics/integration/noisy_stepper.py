@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from ...core.aliases import Flag, Real
 from ...core.errors import InputError
@@ -11,7 +12,7 @@ from ...core.loops import repeat, steps_go_on
 from ...core.parameters import name_of
 from ...core.status import Status
 from ...numerics import random
-from ...numerics.vectors import Vector, real
+from ...numerics.vectors import Vector, choose, lowered, real
 from ..solvers.clock import Clock
 from ..systems.system import NOISE_OFF
 from .flow_memory import Pacing
@@ -22,23 +23,34 @@ from .stepper import Point, Step
 from .tangents import Tangent
 
 T = TypeVar("T")
+#: A chosen step is first reviewed after so many, and then whenever their number has doubled.
+_FIRST_REVIEW = 256
+#: Beside a field of more terms the bookkeeping costs little, and a stretch would double the time to compile.
+_MOST_TERMS = 400
 
 
 class NoisyStepper(NoisySetup):
     def start(self, state: Vector | None = None, t: Real | None = None) -> Point:
         point, h, zero = super().start(state, t), self.first_step(), random.word(0)
-        pacing = Pacing(zero, zero, h, h, h, self.first_sizes(h) if self.chooses_step else ())
+        pacing = Pacing(
+            zero, zero, h, h, h, random.word(_FIRST_REVIEW), h, self.first_sizes(h) if self.chooses_step else ()
+        )
         return point._replace(memory=point.memory._replace(pacing=pacing))
 
     def step_length(self, point: Point) -> Array:
-        return point.memory.pacing.h
+        return lowered(point.memory.pacing.h, point.memory.pacing.earlier)
 
-    def relaxed(self, point: Point) -> Point:
-        """A transient may have needed a shorter step than the rest will. Draws keep theirs, to stay on their grid."""
-        if self.equations.model.draws_every:
+    def _reviewed(self, point: Point) -> Point:
+        """A transient may have needed a shorter step than the rest will, so a chosen one goes back to its first length,
+        and to that grid."""
+        if not self.chooses_step:
             return point
         pacing = point.memory.pacing
-        return point._replace(memory=point.memory._replace(pacing=pacing._replace(h=pacing.first)))
+        share = jnp.ceil(point.clock.t / pacing.first) - point.clock.t / pacing.first
+        left = lax.stop_gradient(jnp.where(share * pacing.first > pacing.h / 2, share, 1) * pacing.first)
+        left = jnp.where(pacing.h < pacing.first, left, pacing.left)
+        anew = pacing._replace(h=pacing.first, left=left, review=pacing.number * random.word(2), earlier=pacing.h)
+        return point._replace(memory=point.memory._replace(pacing=choose(pacing.number >= pacing.review, anew, pacing)))
 
     def check_tangents(self) -> None:
         if reason := self.equations.why_no_tangents():
@@ -66,8 +78,11 @@ class NoisyStepper(NoisySetup):
         """Each trip is a stretch and then one step of any kind. So it may be `done` for some steps before it stops."""
 
         def go(carry: tuple[Point, T]) -> tuple[Point, T]:
-            point, seen = quiet_stretch(self, carry[0], until, watch, carry[1])
-            step = self.advance(point._replace(status=self.status(point)), until)
+            point, seen = self._reviewed(carry[0]), carry[1]
+            if self.equations.terms <= _MOST_TERMS:
+                point, seen = quiet_stretch(self, point, until, watch, seen)
+                point = point._replace(status=self.status(point))
+            step = self.advance(point, until)
             return step.after, watch(seen, step)
 
         return repeat(lambda carry: steps_go_on(going(*carry)), go, (point, seen))

@@ -1,7 +1,7 @@
 """Steps of a noisy flow in which nothing happens, with none of the bookkeeping.
 
-A stretch ends before the first step that may hold an event or must be halved. `advance` then takes that step again, with
-the same noise. So the lanes of a vector deal with their events together, and seldom.
+A stretch ends before the first step that may hold an event or must be halved. `advance` then takes that step again,
+with the same noise. So the lanes of a vector deal with their events together, and seldom.
 """
 
 from collections.abc import Callable
@@ -73,7 +73,7 @@ def quiet_stretch(
         stretch, count = carry
         counts = count + jnp.arange(together, dtype=jnp.uint32)
         channels = stepper.channel(jnp.where(counts == 0, pacing.piece, random.word(0)))
-        normals, coins = jax.vmap(lambda *own: sources.draw(stepper.key, *own, stepper.coins))(
+        normals, coins = jax.vmap(lambda n, own: sources.draw(stepper.key, n, own, stepper.coins))(
             pacing.number + counts, channels
         )
         for i in range(together):

@@ -92,7 +92,7 @@ class Swing(NamedTuple):
 
 
 class NoisyMaxima:
-    """Maxima that stand out from the noise. Each is marked once the path has fallen far enough, with an offset below 0."""
+    """Maxima that stand out from the noise. Each is marked after the fall from it, so its offset is below 0."""
 
     def __init__(self, stepper: Stepper, reader: Reader) -> None:
         self.stepper, self.reader = stepper, reader

@@ -219,12 +219,8 @@ class Stepper(abc.ABC):
         return self._with(key=key)
 
     def step_length(self, point: Point) -> Array:
-        """Under noise, the length of a whole step."""
+        """Under noise, the length of a whole step, or the least that it has lately had."""
         return real(1)
-
-    def relaxed(self, point: Point) -> Point:
-        """Under noise, the point with a step that is chosen afresh."""
-        return point
 
     def check_tangents(self) -> None:
         """Refuses, if tangents would not show how neighbours part."""

@@ -126,7 +126,7 @@ class System(Model):
     def without_noise(self) -> Self:
         if not self.has_noise():
             return self
-        other = object.__new__(_noiseless(type(self)))
+        other: Self = object.__new__(_noiseless(type(self)))
         vars(other).update(vars(self))
         return other
 

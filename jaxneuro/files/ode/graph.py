@@ -30,8 +30,9 @@ _FOLDED = {"+": float.__add__, "-": float.__sub__, "*": float.__mul__, "neg": fl
 
 
 class Graph:
-    """A node is ("number", value), ("time",), ("parameter", name), ("state", name) or ("start", name); one of
-    ("wiener", name), ("uniform", number) or ("gaussian", number); or an operation followed by the places of earlier nodes."""
+    """A node is ("number", value), ("time",), ("parameter", name), ("state", name) or ("start", name); a random
+    number, ("wiener", name), ("uniform", number) or ("gaussian", number); or an operation followed by the places of
+    earlier nodes."""
 
     def __init__(self, source: Source, held: list[str], seed: int) -> None:
         """`held` are the parameters that events set, which are therefore part of the state."""

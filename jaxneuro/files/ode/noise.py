@@ -4,9 +4,9 @@ XPPAUT draws a `wiener` once for each step, as z/√dt, and holds it through the
 those, that tends to white noise as dt shrinks: Itô's under Euler's method, and Stratonovich's under the others. The
 equations are then split into a drift and amplitudes, and take any step.
 
-`ran` and `normal` are not scaled by dt, so they have no limit, and neither has a `wiener` that enters otherwise. They are
-*draws*, held for the file's own dt whatever step is taken. XPPAUT draws anew at each stage, so for a method with several
-the field is the mean over as many draws, with the method's weights.
+`ran` and `normal` are not scaled by dt, so they have no limit, and neither has a `wiener` that enters otherwise. They
+are *draws*, held for the file's own dt whatever step is taken. XPPAUT draws anew at each stage, so for a method with
+several the field is the mean over as many draws, with the method's weights.
 """
 
 from typing import NamedTuple

@@ -87,6 +87,8 @@ def _value(source: Source, name: str, text: str, line: int) -> Definition:
             raise Problem(line, f"the value of {name} must be a number, not {text.strip()[:30]!r}")
         source.notes.add(line, f"{shown} is no number; it is taken as {float(lead[1]):g}, as in XPPAUT")
         return Definition(line, parse(lead[1], line, source.notes))
+    is_random = any(item[0] == "call" and item[1] in ("ran", "normal") for item in formula)
+    shown = text.strip()[:40] if is_random else shown  # an array would repeat the note for each element
     source.notes.add(line, f"{shown} is worked out once, as written, but XPPAUT takes it as {lead[1] if lead else 0}")
     return Definition(line, formula)
 

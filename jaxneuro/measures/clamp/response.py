@@ -24,9 +24,13 @@ from .train import Latest, Peak, Peaks
 
 #: Firing has stopped if the step goes on for this many times the longest wait for a spike, after the last.
 _SILENCE = 2
-#: A silent cell is in block if it stays above the voltage at which its first spike took off, and above this share of the
-#: way from its rest to its peak. Hodgkin and Huxley's is at 0.04 at rest after one spike, and at 0.2 in block.
+#: A silent cell is in block if it stays above the voltage at which its first spike took off, and above this share of
+#: the way from its rest to its peak. Hodgkin and Huxley's is at 0.04 at rest after one spike, and at 0.2 in block.
 _DEPOLARISED = 1 / 6
+#: A rise lingers at a threshold if its slope falls to this share. Hodgkin and Huxley's stays above 0.8 in block.
+_SLOWED = 0.6
+#: Just below its firing range a cell rests at its threshold, so block lies higher by this share of the spike.
+_CLEARLY = 0.05
 
 
 class _Train(NamedTuple):
@@ -59,17 +63,23 @@ class _Train(NamedTuple):
 
 
 class _Takeoff(NamedTuple):
-    """Where the first spike took off: at the last inflection before its peak from which the rise got steeper."""
+    """Where the first spike took off: at the last inflection before its peak from which the rise got steeper.
+
+    A step that hardly slows down there is far above threshold. Its inflection only shows how long the channels take to
+    open, and the spike counts as begun with the step.
+    """
 
     slope: Array
-    #: Where the slope last fell, and where it had done so when it last rose.
+    #: The first slope, where the rise was last slowing and below a share of that, and the same when it last quickened.
+    first: Array
     slowest: Array
     value: Array
 
     def after(self, first: Array, last: Array, dt: Array) -> "_Takeoff":
         slope = jnp.where(dt > 0, (last - first) / jnp.where(dt > 0, dt, 1), self.slope)
-        slowest = jnp.where(slope < self.slope, last, self.slowest)
-        return _Takeoff(slope, slowest, jnp.where(slope > self.slope, slowest, self.value))
+        initial = jnp.where(jnp.isinf(self.first), slope, self.first)
+        slowest = jnp.where((slope < self.slope) & (slope < _SLOWED * initial), last, self.slowest)
+        return _Takeoff(slope, initial, slowest, jnp.where(slope > self.slope, slowest, self.value))
 
 
 class _Seen(NamedTuple):
@@ -173,7 +183,7 @@ class Response(Clamp):
         silent = protocol.length - train.last_time > _SILENCE * train.longest
         is_lowered = (train.number == 0) & (steady <= resting + orbit.stepper.error_scale(resting, orbit.reader.place))
         # Noise hides the inflection.
-        is_high = (seen.floor > seen.takeoff.value) | orbit.stepper.is_noisy
+        is_high = (seen.floor > seen.takeoff.value + _CLEARLY * (peak - resting)) | orbit.stepper.is_noisy
         values = {
             "spike_count": train.number,
             "latency": given(1, train.first.time),
@@ -240,7 +250,7 @@ def _record(orbit: Orbit, peaks: Peaks, amplitude: Array | float) -> tuple[Array
         )
 
     train = _Train(zero, zero, Peak(zero, zero, zero), zero, zero, zero, zero, zero)
-    takeoff = _Takeoff(infinity, *[lax.stop_gradient(value_at(reader, protocol.onset))] * 2)
+    takeoff = _Takeoff(infinity, infinity, *[lax.stop_gradient(value_at(reader, protocol.onset))] * 2)
     first = _Seen(peaks.start(), train, jnp.array(False), infinity, infinity, infinity, takeoff, zero, zero)
     end, seen = protocol.run(amplitude, watch, first, lambda seen, leg: False)
     return protocol.stepper.status(end), seen

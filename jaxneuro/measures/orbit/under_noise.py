@@ -26,8 +26,8 @@ _BLOCKS = 32
 #: The steps of the first window, some tens of spikes. The model's own transient is a guess, and is followed for between
 #: a quarter and four times as many.
 _FIRST_STEPS, _TRANSIENT_FACTOR = 2**14, 4
-#: The error that is small: a share of the value, or else so much for each first step. The second lets a value near zero be
-#: decided. For a rate it is such that a train no more irregular than Poisson's always is, within the default budget.
+#: The error that is small: a share of the value, or else so much for each first step. The second lets a value near
+#: zero be decided. For a rate it is such that even a Poisson train always is, within the default budget.
 _RATE, _EXPONENT, _OTHER = (0.01, 1e-6), (0.03, 2e-5), (0.01, 2e-5)
 #: For a mean it is this share of the variable's range.
 _MEAN = 0.005
@@ -71,7 +71,6 @@ def _window(run: Run, point: Point, transient: Array, duration: Array, skips: bo
     zero, stepper = point.clock, run.stepper
     if skips:
         point = stepper.run_to(point._replace(frame=()), zero.after(run.rounded_up((1 - ALIGNING) * transient)))
-        point = stepper.relaxed(point)
     return run.measure(point, Schedule(zero, transient, duration, 1, _BLOCKS, most))
 
 

@@ -18,7 +18,7 @@ from jaxneuro.engines.fused import to_ptx
 from jaxneuro.engines.fused.gpu import threads
 from jaxneuro.files.request import Request
 from jaxneuro.files.sweep import find_sweep, read_sweep
-from jaxneuro.models import BUILT_IN
+from jaxneuro.models import BY_NAME
 from jaxneuro.scanning.plan import Plan
 
 A100 = dataclasses.replace(Machine.local(), platform="cuda", kind="A100")
@@ -40,9 +40,9 @@ def assert_rounding_is_fixed(text):
 
 
 @needs_ptxas
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", BY_NAME)
 def test_every_model_assembles_and_leaves_ptxas_no_choice_of_rounding(name):
-    model = BUILT_IN[name]()
+    model = BY_NAME[name]()
     first, value = next(iter(model.parameters().items()))
     text = ptx_of(Request(model, {first: [value]})).text
     assert_rounding_is_fixed(text)
