@@ -90,6 +90,8 @@ def read_recorded(result: xr.Dataset, store: Path | str = "the result", model: M
     if record["analysis"] == "Observe":
         guessed = ("transient", "duration") if "budget" in settings else ()
         request.settings = {key: settings[key] for key in OBSERVING if key in settings and key not in guessed}
+        if "step_share" in settings and settings["solver"] == "heun":  # to name it would ask for a file's own step
+            del request.settings["solver"]
         if spike := settings.get("spike"):
             request.settings["spike"] = tuple(spike.values())
     request.settings |= {"precision": record["precision"], "derivative": record.get("derivatives", [])}

@@ -1,8 +1,6 @@
 """A scan as plain data, and the model, analysis and axes that it stands for."""
 
 import inspect
-import logging
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +12,7 @@ from ..bifurcation.solutions.equilibrium import Equilibrium
 from ..bifurcation.solutions.locate import Bifurcation
 from ..bifurcation.solutions.periodic import PeriodicOrbit
 from ..core import parameters
-from ..core.errors import InputError, check_number
+from ..core.errors import InputError
 from ..core.text import resolve, spelled_out, tidy, value_of
 from ..dynamics.solvers import SOLVERS
 from ..dynamics.systems.current_step import CurrentStep
@@ -41,6 +39,7 @@ from ..phase.synchrony import CriticalSpeed
 from ..phase.waves import WaveModel, Waves
 from ..scanning.sobol import sample
 from ..scanning.tables import POINT, Table
+from .axes import axis, check_for_a_step
 from .experiments import with_gap, with_step
 from .options import OBSERVING, OPTIONS, SETTINGS, SHAPING
 from .points import Points
@@ -63,10 +62,6 @@ ANALYSES: dict[str, type[Analysis]] = {
     "waves": Waves,
     "critical-speed": CriticalSpeed,
 }
-#: The values of a longer axis would alone take over 8 GB, so its count is taken for a slip.
-_LONGEST_AXIS = 10**9
-#: A quotient of typed decimals counts as whole within this relative error, which is far above their rounding.
-_WHOLE_RTOL = 1e-9
 #: Names that are typed as if they were parameters, and what was meant.
 _NOT_PARAMETERS = {
     "total": "for the time that is measured use --duration, or leave it out, and each point runs until it is decided",
@@ -89,25 +84,6 @@ _GIVEN_BY = {
     **dict.fromkeys(("fano", "vector_strength", "rate_error"), "spikes"),
     **dict.fromkeys(("spike_count", "latency", "adaptation", "sag", "rebound_spikes", "block", "width"), "response"),
 }
-
-
-def axis(name: str, start: float, stop: float, count: float, scale: str = "linear") -> np.ndarray:
-    """`count` points from `start` to `stop`, both included. The arguments are as the user typed them."""
-    for end in (start, stop):
-        if isinstance(end, bool) or not isinstance(end, int | float) or not math.isfinite(end):
-            raise InputError(f"the ends of the axis {name} must be finite numbers, not {end!r}")
-    if count == 0:
-        raise InputError(f"the axis {name} is empty")
-    check_number(f"the count of the axis {name}", count, whole=True)
-    if count > _LONGEST_AXIS:
-        raise InputError(f"the axis {name} has {count:,.0f} points, and the limit is {_LONGEST_AXIS:,}")
-    if start == stop and count > 1:
-        raise InputError(f"the axis {name} starts and ends at {start}; to fix it, write {name}={start}")
-    if resolve("scale", scale, ("linear", "log")) == "linear":
-        return np.linspace(start, stop, int(count))
-    if np.sign(start) * np.sign(stop) <= 0:
-        raise InputError(f"the logarithmic axis {name} cannot reach or cross zero")
-    return np.geomspace(start, stop, int(count))
 
 
 @dataclass
@@ -215,7 +191,7 @@ class Request:
                 if is_range or text.count(":") > 3:
                     hint = ", or with --sample N it is the range of a sample" * is_range
                     raise InputError(f"the axis {word} must be written {name}=from:to:count{hint}")
-                _check_for_a_step(name, text)
+                check_for_a_step(name, text)
                 self.vary(name, axis(name, *map(value_of, text.split(":"))))
             elif "," in text:
                 self.vary(name, [value_of(part) for part in text.removesuffix(",").split(",")])
@@ -290,31 +266,6 @@ def _measure_named(word: str) -> str:
         advice = "to draw it, use `jaxneuro plot`"
         raise InputError(f"{word.strip()} is no measure, but --measure {owner} gives it; {advice}")
     return resolve("measure", word, MEASURES | ANALYSES)
-
-
-def _check_for_a_step(name: str, text: str) -> None:
-    """Catches MATLAB's from:step:to, which would be read as from:to:count.
-
-    It is an error if only MATLAB's reading makes sense. If both do, and MATLAB's is the likelier, a hint is logged.
-    """
-    parts = [value_of(part) for part in text.split(":")]
-    if len(parts) != 3 or not all(isinstance(x, int | float) and math.isfinite(x) for x in parts):
-        return
-    start, step, stop = parts
-    steps = (stop - start) / step if step else 0
-    # One point between two different ends is never meant, nor is a count that is no count.
-    no_axis = stop != int(stop) or stop < 0 or (stop <= 1 and start != step)
-    if no_axis and 2 <= steps < _LONGEST_AXIS:
-        raise InputError(
-            f"{name}={text} looks like from:step:to, but an axis is from:to:count; "
-            f"for that range write {name}={start:g}:{stop:g}:{round(steps) + 1}"
-        )
-    likelier = stop == int(stop) and step != int(step) and 2 * stop < steps < _LONGEST_AXIS
-    if likelier and abs(steps - round(steps)) < _WHOLE_RTOL * steps:
-        logging.getLogger("jaxneuro").info(
-            f"{name}={text} is {int(stop)} points from {start:g} to {step:g}; "
-            f"if from:step:to was meant, write {name}={start:g}:{stop:g}:{round(steps) + 1}"
-        )
 
 
 def _words(names: object) -> list[str]:

@@ -11,9 +11,10 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.text import read_text, resolve, spelled_out
+from .axes import axis
 from .loading import model_named
 from .options import OVERLAYS, SETTINGS, SHAPING
-from .request import Request, axis
+from .request import Request
 
 _TABLES = ("set", "over", "options", "plot", *OVERLAYS)
 _RANGE = ("from", "to", "count", "scale")

@@ -30,8 +30,9 @@ _WHOLE = 1e-3
 #: Below this coefficient of variation the rate is that of the intervals, since a count would be off by up to one spike.
 #: Fewer spikes than the second number may be that regular by chance.
 _REGULAR, _FEWEST_REGULAR = 0.01, 6
-#: Even a Poisson train has long intervals that are 4.5 times the others, so the gaps between bursts must be this many.
-_CONTRAST = 6
+#: Independent intervals fall into clusters too. They give a Fano factor of CV², so true bursts must have under this
+#: share of that, which such a train shows by chance three times in 10 000.
+_ORGANISED = 0.35
 
 
 class _Counts(NamedTuple):
@@ -125,8 +126,7 @@ class NoisySpikes(Spikes):
         of_intervals = 1 / values["isi_mean"], values["isi_cv"] / values["isi_mean"] / jnp.sqrt(spikes)
         rate, error = choose(is_regular, of_intervals, (rate, error))
         values |= {"rate": rate, "rate_error": error, "fano": fano, "fano_window": time / windows}
-        count, duty = values["spikes_per_burst"], values["duty_cycle"]
-        is_clear = (1 - duty) * (count - 1) >= _CONTRAST * duty
+        is_clear = (values["spikes_per_burst"] == 1) | (fano < _ORGANISED * values["isi_cv"] ** 2)
         values |= {name: jnp.where(is_clear, values[name], jnp.nan) for name in ("spikes_per_burst", "duty_cycle")}
         if (period := self._period(orbit)) is not None:
             values["vector_strength"] = ratio(jnp.hypot(counts.cosine, counts.sine), spikes * (period > 0))

@@ -81,11 +81,12 @@ def test_a_noisy_file_from_the_command_line(tmp_path, monkeypatch, capsys):
         return "".join(capsys.readouterr())
 
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "a.ode").write_text("par mu=1.5,s=0.2\nwiener w\nv'=mu-v+s*w\nglobal 1 v-1 {v=0}\n@ meth=euler")
+    (tmp_path / "a.ode").write_text("par mu=1.5,s=0.2\nwiener w\nv'=mu-v+s*w\nglobal 1 v-1 {v=0}\n@ meth=euler,dt=0.01")
     assert "a.png" in command("scan a.ode s=0,0.2 --trials 8 --seed 4 --average --duration 500 --transient 10")
     result = xr.open_zarr("a.zarr", chunks=None).load()
     within(result.rate, [1 / np.log(3), 0.937320], result.rate_error, 2e-3)
     assert json.loads(result.request)["noise"] == {"trials": 8, "seed": 4, "common": False, "average": True}
+    command("run a.zarr")
     command("run a.zarr --overwrite")
     xr.testing.assert_equal(xr.open_zarr("a.zarr", chunks=None), result)
     assert "--no-noise" in command("scan a.ode --measure period", code=2)

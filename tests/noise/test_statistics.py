@@ -373,3 +373,73 @@ def test_what_has_no_meaning_is_refused_with_the_way_to_turn_the_noise_off(call)
 def test_bad_requests_are_named(call, message):
     with pytest.raises(jn.InputError, match=message):
         call()
+
+
+def test_a_parameter_or_a_helper_that_is_called_noise_is_none():
+    class WithParameter(jn.Flow):
+        noise: float
+        initial: float
+
+        def field(self, t, x):
+            return self.noise - x
+
+    class WithHelper(jn.Flow):
+        initial: float = 0.0
+
+        def noise(self, t):
+            return 2.0
+
+        def field(self, t, x):
+            return self.noise(t) - x
+
+    for model in (WithParameter(2.0, 0.0), WithHelper()):
+        assert not model.has_noise()
+        close(jn.FinalState(1)(model)["state"], 2 * (1 - np.exp(-1)), 1e-7)
+
+
+def test_frequent_resets_take_no_variance_from_another_variable():
+    class Beside(jn.Flow):
+        initial: XY = XY(0.0, 0.0)
+
+        def field(self, t, s):
+            return XY(20 - s.x, -s.y)
+
+        def noise(self, t, s):
+            return XY(0, 2**0.5)
+
+        def events(self):
+            return [jn.Reset(lambda t, s: s.x - 1, lambda t, s: XY(0.0, s.y))]
+
+    mean_is(jn.scan(Beside(), jn.FinalState(6, dt=0.05), {}, trials=20_000, audit=False).y ** 2, 1)
+
+
+def test_a_strong_drive_gets_a_short_step_and_a_long_tail_is_no_burst():
+    result = pooled(NoisyIntegrateAndFire(), SPIKES, jn.Points({"mu": [40, 0.8], "sigma": [0.3, 3]}), trials=8)
+    expected = [NoisyIntegrateAndFire(*values).siegert()["rate"] for values in ((40, 0.3), (0.8, 3))]
+    within(result.rate, expected, result.rate_error, 1e-3)
+    assert np.isnan(result.spikes_per_burst[1])
+
+
+def test_a_pulse_that_is_shorter_than_a_step_is_not_missed():
+    class Pulsed(jn.Flow):
+        width: float = 0.1
+        initial: float = 0.0
+
+        def field(self, t, x):
+            level = jnp.cos(2 * np.pi * (t - 10.37) / 100) - jnp.cos(np.pi * self.width / 100)
+            return jn.switch(level, 1 / self.width, 0.0)
+
+        def noise(self, t, x):
+            return 1e-6
+
+    close(jn.scan(Pulsed(), jn.FinalState(1000, dt=1), {"width": [0.01, 0.5, 3]}, audit=False).state, 10, 2e-4)
+
+
+def test_noise_at_rest_is_no_spike_though_the_model_does_not_say_what_one_is():
+    class Undeclared(NoisySquid):
+        def spike(self):
+            return None
+
+    analysis = jn.Observe(jn.Spikes(), transient=100, duration=2000)
+    assert jn.scan(Undeclared(I=0, sigma=0.5), analysis, {}, audit=False).rate == 0
+    near(jn.scan(Undeclared(sigma=0.5), analysis, {"I": [0, 10]}, audit=False).rate, [0, 1 / 14.63], 0.02)

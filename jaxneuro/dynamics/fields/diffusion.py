@@ -17,6 +17,7 @@ from ...numerics.vectors import Vector, real, total
 from ..systems.flows import Flow, Guard, Reset
 from ..systems.space import Space
 from ..systems.switches import Held, Sides
+from ..systems.system import noise_of
 from .equations import Equations
 from .terms import below
 
@@ -102,10 +103,10 @@ class NoisyEquations(Equations):
 
     def __init__(self, model: Flow, section: Reset | None = None, held: Array | None = None) -> None:
         super().__init__(model, section, held)
-        self.sources = Sources(self.space, functools.partial(model.noise, real(0)))
+        self.sources = Sources(self.space, functools.partial(noise_of, model, real(0)))
 
     def _besides(self, t: Array, x: Vector) -> dict[int, Array]:
-        return {-1 - i: g for i, g in enumerate(self.sources.amplitudes(self.model.noise(t, self.space.pack(x))))}
+        return {-1 - i: g for i, g in enumerate(self.sources.amplitudes(noise_of(self.model, t, self.space.pack(x))))}
 
     def with_amplitudes(self, t: Array, x: Vector, sides: Held) -> tuple[Vector, Vector]:
         """The field and the amplitudes. It is traced at each call, since the model's own draws may differ."""
@@ -137,6 +138,12 @@ class NoisyEquations(Equations):
         terms, count = self.held_terms(), len(self.resets) + self.switches
         own = (self._places(term.inputs) for term in terms[len(terms) - count :])
         return [[place for place in places if place in self.sources.places] for places in own]
+
+    @functools.cached_property
+    def timed_guards(self) -> list[int]:
+        """Those that move with the time and that no white noise drives. A whole pulse of one may lie within a step."""
+        terms = self.held_terms()[-len(self.rough_places) :]
+        return [i for i, places in enumerate(self.rough_places) if terms[i].timed and not places]
 
     def is_stratonovich(self) -> bool:
         model, calculus = self.model, self.model.calculus

@@ -1,5 +1,6 @@
 """The stepper of a map."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from ..systems.draws import IN_FIELD, drawing
 from ..systems.maps import Map
 from ..systems.scales import Scales, of_map
 from ..systems.space import Reader, Space
+from ..systems.system import noise_of
 from .stepper import Mark, Point, Step, Stepper
 from .tangents import Tangent, renormalise
 
@@ -122,7 +124,7 @@ class NoisyMapStepper(MapStepper):
 
     def __init__(self, model: Map, horizon: float) -> None:
         super().__init__(model, horizon)
-        self.sources = Sources(self.space, model.noise)
+        self.sources = Sources(self.space, functools.partial(noise_of, model))
         self.budget = self.budget if is_double() else _MOST_SINGLE_STEPS // 4
 
     def _step_from(self, point: Point) -> Callable[[Vector], Vector]:
@@ -131,7 +133,7 @@ class NoisyMapStepper(MapStepper):
 
         def step(x: Vector) -> Vector:
             with drawing(self.key, number, IN_FIELD):
-                amplitudes = self.sources.amplitudes(self.model.noise(self.space.pack(x)))
+                amplitudes = self.sources.amplitudes(noise_of(self.model, self.space.pack(x)))
                 return self.sources.moved(self._step(x), amplitudes, normals)
 
         return step

@@ -40,6 +40,8 @@ _MOST_HALVINGS = 24
 #: No step resolves a blow-up. Within so many steps of its reset, one is short enough if the time since the last event
 #: holds the second number of them, since the reset then comes only a few steps late.
 _IMMINENT, _STEPS_PER_BLOW_UP = 200, 1000
+#: So is one that is this many times shorter than the first, or the brief intervals of a burst would set it.
+_MOST_FOR_BLOW_UP = 16
 #: A step that events cut into more pieces than this, and so many more for each guard, is taken for chatter.
 _MOST_PIECES, _PIECES_PER_GUARD = 10_000, 4
 
@@ -151,7 +153,10 @@ def _errs(stepper: NoisySetup, point: Point, trial: _Trial, tangents: list[_Tria
         levels = ((guard(t, point.state), guard(t, trial.euler), armed) for guard, armed in guards)
         is_near = some(armed & (-first < _IMMINENT * (last - first)) for first, last, armed in levels)
         since = point.clock.since(point.memory.recent.clock)
-        errs &= ~(is_near & (_STEPS_PER_BLOW_UP * pacing.h < since * stepper.step_share))
+        is_short = (_STEPS_PER_BLOW_UP * pacing.h < since * stepper.step_share) | (
+            _MOST_FOR_BLOW_UP * pacing.h <= pacing.first
+        )
+        errs &= ~(is_near & is_short)
     return lax.stop_gradient(errs)
 
 

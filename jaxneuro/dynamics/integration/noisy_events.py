@@ -18,8 +18,8 @@ from jax import Array, lax
 from ...core.aliases import Flag
 from ...core.precision import epsilon
 from ...numerics import random
-from ...numerics.vectors import Vector, choose, lowered, moved, real, some, total
-from ..solvers.dense_output import value_and_slope
+from ...numerics.vectors import Vector, choose, lowered, minus, moved, real, scaled, some, total
+from ..solvers.dense_output import DenseOutput, value_and_slope
 from ..systems.draws import IN_EVENTS, drawing
 from ..systems.flows import Guard
 from .events import Modes
@@ -48,8 +48,10 @@ class Path(NamedTuple):
     #: The start and the end of each tangent.
     tangents: list[tuple[Vector, Vector]]
 
-    def at(self, share: Array) -> Vector:
-        return between(self.start, self.end, share)
+    def straight(self) -> DenseOutput:
+        change = minus(self.end, self.start)
+        slope = scaled(1 / jnp.where(self.h > 0, self.h, 1), change)
+        return DenseOutput(self.t, self.h, self.start, self.end, (slope, slope), lambda: (self.start, change))
 
 
 def between(start: Vector, end: Vector, share: Array) -> Vector:
@@ -116,7 +118,11 @@ def _crossed(stepper: NoisySetup, path: Path, modes: Modes, bridges: list[_Bridg
 
 def suspected(stepper: NoisySetup, path: Path, modes: Modes) -> Flag:
     """Whether the step may hold an event. It errs towards yes."""
-    return some(_crossed(stepper, path, modes, _bridges(stepper, path, modes), random.most_surprise(path.coins)))
+    guards, armed = stepper.equations.guards(modes.sides), (*modes.armed, *[True] * len(modes.sides))
+    humps = (armed[i] & path.straight().has_hump(guards[i]) for i in stepper.equations.timed_guards)
+    return some(
+        [*_crossed(stepper, path, modes, _bridges(stepper, path, modes), random.most_surprise(path.coins)), *humps]
+    )
 
 
 def resolve(stepper: NoisySetup, path: Path, memory: Memory, kicks_due: list[Array]) -> Ending:
@@ -130,10 +136,19 @@ def resolve(stepper: NoisySetup, path: Path, memory: Memory, kicks_due: list[Arr
     shares = []
     for i, (bridge, flag) in enumerate(zip(bridges, crossed, strict=True)):
         is_located = i < resets or (may_cut if bridge.variance is None else may_cut & (bridge.variance == 0))
-        shares.append(jnp.where(flag, choose(is_located, bridge.share(luck), real(1)), jnp.inf))
+        share = bridge.share(luck)
+        if i in equations.timed_guards:
+            dense = path.straight()
+            highest, share = lax.stop_gradient(dense.rise(guards[i], dense.curve(), exact=True))
+            flag |= (highest > 0) & (modes.armed[i] if i < resets else may_cut)
+        shares.append(jnp.where(flag, choose(is_located, jnp.clip(share, 0, 1), real(1)), jnp.inf))
     share = functools.reduce(jnp.minimum, shares, real(1))
     found = [own <= share + epsilon() ** 0.5 for own in shares]
-    cut, t, before = share < 1, path.t + share * path.h, path.at(share)
+    cut, t, sources = share < 1, path.t + share * path.h, equations.sources
+    # Without the bridge's own swing, each event would take variance from every noisy variable.
+    spare = stepper.channel(pacing.piece) + random.word(sources.channels(stepper.coins))
+    swing = jnp.sqrt(share * (1 - share) * path.h) * sources.draw(stepper.key, pacing.number, spare, 0)[0]
+    before = sources.moved(between(path.start, path.end, share), path.amplitudes, swing)
     for i in stepper.rough[: stepper.coins]:
         before = choose(found[i], _on_surface(stepper, guards[i], t, before, equations.rough_places[i]), before)
     kicked = [due & ~cut for due in kicks_due]
@@ -173,7 +188,7 @@ def resolve(stepper: NoisySetup, path: Path, memory: Memory, kicks_due: list[Arr
 
 
 def _on_surface(stepper: NoisySetup, guard: Guard, t: Array, x: Vector, places: list[int]) -> Vector:
-    """At the time that was drawn, the bridge is at zero, although the straight line is not."""
+    """At the time that was drawn, the bridge is at zero, although a free one is not."""
     gradient = stepper.equations.sources.gradient(guard, t, x, places)
     square = total((part * part).sum() for part in gradient.values())
     distance = jnp.where(square > 0, -guard(t, x) / square, 0)

@@ -18,12 +18,13 @@ from ...core.errors import InputError
 from ...core.parameters import name_of
 from ...numerics import random
 from ...numerics.linear import stack, unstack
-from ...numerics.vectors import Vector, largest, real
+from ...numerics.vectors import Vector, largest, real, smallest
 from ..fields.diffusion import NoisyEquations
 from ..fields.equations import Equations
 from ..fields.stimulus import stimulus_of
 from ..solvers import AUTO
 from ..solvers.control import StepControl
+from ..solvers.dense_output import value_and_slope
 from ..systems.draws import IN_FIELD, drawing
 from ..systems.flows import Flow
 from ..systems.scales import GOLDEN, declared_sizes, flat, magnitudes
@@ -36,6 +37,8 @@ SOLVERS = ("heun", "euler")
 #: The first step, as a share of the noisy time scale. Heun's method then errs by 0.05 % in the rate or the variance
 #: of a linear decay. Euler's would by 2.5 %, so it gets a step that is shorter by the second number.
 _FIRST_STEP, _EULER_DIVISOR = 0.05, 10
+#: The fewest steps between two resets, as judged by the first few of them, which stand for a whole network.
+_STEPS_PER_INTERVAL, _RESETS_JUDGED = 10, 4
 #: Modes that noise does not drive mostly follow the others, so the first step may be this much less fine for them.
 _OTHER_MODES = 0.25
 #: The fewest steps in a period of the drive, and in the model's own run if the time enters otherwise or nothing moves.
@@ -91,8 +94,11 @@ class NoisySetup(FlowStepper):
         self.evaluate = evaluate
 
     def channel(self, piece: Array) -> Array:
-        """The first for the noise of this piece of a step. The one before it is for the time of a crossing."""
-        return piece * random.word(self.equations.sources.channels(self.coins) + 1) + random.word(1)
+        """The first for the noise of this piece of a step.
+
+        The one before it is for the time of a crossing, and those after the noise are for the state at that time.
+        """
+        return piece * random.word(2 * self.equations.sources.channels(self.coins) + 1) + random.word(1)
 
     @property
     def chooses_step(self) -> bool:
@@ -108,12 +114,25 @@ class NoisySetup(FlowStepper):
         model, share = self.space.model, self.step_share
         own, rate = real(model.defaults.duration / _STEPS_PER_RUN), self._rate()
         h = jnp.where(rate > 0, _FIRST_STEP / rate, own) / (_EULER_DIVISOR if self.control.solver == "euler" else 1)
+        h = jnp.minimum(h, self._shortest_interval() / _STEPS_PER_INTERVAL)
         if not self.neutral:
             period = (self.stimulus or stimulus_of(self.equations, real(self.control.horizon))).period
             h = jnp.minimum(h, jnp.where(period > 0, period / _STEPS_PER_PERIOD, own))
         if every := self.equations.model.draws_every:  # no step may straddle two draws
             return lax.stop_gradient(share * every / jnp.exp2(jnp.maximum(jnp.ceil(jnp.log2(every / h)), 0)))
         return lax.stop_gradient(share * _round(h))
+
+    def _shortest_interval(self) -> Array:
+        """How soon the drift just after the resets would reach a threshold again."""
+        equations, t, x = self.equations, real(0), self.space.initial
+        for reset in equations.resets:
+            x = equations.jump(reset, t, x)
+        ends = [value_and_slope(guard, t, x, self.velocity(t, x)) for guard in equations.guards(())[:_RESETS_JUDGED]]
+        pairs = zip(ends, equations.resets, strict=False)
+        times = (
+            jnp.where((level < 0) & (slope > 0), -level / slope, jnp.inf) for (level, slope), own in pairs if own.spike
+        )
+        return smallest([jnp.inf, *times])
 
     def _rate(self) -> Array:
         """The fastest of the variables that noise drives and of the angles, or else a share of the fastest of all."""
@@ -156,7 +175,7 @@ class NoisySetup(FlowStepper):
             change = magnitudes(self.space, jax.jvp(functools.partial(self.velocity, real(0)), (x,), (direction,))[1])
             return 1 / jnp.maximum(scale * jnp.where(jnp.arange(len(x)) == j, 0, change / sizes).max(), 1)
 
-        is_unknown = (magnitudes(self.space, x) == 0) & np.equal(declared_sizes(self.space), np.array(None))
+        is_unknown = (magnitudes(self.space, x) == 0) & np.array([size is None for size in declared_sizes(self.space)])
         is_unknown &= ~np.isin(np.arange(len(x)), sources.places)
         floors = jnp.where(is_unknown, _FELT * lax.map(felt, jnp.arange(len(x))), 0)
         return tuple(lax.stop_gradient(jnp.maximum(sizes, floors)))

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ...core.aliases import PyTree, Real
 from ...numerics.vectors import Vector
-from .system import Defaults, System, defines_noise
+from .system import Defaults, System, declared_noise
 
 #: An event function: a number that depends on the time and the state. The event is its rise through zero.
 Guard = Callable[[Array, Vector], Array]
@@ -47,6 +47,10 @@ class Flow(System):
 
     Events are located inside the step, and tangents and derivatives cross them with the saltation
     correction. Write a piecewise field with `switch`, so that its changes are events too.
+
+    A method `noise(t, s)` gives the amplitudes g in ds = field dt + g dW. A state gives each variable, or each element
+    of an array, a source of its own. A list of states gives one source for each, which all its variables share. Write
+    a plain 0 where there is no noise.
     """
 
     defaults: ClassVar[Defaults] = Defaults(transient=500, duration=1000)
@@ -57,16 +61,8 @@ class Flow(System):
     def field(self, t: Array, s: PyTree) -> PyTree:
         """The time derivative of the state `s`."""
 
-    def noise(self, t: Array, s: PyTree) -> PyTree:
-        """The amplitudes g in ds = field dt + g dW. Optional.
-
-        A state gives each variable, or each element of an array, a source of its own. A list of states gives one source
-        for each, which all its variables share. Write a plain 0 where there is no noise.
-        """
-        return []
-
     def has_noise(self) -> bool:
-        return defines_noise(self, Flow) or self.draws_every is not None
+        return declared_noise(self, arguments=2) is not None or self.draws_every is not None
 
     def events(self) -> Sequence[Reset | Kick]:
         return ()

@@ -17,7 +17,7 @@ from .draws import apart
 from .flows import Flow, Kick, Reset
 from .scales import declared_sizes
 from .space import Space
-from .system import Threshold
+from .system import Threshold, noise_of
 from .wrappers import AroundCell
 
 #: What is added to the names of the second copy's variables.
@@ -113,7 +113,7 @@ class GapCoupled(AroundCell, Flow):
                 for g, zero in zip(space.unpack(state, "noise"), space.written_as_zero(state), strict=True)
             ]
 
-        (first, second), none = (self.cell.noise(t, space.pack(x)) for x in copies), [0.0] * len(space.names)
+        (first, second), none = (noise_of(self.cell, t, space.pack(x)) for x in copies), [0.0] * len(space.names)
         if not isinstance(first, list):
             return self._joined(space, parts(first), parts(second))
         return [

@@ -1,6 +1,7 @@
 """What maps and flows have in common: a state, its variables, and what counts as a spike."""
 
 import functools
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -158,7 +159,21 @@ def refuse_noise(model: object, what: str) -> None:
         raise InputError(f"{what} have no meaning under the noise of {name_of(model)}; {NOISE_OFF}")
 
 
-def defines_noise(model: System, base: type) -> bool:
-    """Whether its class has a method `noise` of its own. A model may well have a parameter of that name instead."""
-    own = getattr(type(model), "noise", None)
-    return callable(own) and "noise" not in vars(model) and own is not getattr(base, "noise", None)
+def declared_noise(model: System, arguments: int) -> Callable[..., PyTree] | None:
+    """The model's method `noise`, if it has one.
+
+    The base classes have none, since a model may have a parameter of that name. It may also have a helper, which takes
+    other arguments and which its own methods call.
+    """
+    if not inspect.isfunction(own := getattr(type(model), "noise", None)) or "noise" in vars(model):
+        return None
+    methods = (one for kind in type(model).__mro__ for one in vars(kind).values() if inspect.isfunction(one))
+    is_called = any("noise" in inspect.unwrap(one).__code__.co_names for one in methods)
+    is_helper = is_called and len(inspect.signature(own).parameters) != 1 + arguments
+    return None if is_helper else functools.partial(own, model)
+
+
+def noise_of(model: System, *arguments: PyTree) -> PyTree:
+    """Its amplitudes. A model whose equations only draw random numbers has none."""
+    own = declared_noise(model, len(arguments))
+    return own(*arguments) if own else []

@@ -84,8 +84,9 @@ class _FromFile(System):
     def has_noise(self) -> bool:
         return bool(self.meaning.noise.amplitudes) or self.draws_every is not None
 
-    def _amplitudes(self, evaluation: Evaluation) -> PyTree:
-        """One state if each source drives a variable of its own, which is far quicker to trace than a list."""
+    def _amplitudes(self, t: Array, s: PyTree) -> PyTree:
+        """Its `noise`. One state if each source drives a variable of its own, which traces far sooner."""
+        evaluation = self._evaluation(t, s, bool(self.locate_jumps))
         sources, count = self.meaning.noise.amplitudes, len(self.State._fields)
         merged = {i: place for own in sources for i, place in own.items()}
         is_diagonal = all(len(own) == 1 for own in sources) and len(merged) == len(sources)
@@ -132,9 +133,6 @@ class _FlowFromFile(_FromFile, Flow):
         rates = combination(weights, stages)
         return self.State(*rates, *[real(0)] * len(self.meaning.held))
 
-    def noise(self, t: Array, s: PyTree) -> PyTree:
-        return self._amplitudes(self._evaluation(t, s, self.locate_jumps))
-
     def events(self) -> list[Reset]:
         def when(rule: Rule, t: Array, s: PyTree) -> Array:
             return self._evaluation(t, s, self.locate_jumps)([rule.condition])[0]
@@ -177,6 +175,7 @@ def _read(text: str, path: Path) -> tuple[System, Notes]:
         "counts_steps": _CLOCK in passive,
         "loaded_from": {"path": str(path.absolute()), "text": text},
     }
+    members |= {"noise": _FromFile._amplitudes} if meaning.noise.amplitudes else {}
     base: type = _MapFromFile if discrete else _FlowFromFile
     values, initial = (_record(list(table))(*table.values()) for table in (meaning.parameters, meaning.initial))
     members |= {"__annotations__": {"initial": PyTree}, "initial": initial, "angles": meaning.options.angles}

@@ -17,6 +17,9 @@ from .survey import ROWS, candidates, is_voltage
 _SPIKE, _LEAST_MILLIVOLTS, _MILLIVOLT_LEVEL = 0.25, 10, 20
 #: Noise alone may swing a voltage by 20 mV, so under noise it must be this many.
 _LEAST_NOISY_MILLIVOLTS = 40
+#: Gaussian noise spans over this many standard deviations, and an oscillation 2 to 3.5. Rare spikes span more too, but
+#: reach over the second number times as far above the mean as below.
+_SCATTER, _LOPSIDED = 4.3, 2
 #: A level must be this share of an upstroke away from both its ends.
 _MARGIN = 0.07
 #: A guessed level is kept if it catches this share of what the best one does.
@@ -41,6 +44,8 @@ def choose_spike(space: Space, guess: Threshold | None, sample: Values, is_noisy
         for i, count in zip(good, sample["count"][good], strict=True)
     ]
     swings = np.array([np.ptp(trace, axis=0) for trace in traces])
+    if is_noisy:
+        swings *= ~np.array([_is_jitter(trace, *sample["moments"][i]) for trace, i in zip(traces, good, strict=True)])
     moving = swings.max(axis=0) > _MOVING * np.max([abs(trace).max(axis=0) for trace in traces], axis=0)
     # Points differ in their time scale, so each one's speeds count relative to its own sharpest variable.
     speeds = sample["action"][good] / np.where(moving, swings.max(axis=0), np.inf) ** 2
@@ -54,12 +59,19 @@ def choose_spike(space: Space, guess: Threshold | None, sample: Values, is_noisy
     guessed = float(guess.level) if guess and guess.variable == name else None
     millivolts = _LEAST_NOISY_MILLIVOLTS if is_noisy else _LEAST_MILLIVOLTS
     smallest = max(_SPIKE * swings[:, place].max(), millivolts * (abs(guessed or 0) >= _MILLIVOLT_LEVEL))
-    upstrokes = [own for trace in traces if moving[place] and len(own := _upstrokes(trace[:, place], smallest))]
+    swinging = [trace for trace, swing in zip(traces, swings[:, place], strict=True) if swing]
+    upstrokes = [own for trace in swinging if moving[place] and len(own := _upstrokes(trace[:, place], smallest))]
     if not upstrokes:
         # Nothing fires in the sample, so the level only has to lie clear above everything that was seen.
         top = max(trace[:, place].max() for trace in traces)
         return guess or Threshold(name, _rounded(top + (abs(top) or 1) / 2, abs(top) or 1))
     return Threshold(name, _best_level(upstrokes, guessed))
+
+
+def _is_jitter(trace: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """For each variable, whether it only scatters about its mean, as noise alone makes it."""
+    above, below = trace.max(axis=0) - mean, mean - trace.min(axis=0)
+    return (above + below > _SCATTER * deviation) & (above < _LOPSIDED * below)
 
 
 def _upstrokes(values: np.ndarray, smallest: float) -> np.ndarray:

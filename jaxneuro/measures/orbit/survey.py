@@ -42,6 +42,8 @@ class _Record(NamedTuple):
     written: Array
     low: Array
     high: Array
+    #: Under noise, the integrals of 1, and of each variable less its start and the square of that.
+    sums: Array
 
 
 def is_voltage(name: str) -> bool:
@@ -65,7 +67,7 @@ class Survey(Analysis):
     inside: bool = eqx.field(static=True, default=False)
 
     def variables(self, model: Model) -> dict[str, Variable]:
-        return {name: Variable(name) for name in ("rows", "count", "last", "action")}
+        return {name: Variable(name) for name in ("rows", "count", "last", "action", "moments")}
 
     def evaluate(self, model: Model) -> dict[str, Array]:
         model = model.cell if self.inside and isinstance(model, AroundCell) else model
@@ -82,6 +84,8 @@ class Survey(Analysis):
 
         def watch(record: _Record, step: Step) -> _Record:
             x = read(step.after)
+            powers = jnp.stack([(x - read(start)) ** k for k in range(3)])
+            sums = record.sums + powers * step.dt if stepper.is_noisy else record.sums
             change, low, high = x - record.last, jnp.minimum(record.low, x), jnp.maximum(record.high, x)
             if isinstance(step, NoisyStep):  # `last` is then the furthest that each has got since it turned
                 is_jitter = (record.rising == (change < 0)) & (abs(change) < _JITTER * (high - low))
@@ -90,12 +94,12 @@ class Survey(Analysis):
             turned = (rising != record.rising).any()
             rows = record.rows.at[jnp.where(turned, record.written % ROWS, ROWS)].set(record.last, mode="drop")
             action = record.action + change**2 / jnp.where(step.dt > 0, step.dt, jnp.inf)
-            return _Record(x, rising, action, rows, record.written + turned, low, high)
+            return _Record(x, rising, action, rows, record.written + turned, low, high, sums)
 
         def stage(state: tuple[Point, _Record, Array, Array]) -> tuple[Point, _Record, Array, Array]:
             point, record, number, was_recording = state
             recording = jnp.where(kept, number > 0, stepper.steps(point) >= steps)
-            cleared = record._replace(action=0 * record.action, written=0 * record.written)
+            cleared = record._replace(action=0 * record.action, written=0 * record.written, sums=0 * record.sums)
             record = choose(was_recording, record, cleared)
             given = jnp.where(recording, window, transient)
             end = jnp.where(kept, given, jnp.maximum(TIME_GROWTH * point.clock.t, first))
@@ -111,7 +115,10 @@ class Survey(Analysis):
 
         start = stepper.with_numbers(horizon=jnp.where(kept, window, first)).start()
         x = read(start)
-        blank = _Record(x, x > x, 0 * x, jnp.zeros((ROWS, len(x))), jnp.zeros((), int), x, x)
+        blank = _Record(x, x > x, 0 * x, jnp.zeros((ROWS, len(x))), jnp.zeros((), int), x, x, jnp.zeros((3, len(x))))
         point, record, *_ = lax.while_loop(going, stage, (start, blank, real(0), jnp.array(False)))
         values = {"rows": record.rows, "count": real(record.written), "last": record.last, "action": record.action}
+        time, first, second = record.sums
+        mean = first / time
+        values["moments"] = jnp.stack([mean + x, jnp.sqrt(jnp.maximum(second / time - mean**2, 0))])
         return values | {"status": stepper.status(point).astype(jnp.int8)}

@@ -33,11 +33,14 @@ _RATE, _EXPONENT, _OTHER = (0.01, 1e-6), (0.03, 2e-5), (0.01, 2e-5)
 _MEAN = 0.005
 #: Once the budget is spent, errors of so many times those will do.
 _LAST_RESORT = 6
-#: A window aims at this many times the length that the errors call for, and is between these many times the last.
-_SAFETY, _LEAST_GROWTH, _MOST_GROWTH = 1.5, 2, 32
+#: A window aims at this many times the length that the errors call for, and is between these many times the last. The
+#: least is not round, so that blocks which are in step with a cycle, and so show a false trend, do not stay so.
+_SAFETY, _LEAST_GROWTH, _MOST_GROWTH = 1.5, 2.137, 32
 #: A window that is too short anyway takes all the steps that are left, if those are under this many times its own. One
 #: whose steps were underestimated is cut short at the second number times the budget.
 _ROOM, _OVERRUN = 3, 2
+#: A transient may take this share of that.
+_TRANSIENT_SHARE = 0.1
 #: Two runs agree within so many standard errors, at one point or in the mean over all. Student's t has a longer tail
 #: for few points, so the mean is judged only from the second number on.
 _ERROR_BARS, _FEWEST_POINTS = 5, 12
@@ -70,7 +73,13 @@ def _run(measures: tuple[Measure, ...], orbit: Orbit, duration: Array) -> Run:
 def _window(run: Run, point: Point, transient: Array, duration: Array, skips: bool, most: Array | None) -> Measured:
     zero, stepper = point.clock, run.stepper
     if skips:
-        point = stepper.run_to(point._replace(frame=()), zero.after(run.rounded_up((1 - ALIGNING) * transient)))
+        # A step that has had to shrink must not spend the budget on the transient, unless that is the experiment.
+        limit = jnp.inf if most is None else stepper.steps(point) + _TRANSIENT_SHARE * most
+        until = zero.after(run.rounded_up((1 - ALIGNING) * transient))
+        point = stepper.follow(
+            point._replace(frame=()), until, lambda *_: None, None, lambda p: stepper.steps(p) > limit
+        )[0]
+        transient = jnp.where(stepper.steps(point) > limit, point.clock.since(zero) / (1 - ALIGNING), transient)
     return run.measure(point, Schedule(zero, transient, duration, 1, _BLOCKS, most))
 
 
@@ -135,7 +144,8 @@ def _excess(run: Run, measured: Measured, steps_per_time: Array) -> Array:
         allowed = jnp.maximum(share * value, floor * steps_per_time)
         if f"{stem}_max" in values:
             allowed = _MEAN * (values[f"{stem}_max"] - values[f"{stem}_min"]) + run.stepper.error_scale(value)
-        shares.append(jnp.nan_to_num(values[f"{name}_error"] / allowed))
+        is_absent = jnp.isnan(value) & (measured.window.elapsed > 0)
+        shares.append(jnp.where(is_absent, 0, jnp.nan_to_num(values[f"{name}_error"] / allowed, nan=jnp.inf)))
     return largest(shares)
 
 
