@@ -118,7 +118,8 @@ def _crossed(stepper: NoisySetup, path: Path, modes: Modes, bridges: list[_Bridg
 
 def suspected(stepper: NoisySetup, path: Path, modes: Modes) -> Flag:
     """Whether the step may hold an event. It errs towards yes."""
-    guards, armed = stepper.equations.guards(modes.sides), (*modes.armed, *[True] * len(modes.sides))
+    guards = stepper.equations.guards(modes.sides)
+    armed: list[Flag] = [*modes.armed, *(True for _ in modes.sides)]
     humps = (armed[i] & path.straight().has_hump(guards[i]) for i in stepper.equations.timed_guards)
     return some(
         [*_crossed(stepper, path, modes, _bridges(stepper, path, modes), random.most_surprise(path.coins)), *humps]

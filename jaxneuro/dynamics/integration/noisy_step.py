@@ -8,7 +8,7 @@ from jax import Array
 from ...core.aliases import Flag, Real
 from ...core.precision import epsilon
 from ...numerics import random
-from ...numerics.vectors import choose, moved, real, when
+from ...numerics.vectors import choose, minus, moved, real, when
 from ..systems.space import Reader
 from .noisy_events import Ending, Path, between
 from .noisy_setup import NoisySetup
@@ -74,17 +74,26 @@ class NoisyStep(Step):
         return mark._replace(times=1), (armed & ~mark.happened) | (landed < rearm)
 
     def peak(self, reader: Reader, rising: Array, above: Real) -> tuple[Mark, Array]:
-        """At the ends of steps. A path that white noise drives has one at every other."""
+        """A path that white noise drives has one at the end of every other step. A smooth one's is between the ends."""
         (first, last), landed = self._ends(reader), reader.read(self.after.clock.t, self.ending.state)
         corner = (landed < last) & (last > first)
-        mark = choose(
-            corner,
-            Mark(last > above, self.dt, self.ending.before),
-            Mark(rising & (last < first) & (first > above), real(0), self.path.start),
-        )
+        turns = rising & (last < first) & (first > above)
+        is_smooth = turns & jnp.logical_not(self.ending.cut) & (self.variance(reader) == 0)
+        top = when(is_smooth, lambda: self._vertex(reader), Mark(turns, real(0), self.path.start))
+        mark = choose(corner, Mark(last > above, self.dt, self.ending.before), top)
         return mark._replace(times=1), jnp.where(
             landed == first, rising, (landed > last) | ((landed == last) & (last > first))
         )
+
+    def _vertex(self, reader: Reader) -> Mark:
+        """Of the parabola through both ends with the field's slope at the first, if that is the nearest end to it.
+        Otherwise the path has a corner there."""
+        path, (first, last), slope = self.path, self._ends(reader), self.drift(reader)
+        sag = slope - (last - first)
+        share = jnp.where(abs(slope) < sag, slope / (2 * jnp.where(sag > 0, sag, 1)), 0)
+        bend = minus(self.ending.before, moved(path.start, path.h, path.rate))
+        state = moved(moved(path.start, share * path.h, path.rate), share**2, bend)
+        return Mark(jnp.array(True), jnp.maximum(share, 0) * self.dt, state)
 
     def integral(self, reader: Reader) -> Array:
         first, last = self._ends(reader)

@@ -104,6 +104,10 @@ class NoisyMaxima:
     def update(self, swing: Swing, step: Step) -> tuple[Mark, Swing]:
         assert isinstance(step, NoisyStep)
         t, rising, best = step.after.clock.t, swing.rising, swing[1:4]
+        top = step.peak(self.reader, rising, -jnp.inf)[0]
+        at = step.before.clock.t + top.offset
+        height = self.reader.read(at, top.state)
+        best = choose(top.happened & rising & (height > best[0]), (height, at, top.state), best)
         for state in step.visited():
             value = self.reader.read(t, state)
             best = choose(jnp.where(rising, value > best[0], value < best[0]), (value, t, state), best)
