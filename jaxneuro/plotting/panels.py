@@ -1,6 +1,7 @@
 """The kinds of panel: a map over two axes, curves or dots over one, and an orbit."""
 
 import functools
+import textwrap
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -37,6 +38,8 @@ _OUTLIER_SPANS, _OUTLIER_PERCENTILE = 2, 2
 _LONG_LABEL, _MOST_NAMED = 12, 10
 #: The most contours of exact values.
 _CONTOURS = 8
+#: The characters that fit beside a panel of curves.
+_LABEL_WIDTH = 32
 Limits = tuple[float, float] | None
 #: Draws over a panel, and returns what the legend should show.
 Overlay = Callable[[], Sequence[Artist]]
@@ -235,7 +238,8 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
         spans = list(zip(edges[:-1][where], np.diff(edges)[where], strict=True))
         ax.broken_barh(spans, (0, 0.025), color=colour, linewidth=0.3, transform=ax.get_xaxis_transform())
     _format_axis(ax.xaxis, ax.set_xscale, values[dim])
-    ax.set(xlim=(edges[0], edges[-1]), ylabel=label(values))
+    name = label(values)
+    ax.set(xlim=(edges[0], edges[-1]), ylabel=name if "$" in name else textwrap.fill(name, _LABEL_WIDTH))
     add_legend(ax, [*(lines if 1 < len(lines) <= _MOST_NAMED else []), *overlay()], [entry for _, entry in gaps])
     ax.set_ylim(limits)
 

@@ -232,11 +232,12 @@ class NoisySquid(HodgkinHuxley):
 
 def test_without_amplitude_a_cell_is_the_deterministic_one_and_with_it_each_spike_counts_once():
     analysis = jn.Observe(jn.Spikes(), jn.Extrema("V"), jn.Samples(count=50), transient=200, duration=2000)
-    result = jn.scan(NoisySquid(), analysis, {"sigma": [0, 1, 8]}, audit=False)
+    result = jn.scan(NoisySquid(), analysis, {"sigma": [0, 0.4, 8]}, audit=False)
     near(result.rate[0], 1 / 14.6329, 1e-3)
     plain = jn.scan(NoisySquid().without_noise(), analysis, {}, audit=False)
     close([result.V_max[0], result.V_min[0], result.samples[0, -1]], [plain.V_max, plain.V_min, plain.V_max], 0.1)
     assert (result.isi_min > 5).all()  # the refractory period
+    assert (result.isi_max[:2] < 1.5 * 14.6329).all()  # no spike is skipped, which would leave a true maximum below 0
     assert (result.samples[:2] > 0).all()
     V = jn.simulate(NoisySquid(sigma=8), transient=200, duration=20_000, every=0.05).V.values
     high = (V > 0)[(V > 0) | (V < -60)]
@@ -443,3 +444,11 @@ def test_noise_at_rest_is_no_spike_though_the_model_does_not_say_what_one_is():
     analysis = jn.Observe(jn.Spikes(), transient=100, duration=2000)
     assert jn.scan(Undeclared(I=0, sigma=0.5), analysis, {}, audit=False).rate == 0
     near(jn.scan(Undeclared(sigma=0.5), analysis, {"I": [0, 10]}, audit=False).rate, [0, 1 / 14.63], 0.02)
+
+
+@pytest.mark.parametrize("model", [Shared(), Independent()], ids=["shared", "independent"])
+def test_each_cell_of_a_pair_has_its_own_noise(model):
+    result = jn.scan(jn.GapCoupled(model, {"x": 1.0}), jn.FinalState(10), {}, trials=20_000, audit=False)
+    # The sum relaxes at the rate 1 and the difference at 1 + 2k, and each has two sources of amplitude 1.
+    variances = [np.var(result.x + result.x_2), 3 * np.var(result.x - result.x_2)]
+    close(variances, [1, 1], 4 * (2 / 20_000) ** 0.5)
