@@ -76,3 +76,33 @@ def in_processes(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
         return np.concatenate(list(_pool().map(function, *(np.array_split(c, 4 * CORES) for c in columns))))
 
     return run
+
+
+class Brian:
+    """Brian2's standalone mode: a C++ program with OpenMP, built once and then run with each side's parameters.
+
+    Make the cells after this, and then `build`.
+    """
+
+    def __init__(self, name: str) -> None:
+        import brian2
+
+        self.name, self.folder = name, tempfile.TemporaryDirectory()
+        brian2.devices.all_devices[name] = self.device = type(brian2.devices.all_devices["cpp_standalone"])()
+        brian2.set_device(name, build_on_run=False)
+        brian2.prefs.devices.cpp_standalone.openmp_threads = CORES
+        if harness.avx2:
+            flags = ["-w", "-O3", "-ffast-math", "-march=haswell", "-std=c++11"]
+            brian2.prefs.codegen.cpp.extra_compile_args_gcc = flags
+
+    def build(self, cells: Any, milliseconds: float) -> None:
+        import brian2
+
+        brian2.Network(cells).run(milliseconds * brian2.ms, namespace={})
+        self.device.build(directory=self.folder.name, run=False, with_output=False)
+
+    def run(self, values: dict[Any, Any]) -> None:
+        import brian2
+
+        brian2.set_device(self.name, build_on_run=False)
+        self.device.run(run_args=values, with_output=False)

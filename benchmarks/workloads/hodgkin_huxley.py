@@ -6,10 +6,8 @@ their first and last spike by straight lines.
 
 import functools
 import math
-import tempfile
 from typing import Any
 
-import harness
 import jax
 import jax.numpy as jnp
 import numba
@@ -102,15 +100,10 @@ def _diffrax() -> Any:
 
 @functools.cache
 def _brian(count: int, dt: float) -> Any:
-    """Brian2's standalone mode: a C++ program with OpenMP, built once and then run with each side's parameters."""
     import brian2
 
     name = f"cells_{count}_{round(1e4 * dt)}"
-    brian2.devices.all_devices[name] = device = type(brian2.devices.all_devices["cpp_standalone"])()
-    brian2.set_device(name, build_on_run=False)
-    brian2.prefs.devices.cpp_standalone.openmp_threads = peers.CORES
-    if harness.avx2:
-        brian2.prefs.codegen.cpp.extra_compile_args_gcc = ["-w", "-O3", "-ffast-math", "-march=haswell", "-std=c++11"]
+    program = peers.Brian(name)
     equations = """
         dV/dt = (I - 0.3*(V + 54.402) - g_K*n**4*(V + 77) - 120*m**3*h*(V - 50))/ms : 1
         dm/dt = (0.1*(V + 40)/(1 - exp(-0.1*(V + 40)))*(1 - m) - 4*exp(-0.0556*(V + 65))*m)/ms : 1
@@ -126,18 +119,13 @@ def _brian(count: int, dt: float) -> Any:
     cells = brian2.NeuronGroup(count, equations, "rk4", threshold=fires, reset=timing, dt=dt * brian2.ms, name=name)
     cells.run_regularly("before = V", when="start")
     cells.V, cells.m, cells.h, cells.n = map(float, START)
-    brian2.Network(cells).run((TRANSIENT + DURATION) * brian2.ms, namespace={})
-    folder = tempfile.TemporaryDirectory()
-    device.build(directory=folder.name, run=False, with_output=False)
-    return name, device, cells, folder
+    program.build(cells, TRANSIENT + DURATION)
+    return program, cells
 
 
 def with_brian(Is: Any, g_Ks: Any, dt: float) -> Any:
-    import brian2
-
-    name, device, cells, _ = _brian(len(Is), dt)
-    brian2.set_device(name, build_on_run=False)
-    device.run(run_args={cells.I: Is, cells.g_K: g_Ks}, with_output=False)
+    program, cells = _brian(len(Is), dt)
+    program.run({cells.I: Is, cells.g_K: g_Ks})
     spikes, first, last = (np.array(getattr(cells, own)[:]) for own in ("passes", "first", "last"))
     return np.where(spikes > 1, (spikes - 1) / np.where(spikes > 1, last - first, 1), 0)
 

@@ -5,11 +5,9 @@ Numba and plain JAX make the Brownian-bridge test too. diffrax and Brian2 do not
 
 import functools
 import math
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import harness
 import jax
 import jax.numpy as jnp
 import numba
@@ -93,26 +91,17 @@ def _brian(count: int) -> Any:
     import brian2
 
     name = f"leaky_{count}"
-    brian2.devices.all_devices[name] = device = type(brian2.devices.all_devices["cpp_standalone"])()
-    brian2.set_device(name, build_on_run=False)
-    brian2.prefs.devices.cpp_standalone.openmp_threads = peers.CORES
-    if harness.avx2:
-        brian2.prefs.codegen.cpp.extra_compile_args_gcc = ["-w", "-O3", "-ffast-math", "-march=haswell", "-std=c++11"]
+    program = peers.Brian(name)
     equations = "dv/dt = (mu - v)/ms + sigma*xi*ms**-0.5 : 1\nmu : 1\nsigma : 1\npasses : 1"
     options = {"threshold": "v >= 1", "reset": "v = 0\npasses += 1", "dt": DT * brian2.ms, "name": name}
     cells = brian2.NeuronGroup(count, equations, "euler", **options)
-    brian2.Network(cells).run(DURATION * brian2.ms, namespace={})
-    folder = tempfile.TemporaryDirectory()
-    device.build(directory=folder.name, run=False, with_output=False)
-    return name, device, cells, folder
+    program.build(cells, DURATION)
+    return program, cells
 
 
 def with_brian(mus: Any, sigmas: Any) -> Any:
-    import brian2
-
-    name, device, cells, _ = _brian(len(mus))
-    brian2.set_device(name, build_on_run=False)
-    device.run(run_args={cells.mu: mus, cells.sigma: sigmas}, with_output=False)
+    program, cells = _brian(len(mus))
+    program.run({cells.mu: mus, cells.sigma: sigmas})
     return np.array(cells.passes[:]) / DURATION
 
 

@@ -151,8 +151,6 @@ class Measure(eqx.Module):
     passing: ClassVar[bool] = False
     #: Whether it means anything under noise. One that needs cycles never does.
     survives_noise: ClassVar[bool] = True
-    #: Whether `finish` does an experiment of its own: see `Probe`.
-    experiments: ClassVar[bool] = False
     #: Whether it only serves the run, and gives nothing.
     hidden: ClassVar[bool] = False
 

@@ -19,7 +19,6 @@ class Probe(Measure):
     `orbit.asked` is the whole model. Among its values, `finish` may give a `status`.
     """
 
-    experiments: ClassVar[bool] = True
     #: Whether other measures may share its run.
     is_sociable: ClassVar[bool] = True
     #: Set by `Observe`, which lies above this module.

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -21,13 +22,17 @@ def has_trials(result: xr.Dataset) -> bool:
     return TRIAL in result.dims and (is_noisy(result) or "request" not in result.attrs)
 
 
+def _blocks(array: xr.DataArray) -> Iterator[xr.DataArray]:
+    step = max(_BLOCK_VALUES * array.sizes[TRIAL] // array.size, 1)
+    return (array.isel({TRIAL: slice(start, start + step)}).load() for start in range(0, array.sizes[TRIAL], step))
+
+
 def over_trials(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     """The mean of those trials that have a value, and its standard error. A verdict becomes a share."""
-    count, step = array.sizes[TRIAL], max(_BLOCK_VALUES * array.sizes[TRIAL] // array.size, 1)
     number = total = squares = xr.zeros_like(array.isel({TRIAL: 0}, drop=True), float)
     origin = array.isel({TRIAL: 0}, drop=True).fillna(0)  # sums of plain squares would cancel
-    for start in range(0, count, step):
-        part = array.isel({TRIAL: slice(start, start + step)}).load() - origin
+    for block in _blocks(array):
+        part = block - origin
         number, total, squares = number + part.count(TRIAL), total + part.sum(TRIAL), squares + (part**2).sum(TRIAL)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         mean = total / number
@@ -39,10 +44,8 @@ def over_trials(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
 
 def worst(array: xr.DataArray, largest: bool) -> xr.DataArray:
     """For a status, or for whether the orbit settled: one trial is enough to mark the point."""
-    step = max(_BLOCK_VALUES * array.sizes[TRIAL] // array.size, 1)
-    parts = (array.isel({TRIAL: slice(start, start + step)}).load() for start in range(0, array.sizes[TRIAL], step))
     result = None
-    for part in parts:
+    for part in _blocks(array):
         part = part if result is None else xr.concat([part.drop_vars(TRIAL), result], TRIAL)
         result = part.max(TRIAL, keep_attrs=True) if largest else part.min(TRIAL, keep_attrs=True)
     assert result is not None

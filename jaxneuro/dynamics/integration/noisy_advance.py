@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ...core.aliases import Flag
@@ -20,7 +19,7 @@ from ...core.status import Status, fail
 from ...numerics import random
 from ...numerics.vectors import Vector, choose, largest, length, lowered, minus, moved, raised, real, scaled, some, when
 from ..solvers.clock import Clock
-from ..systems.scales import GOLDEN
+from ..systems.scales import uneven
 from .noisy_events import Ending, Path, resolve, suspected
 from .noisy_setup import NoisySetup
 from .noisy_step import NoisyStep
@@ -122,7 +121,7 @@ def _attempt(stepper: NoisySetup, point: Point, x: Vector, h: Array, increments:
     bend, twist = scaled(h / 2, minus(onward, rate)), x[:0]
     if stepper.equations.is_multiplicative and stepper.chooses_step:
         # Judged by the noise itself, long steps would be kept only where that is small, which is a bias too.
-        typical = jnp.sqrt(h) * real(0.75 + 0.5 * (GOLDEN * np.arange(1, 1 + sources.count) % 1))
+        typical = jnp.sqrt(h) * real(0.75 + 0.5 * uneven(sources.count))
         beside = stepper.evaluate(stepper.key, t + h / 2, t, sources.moved(x, amplitudes, typical), sides)[1]
         twist = sources.moved(tuple(map(jnp.zeros_like, x)), minus(beside, amplitudes), typical / 2)
     end = moved(end, 1.0, bend) if is_heun else end

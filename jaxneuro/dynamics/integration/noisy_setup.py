@@ -27,7 +27,7 @@ from ..solvers.control import StepControl
 from ..solvers.dense_output import value_and_slope
 from ..systems.draws import IN_FIELD, drawing
 from ..systems.flows import Flow
-from ..systems.scales import GOLDEN, declared_sizes, flat, magnitudes
+from ..systems.scales import declared_sizes, flat, magnitudes, uneven
 from ..systems.switches import Sides
 from ..systems.system import NOISE_OFF, Solving
 from . import blow_up
@@ -147,7 +147,7 @@ class NoisySetup(FlowStepper):
                 size = abs(image).max()
                 return image / jnp.where(size > 0, size, 1), size, growth
 
-            weights = included * real(1 + GOLDEN * np.arange(1, len(sizes) + 1) % 1) / 2
+            weights = included * real(1 + uneven(len(sizes))) / 2
             # The mean of the last two, since a rotation alternates between them.
             _, last, before = lax.fori_loop(0, _POWERS, push, (weights, real(0), real(0)))
             return jnp.nan_to_num(jnp.sqrt(last * before), posinf=0)

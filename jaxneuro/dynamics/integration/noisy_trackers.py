@@ -9,7 +9,7 @@ from ...core.aliases import Real
 from ...numerics.vectors import Vector, choose, lowered, minus, raised, real
 from ..systems.space import Reader
 from .noisy_step import NoisyStep
-from .stepper import Mark, Point, Step, Stepper
+from .stepper import Mark, Point, Step, Stepper, value_at
 
 #: A spike is over once the variable has fallen this share of the way from the level to its lowest value so far.
 _DEEP = 1 / 3
@@ -22,10 +22,6 @@ _LEAST, _LEAST_WITH_DRAWS = 0.1, 0.5
 #: A maximum must stand out by so many of one step's standard deviations, which is several of those of a time scale, or
 #: else by this share of the variable's range.
 _PROMINENCE, _RANGE_SHARE = 24, 0.25
-
-
-def _value(reader: Reader, point: Point) -> Array:
-    return reader.read(point.clock.t, point.state)
 
 
 class _Arming(NamedTuple):
@@ -41,13 +37,13 @@ class NoisyCrossings:
         self.least = _LEAST_WITH_DRAWS if stepper.space.model.draws_every else _LEAST
 
     def start(self, point: Point) -> _Arming:
-        value = _value(self.reader, point)
+        value = value_at(self.reader, point)
         return _Arming(value < self.level, jnp.minimum(value, self.reader.read(real(0), self.space.initial)))
 
     def update(self, arming: _Arming, step: Step) -> tuple[Mark, _Arming]:
         assert isinstance(step, NoisyStep)
         mark, armed = step.crossing(self.reader, self.level, -jnp.inf, arming.armed)
-        value = _value(self.reader, step.after)
+        value = value_at(self.reader, step.after)
         lowest, depth = lowered(arming.lowest, value), self.level - value
         deep, is_carried = (
             _DEEP * (self.level - lowest),
@@ -66,7 +62,7 @@ class NoisyPassages:
 
     def start(self, point: Point) -> Array:
         assert self.reader.turn
-        return self.reader.turn - (_value(self.reader, point) - self.level) % self.reader.turn
+        return self.reader.turn - (value_at(self.reader, point) - self.level) % self.reader.turn
 
     def update(self, left: Array, step: Step) -> tuple[Mark, Array]:
         assert self.reader.turn
@@ -98,7 +94,7 @@ class NoisyMaxima:
         self.stepper, self.reader = stepper, reader
 
     def start(self, point: Point) -> Swing:
-        value = _value(self.reader, point)
+        value = value_at(self.reader, point)
         return Swing(jnp.array(False), value, point.clock.t, point.state, value, value)
 
     def update(self, swing: Swing, step: Step) -> tuple[Mark, Swing]:

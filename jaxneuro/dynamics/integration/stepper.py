@@ -44,6 +44,10 @@ class Point(NamedTuple):
 Test = Callable[[Point], Flag]
 
 
+def value_at(reader: Reader, point: Point) -> Array:
+    return reader.read(point.clock.t, point.state)
+
+
 class Mark(NamedTuple):
     """Something that may have happened during a step. The time and state mean nothing unless it did."""
 

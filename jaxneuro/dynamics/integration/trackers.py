@@ -15,16 +15,12 @@ from ..systems.space import Reader
 from ..systems.system import Threshold
 from .noisy_setup import NoisySetup
 from .noisy_trackers import NoisyCrossings, NoisyMaxima, NoisyPassages
-from .stepper import Mark, Point, Step, Stepper
+from .stepper import Mark, Point, Step, Stepper, value_at as value_at
 
 #: After a kick over the level, a fall by less than this share of the way that it came is a sag and no new spike.
 _SAG = 0.25
 #: A phase of the drive at which a stimulus is unlikely to have an edge.
 _STROBE_PHASE = 0.382
-
-
-def value_at(reader: Reader, point: Point) -> Array:
-    return reader.read(point.clock.t, point.state)
 
 
 def value_at_mark(reader: Reader, step: Step, mark: Mark) -> Array:

@@ -45,6 +45,11 @@ class Scales(NamedTuple):
     rate: Real
 
 
+def uneven(count: int) -> np.ndarray:
+    """Numbers between 0 and 1, for weights that must not cancel."""
+    return GOLDEN * np.arange(1, count + 1) % 1
+
+
 def declared_sizes(space: Space) -> list[float | None]:
     box = space.model.box
     return [
@@ -93,7 +98,7 @@ def of_flow(
     start, count = lax.stop_gradient(space.initial), len(space.whole.names)
     others = ~jnp.eye(count, dtype=bool)
     # Unequal weights, so that the terms of a stencil do not cancel.
-    weights = [real(0.5 + 0.5 * (GOLDEN * np.arange(1, x.size + 1) % 1).reshape(x.shape)) for x in start]
+    weights = [real(0.5 + 0.5 * uneven(x.size).reshape(x.shape)) for x in start]
 
     def probe(i: Array, seen: tuple[Array, Array]) -> tuple[Array, Array]:
         sizes, t = seen[0], real(_PROBE_TIMES)[i] * horizon

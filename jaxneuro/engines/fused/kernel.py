@@ -205,7 +205,6 @@ def _choose_lanes(block: Block, most: int, target: Target) -> int:
     if (is_large and longest >= _SHORT) or widest(most) < _USUAL_LANES:  # one register
         return max(target.vector_bytes, _FEWEST_VALUE_BYTES) // itemsize
     lanes = _USUAL_VALUE_BYTES // itemsize
-    is_cipher = (
-        narrow > longest / 2 and itemsize == 8 and target.vector_bytes == _USUAL_VALUE_BYTES
-    )  # half-empty registers
+    # A cipher's 32-bit words would leave half of each register empty.
+    is_cipher = narrow > longest / 2 and itemsize == 8 and target.vector_bytes == _USUAL_VALUE_BYTES
     return 2 * lanes if (longest < _SHORT or is_cipher) and 2 * lanes <= widest(most) else lanes

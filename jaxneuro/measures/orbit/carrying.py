@@ -13,7 +13,7 @@ from ...dynamics.fields.stimulus import stimulus_of
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.integration.stepper import Point, Stepper
 from ...dynamics.systems.maps import Map
-from ...dynamics.systems.scales import GOLDEN, flat
+from ...dynamics.systems.scales import flat, uneven
 from ...numerics.linear import stack, unstack
 from ...numerics.vectors import real
 
@@ -62,7 +62,7 @@ def _nudge(stepper: Stepper, state: Array, passive: np.ndarray) -> Array:
         return stack(stepper.velocity(real(0), x) or ())
 
     # Unequal weights, so that alike cells are moved apart.
-    weights = real(~passive * (1 + GOLDEN * np.arange(1, len(passive) + 1) % 1)) * sizes
+    weights = real(~passive * (1 + uneven(len(passive)))) * sizes
     rate, direction = jax.jvp(change, (state,), (weights,))
     direction = jnp.where(passive, 0, direction)
     direction /= abs(direction / sizes).max()

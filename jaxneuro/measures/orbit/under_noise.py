@@ -18,6 +18,7 @@ from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.integration.stepper import Point
 from ...numerics.vectors import choose, largest, real
 from ..measure import Measure, Orbit
+from ..probe import Probe
 from .following import ALIGNING, Measured, Observed, Run, Schedule
 from .settling import Effort
 
@@ -124,11 +125,11 @@ def until_decided(measures: tuple[Measure, ...], orbit: Orbit, effort: Effort) -
         done = settled | spent | once | (stepper.status(window.last) != 0)
         return _Epoch(measured, epoch.duration, duration, duration / _BLOCKS, settled, done)
 
-    start, no = first_point, jnp.array(False)
-    first = jnp.minimum(effort.patience * _FIRST_STEPS, effort.budget / 2) * stepper.step_length(start)
+    no = jnp.array(False)
+    first = jnp.minimum(effort.patience * _FIRST_STEPS, effort.budget / 2) * stepper.step_length(first_point)
     skipped = jnp.clip(effort.patience * effort.transient, first / _TRANSIENT_FACTOR, first * _TRANSIENT_FACTOR)
     skipped, duration = choose(once, (effort.transient, effort.duration), (skipped, in_periods(first)))
-    blank = _run(measures, orbit, duration).blank(start)
+    blank = _run(measures, orbit, duration).blank(first_point)
     end = lax.while_loop(lambda epoch: ~epoch.done, run, _Epoch(blank, duration, duration, skipped, no, no))
     return Observed(_run(measures, orbit, end.last), end.measured, end.settled, stimulus)
 
@@ -137,7 +138,7 @@ def _excess(run: Run, measured: Measured, steps_per_time: Array) -> Array:
     """The largest of the standard errors, each over what is allowed."""
     values, shares = dict[str, Array](), [real(0)]
     for measure, memory in zip(run.measures, measured.observer.memories, strict=True):
-        values |= {} if measure.experiments else measure.finish(run.orbit, memory, measured.window)
+        values |= {} if isinstance(measure, Probe) else measure.finish(run.orbit, memory, measured.window)
     for name in (name for name in values if f"{name}_error" in values):
         stem, value = name.removesuffix("_mean"), abs(values[name])
         share, floor = _RATE if name == "rate" else _EXPONENT if name in ("lyapunov", "spectrum") else _OTHER
