@@ -128,8 +128,11 @@ def trace(
                     jnp.full(state.shape, jnp.nan, state.dtype),
                 )
 
-            result = averaged(once, int(noise.trials or 0), described) if noise.average else once(trial)
-            if noise.average:
+            if not noise.average:
+                result = once(trial)
+            else:
+                # `trial` is 0 here. Left unread, it would make the run look like work that points have in common.
+                result = averaged(lambda i: once(trial + i), int(noise.trials or 0), described)
                 means = of_averages(described)
                 described.clear()
                 described.update(means)

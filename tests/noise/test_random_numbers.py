@@ -11,8 +11,11 @@ from noisy import Relaxing
 from scipy import stats
 
 import jaxneuro as jn
+from jaxneuro.engines import Machine
 from jaxneuro.models import NoisyIntegrateAndFire
 from jaxneuro.numerics import random
+from jaxneuro.scanning.plan import Plan
+from jaxneuro.scanning.trials import Noise
 
 SPIKES = jn.Observe(jn.Spikes(), transient=5, duration=50)
 PLANE = {"mu": np.linspace(0.8, 1.5, 5), "sigma": [0.2, 0.5, 1]}
@@ -116,3 +119,10 @@ def test_each_point_of_a_carried_line_has_noise_of_its_own():
     assert np.diff(np.sort(every.x.values.ravel())).min() > 1e-5
     mean = jn.scan(Relaxing(), jn.FinalState(20), {"rate": [1, 1.001]}, average=True, **options)
     np.testing.assert_allclose(mean.x, every.x.mean("trial"), rtol=1e-12)
+
+
+def test_an_average_is_not_remembered_point_by_point():
+    plan = Plan(
+        NoisyIntegrateAndFire(), SPIKES, PLANE, (), "fused", None, Machine.local(), None, Noise(2, average=True)
+    )
+    assert not plan.function.staged.chosen
