@@ -24,6 +24,7 @@ from .core.model import Model as Model
 from .core.status import Status as Status
 from .dynamics.sections import Poincare as Poincare, Stroboscopic as Stroboscopic
 from .dynamics.systems.current_step import CurrentStep as CurrentStep
+from .dynamics.systems.delays import DelayFlow as DelayFlow
 from .dynamics.systems.flows import Flow as Flow, Kick as Kick, Reset as Reset, exprel as exprel
 from .dynamics.systems.maps import Map as Map
 from .dynamics.systems.media import Medium as Medium

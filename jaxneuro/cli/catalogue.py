@@ -10,6 +10,7 @@ from ..core.model import Model
 from ..core.precision import using
 from ..core.text import read_text
 from ..dynamics.systems.current_step import CurrentStep
+from ..dynamics.systems.delays import has_delays
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.space import Space
 from ..dynamics.systems.system import System, Threshold
@@ -51,12 +52,13 @@ def _dynamics(model: System) -> list[str]:
     with using(64):
         space = Space(model)
         extra = list(jax.eval_shape(space.auxiliary, 0.0, space.initial))
-        spike = _spike_in_words(model, model.spike())
+        spike, delayed = _spike_in_words(model, model.spike()), has_delays(model)
     own = [f"{key} {value}" for key, value in vars(model.defaults).items() if value is not None and key != "foreign"]
     adaptive = ", with error-controlled steps" * (model.defaults.foreign and isinstance(model, Flow))
     checked = ", unless a scan finds that another variable or level suits it better" * model.guesses_spike
     lines = ["", f"States: {', '.join(space.names)}", *[f"Auxiliary: {', '.join(extra)}"] * bool(extra)]
     lines += ["It has noise, which --no-noise turns off"] * model.has_noise()
+    lines += ["It has delays"] * delayed
     adaptive *= not model.has_noise()
     lines += [f"Its own run: {', '.join(own)}", f"A scan with no times runs each point until it is decided{adaptive}"]
     return lines + [f"A spike is {spike}{checked * (model.spike() is not None)}"] * bool(spike)

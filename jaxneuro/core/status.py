@@ -32,6 +32,8 @@ class Status(IntEnum):
     CHATTER = 8
     #: The analysis needs an oscillator, and the orbit settles on no cycle.
     NO_CYCLE = 9
+    #: One delay held more steps, or more resets were on their way, than the point had room for.
+    HISTORY_FULL = 10
 
     @property
     def words(self) -> str:

@@ -18,6 +18,7 @@ from .integration.stepper import Point, Step
 from .integration.tangents import renormalise
 from .integration.trackers import spike_tracker
 from .solvers.clock import Clock
+from .systems.delays import refuse_delays
 from .systems.flows import Flow, Reset
 from .systems.maps import Map
 from .systems.scales import Scales, Sizes
@@ -44,6 +45,7 @@ class SectionMap(Map):
         if not isinstance(self.flow, Flow):
             raise InputError(f"{type(self).__name__} needs a flow, such as jn.models.Lorenz(), not {self.flow!r}")
         refuse_noise(self.flow, "section maps")
+        refuse_delays(self.flow, "section maps")
 
     initial = property(lambda self: self.flow.initial)
     angles = property(lambda self: self.flow.angles)

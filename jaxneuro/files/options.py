@@ -48,6 +48,7 @@ OPTIONS = {
     "rtol": Option(float, _INTEGRATORS, "X", "The relative tolerance of adaptive steps."),
     "atol": Option(float, _INTEGRATORS, "X", "The absolute tolerance of adaptive steps."),
     "max_steps": Option(int, _INTEGRATORS, "N", "The steps after which a point is given up."),
+    "history": Option(int, "Observe simulate", "N", "With delays, the steps in one delay that a point can remember."),
     "engine": Option(str, "scan", "auto|fused|xla", "By default fused, wherever it can compile the analysis."),
     "precision": Option(int, "scan simulate", "64|32", "The bits of a float. By default 64."),
     "chunk": Option(int, "scan", "N", "The most points computed and written at a time."),

@@ -95,10 +95,11 @@ class Spectrum(Measure):
     """`spectrum`: the Lyapunov exponents along `exponent`, largest first, and `spectrum_error`.
 
     Args:
-        count: how many. By default, all.
+        count: how many. By default all, or with delays a few more than there are variables.
 
     The tangents are kept orthogonal by Gram–Schmidt at each step. Rounding hides a direction that one
-    step shrinks 1e16 times more than the first (1e7 in float32): its exponent is then an upper bound.
+    step shrinks 1e16 times more than the first (1e7 in float32): its exponent is then an upper bound. With delays,
+    one that is too negative to resolve, or that the equations do not have, is −∞.
     """
 
     count: int | None = eqx.field(static=True, default=None)
@@ -107,10 +108,11 @@ class Spectrum(Measure):
         check_number("count", self.count, whole=True)
 
     def tangents(self, orbit: Orbit) -> int:
-        most = orbit.stepper.dimension
+        most = orbit.stepper.most_exponents
         if self.count is not None and self.count > most:
-            raise InputError(f"the spectrum has only {most} exponents, not {self.count}")
-        return int(self.count or most)
+            has = "has only" if orbit.stepper.longest_delay is None else "of a model with delays is computed for up to"
+            raise InputError(f"the spectrum {has} {most} exponents, not {self.count}")
+        return int(self.count or orbit.stepper.dimension)
 
     def start(self, orbit: Orbit, point: Point) -> tuple[Growth, ...]:
         return (Growth.start(),) * self.tangents(orbit)
@@ -120,6 +122,9 @@ class Spectrum(Measure):
 
     def finish(self, orbit: Orbit, memory: tuple[Growth, ...], window: Window) -> dict[str, Array]:
         exponents, errors = jnp.stack([g.exponent() for g in memory]), jnp.stack([g.error() for g in memory])
+        if (least := orbit.stepper.least_exponent(window.first, window.last)) is not None:
+            is_lost = (exponents < least) & (jnp.arange(len(exponents)) > 0)
+            exponents, errors = jnp.where(is_lost, -jnp.inf, exponents), jnp.where(is_lost, 0, errors)
         order = descending_order(exponents)  # equal exponents come out in either order
         return dict(zip(("spectrum", "spectrum_error"), window.known_or(exponents[order], errors[order]), strict=True))
 

@@ -139,7 +139,8 @@ class Regime(Measure):
 
     def start(self, orbit: Orbit, point: Point) -> _Evidence:
         growths, empty, no = (Growth.start(),) * self.tangents(orbit), Box.empty(point.state), jnp.array(False)
-        return _Evidence(growths, empty, empty, empty, empty, real(0), no, point.state, no, real(0))
+        anchor = (*point.state, *orbit.stepper.fingerprint(None, real(0)))
+        return _Evidence(growths, empty, empty, empty, empty, real(0), no, anchor, no, real(0))
 
     def update(self, orbit: Orbit, memory: _Evidence, sight: Observation) -> _Evidence:
         stepper, step = orbit.stepper, sight.step
@@ -148,12 +149,15 @@ class Regime(Measure):
         section, before = sight.section, (memory.anchor, memory.anchored, memory.repeats)
 
         def note_return() -> tuple[Vector, Array, Array]:
-            gaps, widths = stepper.space.difference(section.state, memory.anchor), memory.early.widths
+            count, past = len(section.state), stepper.fingerprint(step, section.offset)
+            gaps, widths = stepper.space.difference(section.state, memory.anchor[:count]), memory.early.widths
             turns = zip(widths, stepper.space.turns, strict=True)
             sizes = [width if turn is None else jnp.minimum(width, turn) for width, turn in turns]
             parts = stepper.compared(zip(gaps, sizes, stepper.error_scales(section.state), strict=True))
             beside = every(abs(gap) <= _REPEAT_DISTANCE * size + error_scale for gap, size, error_scale in parts)
-            anchor = choose(memory.anchored, memory.anchor, section.state)
+            for gap, size in stepper.past_gaps(past, memory.anchor[count:], sizes):
+                beside &= (gap <= _REPEAT_DISTANCE * size).all()
+            anchor = choose(memory.anchored, memory.anchor, (*section.state, *past))
             return anchor, jnp.array(True), memory.repeats + (memory.anchored & beside)
 
         anchor, anchored, repeats = when(section.happened, note_return, before)
@@ -179,9 +183,10 @@ class Regime(Measure):
         return [_STILL_ERROR_SCALES * error_scale + share * abs(x) for error_scale, x in pairs]
 
     def is_still(self, orbit: Orbit, memory: _Evidence, window: Window) -> Array:
-        """Whether the state stood still throughout the last block."""
-        pairs = zip(memory.final.widths, self._slack(orbit, window), strict=True)
-        return every(width <= slack for width, slack in orbit.stepper.compared(pairs))
+        """Whether the state stood still throughout the last block, and with delays throughout its past."""
+        stepper, slack = orbit.stepper, self._slack(orbit, window)
+        still = every(width <= most for width, most in stepper.compared(zip(memory.final.widths, slack, strict=True)))
+        return still if stepper.longest_delay is None else still & stepper.has_still_past(window.last, slack)
 
     def is_steady(self, orbit: Orbit, memory: _Evidence, window: Window, share: float) -> Array:
         """Whether both halves cover the same range. An angle cannot leave its circle, so it only has to turn."""
@@ -251,7 +256,9 @@ class RerunRegime(Regime):
 
     @classmethod
     def in_place_of(cls, measure: Measure, orbit: Orbit) -> Measure:
-        return cls() if type(measure) is Regime and _needs_second_exponent(orbit) else measure
+        """With delays the flow's own direction has a past too, so there the second tangent is carried."""
+        saves = _needs_second_exponent(orbit) and orbit.stepper.longest_delay is None
+        return cls() if type(measure) is Regime and saves else measure
 
     def tangents(self, orbit: Orbit) -> int:
         return 1

@@ -22,6 +22,7 @@ from ..core.labels import label_for, title_for
 from ..core.model import check_domain
 from ..core.precision import using
 from ..core.status import Status
+from ..dynamics.integration.delays import SPARE, DelayStepper
 from ..dynamics.integration.stepper import Point, Stepper
 from ..dynamics.solvers.clock import Clock
 from ..dynamics.systems.current_step import CurrentStep
@@ -44,6 +45,8 @@ _ROWS, _MEDIUM_ROWS = 1e4, 200
 _ROUNDING = 1e-12
 #: Marks the model's variables among the outputs of a run, whatever their names.
 _COLUMN = ":"
+#: The history of an orbit with delays gets this many times the room that it is known to need.
+_MORE_HISTORY = 4
 T = TypeVar("T")
 
 
@@ -60,6 +63,7 @@ def simulate(
     max_steps: int | None = None,
     precision: int = 64,
     seed: int | None = None,
+    history: int | None = None,
 ) -> xr.Dataset:
     """The orbit, as a Dataset along `t` with the state variables and the auxiliary ones.
 
@@ -84,7 +88,7 @@ def simulate(
     if solver is None and isinstance(cell, Flow) and cell.defaults.foreign:  # one orbit is run as its file says
         solver = cell.defaults.adaptive_solver if rtol else cell.defaults.solver
         solver = "heun" if cell.has_noise() and solver != "euler" else solver
-    solving = Solving(solver, dt, rtol, atol, max_steps)
+    solving = Solving(solver, dt, rtol, atol, max_steps, history=history)
     with using(precision):
         stepper, transient, duration = plan_run(cell, transient, duration, solving, apart=())
         check_domain(cell, more=lambda cell: step_domain(cell, solving))
@@ -100,7 +104,9 @@ def simulate(
         values = parameters.numbers(model)
         skeleton = parameters.assign(model, dict.fromkeys(values))
 
-        def record(values: dict[str, Array], clocks: Clock, words: Array) -> tuple[dict[str, Array], Array]:
+        def record(
+            solving: Solving, values: dict[str, Array], clocks: Clock, words: Array
+        ) -> tuple[dict[str, Array], Array]:
             here, stream = parameters.assign(skeleton, values), {STREAM: (words, 0, 0)}
             if isinstance(here, CurrentStep):
                 return _after_hold(here, clocks.t, solving, stream)
@@ -110,9 +116,16 @@ def simulate(
         rounded = real(times)
         clocks = Clock(rounded, real(times - np.asarray(rounded)))
         words = seed_words(int(cell.noise_seed if seed is None else seed))
-        code = ("simulate", solving, transient, duration, rows)
-        function = kept(code, skeleton, values, lambda: compiled(record, values, clocks, words))
-        columns, statuses = jax.device_get(function(values, clocks, words))
+
+        def run(solving: Solving) -> tuple[dict[str, np.ndarray], np.ndarray]:
+            code, own = ("simulate", solving, transient, duration, rows), functools.partial(record, solving)
+            function = kept(code, skeleton, values, lambda: compiled(own, values, clocks, words))
+            return jax.device_get(function(values, clocks, words))
+
+        if isinstance(stepper, DelayStepper) and not history:
+            columns, statuses = _with_enough_history(stepper, solving, min(spacing, fixed or spacing), run)
+        else:
+            columns, statuses = run(solving)
     if "t" in columns:
         raise InputError("t is the time, so no variable can have that name")
     status = Status(int(statuses[-1]))
@@ -120,6 +133,20 @@ def simulate(
         _log.warning("the orbit failed by t = %g (%s); its later values are NaN", times[statuses != 0][0], status.words)
     orbit = _dataset(cell, stepper.space.whole.names, times, columns, status)
     return orbit.assign_attrs(model=parameters.name_of(model), title=title_for(model))
+
+
+def _with_enough_history(
+    stepper: DelayStepper,
+    solving: Solving,
+    longest_step: float,
+    run: Callable[[Solving], tuple[dict[str, np.ndarray], np.ndarray]],
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """One orbit costs little, so it is run again with more room until it has enough. A step ends at each row."""
+    delay = max(map(float, stepper.equations.delays), default=0)
+    capacity = max(stepper.capacity_for(SPARE + delay / longest_step, spare=_MORE_HISTORY), stepper.capacity)
+    while (result := run(replace(solving, history=capacity)))[1][-1] == Status.HISTORY_FULL:
+        capacity = stepper.capacity_for(2 * capacity, spare=_MORE_HISTORY)
+    return result
 
 
 def _rows(

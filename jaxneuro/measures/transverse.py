@@ -16,15 +16,17 @@ from ..core.errors import InputError
 from ..core.model import Model
 from ..core.parameters import name_of
 from ..core.status import Status, fail
-from ..dynamics.fields.equations import Equations
+from ..dynamics.fields.delays import equations_of
+from ..dynamics.integration.delays import DelayStepper
 from ..dynamics.integration.flow_stepper import FlowStepper
 from ..dynamics.integration.stepper import Point
 from ..dynamics.integration.tangents import directions
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.pairs import GapCoupled
+from ..numerics.characteristic import Roots
 from ..numerics.eigen import eigenvalues
 from ..numerics.hessenberg import spectrum
-from ..numerics.linear import as_rows, columns
+from ..numerics.linear import as_rows, columns, stack
 from ..numerics.vectors import choose, real, when
 from .lyapunov import Growth
 from .measure import BLOCKS, Orbit, Window
@@ -66,7 +68,7 @@ class Transverse(Probe):
                 f"transverse needs two coupled cells, and {name_of(model)} is one; couple two copies, as with --gap v "
                 "or jn.GapCoupled(cell, {'v': 0.1})"
             )
-        if Equations(model.cell).has_thresholds:
+        if equations_of(model.cell).has_thresholds:
             raise InputError(
                 f"transverse cannot follow the simultaneous resets of two copies of {name_of(model.cell)}, since the "
                 "result depends on which fires first; measure the pair itself, as with lyapunov or extrema"
@@ -90,10 +92,15 @@ class Transverse(Probe):
             status = fail(status, fastest * stepper.fixed_step > stepper.control.method.reach(), Status.DIVERGED)
         point = stepper.recounted(window.last)._replace(status=status)
         exponent = _Exponent(real(jnp.nan), real(0), status)
-        if stepper.space.dimension <= MOST_VARIABLES:
-            rests = ~window.periodic & window.proved
+        span, rests = jnp.where(window.periodic, _TURNS_PER_BLOCK * period, window.elapsed / BLOCKS), ~window.periodic & window.proved
+        if isinstance(stepper, DelayStepper):
+            # There is no monodromy matrix, and a tangent takes many delays to turn towards its direction.
+            turns = jnp.ceil(window.elapsed / BLOCKS / jnp.where(window.periodic, span, 1))
+            span *= jnp.where(window.periodic, turns, 1)
+            if stepper.space.dimension <= MOST_VARIABLES:
+                exponent = when(rests, lambda: _of_rest_with_delays(stepper, point), exponent)
+        elif stepper.space.dimension <= MOST_VARIABLES:
             exponent = when(rests | window.periodic, lambda: _of_attractor(stepper, point, period), exponent)
-        span = jnp.where(window.periodic, _TURNS_PER_BLOCK * period, window.elapsed / BLOCKS)
         exponent = when(~jnp.isfinite(exponent.value), lambda: _averaged(stepper, point, span), exponent)
         return {"transverse": exponent.value, "transverse_error": exponent.error, "status": exponent.status}
 
@@ -133,6 +140,14 @@ def _of_attractor(stepper: FlowStepper, point: Point, period: Array) -> _Exponen
     per_turn = jnp.log(jnp.where(resolved, largest, 1)) + common * jnp.log(2)
     floquet = jnp.where(resolved, per_turn / jnp.where(period > 0, period, 1), jnp.nan)
     return _Exponent(jnp.where(period > 0, floquet, values.real.max()), real(0), statuses.max())
+
+
+def _of_rest_with_delays(stepper: DelayStepper, point: Point) -> _Exponent:
+    axes, x = Coordinates(stepper), point.state
+    own = stepper.equations.linearised(point.clock.t, point.memory.modes.sides, x, lambda y: axes.moved(x, y), axes.of)
+    rates = tuple(jnp.full_like(part, real(0.0 if rate is None else rate)) for part, rate in zip(x, stepper.equations.damping, strict=True))
+    damped = own._replace(instant=own.instant - jnp.diag(stack(rates)[axes.active]))
+    return _Exponent(Roots(damped).rightmost(1)[0].real, real(0), point.status)
 
 
 @jax.custom_jvp

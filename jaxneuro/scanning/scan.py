@@ -185,5 +185,7 @@ def _report(tally: Tally, total: int) -> None:
     failures = [f"{n:,} {words.get(code, f'with status {code}')}" for code, n in statuses.most_common() if code and n]
     if failures:
         _log.warning("%s of %s points failed: %s", f"{total - statuses[0]:,}", f"{total:,}", ", ".join(failures))
+    if statuses[Status.HISTORY_FULL]:
+        _log.warning("where the history was full, one delay held more steps than it has room for; raise --history")
     for warning, count in tally.warnings.items():
         _log.warning("at %s of %s points, %s", f"{count:,}", f"{total:,}", warning)

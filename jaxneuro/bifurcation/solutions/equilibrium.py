@@ -14,13 +14,18 @@ from jax import Array, lax
 
 from ...analyses.analysis import Search, Variable
 from ...analyses.derivatives import Doubt, Qualified, doubt_if
+from ...core.aliases import Flag
 from ...core.errors import check_number, unknown
 from ...core.labels import label_for
 from ...core.model import Model, domain_status
 from ...core.status import Status, conclude, fail
+from ...dynamics.integration.delays import DelayStepper
+from ...dynamics.systems.delays import delay_domain
+from ...dynamics.systems.flows import Flow
 from ...numerics import newton
+from ...numerics.characteristic import Roots
 from ...numerics.eigen import eigenvalues, repeated
-from ...numerics.linear import jacobian, solver_for, unstack
+from ...numerics.linear import jacobian, solver_for, stack, unstack
 from ...numerics.vectors import Vector, choose, every, moved, real, some
 from .orbits import SEARCH_BOXES, Bounds, Box, Orbits, checked_box
 from .stability import STABLE_FOCUS, STABLE_NODE, TYPES, rates, type_of
@@ -85,6 +90,27 @@ def _start_near_root(orbits: Orbits, roots: tuple[Vector, ...], turn: Array, sca
     return parent, choose(between, moved(root, 0.5, orbits.space.difference(earlier, root)), beside)
 
 
+def _reads_past(orbits: Orbits) -> bool:
+    return isinstance(orbits.model, Flow) and orbits.model.reads_past
+
+
+def _modes(orbits: Orbits, x: Vector) -> tuple[Array, Array]:
+    """The eigenvalues, or with delays only the rightmost root, and whether the leading one is multiple."""
+    if not _reads_past(orbits):
+        values = eigenvalues(orbits.balanced(jacobian(orbits.motion, x)))
+        return values, repeated(values)[jnp.argmax(rates(values, orbits.discrete))]
+    assert isinstance(stepper := orbits.flow, DelayStepper)
+
+    def displaced(y: Array) -> Vector:
+        return moved(x, 1.0, stepper.from_units(unstack(y, x)))
+
+    equation = stepper.equations.linearised(real(0), None, x, displaced, lambda rate: stack(stepper.in_units(rate)))
+    roots = Roots(equation)
+    root = roots.rightmost(1)[0]
+    root = lax.complex(jnp.where(abs(root) <= roots.floor, 0, root.real), root.imag)
+    return roots.with_derivative(equation, root)[None], roots.is_multiple(root)
+
+
 class Equilibrium(Search):
     """One equilibrium of a flow, or fixed point of a map: `stable`, `growth`, `type` and its state.
 
@@ -100,6 +126,9 @@ class Equilibrium(Search):
     `growth` is the largest real part of an eigenvalue; for a map, the logarithm of the largest multiplier.
     A point where none is found has the status not converged. The search can miss one: raise `starts`
     to check. It runs on `fused` for up to 8 scalar variables.
+
+    With delays, `growth` and `frequency` are the real and imaginary parts of the rightmost characteristic root, and
+    that root alone gives the `type`.
     """
 
     which: str = eqx.field(static=True)
@@ -113,7 +142,7 @@ class Equilibrium(Search):
         self.which, self.box, self.starts = which, tuple(dict(box or {}).items()), int(starts)
 
     def variables(self, model: Model) -> dict[str, Variable]:
-        orbits, whose = Orbits(model), _WHICH[self.which]
+        orbits, whose = Orbits(model, delays=True), _WHICH[self.which]
         orbits.need_equilibria()
         checked_box(orbits.space, dict(self.box))
         own = {
@@ -122,6 +151,9 @@ class Equilibrium(Search):
             "type": Variable(f"type of {whose}", flags=TYPES),
             "equilibria": Variable("equilibria found", style="count"),
         }
+        if _reads_past(orbits):
+            units = own["growth"].units and f"radians {own['growth'].units}"
+            own["frequency"] = Variable(f"angular frequency of the leading mode of {whose}", r"\omega", units)
         return own | state_variables(orbits, own, f"at {whose}")
 
     def _search(self, orbits: Orbits, bounds: Bounds) -> _Found:
@@ -162,33 +194,42 @@ class Equilibrium(Search):
         nothing = _Found((space.initial,) * _MOST_FOUND, real(0), real(0))
         return lax.while_loop(going, attempt, lax.stop_gradient(nothing))
 
+    def domain(self, model: Model) -> dict[str, Flag]:
+        return delay_domain(model)
+
     def qualified(self, model: Model) -> Qualified:
-        orbits = Orbits(model)
+        orbits = Orbits(model, delays=True)
         bounds = orbits.search_box(dict(self.box), 0)
         found = self._search(orbits, bounds)
 
-        def consider(i: Array, best: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
+        def consider(i: Array, best: tuple[Array, Vector, Array, Array]) -> tuple[Array, Vector, Array, Array]:
             x = found.roots[0]
             for j, root in enumerate(found.roots):
                 x = choose(i == j, root, x)
             x = newton.polish(orbits.residual, x)
-            values = eigenvalues(orbits.balanced(jacobian(orbits.motion, x)))
+            values, is_multiple = _modes(orbits, x)
             away = newton.distance(orbits.space.difference(x, orbits.space.initial), bounds.widths)
             first = x[0].ravel()[0]
             growth = rates(values, orbits.discrete).max()
             rank = {"most-stable": growth, "lowest": first, "highest": -first, "nearest": away}[self.which]
-            return choose((i == 0) | (rank < best[0]), (rank, x, values), best)
+            # A root that was not found may be the one that is wanted, so it fails the point.
+            return choose((i == 0) | (rank < best[0]) | (jnp.isnan(rank) & _reads_past(orbits)), (rank, x, values, is_multiple), best)
 
-        blank = jnp.zeros(orbits.space.dimension, complex)
-        _, x, values = lax.fori_loop(0, found.number.astype(int), consider, (real(0), found.roots[0], blank))
+        blank = jnp.zeros(1 if _reads_past(orbits) else orbits.space.dimension, complex)
+        first = real(0), found.roots[0], blank, jnp.array(False)
+        _, x, values, is_multiple = lax.fori_loop(0, found.number.astype(int), consider, first)
         growth, kind = rates(values, orbits.discrete).max(), type_of(values, orbits.discrete)
-        status = fail(domain_status(model), (found.number == 0) | jnp.isnan(growth), Status.NOT_CONVERGED)
+        status = domain_status(model)
+        if isinstance(orbits.flow, DelayStepper):
+            status = fail(status, ~orbits.flow.has_valid_delays, Status.INVALID_PARAMETERS)
+        status = fail(status, (found.number == 0) | jnp.isnan(growth), Status.NOT_CONVERGED)
         stable = real((kind == STABLE_NODE) | (kind == STABLE_FOCUS))
         own = {"stable": stable, "growth": growth, "type": kind, "equilibria": found.number}
         doubt = doubt_if(newton.is_singular(orbits.residual, x, bounds.widths), Doubt.BIFURCATION)
-        leading = jnp.argmax(rates(values, orbits.discrete))
+        own |= {"frequency": values[0].imag} if _reads_past(orbits) else {}
         doubts = dict.fromkeys(state := named_state(orbits, x, own), doubt)
-        doubts["growth"] = doubt_if(repeated(values)[leading], Doubt.BIFURCATION, doubt)
+        doubts["growth"] = doubt_if(is_multiple, Doubt.BIFURCATION, doubt)
+        doubts |= {"frequency": doubts["growth"]} if _reads_past(orbits) else {}
         return conclude(own | state, status), doubts
 
 

@@ -12,9 +12,11 @@ from ...core.aliases import Real
 from ...core.errors import InputError, unknown
 from ...core.model import Model
 from ...core.parameters import name_of
+from ...dynamics.integration.delays import DelayStepper
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.sections import Poincare
 from ...dynamics.steppers import make_stepper
+from ...dynamics.systems.delays import has_delays, refuse_delays
 from ...dynamics.systems.flows import Flow
 from ...dynamics.systems.maps import Map
 from ...dynamics.systems.scales import Scales, Sizes, flat, unit_for
@@ -67,14 +69,21 @@ def checked_box(space: Space, box: Box | None) -> dict[str, tuple[float, float]]
 
 
 class Orbits:
-    def __init__(self, model: Model, solving: Solving = Solving(), scales: Scales | None = None) -> None:  # noqa: B008
-        """`scales` spares working them out again for a model that differs only a little from another."""
+    def __init__(self, model: Model, solving: Solving = Solving(), scales: Scales | None = None, delays: bool = False) -> None:  # noqa: B008
+        """`scales` spares working them out again for a model that differs only a little from another.
+
+        With `delays`, a flow that has them is accepted. It then serves only to find equilibria.
+        """
         if not isinstance(model, Map | Flow):
             raise InputError(f"{name_of(model)} is neither a map nor a flow, so it has no equilibria or cycles")
         refuse_noise(model, "equilibria, periodic orbits, their continuation and their phase response")
         self.model, self.space, self.discrete = model, Space(model), isinstance(model, Map)
-        self.flow = None
-        if isinstance(model, Flow):
+        self.flow: FlowStepper | None = None
+        if not delays:
+            refuse_delays(model, "periodic orbits, continuation, phase response, portraits and the list of equilibria")
+        if isinstance(model, Flow) and has_delays(model):
+            self.flow = DelayStepper(model, solving, model.defaults.duration)
+        elif isinstance(model, Flow):
             self.flow = FlowStepper(model, precise(solving), model.defaults.duration, scales=scales)
         self._stepper = self.flow or make_stepper(model, solving, 1)  # a map refuses the settings of a solver
         #: The period of a flow's drive, if it has one.

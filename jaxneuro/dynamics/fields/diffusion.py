@@ -14,10 +14,11 @@ from ...core.errors import InputError
 from ...core.parameters import name_of
 from ...numerics import random
 from ...numerics.vectors import Vector, real, total
+from ..systems.delays import with_past
 from ..systems.flows import Flow, Guard, Reset
 from ..systems.space import Space
 from ..systems.switches import Held, Sides
-from ..systems.system import noise_of
+from ..systems.system import noise_function
 from .equations import Equations
 from .terms import below
 
@@ -103,10 +104,12 @@ class NoisyEquations(Equations):
 
     def __init__(self, model: Flow, section: Reset | None = None, held: Array | None = None) -> None:
         super().__init__(model, section, held)
-        self.sources = Sources(self.space, functools.partial(noise_of, model, real(0)))
+        self._noise = noise_function(model, arguments=2)
+        self.sources = Sources(self.space, lambda s: with_past(model, self._noise, real(0), s, lambda delay: s))
 
     def _besides(self, t: Array, x: Vector) -> dict[int, Array]:
-        return {-1 - i: g for i, g in enumerate(self.sources.amplitudes(noise_of(self.model, t, self.space.pack(x))))}
+        amplitudes = self.sources.amplitudes(self._call("noise", self._noise, self._time(t), t, x))
+        return {-1 - i: g for i, g in enumerate(amplitudes)}
 
     def with_amplitudes(self, t: Array, x: Vector, sides: Held) -> tuple[Vector, Vector]:
         """The field and the amplitudes. It is traced at each call, since the model's own draws may differ."""

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from ...core.errors import InputError
 from ...core.parameters import name_of
 from ...core.renaming import renamed
 from ...numerics.vectors import Vector, real
+from ..systems.delays import refuse_delays
 from ..systems.flows import Flow, Guard, Kick, Reset
 from ..systems.scales import magnitudes
 from ..systems.space import Space
@@ -36,6 +37,8 @@ class Equations:
     gauges = renamed("guards")
     #: For each part of a tangent, a rate of decay that the state does not have, or None if that part stays zero.
     damping: tuple[Real | None, ...] = ()
+    #: Whether the class can take delays, and how many of the first resets only send one off: see `DelayEquations`.
+    takes_delays, triggers = False, 0
 
     def __init__(self, model: Flow, section: Reset | None = None, held: Array | None = None) -> None:
         """Where `held` is not NaN, the field and the thresholds see that time in place of the true one."""
@@ -44,6 +47,8 @@ class Equations:
         is_list = isinstance(events, tuple | list) and not isinstance(events, Reset | Kick)
         if not (is_list and all(isinstance(event, Reset | Kick) for event in events)):
             raise InputError(f"{name_of(model)}.events must return a list of Reset and Kick")
+        if not self.takes_delays:
+            refuse_delays(model, "analyses that take a state for the whole of an orbit's past")
         #: The section, if there is one, is the first reset. It changes nothing, and ends the run.
         self.section = section is not None
         self.resets = [event for event in (section, *events) if isinstance(event, Reset)]
@@ -93,8 +98,12 @@ class Equations:
     def _time(self, t: Array) -> Array:
         return t if self.held is None else jnp.where(jnp.isnan(self.held), t, self.held)
 
+    def _call(self, key: Hashable, function: Callable[..., PyTree], seen: Array, t: Array, x: Vector) -> PyTree:
+        """One of the model's functions, which `key` names, at the time t. It is told that the time is `seen`."""
+        return function(seen, self.space.pack(x))
+
     def _level(self, reset: Reset, t: Array, x: Vector) -> Array:
-        level = reset.when(self._time(t), self.space.pack(x))
+        level = self._call(id(reset.when), reset.when, self._time(t), t, x)
         if np.ndim(level) or jnp.result_type(level) == jnp.bool_:
             raise InputError("the `when` of a Reset must give one number that rises through zero, such as s.v - 30")
         return real(level)
@@ -103,9 +112,9 @@ class Equations:
         holding = self.holding
 
         def both() -> tuple[PyTree, dict[int, Array]]:
-            rate = self.model.field(self._time(t), self.space.pack(x))
+            rate = self._call("field", self.model.field, self._time(t), t, x)
             levels = {i: self._level(self.resets[i], t, x) for i in holding}
-            return rate, levels | self._besides(self._time(t), x)
+            return rate, levels | self._besides(t, x)
 
         (rate, resets), levels = with_sides(both, sides)
         return self.space.unpack(rate, "field"), levels, resets
@@ -118,7 +127,9 @@ class Equations:
         return self.evaluate(t, x, sides)[0]
 
     def tangent_rate(self, t: Array, x: Vector, sides: Sides, v: Vector) -> Vector:
-        rate = jax.jvp(lambda x: self.field(t, x, sides), (x,), (v,))[1]
+        return self._damped(jax.jvp(lambda x: self.field(t, x, sides), (x,), (v,))[1], v)
+
+    def _damped(self, rate: Vector, v: Vector) -> Vector:
         parts = zip(rate, v, self.damping, strict=False)
         return tuple(jnp.zeros_like(a) if own is None else a - own * b for a, b, own in parts) or rate
 
@@ -229,4 +240,5 @@ class Equations:
         return [*resets, *(functools.partial(of_switch, i) for i in range(len(sides)))]
 
     def jump(self, event: Reset | Kick, t: Array, x: Vector) -> Vector:
-        return self.space.unpack(event.to(t, self.space.pack(x)), f"events: the `to` of a {type(event).__name__}")
+        state = self._call(id(event.to), event.to, t, t, x)
+        return self.space.unpack(state, f"events: the `to` of a {type(event).__name__}")

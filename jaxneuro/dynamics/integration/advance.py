@@ -10,13 +10,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ...core.aliases import Flag
 from ...core.precision import epsilon, is_double
-from ...numerics.vectors import choose, real, some, when
+from ...numerics.vectors import Vector, choose, real, some, when
 from ..solvers import Interpolant, Trial
 from ..solvers.clock import Clock
 from ..solvers.control import ControllerState
@@ -46,7 +45,7 @@ _ZENO_GAP = 100
 _ZENO_REPEAT, _ZENO_ROUNDS = 1 / 2, 4
 
 
-class _Proposal(NamedTuple):
+class Proposal(NamedTuple):
     h: Array
     #: The length that it would have if no set time were near.
     usual: Array
@@ -58,10 +57,10 @@ class _Proposal(NamedTuple):
     straight: Flag
 
 
-class _Attempt(NamedTuple):
+class Attempt(NamedTuple):
     trial: Trial
     tangents: list[Trial]
-    #: Builds an interpolant from a start and its stages.
+    #: Builds an interpolant from the stepper, a start and its stages.
     curve: Callable[..., Interpolant]
     dense: DenseOutput
     #: For the solver "auto": whether stability limited the explicit method, and the state of the detector.
@@ -69,17 +68,39 @@ class _Attempt(NamedTuple):
     stiffness: Stiffness | None
 
 
+class Verdict(NamedTuple):
+    """Whether the step is accepted, and the controller and the stiffness detector after it."""
+
+    accepted: Flag
+    controller: ControllerState | None
+    stiffness: Stiffness | None
+
+
 def advance(stepper: FlowSetup, point: Point, until: Clock) -> Step:
     """Propose a length, attempt the step, accept or reject it, cut it at its first event, and move the point."""
-    memory, method = point.memory, stepper.control.method
-    proposal = _propose(stepper, point, until)
-    attempt = _attempt(stepper, point, proposal)
-    accepted, controller, stiffness = _accept_or_reject(stepper, point, proposal, attempt)
+    proposal = propose(stepper, point, until)
+    attempt = attempt_step(stepper, point, proposal)
+    verdict = accept_or_reject(stepper, point, proposal, attempt)
+    outcome = Outcome.uneventful(attempt.trial, attempt.tangents, point.memory.modes, stepper.events.passed)
+    if stepper.is_eventful:
+        outcome = _cut_at_event(stepper, point, proposal, attempt, verdict.accepted, outcome)
+    step = completed(stepper, point, until, proposal, attempt.dense, verdict, outcome)
+    return dataclasses.replace(step, after=step.after._replace(frame=renormalise(step.after.frame)))
 
-    outcome = Outcome.uneventful(attempt.trial, attempt.tangents, memory.modes, stepper.events.passed)
-    dense, lands, due = attempt.dense, proposal.lands, proposal.due
-    if eventful := bool(stepper.surfaces or stepper.equations.kicks):
-        outcome = _cut_at_event(stepper, point, proposal, attempt, accepted, outcome)
+
+def completed(
+    stepper: FlowSetup,
+    point: Point,
+    until: Clock,
+    proposal: Proposal,
+    dense: DenseOutput,
+    verdict: Verdict,
+    outcome: Outcome,
+) -> FlowStep:
+    """The step with the point at which it ends, whose tangents are not yet orthogonal again."""
+    memory, method, (accepted, controller, stiffness) = point.memory, stepper.control.method, verdict
+    lands, due = proposal.lands, proposal.due
+    if eventful := stepper.is_eventful:
         slopes = (dense.slopes[0], outcome.slope)
         dense = dataclasses.replace(dense, end=outcome.end, slopes=slopes, reach=outcome.reach)
         lands, due = lands & ~outcome.cut, [flag & ~outcome.cut for flag in due]
@@ -94,7 +115,7 @@ def advance(stepper: FlowSetup, point: Point, until: Clock) -> Step:
     after = choose(accepted, _arrive(stepper, point, clock, outcome, due, proposal.usual), point)
     # These change even if the step was rejected.
     kept = after.memory._replace(controller=controller, attempts=memory.attempts + 1, stiffness=stiffness)
-    after = after._replace(frame=renormalise(after.frame), memory=kept)
+    after = after._replace(memory=kept)
     on_beat, dt = accepted & due[0] if due else False, choose(accepted, dt, real(0))
     return FlowStep(point, after, dt, dense, outcome, accepted, eventful, on_beat, method.order)
 
@@ -102,7 +123,7 @@ def advance(stepper: FlowSetup, point: Point, until: Clock) -> Step:
 def plain_step(stepper: FlowSetup, point: Point, h: Array, clock: Clock) -> Step:
     """A fixed step of a flow that has no events, which ends at `clock`. A single tangent is not rescaled."""
     no = jnp.array(False)
-    attempt = _attempt(stepper, point, _Proposal(h, h, no, [], shortened=False, straight=False))
+    attempt = attempt_step(stepper, point, Proposal(h, h, no, [], shortened=False, straight=False))
     outcome = Outcome.uneventful(attempt.trial, attempt.tangents, point.memory.modes, stepper.events.passed)
     after = _arrive(stepper, point, clock, outcome, [], h)
     frame = renormalise(after.frame) if len(after.frame) > 1 else after.frame
@@ -110,7 +131,7 @@ def plain_step(stepper: FlowSetup, point: Point, h: Array, clock: Clock) -> Step
     return FlowStep(point, after, h, attempt.dense, outcome, True, False, False, stepper.control.method.order)
 
 
-def _propose(stepper: FlowSetup, point: Point, until: Clock) -> _Proposal:
+def propose(stepper: FlowSetup, point: Point, until: Clock) -> Proposal:
     """The usual step, shortened before a pulse, lengthened to end a blow-up, and then fitted to the set times."""
     memory, t = point.memory, point.clock.t
     usual = stepper.usual_step(memory)
@@ -124,7 +145,7 @@ def _propose(stepper: FlowSetup, point: Point, until: Clock) -> _Proposal:
         ahead = stepper.events.time_to_threshold(t, point.state, memory.rate, memory.modes)
         straight, usual = blow_up.final_step(usual, ahead, point.clock.since(memory.recent.clock), stepper.accuracy)
     h, lands, due = _fit_to_set_times(stepper, point, until, usual)
-    return _Proposal(h, usual, lands, due, shortened, straight)
+    return Proposal(h, usual, lands, due, shortened, straight)
 
 
 def _fit_to_set_times(stepper: FlowSetup, point: Point, until: Clock, usual: Array) -> tuple[Array, Array, list[Array]]:
@@ -142,18 +163,22 @@ def _fit_to_set_times(stepper: FlowSetup, point: Point, until: Clock, usual: Arr
     return jnp.where(lands, nearest, usual), lands, due
 
 
-def _tangent_starts(stepper: FlowSetup, point: Point) -> list[WithRate]:
+def tangent_starts(stepper: FlowSetup, point: Point) -> list[WithRate]:
     return [(stepper.from_units(v.vector), stepper.from_units(v.rate)) for v in point.frame]
 
 
-def _attempt(stepper: FlowSetup, point: Point, proposal: _Proposal) -> _Attempt:
+def attempt_step(stepper: FlowSetup, point: Point, proposal: Proposal) -> Attempt:
     """The method's step. A tangent's step is the derivative of the state's, with the switches held on their sides."""
     memory, t, x, h, straight = point.memory, point.clock.t, point.state, proposal.h, proposal.straight
     sides, stiffness = memory.modes.sides, memory.stiffness
-    step, starts = functools.partial(stepper.attempt, t, h, sides), [(x, memory.rate), *_tangent_starts(stepper, point)]
+    starts = [(x, memory.rate), *tangent_starts(stepper, point)]
+
+    def step(own: FlowSetup, x: Vector, rate: Vector) -> Trial:
+        return own.attempt(t, h, sides, x, rate)
+
     if is_joint := bool(stepper.equations.damping and point.frame):
         starts = [((*x, *starts[1][0]), (*memory.rate, *starts[1][1]))]
-    trials = [step(*starts[0]), *(jax.jvp(step, starts[0], tangent)[1] for tangent in starts[1:])]
+    trials = [step(stepper, *starts[0]), *(stepper.pushed(i, step, starts[0], v) for i, v in enumerate(starts[1:]))]
     limited: Flag = False
     chosen, implicit = trials, None
     if stiffness:
@@ -165,23 +190,26 @@ def _attempt(stepper: FlowSetup, point: Point, proposal: _Proposal) -> _Attempt:
         limited = some(is_limited(trial, stepper.in_units) for trial in apart)
         stiffness, implicit = stiffness._replace(resolving=resolving), stiffness.implicit
     trial, *tangents = damped.split(chosen[0]) if is_joint else chosen
-    curve: Callable[..., Interpolant] = functools.partial(stepper.curve, t, h, sides, implicit)
+
+    def curve(own: FlowSetup, x: Vector, stages: list[Vector]) -> Interpolant:
+        usual = functools.partial(own.curve, t, h, sides, implicit)
+        return (blow_up.curve_for(straight, h, usual) if stepper.explosive else usual)(x, stages)
+
     if stepper.explosive:
         trial = choose(straight, blow_up.straight(trial, x, memory.rate, h), trial)
-        pairs = zip(tangents, _tangent_starts(stepper, point), strict=True)
+        pairs = zip(tangents, tangent_starts(stepper, point), strict=True)
         tangents = [choose(straight, blow_up.unchanged(new, *old), new) for new, old in pairs]
-        curve = blow_up.curve_for(straight, h, curve)
-    dense = DenseOutput(t, h, x, trial.end, trial.slopes, lambda: curve(x, trial.stages))
-    return _Attempt(trial, tangents, curve, dense, limited, stiffness)
+    dense = DenseOutput(t, h, x, trial.end, trial.slopes, lambda: curve(stepper, x, trial.stages))
+    return Attempt(trial, tangents, curve, dense, limited, stiffness)
 
 
-def _accept_or_reject(
-    stepper: FlowSetup, point: Point, proposal: _Proposal, attempt: _Attempt
-) -> tuple[Flag, ControllerState | None, Stiffness | None]:
-    """Whether the step is accepted, and the controller and the stiffness detector after it. A fixed step always is."""
+def accept_or_reject(
+    stepper: FlowSetup, point: Point, proposal: Proposal, attempt: Attempt
+) -> Verdict:
+    """A fixed step is always accepted."""
     controller, stiffness, h = point.memory.controller, attempt.stiffness, proposal.h
     if controller is None:
-        return True, None, None
+        return Verdict(True, None, None)
     error = choose(proposal.straight, real(0), _error(stepper, point, attempt))
     clipped, implicit = proposal.lands | proposal.shortened, stiffness is not None and stiffness.implicit
     accepted, controller = stepper.control.adapt(controller, h, error, clipped, implicit)
@@ -189,17 +217,14 @@ def _accept_or_reject(
         # The length of a step that lands on a set time says nothing of stiffness.
         telling, dimension = accepted & ~proposal.lands, stepper.space.dimension
         stiffness = stiffness.after(telling, lax.stop_gradient(h), jnp.asarray(attempt.limited), dimension)
-    return accepted, controller, stiffness
+    return Verdict(accepted, controller, stiffness)
 
 
-def _error(stepper: FlowSetup, point: Point, attempt: _Attempt) -> Array:
+def _error(stepper: FlowSetup, point: Point, attempt: Attempt) -> Array:
     """The error over the tolerance, of the state, the tangents and any guard that moves with the time."""
-    dense, floor, in_units = attempt.dense, stepper.tangent_floor, stepper.in_units
+    dense, in_units = attempt.dense, stepper.in_units
     tangents = [t._replace(end=in_units(t.end), errors=tuple(map(in_units, t.errors))) for t in attempt.tangents]
-    # A tangent that has shrunk so far that it was rescaled is below any floor.
-    floors = [
-        None if floor is None else jnp.where((t.doublings < 0) & (floor > 0), jnp.inf, floor) for t in point.frame
-    ]
+    floors = stepper.tangent_floors(point.frame, dense.h)
     error = stepper.control.error(point.state, attempt.trial, tangents, stepper.units, floors)
     # Between switches the field may be constant while a level swings in time, unseen by the estimate.
     for guard in stepper.equations.guards(point.memory.modes.sides) if stepper.pulses else ():
@@ -208,18 +233,23 @@ def _error(stepper: FlowSetup, point: Point, attempt: _Attempt) -> Array:
     return error
 
 
+def tangent_curves(stepper: FlowSetup, point: Point, attempt: Attempt) -> list[Interpolant]:
+    pairs, start = zip(point.frame, attempt.tangents, strict=True), (point.state, attempt.trial.stages)
+    changes = [(stepper.from_units(old.vector), new.stages) for old, new in pairs]
+    if stepper.equations.damping:
+        return [damped.curve(functools.partial(attempt.curve, stepper), start, change)[1] for change in changes]
+    return [stepper.pushed(i, attempt.curve, start, change) for i, change in enumerate(changes)]
+
+
 def _cut_at_event(
-    stepper: FlowSetup, point: Point, proposal: _Proposal, attempt: _Attempt, accepted: Flag, uneventful: Outcome
+    stepper: FlowSetup, point: Point, proposal: Proposal, attempt: Attempt, accepted: Flag, uneventful: Outcome
 ) -> Outcome:
     """How the step ends. Events are resolved only if it is accepted, and a kick is due or a cheap test suspects one."""
     events, modes, dense = stepper.events, point.memory.modes, attempt.dense
     kicks = proposal.due[len(proposal.due) - len(stepper.equations.kicks) :]
 
     def resolve() -> Outcome:
-        pairs = zip(point.frame, attempt.tangents, strict=True)
-        changes = [(stepper.from_units(old.vector), new.stages) for old, new in pairs]
-        tangent_curve = damped.curve if stepper.equations.damping else jax.jvp
-        curves = [tangent_curve(attempt.curve, (point.state, attempt.trial.stages), change)[1] for change in changes]
+        curves = tangent_curves(stepper, point, attempt)
         return events.resolve(dense, curves, modes, kicks, proposal.usual, proposal.straight)
 
     return when(accepted & some([events.suspected(dense, modes), *kicks]), resolve, uneventful)

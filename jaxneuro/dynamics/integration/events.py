@@ -8,7 +8,8 @@ event is over, and `Modes` remembers that: the side of each switch, and whether 
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -83,11 +84,14 @@ class Outcome(NamedTuple):
         return cls(no, no, real(1), trial.end, trial.slopes[1], after, cause, (trial.end,) * passed)
 
 
-class _Hit(NamedTuple):
+class Hit(NamedTuple):
     """Where a step ends, before any jump: at its first event, or else at its full length."""
 
     #: For each guard, whether it is that event.
     found: list[Array]
+    #: Whether any is, and at which θ the step ends.
+    cut: Array
+    reach: Array
     t: Array
     state: Vector
     velocity: Vector
@@ -107,6 +111,32 @@ class _Hit(NamedTuple):
         return jnp.where(self.is_displaced(i, jnp.where(side, -level, level)), level > 0, side ^ self.found[i])
 
 
+class Jump(NamedTuple):
+    """All the jumps at the end of a step, as a function of the time and the state."""
+
+    equations: Equations
+    hit: Hit
+    guards: list[Guard]
+    kicks_due: list[Array]
+
+    def __call__(self, t: Array, x: Vector) -> tuple[Vector, tuple[list[Array], list[Vector]]]:
+        """The state after them, and for each reset whether it fired and the state that it was judged in.
+
+        First comes the located reset, or else the kicks, and then any reset that those have pushed past its threshold.
+        """
+        equations, hit, fired, passed = self.equations, self.hit, [], []
+        causes = (*hit.found[: len(equations.resets)], *(due & ~hit.cut for due in self.kicks_due))
+        for event, happens in zip(equations.events, causes, strict=True):
+            x = choose(happens, equations.jump(event, t, x), x)
+        for i, reset in enumerate(equations.resets):
+            guard, (old, slope), waiting = self.guards[i], hit.levels[i], hit.modes.armed[i] & ~hit.found[i]
+            pushed = waiting & (guard(t, x) >= 0) & (guard(t, x) - old > _uncertainty(slope, hit.usual_step))
+            passed.append(x)
+            x = choose(pushed, equations.jump(reset, t, x), x)
+            fired.append(hit.found[i] | pushed)
+        return x, (fired, passed)
+
+
 class Events:
     # A user's `Measure` may reach this under the name that it was released with.
     noise = property(lambda self: lambda value: self.error_scales((value,))[0])
@@ -117,7 +147,7 @@ class Events:
         self.equations, self.error_scales, self.in_units = equations, error_scales, in_units
         resets = len(equations.resets)
         #: How many states `Outcome.passed` holds: one before each reset, if another event can set that off.
-        self.passed = resets if resets + len(equations.kicks) > 1 else 0
+        self.passed = resets if len(equations.events) > 1 else 0
 
     def start(self, t: Array, x: Vector, instant: Real) -> tuple[Vector, Modes]:
         """A state that begins clearly beyond a threshold is reset at once, if that brings it back."""
@@ -152,11 +182,10 @@ class Events:
         bending = length(self.in_units(jax.jvp(lambda x: self.equations.field(t, x, sides), (x,), (rate,))[1]))
         return jnp.where(bending > 0, length(self.in_units(rate)) / bending, jnp.inf)
 
-    def _first(
+    def _crossings(
         self, dense: DenseOutput, curve: Interpolant, modes: Modes, usual_step: Array
-    ) -> tuple[Array, list[Array]]:
-        """The θ of the earliest event, and for each guard whether it is that event."""
-        reach, found = real(1), list[Array]()
+    ) -> Iterator[tuple[Array, Array]]:
+        """For each guard, whether it rises through zero in the step, and at which θ."""
         time_scale = self._time_scale(dense.t + dense.h, dense.end, dense.slopes[1], modes.sides)
         outlook = jnp.clip(time_scale, usual_step, _MOST_OUTLOOK * usual_step)
         for guard, armed in self._watched(modes):
@@ -165,11 +194,23 @@ class Events:
             # An orbit that only creeps up to the surface, within the solver's error, has not crossed it.
             gradient = jax.grad(guard, 1)(dense.t, dense.end)
             error = dot(tuple(map(abs, gradient)), self.error_scales(dense.end)) + _uncertainty(slope, usual_step)
-            crosses = armed & (highest >= 0) & ((highest > error) | (slope * outlook > error))
+            yield armed & (highest >= 0) & ((highest > error) | (slope * outlook > error)), theta
+
+    def _first(self, crossings: Iterator[tuple[Array, Array]]) -> tuple[Array, list[Array]]:
+        """The θ of the earliest event, and for each guard whether it is that event.
+
+        A guard that only sends off a delayed reset changes nothing, so it need not give way in a tie.
+        """
+        triggers = list(itertools.islice(crossings, self.equations.triggers))
+        reach, found, tie = real(1), list[Array](), _TIE_ROUNDINGS * epsilon()
+        for crosses, theta in crossings:
             # Near ties go to the earlier guard, so that a section on a threshold is met before the reset.
-            first = crosses & (~jnp.asarray(some(found)) | (theta < reach - _TIE_ROUNDINGS * epsilon()))
+            first = crosses & (~jnp.asarray(some(found)) | (theta < reach - tie))
             reach, found = jnp.where(first, theta, reach), [*(earlier & ~first for earlier in found), first]
-        return reach, found
+        for crosses, theta in triggers:
+            sooner = crosses & (theta < reach - tie)
+            reach, found = jnp.where(sooner, theta, reach), [other & ~sooner for other in found]
+        return reach, [*(crosses & (theta <= reach + tie) for crosses, theta in triggers), *found]
 
     def time_to_threshold(self, t: Array, x: Vector, rate: Vector, modes: Modes) -> Array:
         """How soon the orbit would meet a reset if it kept its velocity."""
@@ -188,52 +229,45 @@ class Events:
         usual_step: Array,
         straight: Flag = False,
     ) -> Outcome:
-        """Cut the step at its first event, jump, settle the modes, and carry the tangents across.
+        """Cut the step at its first event, jump, settle the modes, and carry the tangents across."""
+        hit = self.locate(dense, modes, usual_step, straight)
+        jump = self.jumping(hit, kicks_due)
+        outcome = self.cross(hit, jump, kicks_due)[0]
+        ends = (interpolate(own, hit.reach) for own in tangent_curves)
+        tangents = tuple(self._saltation(hit, jump, outcome.after, v) for v in ends)
+        return outcome._replace(after=outcome.after._replace(tangents=tangents))
+
+    def locate(self, dense: DenseOutput, modes: Modes, usual_step: Array, straight: Flag) -> Hit:
+        """Where the step ends.
 
         A `straight` step keeps its velocity to the end, where the field itself may have overflowed.
         """
         equations, curve = self.equations, dense.curve()
-        reach, found = self._first(dense, curve, modes, usual_step)
+        reach, found = self._first(self._crossings(dense, curve, modes, usual_step))
         cut = jnp.asarray(some(found))
         t, end = dense.t + reach * dense.h, choose(cut, interpolate(curve, reach), dense.end)
         slope = choose(straight, dense.slopes[0], equations.field(t, end, modes.sides))
         levels = [value_and_slope(guard, t, end, slope) for guard in equations.guards(modes.sides)]
-        hit = _Hit(found, t, end, slope, levels, modes, usual_step)
+        return Hit(found, cut, reach, t, end, slope, levels, modes, usual_step)
 
-        # A switch can lift a reset past its threshold, as a kick can, so the resets are judged on the new sides.
-        guards = equations.guards(equations.settled(t, end, hit.new_side) if equations.holding else modes.sides)
-        jump = functools.partial(self._jump, hit, guards, kicks_due, cut)
-        state, (fired, passed) = jump(t, end)
-        after = self._land(hit, guards, state, fired)
+    def jumping(self, hit: Hit, kicks_due: list[Array]) -> Jump:
+        """A switch can lift a reset past its threshold, as a kick can, so the resets are judged on the new sides."""
+        equations = self.equations
+        sides = equations.settled(hit.t, hit.state, hit.new_side) if equations.holding else hit.modes.sides
+        return Jump(equations, hit, equations.guards(sides), kicks_due)
 
+    def cross(self, hit: Hit, jump: Jump, kicks_due: list[Array]) -> tuple[Outcome, list[Array]]:
+        """The outcome, as yet with no tangents, and for each reset whether it fired."""
+        equations, (state, (fired, passed)) = self.equations, jump(hit.t, hit.state)
+        after = self._land(hit, jump.guards, state, fired)
         spikes = total([real(0), *(real(f) for f, reset in zip(fired, equations.resets, strict=True) if reset.spike)])
         on_section = fired[0] if equations.section else jnp.array(False)
-        tangents = tuple(self._saltation(hit, jump, after, interpolate(own, reach)) for own in tangent_curves)
-        which = total([real(0), *(jnp.where(first, i, 0) for i, first in enumerate(found))])
-        cause = Cause(which, spikes, on_section, self._time_scale(t, state, after.rate, after.modes.sides))
-        after = after._replace(tangents=tangents)
-        return Outcome(some([cut, *kicks_due]), cut, reach, end, slope, after, cause, tuple(passed[: self.passed]))
+        which = total([real(0), *(jnp.where(first, i, 0) for i, first in enumerate(hit.found))])
+        cause = Cause(which, spikes, on_section, self._time_scale(hit.t, state, after.rate, after.modes.sides))
+        ending = hit.cut, hit.reach, hit.state, hit.velocity
+        return Outcome(some([hit.cut, *kicks_due]), *ending, after, cause, tuple(passed[: self.passed])), fired
 
-    def _jump(
-        self, hit: _Hit, guards: list[Guard], kicks_due: list[Array], cut: Array, t: Array, x: Vector
-    ) -> tuple[Vector, tuple[list[Array], list[Vector]]]:
-        """The state after all jumps, and for each reset whether it fired and the state that it was judged in.
-
-        First comes the located reset, or else the kicks, and then any reset that those have pushed past its threshold.
-        """
-        equations, fired, passed = self.equations, [], []
-        causes = (*hit.found[: len(equations.resets)], *(due & ~cut for due in kicks_due))
-        for event, happens in zip(equations.events, causes, strict=True):
-            x = choose(happens, equations.jump(event, t, x), x)
-        for i, reset in enumerate(equations.resets):
-            guard, (old, slope), waiting = guards[i], hit.levels[i], hit.modes.armed[i] & ~hit.found[i]
-            pushed = waiting & (guard(t, x) >= 0) & (guard(t, x) - old > _uncertainty(slope, hit.usual_step))
-            passed.append(x)
-            x = choose(pushed, equations.jump(reset, t, x), x)
-            fired.append(hit.found[i] | pushed)
-        return x, (fired, passed)
-
-    def _land(self, hit: _Hit, guards: list[Guard], state: Vector, fired: list[Array]) -> Landing:
+    def _land(self, hit: Hit, guards: list[Guard], state: Vector, fired: list[Array]) -> Landing:
         """The field and the modes in the state after the jumps, as yet with no tangents."""
         equations, t, armed = self.equations, hit.t, []
         levels = [guard(t, state) for guard in guards[: len(fired)]]
@@ -246,7 +280,7 @@ class Events:
             armed.append(jnp.where(fired[i], jnp.where(displaced[i], levels[i] < 0, stopped), was_armed))
         return Landing(state, rate, (), Modes(sides, tuple(armed)))
 
-    def _saltation(self, hit: _Hit, jump: Callable[..., object], after: Landing, v: Vector) -> tuple[Vector, Vector]:
+    def _saltation(self, hit: Hit, jump: Jump, after: Landing, v: Vector) -> tuple[Vector, Vector]:
         """The tangent v after the event, and its rate.
 
         The neighbouring orbit that v points to meets the surface later by `delay`. It is followed there, jumps, and is
@@ -256,7 +290,7 @@ class Events:
         for guard, first, (_, slope) in zip(guards, hit.found, hit.levels, strict=True):
             offset = jax.jvp(functools.partial(guard, t), (hit.state,), (v,))[1]
             delay = jnp.where(first, -offset / jnp.where(first, slope, 1), delay)
-        jumped = jax.jvp(jump, (t, hit.state), (delay, moved(v, delay, hit.velocity)), has_aux=True)[1]
+        jumped = jax.jvp(jump.__call__, (t, hit.state), (delay, moved(v, delay, hit.velocity)), has_aux=True)[1]
         v = moved(jumped, -delay, after.rate)
         return v, self.equations.tangent_rate(t, after.state, after.modes.sides, v)
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from ...core.aliases import PyTree
 from ...numerics.vectors import Vector
 from ..solvers.clock import Clock
 from ..solvers.control import ControllerState
@@ -57,6 +58,8 @@ class Memory(NamedTuple):
     singly_until: Array | None = None
     #: Only under noise.
     pacing: Pacing | None = None
+    #: Only with delays: see `delays.past`.
+    past: PyTree = None
 
     # A user's `Measure` may reach this under the name that it was released with.
     @property

@@ -6,12 +6,14 @@
 import dataclasses
 import functools
 import logging
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...core.aliases import Real
+from ...core.aliases import PyTree, Real
 from ...core.parameters import name_of
 from ...core.precision import is_double
 from ...numerics.vectors import Vector, largest, lowered, real
@@ -29,8 +31,9 @@ from .damped import field_for
 from .events import Events
 from .flow_memory import Memory
 from .stepper import Point, Stepper
-from .tangents import Tangent
+from .tangents import Frame, Tangent
 
+T = TypeVar("T")
 #: An orbit closes if it returns within so many times rtol, since the error of a whole turn is that of many steps.
 #: The bounds keep a tight rtol from making a cycle slow to recognise, and a loose one from merging distinct returns.
 _CLOSING, _TIGHTEST_CLOSING, _LOOSEST_CLOSING = 1e3, 1e-5, 1e-3
@@ -121,6 +124,20 @@ class FlowSetup(Stepper):
             return either_curve(implicit, field, t, x, h, stages)
 
         self.attempt, self.curve = attempt, curve
+
+    @property
+    def is_eventful(self) -> bool:
+        return bool(self.surfaces or self.equations.kicks)
+
+    def pushed(self, number: int, function: Callable[..., T], primals: PyTree, tangents: PyTree) -> T:
+        """The derivative of `function(self, *primals)` along the frame's tangent with this number."""
+        return jax.jvp(functools.partial(function, self), primals, tangents)[1]
+
+    def tangent_floors(self, frame: Frame, h: Array) -> list[Array | None]:
+        """For each tangent, the length below which a step of length h need not resolve it."""
+        floor = self.tangent_floor
+        # A tangent that has shrunk so far that it was rescaled is below any floor.
+        return [None if floor is None else jnp.where((t.doublings < 0) & (floor > 0), jnp.inf, floor) for t in frame]
 
     @property
     def events(self) -> Events:

@@ -59,7 +59,7 @@ class FlowStepper(FlowSetup):
         return other
 
     def for_model(self, model: Flow) -> Self:
-        """A copy for the same equations with other values of their parameters. A point must be `relocated` for it."""
+        """A copy for the same equations with other values of their parameters. A point must be `resumed` for it."""
         equations = self.kind_of_equations(model, held=self.equations.held).in_bundle(self.space.members)
         other = self._with(space=equations.space)
         other._use_equations(equations)
@@ -109,6 +109,10 @@ class FlowStepper(FlowSetup):
         modes = memory.modes._replace(sides=self.equations.sides(t, state) if memory.modes.sides else ())
         memory = memory._replace(rate=self.equations.field(t, state, modes.sides), modes=modes)
         return point._replace(state=state, laps=laps, frame=(), memory=memory)
+
+    def resumed(self, point: Point) -> Point:
+        """The point of a stepper `for_model` with other values, ready to go on with these."""
+        return self.relocated(point, point.state)
 
     def start(self, state: Vector | None = None, t: Real | None = None) -> Point:
         """The point at `initial` and t = 0, or at another state and time."""

@@ -7,9 +7,10 @@ Steps lie on a grid in time, and step n has the noise with the counter n. A set 
 *pieces*. Each later piece has fresh noise, which is exact since a Wiener process has independent increments.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -56,11 +57,24 @@ class _Trial(NamedTuple):
 
 
 def advance(stepper: NoisySetup, point: Point, until: Clock) -> NoisyStep:
+    step = advance_by(stepper, point, until, *fit(stepper, point, until))
+    return replace(step, after=step.after._replace(frame=renormalise(step.after.frame)))
+
+
+def advance_by(
+    stepper: NoisySetup,
+    point: Point,
+    until: Clock,
+    h: Array,
+    lands: Array,
+    due: list[Array],
+    arrivals: Sequence[Array] = (),
+) -> NoisyStep:
+    """A step that `fit` has planned, at whose end these delayed resets arrive. Its tangents are left as they come."""
     memory, pacing = point.memory, point.memory.pacing
-    h, lands, due = _fit(stepper, point, until)
     noise = stepper.equations.sources.draw(stepper.key, pacing.number, stepper.channel(pacing.piece), stepper.coins)
     path, errs = attempt_path(stepper, point, h, *noise)
-    kicks = due[len(due) - len(stepper.equations.kicks) :]
+    kicks = [*due[len(due) - len(stepper.equations.kicks) :], *arrivals]
     is_rare: Flag = some([suspected(stepper, path, memory.modes), *kicks])
 
     def arrive(ending: Ending) -> tuple[Point, Ending]:
@@ -74,7 +88,7 @@ def advance(stepper: NoisySetup, point: Point, until: Clock) -> NoisyStep:
         return choose(errs, _refused(stepper, point, path), result)
 
     after, ending = when(some([is_rare, errs]), unusual, arrive(Ending.plain(stepper, path, memory.modes)))
-    after = after._replace(frame=renormalise(after.frame), memory=after.memory._replace(attempts=memory.attempts + 1))
+    after = after._replace(memory=after.memory._replace(attempts=memory.attempts + 1))
     return NoisyStep(
         point, after, h * ending.share, stepper, path, ending, due[0] & jnp.logical_not(ending.cut) if due else False
     )
@@ -84,17 +98,17 @@ def attempt_path(stepper: NoisySetup, point: Point, h: Array, normals: Array, co
     """A step of this length, and whether it must be halved."""
     increments = jnp.sqrt(h) * normals
 
-    def attempt(x: Vector) -> _Trial:
-        return _attempt(stepper, point, x, h, increments)
+    def attempt(own: NoisySetup, x: Vector) -> _Trial:
+        return _attempt(own, point, x, h, increments)
 
-    trial, starts = attempt(point.state), [stepper.from_units(own.vector) for own in point.frame]
-    tangents = [jax.jvp(attempt, (point.state,), (v,))[1] for v in starts]
+    trial, starts = attempt(stepper, point.state), [stepper.from_units(own.vector) for own in point.frame]
+    tangents = [stepper.pushed(i, attempt, (point.state,), (v,)) for i, v in enumerate(starts)]
     ends = [(v, own.end) for v, own in zip(starts, tangents, strict=True)]
     path = Path(point.clock.t, h, point.state, trial.end, trial.rate, trial.amplitudes, coins, ends)
     return path, stepper.chooses_step and _errs(stepper, point, trial, tangents)
 
 
-def _fit(stepper: NoisySetup, point: Point, until: Clock) -> tuple[Array, Array, list[Array]]:
+def fit(stepper: NoisySetup, point: Point, until: Clock) -> tuple[Array, Array, list[Array]]:
     """What is left of the step, or less to land on a set time; whether it lands, and on which timers."""
     left, goal = point.memory.pacing.left, until.since(point.clock)
     slack, nearest = epsilon() ** 0.5 * point.memory.pacing.h, goal

@@ -69,13 +69,16 @@ class Ending(NamedTuple):
     spikes: Array
     tangents: list[Vector]
     modes: Modes
+    #: For each delayed reset, whether it has been sent off.
+    sent: tuple[Array, ...]
 
     @classmethod
     def plain(cls, stepper: NoisySetup, path: Path, modes: Modes) -> "Ending":
         no, t = jnp.array(False), path.t + path.h
         guards = zip(stepper.equations.guards(modes.sides), modes.armed, strict=False)
         modes = modes._replace(armed=tuple(armed | (guard(t, path.end) < 0) for guard, armed in guards))
-        return cls(real(1), no, no, path.end, path.end, real(0), [end for _, end in path.tangents], modes)
+        tangents = [end for _, end in path.tangents]
+        return cls(real(1), no, no, path.end, path.end, real(0), tangents, modes, (no,) * stepper.equations.triggers)
 
 
 class _Bridge(NamedTuple):
@@ -111,7 +114,7 @@ def _bridges(stepper: NoisySetup, path: Path, modes: Modes) -> list[_Bridge]:
 
 
 def _crossed(stepper: NoisySetup, path: Path, modes: Modes, bridges: list[_Bridge], surprises: Array) -> list[Array]:
-    own = (surprises[stepper.rough.index(i) if i in stepper.rough else 0] for i in range(len(modes.armed)))
+    own = (surprises[stepper.coin_of(i)] for i in range(len(modes.armed)))
     resets = [armed & bridge.crosses(next(own)) for bridge, armed in zip(bridges, modes.armed, strict=False)]
     return [*resets, *(bridge.last < 0 for bridge in bridges[len(resets) :])]
 
@@ -185,7 +188,8 @@ def resolve(stepper: NoisySetup, path: Path, memory: Memory, kicks_due: list[Arr
         return moved(jax.jvp(jump, (t, before), (delay, moved(v, delay, earlier)))[1], -delay, later)
 
     tangents = [across(between(*pair, share)) for pair in path.tangents]
-    return Ending(share, cut, jumped, before, state, spikes, tangents, Modes(sides, tuple(armed)))
+    sent = tuple(found[: equations.triggers])
+    return Ending(share, cut, jumped, before, state, spikes, tangents, Modes(sides, tuple(armed)), sent)
 
 
 def _on_surface(stepper: NoisySetup, guard: Guard, t: Array, x: Vector, places: list[int]) -> Vector:

@@ -93,6 +93,9 @@ class NoisySetup(FlowStepper):
 
         self.evaluate = evaluate
 
+    def coin_of(self, reset: int) -> int:
+        return self.rough.index(reset) if reset in self.rough else 0
+
     def channel(self, piece: Array) -> Array:
         """The first for the noise of this piece of a step.
 

@@ -2,7 +2,7 @@
 
 import abc
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
@@ -22,7 +22,7 @@ from ..solvers.clock import Clock
 from ..systems.scales import Scales, Sizes, times, unit_for
 from ..systems.space import Reader, Space
 from ..systems.system import System
-from .tangents import Frame
+from .tangents import Frame, directions
 
 T = TypeVar("T")
 
@@ -150,6 +150,8 @@ class Stepper(abc.ABC):
     key: Words = cast(Words, (np.uint32(0), np.uint32(0)))
     #: Where the orbit starts, if not at the model's own `initial`.
     first_state: Vector | None = None
+    #: With delays, the state at one moment is not the whole state. This is how far back the rest of it reaches.
+    longest_delay: Array | None = None
     _scales: Scales | None = None
     _units: Sizes | None = None
     _bounds: Sizes | None = None
@@ -262,6 +264,36 @@ class Stepper(abc.ABC):
     def dimension(self) -> int:
         """The number of Lyapunov exponents."""
         return self.space.dimension - sum(self.space.passive)
+
+    @property
+    def most_exponents(self) -> int:
+        """How many can be asked for. A delay equation has infinitely many, and `dimension` is only the default."""
+        return self.dimension
+
+    def least_exponent(self, first: Point, last: Point) -> Array | None:
+        """With delays, the rate below which tangents that were carried between these points resolve no mode."""
+        return None
+
+    def with_frame(self, point: Point, count: int) -> Point:
+        """With so many tangents in general position."""
+        return self.with_tangents(point, directions(point.state, count, self.space.passive) if count else [])
+
+    def fingerprint(self, step: Step | None, offset: Array) -> Vector:
+        """With delays, numbers that tell one past from another, this long into a step. With no step they are zero."""
+        return ()
+
+    def past_gaps(self, first: Vector, second: Vector, scales: Sequence[Array]) -> list[tuple[Array, Array]]:
+        """How far apart each number of two fingerprints is, and its scale, given those of the state's parts."""
+        return []
+
+    def past_spread(self, point: Point) -> Vector | None:
+        """With delays, how far the past of each part has been from the present. Infinite while a reset is under way."""
+        return None
+
+    def has_still_past(self, point: Point, allowed: Sequence[Array]) -> Flag:
+        if (spread := self.past_spread(point)) is None:
+            return True
+        return every(self.compared(far <= most for far, most in zip(spread, allowed, strict=True)))
 
     @abc.abstractmethod
     def start(self) -> Point: ...

@@ -17,7 +17,7 @@ from ...numerics.linear import stack, unstack
 from ...numerics.vectors import Vector, choose, dot, length, moved, real, scaled, when
 
 #: A vector that a step wipes out counts as shrunk by this much, and starts again.
-_COLLAPSE = 1e-300
+COLLAPSE = 1e-300
 #: Written out, Gram–Schmidt is faster, but its program grows with the square of the count. Above this it is a loop.
 _MOST_UNROLLED = 8
 #: A vector is rescaled once its length is outside 2^±this, in float64 and in float32. Its square is then still far
@@ -85,17 +85,26 @@ def _orthogonal(frame: Frame) -> Frame:
     return tuple(Tangent(x[:count], x[count:], t.doublings) for x, t in zip(parts, frame, strict=True))
 
 
+def longest_length() -> float:
+    return 2.0 ** (_MOST_DOUBLINGS if is_double() else _MOST_SINGLE_DOUBLINGS)
+
+
+def halvings(size: Array) -> tuple[Array, Array]:
+    """The power of two that brings a size into [1, 2), from the bits of its exponent, and how often that halves it."""
+    info = jnp.finfo(size.dtype)
+    biased = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
+    factor = lax.bitcast_convert_type((2 * info.maxexp - 2 - biased) << info.nmant, size.dtype)
+    return factor, real(biased.astype(jnp.int32)) - (info.maxexp - 1)
+
+
 def _rescaled(tangent: Tangent, fresh: Vector) -> Tangent:
     size = lax.stop_gradient(length(tangent.vector))
-    info, limit = jnp.finfo(size.dtype), 2.0 ** (_MOST_DOUBLINGS if is_double() else _MOST_SINGLE_DOUBLINGS)
+    info, limit = jnp.finfo(size.dtype), longest_length()
 
     def rescale() -> Tangent:
-        # The bits of the length's exponent give the power of two that brings it into [1, 2).
-        biased = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
-        factor = lax.bitcast_convert_type((2 * info.maxexp - 2 - biased) << info.nmant, size.dtype)
-        gained = real(biased.astype(jnp.int32)) - (info.maxexp - 1)
+        factor, gained = halvings(size)
         usual = Tangent(scaled(factor, tangent.vector), scaled(factor, tangent.rate), tangent.doublings + gained)
         still = tuple(jnp.zeros_like(part) for part in tangent.rate)
-        return choose(size < info.tiny, Tangent(fresh, still, tangent.doublings + math.log2(_COLLAPSE)), usual)
+        return choose(size < info.tiny, Tangent(fresh, still, tangent.doublings + math.log2(COLLAPSE)), usual)
 
     return when((size > limit) | (size < 1 / limit), rescale, tangent)

@@ -26,12 +26,16 @@ class Reset(NamedTuple):
 
     It counts as a spike, unless `spike` is False or the model has a spike threshold. An orbit that starts beyond
     the threshold is reset at once, unless `at_start` is False.
+
+    With a `delay`, the state changes that much later than the crossing, as when a spike arrives along an axon. Any
+    number may be on their way. Such a reset counts as a spike, at its crossing, only if no undelayed one does.
     """
 
     when: Callable[[Array, PyTree], Real]
     to: Callable[[Array, PyTree], PyTree]
     spike: bool = True
     at_start: bool = True
+    delay: Real | None = None
 
 
 class Kick(NamedTuple):
@@ -56,6 +60,8 @@ class Flow(System):
     defaults: ClassVar[Defaults] = Defaults(transient=500, duration=1000)
     #: "ito" or "stratonovich". It is needed only if the noise depends on a variable that noise drives.
     calculus: ClassVar[str | None] = None
+    #: Whether it is a `DelayFlow`, or is built around one.
+    reads_past: ClassVar[bool] = False
 
     @abc.abstractmethod
     def field(self, t: Array, s: PyTree) -> PyTree:

@@ -2,8 +2,8 @@
 
 import functools
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,11 +13,12 @@ from ...core import parameters
 from ...core.aliases import PyTree, Real
 from ...core.errors import InputError, unknown
 from ...numerics.vectors import Vector, real
+from .delays import DelayFlow, Past, with_past
 from .draws import apart
 from .flows import Flow, Kick, Reset
 from .scales import declared_sizes
 from .space import Space
-from .system import Threshold, noise_of
+from .system import Threshold, noise_function
 from .wrappers import AroundCell
 
 #: What is added to the names of the second copy's variables.
@@ -47,6 +48,7 @@ class GapCoupled(AroundCell, Flow):
     angles = property(lambda self: self._twice(self.cell.angles))
     box = property(lambda self: self._twice(self.cell.box))
     passive = property(lambda self: tuple(self._twice(dict.fromkeys(self.cell.passive))))
+    reads_past = property(lambda self: self.cell.reads_past)
     calculus = property(lambda self: self.cell.calculus)
     draws_every = property(lambda self: self.cell.draws_every)
     bound = property(lambda self: self.cell.bound)
@@ -92,20 +94,35 @@ class GapCoupled(AroundCell, Flow):
         ]
         return self._joined(space, space.initial, ahead)
 
-    def field(self, t: Array, s: State) -> State:
+    def history(self, t: Array) -> State:
+        """Only for a cell with delays. Both copies have its history."""
+        space, cell = Space(self.cell), cast(DelayFlow, self.cell)
+        own = space.unpack(cell.history(t), "history")
+        return self._joined(space, own, own)
+
+    def _call(self, function: Callable[..., PyTree], which: int, t: Array, s: State, past: Past | None) -> PyTree:
+        """One of the cell's functions, for one copy."""
+
+        def own(s: State) -> PyTree:
+            space, copies = self._copies(s)
+            return space.pack(copies[which])
+
+        return with_past(self.cell, function, t, own(s), past and (lambda delay: own(past(delay))))
+
+    def field(self, t: Array, s: State, past: Past | None = None) -> State:
         space, (first, second) = self._copies(s)
 
         def of(own: Vector, other: Vector) -> list[Array]:
             with apart(own is second):
-                rates = space.unpack(self.cell.field(t, space.pack(own)), "field")
+                rates = space.unpack(self._call(self.cell.field, int(own is second), t, s, past), "field")
             parts = zip(space.names, rates, own, other, strict=True)
             return [rate + self.gap[name] * (y - x) if name in self.gap else rate for name, rate, x, y in parts]
 
         return self._joined(space, of(first, second), of(second, first))
 
-    def noise(self, t: Array, s: State) -> State | list[State]:
+    def noise(self, t: Array, s: State, past: Past | None = None) -> State | list[State]:
         """Each copy has sources of its own."""
-        space, copies = self._copies(s)
+        space, own = Space(self.cell), noise_function(self.cell, arguments=2)
 
         def parts(state: PyTree) -> list[Real]:
             return [
@@ -113,7 +130,7 @@ class GapCoupled(AroundCell, Flow):
                 for g, zero in zip(space.unpack(state, "noise"), space.written_as_zero(state), strict=True)
             ]
 
-        (first, second), none = (noise_of(self.cell, t, space.pack(x)) for x in copies), [0.0] * len(space.names)
+        (first, second), none = (self._call(own, which, t, s, past) for which in (0, 1)), [0.0] * len(space.names)
         if not isinstance(first, list):
             return self._joined(space, parts(first), parts(second))
         return [
@@ -122,22 +139,21 @@ class GapCoupled(AroundCell, Flow):
         ]
 
     def events(self) -> list[Reset | Kick]:
-        def when(reset: Reset, which: int, t: Array, s: State) -> Real:
-            space, copies = self._copies(s)
-            return reset.when(t, space.pack(copies[which]))
+        def when(reset: Reset, which: int, t: Array, s: State, past: Past | None = None) -> Real:
+            return self._call(reset.when, which, t, s, past)
 
-        def to(event: Reset | Kick, chosen: tuple[int, ...], t: Array, s: State) -> State:
+        def to(event: Reset | Kick, chosen: tuple[int, ...], t: Array, s: State, past: Past | None = None) -> State:
             space, copies = self._copies(s)
             for which in chosen:
                 with apart(which):
-                    copies[which] = space.unpack(event.to(t, space.pack(copies[which])), "events")
+                    copies[which] = space.unpack(self._call(event.to, which, t, s, past), "events")
             return self._joined(space, *copies)
 
         def copied(event: Reset | Kick) -> list[Reset | Kick]:
             if isinstance(event, Kick):
                 return [event._replace(to=functools.partial(to, event, (0, 1)))]
             own = [(functools.partial(when, event, i), functools.partial(to, event, (i,))) for i in (0, 1)]
-            return [Reset(*own[0], event.spike, event.at_start), Reset(*own[1], False, event.at_start)]
+            return [Reset(*own[0], *event[2:]), Reset(*own[1], False, *event[3:])]
 
         return [one for event in self.cell.events() for one in copied(event)]
 

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ...core.aliases import Real
+from ...core.precision import epsilon
 from ...numerics.vectors import Vector, real
 from .space import Space
 
@@ -35,6 +36,8 @@ _PROBE_TIMES = (0.0, 0.0137, 0.137, 0.618)
 _NUDGE = 0.05
 #: A variable with next to no decay of its own would seem to grow for ever. It is given this share of the fastest rate.
 _SLOWEST_RATE = 1e-3
+#: A rate within so many roundings of the variable's speed over its size is a zero, as at the top of x (1 − x).
+_RATE_ROUNDINGS = 8
 #: The golden section. Its multiples make weights that are all different, so that symmetric terms do not cancel.
 GOLDEN = 0.618
 
@@ -113,6 +116,7 @@ def of_flow(
         speed, coupling = speeds[0], columns.T
         # A diagonal entry of the Jacobian and the mean of two mirrored ones are rates, whatever the units.
         rates = (jnp.sqrt(coupling) * jnp.sqrt(coupling.T)).max(axis=1)
+        rates = jnp.where(rates > _RATE_ROUNDINGS * epsilon() * _quotient(speed, sizes), rates, 0)
         fastest = jnp.where(rates.max() > 0, rates.max(), _quotient(speed, sizes).max())
         rates = jnp.where(rates > 0, jnp.maximum(rates, _SLOWEST_RATE * fastest), fastest)
         driven = _quotient(speed + jnp.where(others, coupling * sizes[None], 0).sum(axis=1), rates)

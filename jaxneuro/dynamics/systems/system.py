@@ -53,10 +53,12 @@ class Solving:
     max_steps: int | None = None
     #: If a flow's many scalars may be put in one array (see `bundles`): the variables that must be left out of it.
     apart: tuple[str, ...] | None = field(default=None, repr=False, compare=False)
+    #: For a model with delays, the steps or arrivals that a point can remember. Stores hold this class's `repr`.
+    history: int | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        for name in ("dt", "rtol", "atol", "max_steps"):
-            check_number(name, getattr(self, name), whole=name == "max_steps")
+        for name in ("dt", "rtol", "atol", "max_steps", "history"):
+            check_number(name, getattr(self, name), whole=name in ("max_steps", "history"))
 
 
 class Threshold(NamedTuple):
@@ -169,11 +171,14 @@ def declared_noise(model: System, arguments: int) -> Callable[..., PyTree] | Non
         return None
     methods = (one for kind in type(model).__mro__ for one in vars(kind).values() if inspect.isfunction(one))
     is_called = any("noise" in inspect.unwrap(one).__code__.co_names for one in methods)
-    is_helper = is_called and len(inspect.signature(own).parameters) != 1 + arguments
+    is_helper = is_called and len(inspect.signature(own).parameters.keys() - {"past"}) != 1 + arguments
     return None if is_helper else functools.partial(own, model)
 
 
 def noise_of(model: System, *arguments: PyTree) -> PyTree:
     """Its amplitudes. A model whose equations only draw random numbers has none."""
-    own = declared_noise(model, len(arguments))
-    return own(*arguments) if own else []
+    return noise_function(model, len(arguments))(*arguments)
+
+
+def noise_function(model: System, arguments: int) -> Callable[..., PyTree]:
+    return declared_noise(model, arguments) or (lambda *_: [])

@@ -28,6 +28,8 @@ WAIT, BASELINE, STEP, STEADY, AFTER = range(5)
 _END = 0.1
 #: A held cell is at rest if its watched variable has stayed within so many error scales.
 _STILL = 10
+#: A cycle that is followed to a reset goes on by this share of its period, which is more than that is uncertain by.
+_PAST_RESET = 1e-4
 
 
 class Held(NamedTuple):
@@ -88,7 +90,7 @@ class Protocol:
         if self.clamp is None:
             return self.stepper, point
         stepper = self.stepper.for_model(self.clamp.stepped(jnp.where((leg == STEP) | (leg == STEADY), amplitude, 0)))
-        return stepper, stepper.relocated(point, point.state)
+        return stepper, stepper.resumed(point)
 
     def mean_over(self, leg: int, integral: Array) -> Array:
         return ratio(integral, self._ends[leg] - self._ends[leg - 1])
@@ -136,6 +138,11 @@ class Clamp(Probe):
         rewinds = ~self.is_at_rest(orbit, held, window) & window.periodic
         t, state = choose(rewinds, (held.t, held.state), (last.clock.t, last.state))
         stepper = stepper.for_a_run_of(clamp.step.delay + 2 * clamp.step.length)
-        onset = stepper.start(state, None if stepper.neutral and not stepper.jumps else t)
-        onset = onset._replace(status=orbit.stepper.status(last))
+        if stepper.longest_delay is None:
+            onset = stepper.start(state, None if stepper.neutral and not stepper.jumps else t)
+            onset = onset._replace(status=orbit.stepper.status(last))
+        else:  # its past cannot be wound back, so it goes on to the same phase
+            wait = (t - last.clock.t) % window.period + _PAST_RESET * stepper.jumps * window.period
+            onset = orbit.stepper.run_to(last._replace(frame=()), last.clock.after(jnp.where(rewinds, wait, 0)))
+            onset = stepper.recounted(onset._replace(status=orbit.stepper.status(onset)))
         return Protocol(stepper, clamp, onset, clamp.step.delay, clamp.step.length)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from ...analyses.analysis import CARRIED
 from ...core.precision import is_double
 from ...dynamics.fields.stimulus import stimulus_of
+from ...dynamics.integration.delays import DelayStepper
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.integration.stepper import Point, Stepper
 from ...dynamics.systems.maps import Map
@@ -30,7 +31,9 @@ _ON_BEAT = 1e-6
 
 
 def carried_shape(stepper: Stepper) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((stepper.space.dimension,), jnp.result_type(float))
+    """The state, and after it any past."""
+    past = stepper.packed_size() if isinstance(stepper, DelayStepper) else 0
+    return jax.ShapeDtypeStruct((stepper.space.dimension + past,), jnp.result_type(float))
 
 
 def continuing(stepper: Stepper, inputs: Mapping[str, Array]) -> Stepper:
@@ -38,6 +41,9 @@ def continuing(stepper: Stepper, inputs: Mapping[str, Array]) -> Stepper:
     if CARRIED not in inputs:
         return stepper
     like, carried = stepper.space.initial, inputs[CARRIED]
+    if isinstance(stepper, DelayStepper):
+        carried, past = jnp.split(carried, [stepper.space.dimension])
+        stepper = stepper.carrying(past, ~jnp.isnan(carried).any())
     passive = np.repeat(stepper.space.passive, [x.size for x in like])
     state = jnp.where(passive, stack(like), carried)
     nudged = state + lax.stop_gradient(_nudge(stepper, state, passive))
@@ -91,4 +97,5 @@ def handed_on(stepper: Stepper, end: Point, window: Array) -> Array:
     is_stamp = jnp.zeros(len(state), bool)
     for event in equations.events:
         is_stamp |= stack(jax.jvp(lambda t, own=event: equations.jump(own, t, end.state), (t,), (real(1),))[1]) == 1
-    return jnp.where(is_stamp, state - t, state)
+    state = jnp.where(is_stamp, state - t, state)
+    return jnp.concatenate([state, end.memory.past.packed(end.clock)]) if isinstance(stepper, DelayStepper) else state

@@ -7,6 +7,9 @@ is periodic once it has closed tightly twice in a row, in the same time.
 The *first* near return must be the tight one. An orbit that is still spiralling in meets itself better
 after two turns than after one, and would otherwise be given twice its period.
 
+With delays the past must return too. Samples of it are compared with the anchor's, and since those could miss a
+difference, the closings must also have gone on for a whole delay.
+
 With fixed steps, each return has an error that depends on where in a step it falls. The orbit then closes best after
 whichever number of turns is nearest a whole number of steps. The gap that is left, over the part of a step that is
 left, gives the size of that jitter. A cycle is refused if it passed its anchor on the way by no more than that.
@@ -65,6 +68,9 @@ class Cycle(NamedTuple):
     gap: Array
     #: With fixed steps, the least gap of any return since the anchor.
     closest: Array
+    #: With delays, the fingerprint of the anchor's past, and the time for which the tight closings have agreed.
+    past: Vector
+    held: Array
 
     def _is_current(self, now: Clock) -> Array:
         return now.since(self.anchored) <= _OVERDUE * self.period
@@ -89,7 +95,8 @@ class CycleFinder:
 
     def start(self, point: Point) -> Cycle:
         still, zero = tuple(jnp.zeros_like(x) for x in point.state), real(0)
-        return Cycle(point.state, point.clock, zero, real(1), still, zero, zero, zero, zero, real(jnp.inf))
+        past = self.stepper.fingerprint(None, zero)
+        return Cycle(point.state, point.clock, zero, real(1), still, zero, zero, zero, zero, real(jnp.inf), past, zero)
 
     def update(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:
         """The new memory, and whether the orbit came back to its anchor."""
@@ -102,6 +109,7 @@ class CycleFinder:
     def _pruned(self, new: Cycle, old: Cycle) -> Cycle:
         """What is not kept stays the very same value, so that no loop carries it."""
         unused = ["marks"] * (self.expected is None) + ["gap"] * (not self.is_loose) + ["closest"] * (not self.jitters)
+        unused += ["held"] * (self.stepper.longest_delay is None)
         return new._replace(**{name: getattr(old, name) for name in unused})
 
     def _compare(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:
@@ -113,7 +121,8 @@ class CycleFinder:
             unwatched = stepper.found_drive is not None and stepper.found_drive > 0
             unwatched = unwatched if stepper.watches_all is None else unwatched | stepper.watches_all
             scales[self.reader.place] = choose(unwatched, scales[self.reader.place], cycle.excursion[self.reader.place])
-        pairs = stepper.compared(zip(gaps, scales, strict=True))
+        past = stepper.fingerprint(step, mark.offset)
+        pairs = stepper.compared(zip(gaps, scales, strict=True)) + stepper.past_gaps(past, cycle.past, scales)
         near = every(gap <= self.near * scale for gap, scale in pairs)
         share = lax.stop_gradient(largest(jnp.where(gap > 0, gap / scale, 0) for gap, scale in pairs))
 
@@ -131,6 +140,10 @@ class CycleFinder:
                 is_jitter = (phase < _LOCKED) | (cycle.closest * phase < _JITTER_RANGE * share)
                 tight &= ~(is_jitter & (cycle.closest < _MOST_JITTER))
             agrees = abs(period - cycle.period) <= self.near * period
+            streak, held = jnp.where(agrees, jnp.floor(cycle.streak), 0) + 1, cycle.held
+            if stepper.longest_delay is not None:
+                held = jnp.where(tight, jnp.where(streak > 1, held, 0) + period, 0)
+                streak = jnp.where(held - period >= stepper.longest_delay, streak, 1)
             patience = jnp.where(near, cycle.patience, 2 * cycle.patience)
             patience = patience if self.expected is None else jnp.maximum(patience, self.expected)
             return Cycle(
@@ -140,12 +153,12 @@ class CycleFinder:
                 patience=jnp.minimum(patience, self.longest),
                 excursion=tuple(jnp.zeros_like(e) for e in cycle.excursion),
                 period=period,
-                streak=jnp.where(
-                    tight, jnp.where(agrees, jnp.floor(cycle.streak), 0) + 1, jnp.where(near & agrees, _NEARLY, 0)
-                ),
+                streak=jnp.where(tight, streak, jnp.where(near & agrees, _NEARLY, 0)),
                 marks=cycle.returns,
                 gap=share,
                 closest=real(jnp.inf),
+                past=past,
+                held=held,
             )
 
         passed = cycle._replace(closest=jnp.minimum(cycle.closest, share))

@@ -52,6 +52,8 @@ class Evidence(NamedTuple):
         moves = [*map(abs, stepper.space.difference(block.last.state, block.first.state))]
         pairs = zip(moves, stepper.error_scales(block.last.state), strict=True)
         still = every(stepper.compared(move <= _STILL * error_scale for move, error_scale in pairs))
+        if stepper.longest_delay is not None:
+            still &= stepper.has_still_past(block.last, [_STILL * x for x in stepper.error_scales(block.last.state)])
         after = Evidence(
             last=sample,
             low=tuple(map(jnp.minimum, self.low, sample)),

@@ -17,10 +17,12 @@ from ...core.model import Model
 from ...core.status import conclude
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.integration.stepper import Stepper
+from ...dynamics.systems.delays import has_delays
 from ...dynamics.systems.system import Solving, refuse_noise
 from ...numerics.vectors import real
 from . import under_noise
 from .carrying import carried_shape, continuing, handed_on
+from .history import with_history
 from .one_step import seed_of, with_least_step
 from .runs import finer_steps, keyed, plan_run, step_domain, step_inputs, with_step_inputs
 
@@ -43,9 +45,10 @@ class FinalState(Search):
         rtol: float | None = None,
         atol: float | None = None,
         max_steps: int | None = None,
+        history: int | None = None,
     ) -> None:
         check_number("duration", duration)
-        self.duration, self.solving = duration, Solving(solver, dt, rtol, atol, max_steps)
+        self.duration, self.solving = duration, Solving(solver, dt, rtol, atol, max_steps, history=history)
 
     def _plan(self, model: Model) -> tuple[Stepper, float, list[str]]:
         stepper, _, duration = plan_run(model, 0, self.duration, self.solving, apart=())
@@ -78,11 +81,22 @@ class FinalState(Search):
     def with_one_step(self, model: Model, trial: Callable[[Analysis], Values]) -> Self:
         return with_least_step(self, self.solving, model, trial)
 
+    def settings(self, model: Model) -> dict[str, object]:
+        return super().settings(model) | ({"history": self.solving.history} if self.solving.history else {})
+
+    def adapted(self, model: Model, trial: Callable[[Analysis], Values]) -> Self:
+        if not has_delays(model) or self.solving.history:
+            return self
+        stepper, duration, _ = self._plan(model)
+        return with_history(self, self.solving, stepper, duration, 0, trial)
+
     def qualified(self, model: Model) -> Qualified:
         if CARRIED in (self.fed or ()):
             raise InputError("a final state depends on all the points before it, so with carry it has no derivatives")
         if isinstance(stepper := self._plan(model)[0], FlowStepper) and (stepper.surfaces or stepper.equations.timers):
             refuse_noise(model, "derivatives across events")
+        if has_delays(model):
+            refuse_noise(model, "derivatives with delays")
         return self.values(model), {}
 
     def values(self, model: Model) -> dict[str, Array]:

@@ -17,7 +17,6 @@ from ...core.aliases import Flag, PyTree, Real
 from ...core.status import Status, conclude, fail
 from ...dynamics.fields.stimulus import Stimulus
 from ...dynamics.integration.stepper import Point, Step, Stepper
-from ...dynamics.integration.tangents import directions
 from ...dynamics.integration.trackers import Climb, Returns, section_reader, spike_tracker, value_at, value_at_mark
 from ...dynamics.solvers.clock import Clock
 from ...dynamics.systems.scales import widened
@@ -130,7 +129,7 @@ class Run:
         """A window of no length."""
         stepper, orbit = self.stepper, self.orbit
         count = max(measure.tangents(orbit) for measure in self.measures)
-        point = stepper.with_tangents(point, directions(point.state, count, stepper.space.passive) if count else [])
+        point = stepper.with_frame(point, count)
         observer = ObserverState(
             self.returns.start(point),
             self.spikes.start(point) if self.spikes else None,

@@ -9,6 +9,7 @@ from ...analyses.analysis import Analysis, Values, Variable
 from ...core import parameters
 from ...dynamics.integration.stepper import Point, Stepper
 from ...dynamics.systems.current_step import CurrentStep
+from ...dynamics.systems.delays import with_past
 from ...dynamics.systems.scales import flat
 from ...dynamics.systems.space import Space
 from ...numerics.linear import stack
@@ -28,7 +29,8 @@ def faint_amplitude(clamp: CurrentStep, stepper: Stepper, point: Point) -> Array
 
     def field(amplitude: Array) -> Array:
         space = Space(cell := clamp.stepped(amplitude))
-        return stack(stepper.space.gather(space.unpack(cell.field(point.clock.t, space.pack(whole)), "field")))
+        rate = with_past(cell, cell.field, point.clock.t, space.pack(whole), lambda delay: space.pack(whole))
+        return stack(stepper.space.gather(space.unpack(rate, "field")))
 
     speed = abs(jax.jvp(field, (real(0),), (real(1),))[1] / flat(stepper.scales.sizes, point.state)).max()
     held = abs(real(parameters.find(clamp.cell, clamp.step.parameter).value))

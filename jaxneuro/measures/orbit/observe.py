@@ -22,18 +22,21 @@ from ...core.errors import InputError, check_number, unknown
 from ...core.model import Model
 from ...core.precision import is_double
 from ...dynamics.fields.stimulus import stimulus_of
+from ...dynamics.integration.delays import DelayStepper
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.systems.current_step import CurrentStep
+from ...dynamics.systems.delays import has_delays, refuse_delays
 from ...dynamics.systems.system import Solving, System, Threshold, refuse_noise, threshold_from
 from ...numerics.vectors import choose, real
 from ..grazing import Grazing
 from ..measure import Measure, Orbit, is_built_in
 from ..noisy import under_noise
 from ..probe import Probe
-from ..regime import RerunRegime
+from ..regime import Regime, RerunRegime
 from . import comparison, report, under_noise as noisy
 from .carrying import carried_shape, continuing, handed_on
 from .following import ON_CYCLE, Observed, Run, for_given_times
+from .history import with_history
 from .ladder import Ladder
 from .one_step import seed_of, with_least_step
 from .runs import finer_steps, keyed, plan_run, step_domain, step_inputs, steps_ceiling, with_step_inputs
@@ -91,6 +94,8 @@ class Observe(Search):
             asked. With "stop", cycles are sought from the start, and the run ends soon after one is found. With
             "ignore", none is sought, and exactly the duration is measured. With either, times that are not given
             are the model's own.
+        history: for a model with delays, the steps in one delay that a point has room to remember. By default a sample
+            of the points shows how many are needed.
     """
 
     measures: tuple[Measure, ...]
@@ -114,6 +119,7 @@ class Observe(Search):
         max_steps: int | None = None,
         on_cycle: str = "whole",
         budget: int | None = None,
+        history: int | None = None,
     ) -> None:
         if not measures or not all(isinstance(measure, Measure) for measure in measures):
             raise InputError(f"Observe takes one or more measures, such as jn.Lyapunov(), not {measures!r}")
@@ -133,7 +139,7 @@ class Observe(Search):
             raise InputError("the start and end of a response are its times, so it takes no transient or duration")
         self.on_cycle, self.budget = on_cycle, budget and int(budget)
         self.measures, self.transient, self.duration = measures, transient, duration
-        self.spike, self.solving = threshold_from(spike), Solving(solver, dt, rtol, atol, max_steps)
+        self.spike, self.solving = threshold_from(spike), Solving(solver, dt, rtol, atol, max_steps, history=history)
         if budget and not self._chooses_times:
             raise InputError(
                 "a budget is for a run that goes on until it is decided, so it cannot be combined with a transient, "
@@ -176,6 +182,9 @@ class Observe(Search):
         assert isinstance(model, System)
         threshold = self.spike or model.spike()
         orbit = Orbit(stepper, stepper.space.reader(threshold and threshold.variable), threshold, asked)
+        if isinstance(stepper, DelayStepper):
+            read = [m.tangents(orbit) for m in self.measures if not isinstance(m, Regime)]
+            orbit = replace(orbit, stepper=stepper.resolving(max(read, default=0)))
         is_own = all(probe.is_sociable for probe in self._probes)  # whether the run's spikes are the ones measured
         watches = threshold and self._reads_level and not orbit.reader.turn and is_own
         smooth = stepper.neutral and not stepper.jumps
@@ -265,7 +274,14 @@ class Observe(Search):
         return with_least_step(self, self.solving, self.followed(model), trial)
 
     def adapted(self, model: Model, trial: Callable[[Analysis], Values]) -> Self:
-        if self.spike or not self._reads_level or not isinstance(cell := self.followed(model), System):
+        cell = self.followed(model)
+        if has_delays(cell) and not self.solving.history:
+            plan = self._plan(model)
+            time = None if plan.budget or self._probes else plan.transient + plan.duration
+            judged = bool(plan.budget) and not plan.orbit.stepper.is_noisy  # a tangent then decides the run
+            tangents = max(judged, *(measure.tangents(plan.orbit) for measure in plan.measures))
+            return with_history(self, self.solving, plan.orbit.stepper, time, tangents, trial).adapted(model, trial)
+        if self.spike or not self._reads_level or not isinstance(cell, System):
             return self
         if (guess := cell.spike()) and not cell.guesses_spike:
             return self
@@ -324,6 +340,7 @@ class Observe(Search):
     def qualified(self, model: Model) -> Qualified:
         orbit = self._plan(model).orbit
         refuse_noise(orbit.stepper.space.model, "derivatives, which are those of an equilibrium or a cycle,")
+        refuse_delays(orbit.stepper.space.model, "derivatives of what Observe measures")
         if passing := [name for m in self.measures if m.passing for name in m.variables(orbit)]:
             smooth = [name for name, variable in self.variables(model).items() if variable.is_smooth]
             return self.values(model), {name: int(Doubt.APERIODIC) for name in smooth if name not in passing}

@@ -17,6 +17,7 @@ from ...dynamics.integration.stepper import Stepper
 from ...dynamics.solvers.control import StepControl
 from ...dynamics.steppers import make_stepper
 from ...dynamics.systems.current_step import CurrentStep
+from ...dynamics.systems.delays import delay_domain
 from ...dynamics.systems.flows import Flow
 from ...dynamics.systems.maps import Map
 from ...dynamics.systems.system import Solving
@@ -71,7 +72,7 @@ def _plan(
 
 
 def step_inputs(stepper: Stepper) -> dict[str, float]:
-    return {name: float(value) for name, value in stepper.settings().items() if name != "solver"}
+    return {name: float(value) for name, value in stepper.settings().items() if name not in ("solver", "history")}
 
 
 def with_step_inputs(stepper: Stepper, inputs: dict[str, Array], horizon: Array) -> Stepper:
@@ -102,8 +103,8 @@ def step_domain(model: Model, solving: Solving) -> dict[str, Flag]:
     if not isinstance(model, Flow):
         return {}
     if model.has_noise():
-        return StepControl("heun", solving.dt, None, None, 0, 1).domain(model)
-    return StepControl.settle(solving, model.defaults, 1).domain(model)
+        return delay_domain(model) | StepControl("heun", solving.dt, None, None, 0, 1).domain(model)
+    return delay_domain(model) | StepControl.settle(solving, model.defaults, 1).domain(model)
 
 
 def keyed(stepper: Stepper, inputs: Mapping[str, PyTree]) -> Stepper:

@@ -28,7 +28,7 @@ class Attractor(NamedTuple):
 
     @classmethod
     def none(cls, stepper: Stepper, state: Vector) -> "Attractor":
-        count = stepper.dimension if stepper.space.dimension <= MOST_VARIABLES else 1
+        count = stepper.most_exponents if stepper.space.dimension <= MOST_VARIABLES else 1
         return cls(jnp.array(False), state, real(0), real(0), jnp.full(count, real(jnp.nan)))
 
 

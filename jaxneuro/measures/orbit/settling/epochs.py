@@ -41,6 +41,8 @@ from .search import FIRST_STAGE, History, Limits, Search, SearchResult
 _FLOW_STEPS, _MAP_STEPS = 16_384, 1000
 #: A window holds at least so many returns of a flow, so that each block has a dozen. Those of a map cost only a step.
 _FLOW_RETURNS, _MAP_RETURNS = 250, 2000
+#: With delays, a block spans so many of the longest, or its scatter would say little of the error.
+_DELAYS_PER_BLOCK = 4
 #: The returns that a torus must show. The more there are, the longer a cycle must be to pass for one.
 _TORUS_RETURNS = 1000
 #: Chaos is decided when the standard error of the exponent is this share of it, or this much for each return.
@@ -142,7 +144,7 @@ class _Epochs:
             first = choose(self.once, window, first_time(stepper, window))
             stepper = stepper.with_numbers(horizon=first)
         self.orbit = replace(orbit, stepper=stepper)
-        self.search = Search(stepper, run.finder, first)
+        self.search = Search(stepper, run.finder, first, max(m.tangents(orbit) for m in self.measures))
 
     @property
     def once(self) -> Flag:
@@ -229,6 +231,8 @@ class _Epochs:
         returns = effort.patience * max(_FLOW_RETURNS if self.flows else _MAP_RETURNS, self.wanted_returns)
         enough = jnp.maximum(t, jnp.where(result.return_rate > 0, returns / result.return_rate, 0))
         duration = jnp.maximum(enough, jnp.maximum(epoch.duration, jnp.minimum(effort.duration, _GUESSED_DURATION * t)))
+        if (delay := self.orbit.stepper.longest_delay) is not None:
+            duration = jnp.maximum(duration, effort.patience * BLOCKS * _DELAYS_PER_BLOCK * delay)
         duration = jnp.minimum(jnp.where(result.hopeless, t, duration), affordable)
         drive = self.orbit.stepper.drive if self.stimulus is None else self.stimulus.period
         if drive is None:

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ....core.precision import epsilon
+from ....dynamics.integration.delays import DelayStepper
 from ....dynamics.integration.flow_stepper import FlowStepper
 from ....dynamics.integration.stepper import Point
+from ....numerics.characteristic import Roots
 from ....numerics.hessenberg import spectrum
 from ....numerics.linear import columns, invert
-from ....numerics.vectors import Vector, dot, every, real
+from ....numerics.vectors import Vector, dot, every, real, when
 from .coordinates import Attractor, Coordinates
 
 #: The furthest that the orbit may be from the equilibrium, as a share of each variable's size. Within `_ARRIVED` error
@@ -39,9 +41,9 @@ class Rest(NamedTuple):
     escape_time: Array
 
 
-def come_to_rest(stepper: FlowStepper, point: Point, state: Vector, led_there: Array) -> Rest:
-    """`led_there` says that the orbit has been followed to `state`, in the linear regime, by other means."""
-    axes, t, sides = Coordinates(stepper), point.clock.t, point.memory.modes.sides
+def _newton(stepper: FlowStepper, axes: Coordinates, point: Point, state: Vector) -> tuple[Vector, Array]:
+    """The displacement from `state` to an equilibrium, the Jacobian and the field there; and the size of each step."""
+    t, sides = point.clock.t, point.memory.modes.sides
     identity = jnp.eye(len(axes))
 
     def field(y: Array) -> Array:
@@ -55,7 +57,13 @@ def come_to_rest(stepper: FlowStepper, point: Point, state: Vector, led_there: A
         return (y + step, jacobian, rate), abs(step).max()
 
     zero = jnp.zeros(len(axes))
-    (y, jacobian, rate), steps = lax.scan(improve, (zero, identity, zero), length=_STEPS)
+    return lax.scan(improve, (zero, identity, zero), length=_STEPS)
+
+
+def come_to_rest(stepper: FlowStepper, point: Point, state: Vector, led_there: Array) -> Rest:
+    """`led_there` says that the orbit has been followed to `state`, in the linear regime, by other means."""
+    axes = Coordinates(stepper)
+    (y, jacobian, rate), steps = _newton(stepper, axes, point, state)
     values, neutral, norm = spectrum(jacobian), _neutral(jacobian), abs(jacobian).sum(axis=1).max()
     conserved = abs(values) <= neutral
     # Along a conserved direction the step is rounding over `neutral`, so there only the residual can vanish.
@@ -72,6 +80,34 @@ def come_to_rest(stepper: FlowStepper, point: Point, state: Vector, led_there: A
     growth = jnp.where(values.real > neutral, abs(values), 0).max()
     escape_time = jnp.where(converged & (distance <= _NEAR) & (growth > 0), 1 / growth, jnp.inf)
     return Rest(Attractor(proved, root, real(0), moment, exponents), escape_time)
+
+
+def come_to_rest_with_delays(stepper: DelayStepper, point: Point, count: int) -> Rest:
+    """The whole past must be near, and the characteristic roots take the place of eigenvalues. `count` are wanted."""
+    axes, blank = Coordinates(stepper), Attractor.none(stepper, point.state)
+    (y, *_), steps = _newton(stepper, axes, point, point.state)
+    root, distance = axes.moved(point.state, y), abs(y).max() + axes.of(stepper.past_spread(point)).max()
+    has_arrived = distance <= _ARRIVED * stepper.accuracy
+    converged = (steps[-1] <= stepper.accuracy) | has_arrived
+
+    def judge() -> Rest:
+        sides = point.memory.modes.sides
+        roots = Roots(stepper.equations.linearised(point.clock.t, sides, root, lambda y: axes.moved(root, y), axes.of))
+        values = roots.rightmost(count)
+        first, is_neutral = values[0], abs(values.real) <= roots.resolution(0 * values)
+        # Newton's steps see only the present, so they understate the nonlinear terms of a past that is further out.
+        curvature = jnp.maximum(steps[1] / steps[0] ** 2, 1)
+        is_linear = has_arrived | (curvature * distance <= _LINEAR * -first.real / abs(first))
+        # A root at 0 belongs to a line of equilibria, and only the orbit itself shows where on that it stops.
+        is_stable = jnp.where(is_neutral[0], has_arrived & (first.imag == 0), first.real < 0)
+        proved = is_stable & is_linear & _is_clear(stepper, point, root, axes.vector(0 * y + distance))
+        rates = jnp.pad(jnp.where(is_neutral, 0, values.real), (0, axes.sums))
+        rates = jnp.where(jnp.isnan(rates).any(), rates, -jnp.sort(-rates))[:count]
+        moment = jnp.where(roots.scale > 0, 1 / roots.scale, stepper.control.horizon)
+        attractor = Attractor(proved & ~jnp.isnan(rates).any(), root, real(0), moment, blank.exponents.at[:count].set(rates))
+        return Rest(attractor, jnp.where((first.real > 0) & ~is_neutral[0], 1 / abs(first), jnp.inf))
+
+    return when(converged & (distance <= _NEAR), judge, Rest(blank, real(jnp.inf)))
 
 
 def _neutral(jacobian: Array) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ....core.aliases import Flag
+from ....dynamics.integration.delays import DelayStepper
 from ....dynamics.integration.flow_stepper import FlowStepper
 from ....dynamics.integration.stepper import Point, Step, Stepper
 from ....dynamics.integration.trackers import Climb, Returns, section_reader
@@ -20,7 +21,7 @@ from ....numerics.vectors import choose, every, real, smallest, some, when
 from ...regime import Box
 from ..cycles import CLOSINGS, Cycle, CycleFinder, CycleRule
 from .coordinates import MOST_VARIABLES, Attractor
-from .rest import Rest, come_to_rest
+from .rest import Rest, come_to_rest, come_to_rest_with_delays
 from .shooting import Shooting, shoot
 
 #: The steps of the first stage, about one spike's, and how much longer each next one is.
@@ -51,6 +52,8 @@ _GUESS_FOLLOWED = 8
 _SWINGING = 2
 #: A forced orbit is given so many periods to close: three for a candidate, and as many again to contract.
 _LEAST_DRIVE_PERIODS = 6
+#: A transient with delays lasts for some multiple of the longest, so an orbit is not measured before so many.
+_LEAST_DELAYS = 16
 #: Shooting starts this share of the way through the longest interval between returns. It is the golden section, far
 #: from simple fractions, at which events are likelier.
 _QUIET = 0.382
@@ -147,6 +150,8 @@ class _Segment(NamedTuple):
     elapsed: Array
     #: Whether the orbit has not failed, and is free to go on.
     alive: Array
+    #: The range of each variable in this stage, or in the past that a delay still reaches if that is wider.
+    widths: list[Array]
 
 
 class _Candidate(NamedTuple):
@@ -159,8 +164,9 @@ class _Candidate(NamedTuple):
 
 
 class Search:
-    def __init__(self, stepper: Stepper, finder: CycleFinder, first_time: Array) -> None:
-        """`finder` is the one that will judge the windows. The first stage lasts at most `first_time`."""
+    def __init__(self, stepper: Stepper, finder: CycleFinder, first_time: Array, exponents: int) -> None:
+        """`finder` will judge the windows, which want so many exponents. The first stage lasts at most `first_time`."""
+        self.exponents = exponents
         self.stepper, self.watched = stepper, finder.reader
         self.tolerance, self.longest = finder.rule.tolerance, finder.longest
         self.first_time, self.small = first_time, stepper.space.dimension <= MOST_VARIABLES
@@ -249,11 +255,12 @@ class Search:
         confirm_at = jnp.where(attractor.proved, confirm_at, stage.confirm_at)
         attractor = attractor._replace(proved=attractor.proved & (point.clock.t >= confirm_at))
         error_scales = stepper.error_scales(point.state)
-        ranges = stepper.compared(zip(observer.box.widths, error_scales, strict=True))
+        ranges = stepper.compared(zip(segment.widths, error_scales, strict=True))
         still = every(width <= error_scale for width, error_scale in ranges)
         frozen = every(width == 0 for width, _ in ranges) & (self.free is not False) & self.free & jnp.isinf(confirm_at)
         unproved = (missed & candidate.tight) | (still & ~candidate.found & (self.free is not False) & (not self.small))
-        ready = self._is_worth_measuring(segment, stage.observer.box, ranges, limits)
+        swings = stepper.compared(zip(observer.box.widths, error_scales, strict=True))
+        ready = self._is_worth_measuring(segment, stage.observer.box, swings, limits)
         # A clock that is about to overflow ends the run too.
         latest = jnp.finfo(segment.elapsed.dtype).max ** 0.5
         hopeless, spent = frozen | (history.runaway >= _RUNAWAY_STAGES) | (point.clock.t > latest), self.spent(history)
@@ -283,7 +290,12 @@ class Search:
         reached = jnp.maximum(history.reached, jnp.maximum(*(magnitudes(stepper.space, x) for x in observer.box)))
         history = history._replace(point=point, reached=reached, runaway=self._runaway(history, point))
         stepper = stepper.resized(self.sizes(history))
-        return _Segment(stepper, history, observer, steps, taken, elapsed, (stepper.status(point) == 0) & ~fixed)
+        widths, alive = observer.box.widths, (stepper.status(point) == 0) & ~fixed
+        if (spread := stepper.past_spread(point)) is not None:
+            # While a reset is on its way the spread is infinite, and the variable may still move by all its size.
+            parts = zip(widths, spread, stepper.scales.sizes, strict=True)
+            widths = [jnp.maximum(width, jnp.where(far < jnp.inf, far, size)) for width, far, size in parts]
+        return _Segment(stepper, history, observer, steps, taken, elapsed, alive, widths)
 
     def _candidate(self, segment: _Segment) -> _Candidate:
         stepper, point, cycle, steps = segment.stepper, segment.history.point, segment.observer.cycle, segment.steps
@@ -329,13 +341,15 @@ class Search:
         ready = every(shift <= _SAME_RANGE * width + error_scale for shift, (width, error_scale) in pairs)
         waited = (t >= limits.least_time) | (segment.steps >= _GUESS_FOLLOWED * limits.least_steps)
         ready &= (segment.steps >= limits.least_steps) & waited
+        if stepper.longest_delay is not None:
+            ready &= t >= _LEAST_DELAYS * stepper.longest_delay
         if stepper.stimulus is not None:
             ready &= t >= stepper.stimulus.onset + _LEAST_DRIVE_PERIODS * stepper.stimulus.period
         return ready
 
     def _prove(self, segment: _Segment, candidate: _Candidate, limits: Limits) -> tuple[Shooting, Rest]:
         """Shoots at a candidate, and seeks an equilibrium if the orbit is slow or shooting finds that it dies out."""
-        (stepper, history, observer, *_, alive), (*_, tried, turn_steps) = segment, candidate
+        (stepper, history, observer, *_, alive, widths), (*_, tried, turn_steps) = segment, candidate
         point, no, period = history.point, jnp.array(False), observer.cycle.period
         blank = Attractor.none(stepper, point.state)
         shooting, rest = Shooting(blank, no, no, real(0)), Rest(blank, real(jnp.inf))
@@ -346,10 +360,13 @@ class Search:
             allowed = (limits.most_steps - self.spent(history)) / _ATTEMPT_DIVISOR
             shooting = when(tried, lambda: shoot(stepper, point, period, self.free, turn_steps, allowed), shooting)
         if self.small and isinstance(stepper, FlowStepper) and self.free is not False:
-            pairs = stepper.compared(zip(observer.box.widths, stepper.scales.sizes, strict=True))
+            pairs = stepper.compared(zip(widths, stepper.scales.sizes, strict=True))
             slow = alive & self.free & (every(width <= _SLOW * size for width, size in pairs) | shooting.dies_out)
             state = choose(shooting.dies_out, shooting.attractor.state, point.state)
-            rest = when(slow, lambda: come_to_rest(stepper, point, state, shooting.dies_out), rest)
+            if isinstance(stepper, DelayStepper):
+                rest = when(slow, lambda: come_to_rest_with_delays(stepper, point, self.exponents), rest)
+            else:
+                rest = when(slow, lambda: come_to_rest(stepper, point, state, shooting.dies_out), rest)
         return shooting, rest
 
     def _only_others_swing(self, stepper: Stepper, box: Box, first: Point, last: Point) -> Array:
