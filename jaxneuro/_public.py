@@ -29,12 +29,14 @@ from .dynamics.systems.flows import Flow as Flow, Kick as Kick, Reset as Reset, 
 from .dynamics.systems.maps import Map as Map
 from .dynamics.systems.media import Medium as Medium
 from .dynamics.systems.pairs import GapCoupled as GapCoupled
+from .dynamics.systems.recordings import Recording as Recording, drive as drive
 from .dynamics.systems.switches import switch as switch
 from .dynamics.systems.system import Defaults as Defaults, Threshold as Threshold
 from .explorer import explore as explore
 from .files.export import export as export
 from .files.loading import load as load
 from .files.points import Points as Points
+from .files.recordings import read_recording as read_recording
 from .files.responses import read_response as read_response
 from .fitting.tuning import tune as tune
 from .measures.attractors import attractors as attractors

@@ -22,18 +22,18 @@ _MARKS += [(codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
 _TYPESET = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None})
 
 
-def read_text(path: Path, typeset: bool = True) -> str:
+def read_text(path: Path, typeset: bool = True, most: int = _MOST_BYTES) -> str:
     """A file's text, with plain line ends and, if it may be `typeset`, plain spaces and minus signs.
 
     Without a byte-order mark it is UTF-8, UTF-16 if many of its bytes are zero, and otherwise Windows-1252.
     """
     try:
         with path.open("rb") as file:
-            data = file.read(_MOST_BYTES + 1)
+            data = file.read(most + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > _MOST_BYTES:
-        raise InputError(f"{path} is larger than the limit of {_MOST_BYTES >> 20} MiB")
+    if len(data) > most:
+        raise InputError(f"{path} is larger than the limit of {most >> 20} MiB")
     text = data.decode(_encoding(path, data, is_whole=True), errors="replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
     return tidy(text) if typeset else text

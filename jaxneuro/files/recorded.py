@@ -39,7 +39,7 @@ def model_of(record: Record, store: Path | str, model: Any = None) -> Model:
     if model is not None:
         neuron = name
     elif "text" in source:
-        model = read_ode(source["text"], Path(source["path"]))
+        model = read_ode(source["text"], Path(source["path"]), source.get("files", {}))
     elif "member" in source:
         model = from_python(Path(source["path"]), source["member"])
     elif neuron == MeasuredResponse.name and isinstance(values["phases"], list):

@@ -8,11 +8,9 @@ from pathlib import Path
 from ..core.errors import InputError
 from ..core.text import read_text, spelled_out
 from ..phase.measured import MeasuredResponse
-from .spreadsheets import DELIMITERS, NUMBER, cells_of
+from .columns import Row, is_number, numbers_in, rows_of
 
 _PHASES, _VALUES = {"phase", "phases", "theta", "phi"}, {"response", "value", "values", "prc", "r", "z", "advance"}
-#: The number of a line, and its cells.
-Row = tuple[int, list[str]]
 
 
 def read_response(path: str | os.PathLike[str], period: float, cycle: float = 1) -> MeasuredResponse:
@@ -24,27 +22,10 @@ def read_response(path: str | os.PathLike[str], period: float, cycle: float = 1)
     """
     lines = read_text(path := Path(path).expanduser()).split("\n")
     try:
-        readings = [_rows(lines, delimiter) for delimiter in DELIMITERS]
-        # The right delimiter is the one that gives the most rows with a pair of numbers.
-        rows = max(readings, key=lambda rows: sum(sum(map(_is_number, cells)) >= 2 for _, cells in rows))
-        phases, values = _columns(rows)
+        phases, values = _columns(rows_of(lines))
         return MeasuredResponse(phases, values, period, cycle)
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def _is_number(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell))
-
-
-def _rows(lines: list[str], delimiter: str) -> list[Row]:
-    rows: list[Row] = []
-    for number, line in enumerate(lines, 1):
-        cells = cells_of(line, delimiter)
-        # Before the numbers begin, a line with # may be the header, so it is kept.
-        if any(cells) and not (cells[0].startswith("#") and rows and any(map(_is_number, rows[-1][1]))):
-            rows.append((number, cells))
-    return rows
 
 
 def _named(cells: list[str], names: set[str]) -> list[int]:
@@ -53,8 +34,8 @@ def _named(cells: list[str], names: set[str]) -> list[int]:
     return [i for i, own in enumerate(words) if own and (own[-1] in names or own[:2] in ([n, "in"] for n in names))]
 
 
-def _columns(rows: list[Row]) -> tuple[list[float], list[float]]:
-    first = next((i for i, (_, cells) in enumerate(rows) if _is_number(next(filter(None, cells)))), None)
+def _columns(rows: list[Row]) -> list[list[float]]:
+    first = next((i for i, (_, cells) in enumerate(rows) if is_number(next(filter(None, cells)))), None)
     headers = [i for i, (_, cells) in enumerate(rows[:first]) if _named(cells, _PHASES) and sum(map(bool, cells)) > 1]
     header = rows[headers[-1]][1] if headers else []
     data = rows[headers[-1] + 1 :] if headers else rows[first:] if first is not None else []
@@ -68,19 +49,4 @@ def _columns(rows: list[Row]) -> tuple[list[float], list[float]]:
             f"line {data[0][0]}: there are {len(used)} columns, so a header must name one phase and one response; "
             "if numbers have decimal commas, separate the columns with semicolons"
         )
-    return _numbers(data, phase[0], value[0])
-
-
-def _numbers(data: list[Row], phase: int, value: int) -> tuple[list[float], list[float]]:
-    """The two columns as floats. Their decimal mark may be a point or a comma, but not both."""
-    table, marks = [], dict[str, int]()
-    for number, cells in data:
-        pair = [cells[i] if i < len(cells) else "" for i in (phase, value)]
-        for cell in pair:
-            if not _is_number(cell):
-                raise InputError(f"line {number}: expected a number, not {cell[:40]!r}")
-            marks |= {mark: number for mark in ".," if mark in cell and mark not in marks}
-        table.append([float(cell.replace(",", ".")) for cell in pair])
-    if len(marks) > 1:
-        raise InputError(f"line {marks['.']} has a decimal point and line {marks[',']} a comma; use one of them")
-    return [row[0] for row in table], [row[1] for row in table]
+    return numbers_in(data, [phase[0], value[0]])

@@ -123,7 +123,7 @@ def simulate(
             return jax.device_get(function(values, clocks, words))
 
         if isinstance(stepper, DelayStepper) and not history:
-            columns, statuses = _with_enough_history(stepper, solving, min(spacing, fixed or spacing), run)
+            columns, statuses = _with_enough_history(stepper, solving, min(spacing, float(fixed or spacing)), run)
         else:
             columns, statuses = run(solving)
     if "t" in columns:

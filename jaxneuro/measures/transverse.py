@@ -92,7 +92,10 @@ class Transverse(Probe):
             status = fail(status, fastest * stepper.fixed_step > stepper.control.method.reach(), Status.DIVERGED)
         point = stepper.recounted(window.last)._replace(status=status)
         exponent = _Exponent(real(jnp.nan), real(0), status)
-        span, rests = jnp.where(window.periodic, _TURNS_PER_BLOCK * period, window.elapsed / BLOCKS), ~window.periodic & window.proved
+        span, rests = (
+            jnp.where(window.periodic, _TURNS_PER_BLOCK * period, window.elapsed / BLOCKS),
+            ~window.periodic & window.proved,
+        )
         if isinstance(stepper, DelayStepper):
             # There is no monodromy matrix, and a tangent takes many delays to turn towards its direction.
             turns = jnp.ceil(window.elapsed / BLOCKS / jnp.where(window.periodic, span, 1))
@@ -145,7 +148,10 @@ def _of_attractor(stepper: FlowStepper, point: Point, period: Array) -> _Exponen
 def _of_rest_with_delays(stepper: DelayStepper, point: Point) -> _Exponent:
     axes, x = Coordinates(stepper), point.state
     own = stepper.equations.linearised(point.clock.t, point.memory.modes.sides, x, lambda y: axes.moved(x, y), axes.of)
-    rates = tuple(jnp.full_like(part, real(0.0 if rate is None else rate)) for part, rate in zip(x, stepper.equations.damping, strict=True))
+    rates = tuple(
+        jnp.full_like(part, real(0.0 if rate is None else rate))
+        for part, rate in zip(x, stepper.equations.damping, strict=True)
+    )
     damped = own._replace(instant=own.instant - jnp.diag(stack(rates)[axes.active]))
     return _Exponent(Roots(damped).rightmost(1)[0].real, real(0), point.status)
 

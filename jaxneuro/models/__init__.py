@@ -4,6 +4,7 @@ from ..core.model import Model
 from .chaotic_flows import HindmarshRose, Lorenz
 from .circle_maps import CircleMap, RadialClock
 from .classic_maps import FitzHughNagumoMap, Henon, Logistic
+from .delayed import DelayCoupledFitzHughNagumo, MackeyGlass
 from .fitzhugh_nagumo import BonhoefferVanDerPol, Cortical, FitzHughNagumo, FitzHughNagumoGeneral, VanDerPol
 from .hodgkin_huxley import HodgkinHuxley, HodgkinHuxley1952, ReducedHodgkinHuxley
 from .hodgkin_huxley_waves import HodgkinHuxleyWaves
@@ -25,6 +26,7 @@ __all__ = [
     "CircleMap",
     "Cortical",
     "CoupledMapLattice",
+    "DelayCoupledFitzHughNagumo",
     "FitzHughNagumo",
     "FitzHughNagumoGeneral",
     "FitzHughNagumoMap",
@@ -43,6 +45,7 @@ __all__ = [
     "KickedMcKean",
     "Logistic",
     "Lorenz",
+    "MackeyGlass",
     "McKean",
     "McKeanWaves",
     "MorrisLecar",

@@ -72,7 +72,9 @@ def _inverse_and_phase(matrix: Array) -> tuple[Array, Array]:
         best = jnp.argmax(jnp.where(jnp.arange(n) >= k, abs(column.real) + abs(column.imag), -1))
         row, size = table[best] / column[best], abs(column[best])
         table = table.at[best].set(table[k])
-        return (table - jnp.outer(table[:, k], row)).at[k].set(row), phase * column[best] / jnp.where(best == k, size, -size)
+        return (table - jnp.outer(table[:, k], row)).at[k].set(row), phase * column[best] / jnp.where(
+            best == k, size, -size
+        )
 
     first = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1), jnp.ones((), matrix.dtype)
     table, phase = lax.fori_loop(0, n, eliminate, first)
@@ -110,7 +112,7 @@ class _March(NamedTuple):
 
 
 class _Bracket(NamedTuple):
-    """The wanted root has a real part between `low` and `high`. `low` is −∞ until a line has had enough to its right."""
+    """The wanted root has a real part between `low` and `high`. `low` is −∞ until some line shows it."""
 
     low: Array
     high: Array
@@ -128,7 +130,9 @@ class Roots:
         self.poles, self.longest = spectrum(equation.instant), equation.delays.max()
         #: No root lies to the right of this.
         self.scale = _radius(abs(equation.instant) + abs(equation.delayed).sum(0))
-        self.floor = jnp.maximum(epsilon() ** (1 - _RESOLUTION_POWER) * self.scale, jnp.finfo(self.scale.dtype).tiny ** 0.25)
+        self.floor = jnp.maximum(
+            epsilon() ** (1 - _RESOLUTION_POWER) * self.scale, jnp.finfo(self.scale.dtype).tiny ** 0.25
+        )
 
     def resolution(self, z: Array) -> Array:
         """Real parts that differ by less than this, near z, are not told apart."""
@@ -166,7 +170,9 @@ class Roots:
             there = self._sample(z := lax.complex(sigma, march.omega + step), sizes)
             turn = jnp.angle(there.phase * here.phase.conj())
             is_fine = is_weak | (abs(turn - step * (here.slope.real + there.slope.real) / 2) < _PHASE_ERROR)
-            nearer = choose(1 / abs(there.slope) < march.distance, (z - 1 / there.slope, 1 / abs(there.slope)), march[5:])
+            nearer = choose(
+                1 / abs(there.slope) < march.distance, (z - 1 / there.slope, 1 / abs(there.slope)), march[5:]
+            )
             taken = march.omega + step, there, march.turned + turn, jnp.minimum(2 * march.caution, 1)
             return _March(*choose(is_fine, taken, (*march[:3], march.caution / 2)), march.steps + 1, *nearer)
 
@@ -206,7 +212,9 @@ class Roots:
         leftmost = -_RANGE_POWER * jnp.log(jnp.finfo(high.dtype).max) / self.longest
 
         def is_open(bracket: _Bracket) -> Array:
-            is_wide = bracket.high - bracket.low > 3 * self.resolution(jnp.where(jnp.isnan(bracket.root), bracket.high, bracket.root))
+            is_wide = bracket.high - bracket.low > 3 * self.resolution(
+                jnp.where(jnp.isnan(bracket.root), bracket.high, bracket.root)
+            )
             return is_wide & (bracket.high > leftmost) & (bracket.marches < _MOST_MARCHES) & ~bracket.is_lost
 
         def narrow(bracket: _Bracket) -> _Bracket:
@@ -249,7 +257,7 @@ class Roots:
         return ~(abs(self._slope(root + distance)[1]) * distance < 1.5)
 
     def with_derivative(self, equation: Linearised, root: Array) -> Array:
-        """A simple root, with the derivative that the equation gives it. Beside it, Δ⁻¹ projects on its eigenvectors."""
+        """A simple root, with its derivative. Beside it, Δ⁻¹ projects on its eigenvectors."""
         beside = root + epsilon() ** 0.25 * self.resolution(root)
         projector = _inverse_and_phase(lax.stop_gradient(equation.matrices(beside)[0]))[0].T
         matrix, derivative = equation.matrices(root)

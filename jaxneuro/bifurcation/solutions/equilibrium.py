@@ -99,7 +99,8 @@ def _modes(orbits: Orbits, x: Vector) -> tuple[Array, Array]:
     if not _reads_past(orbits):
         values = eigenvalues(orbits.balanced(jacobian(orbits.motion, x)))
         return values, repeated(values)[jnp.argmax(rates(values, orbits.discrete))]
-    assert isinstance(stepper := orbits.flow, DelayStepper)
+    stepper = orbits.flow
+    assert isinstance(stepper, DelayStepper)
 
     def displaced(y: Array) -> Vector:
         return moved(x, 1.0, stepper.from_units(unstack(y, x)))
@@ -213,7 +214,11 @@ class Equilibrium(Search):
             growth = rates(values, orbits.discrete).max()
             rank = {"most-stable": growth, "lowest": first, "highest": -first, "nearest": away}[self.which]
             # A root that was not found may be the one that is wanted, so it fails the point.
-            return choose((i == 0) | (rank < best[0]) | (jnp.isnan(rank) & _reads_past(orbits)), (rank, x, values, is_multiple), best)
+            return choose(
+                (i == 0) | (rank < best[0]) | (jnp.isnan(rank) & _reads_past(orbits)),
+                (rank, x, values, is_multiple),
+                best,
+            )
 
         blank = jnp.zeros(1 if _reads_past(orbits) else orbits.space.dimension, complex)
         first = real(0), found.roots[0], blank, jnp.array(False)

@@ -41,6 +41,7 @@ STEPS_PER_PERIOD = 32
 #: A start often lies on a reset, where the orbit is not smooth. It is moved on by this share of the period, which is no
 #: simple fraction, so that it does not land on another of several evenly spaced resets.
 OFF_RESET = 0.37
+_DEFAULT_SOLVING = Solving()
 
 
 def precise(solving: Solving) -> Solving:
@@ -69,7 +70,9 @@ def checked_box(space: Space, box: Box | None) -> dict[str, tuple[float, float]]
 
 
 class Orbits:
-    def __init__(self, model: Model, solving: Solving = Solving(), scales: Scales | None = None, delays: bool = False) -> None:  # noqa: B008
+    def __init__(
+        self, model: Model, solving: Solving = _DEFAULT_SOLVING, scales: Scales | None = None, delays: bool = False
+    ) -> None:
         """`scales` spares working them out again for a model that differs only a little from another.
 
         With `delays`, a flow that has them is accepted. It then serves only to find equilibria.

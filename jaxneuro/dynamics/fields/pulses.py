@@ -4,6 +4,8 @@ Error control sees only what its stages sample, and a cell at rest takes long st
 functions that do something only near one value of their argument: tanh and exp near 0, a comparison where its sides
 meet. The traced field gives each such argument as a function of the time, and a step may go only as far as a parabola
 through it stays clear of that value.
+
+A recording or a table has a corner at each sample. Every step ends at the next of those, fixed and noisy ones too.
 """
 
 import functools
@@ -14,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...core.precision import epsilon
 from ...numerics.vectors import real
 from .terms import Term, below, evaluate
 
@@ -25,6 +28,10 @@ _STAIRS = {"floor", "ceil", "round", "rem"}
 _WAVES = {"sin", "cos"}
 #: What happens inside these cannot be read.
 _OPAQUE = {"while", "scan", "cond", "gather", "dynamic_slice", "pure_callback"}
+#: The functions of `numerics.samples`.
+_EVEN, _UNEVEN = "_smooth_even_samples", "_smooth_uneven_samples"
+#: A sample counts as reached within this share of an interval, or within so many roundings of the time.
+_REACHED, _REACHED_ROUNDINGS = 1e-7, 8
 #: From this power on, a sine's peaks are too narrow for eight steps in a period.
 _SHARP_POWER = 16
 #: The width of the region in which a saturating function acts.
@@ -43,6 +50,32 @@ class Pulses:
         #: Whether anything but a sine shapes the forcing, and whether something does that steps cannot follow.
         self.shaped = any(term.name not in _WAVES for term in self.landmarks)
         self.hidden = any(term.name in _OPAQUE for term in timed)
+        self.sampled = [term for term in timed if term.name in (_EVEN, _UNEVEN)]
+
+    @property
+    def samples(self) -> int:
+        return sum(getattr(term.equation.invars[1].aval, "size", 0) for term in self.sampled if term.equation)
+
+    def next_sample(self, t: Array, others: Sequence[Array]) -> Array:
+        """The time until any of the `sampled` signals has one, or infinity."""
+
+        def operands(t: Array) -> list[list[Array]]:
+            values = evaluate([operand for term in self.sampled for operand in term.operands[:2]], [t, *others])
+            return [[real(values[operand]) for operand in term.operands[:2]] for term in self.sampled]
+
+        waits, (values, slopes) = [], jax.jvp(operands, (t,), (real(1),))
+        for term, (u, table), (slope, _) in zip(self.sampled, values, slopes, strict=True):
+            blur = _REACHED_ROUNDINGS * epsilon() * jnp.maximum(abs(u), abs(t * slope))
+            if term.name == _EVEN:
+                u = jnp.where(slope < 0, len(table) - 1 - u, u)
+                index = jnp.maximum(jnp.floor(u + jnp.maximum(blur, _REACHED)) + 1, 0)
+                distance = index - u
+            else:
+                index = jnp.searchsorted(table, u + jnp.sign(slope) * blur) - (slope < 0)
+                distance = abs(table[jnp.clip(index, 0, len(table) - 1)] - u)
+            is_ahead = (index >= 0) & (index < len(table)) & (abs(slope) > 0) & (distance > 0)
+            waits.append(jnp.where(is_ahead, distance / abs(slope), jnp.inf))
+        return lax.stop_gradient(functools.reduce(jnp.minimum, waits))
 
     def longest_step(self, t: Array, others: Sequence[Array]) -> Array:
         """`others` are the inputs after the time, which are held."""

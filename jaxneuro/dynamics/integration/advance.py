@@ -132,7 +132,7 @@ def plain_step(stepper: FlowSetup, point: Point, h: Array, clock: Clock) -> Step
 
 
 def propose(stepper: FlowSetup, point: Point, until: Clock) -> Proposal:
-    """The usual step, shortened before a pulse, lengthened to end a blow-up, and then fitted to the set times."""
+    """The usual step, shortened for a pulse or a sample, lengthened to end a blow-up, and fitted to the set times."""
     memory, t = point.memory, point.clock.t
     usual = stepper.usual_step(memory)
     shortened: Flag = False
@@ -141,6 +141,9 @@ def propose(stepper: FlowSetup, point: Point, until: Clock) -> Proposal:
         clear = stepper.pulses.longest_step(t, (*point.state, *memory.modes.sides))
         clear = lax.stop_gradient(jnp.maximum(clear, jnp.maximum(stepper.instant, _LEAST_ROUNDINGS * epsilon() * t)))
         usual, shortened = jnp.minimum(usual, clear), clear < usual
+    if stepper.is_sampled:
+        wait = stepper.next_sample(point)
+        usual, shortened = jnp.minimum(usual, wait), shortened | (wait < usual)
     if stepper.explosive:
         ahead = stepper.events.time_to_threshold(t, point.state, memory.rate, memory.modes)
         straight, usual = blow_up.final_step(usual, ahead, point.clock.since(memory.recent.clock), stepper.accuracy)
@@ -203,9 +206,7 @@ def attempt_step(stepper: FlowSetup, point: Point, proposal: Proposal) -> Attemp
     return Attempt(trial, tangents, curve, dense, limited, stiffness)
 
 
-def accept_or_reject(
-    stepper: FlowSetup, point: Point, proposal: Proposal, attempt: Attempt
-) -> Verdict:
+def accept_or_reject(stepper: FlowSetup, point: Point, proposal: Proposal, attempt: Attempt) -> Verdict:
     """A fixed step is always accepted."""
     controller, stiffness, h = point.memory.controller, attempt.stiffness, proposal.h
     if controller is None:

@@ -59,6 +59,8 @@ class FlowSetup(Stepper):
 
     closes_at_rest = False
     kind_of_equations = Equations
+    control: StepControl
+    pulses: Pulses | None
     #: Enough for some tens of bursts of a thousand spikes, and a few seconds' work for a small cell.
     budget = 5_000_000
     longest_step: Real | None = None
@@ -88,6 +90,8 @@ class FlowSetup(Stepper):
             _warn_of_steps(type(model), name_of(model))
         if self.pulses and (self.pulses.hidden or (self.pulses.shaped and not self.control.adaptive)):
             _warn_of_pulses(type(model), name_of(model), self.control.adaptive)
+        if self.is_sampled and self.pulses and not solving.max_steps:
+            self.control = dataclasses.replace(self.control, max_steps=self.control.max_steps + 2 * self.pulses.samples)
         self._keep_scales(scales)
 
     def _settled(self, asked: Solving, horizon: float) -> StepControl:
@@ -128,6 +132,15 @@ class FlowSetup(Stepper):
     @property
     def is_eventful(self) -> bool:
         return bool(self.surfaces or self.equations.kicks)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether a recording or a table drives it."""
+        return bool(self.pulses and self.pulses.sampled)
+
+    def next_sample(self, point: Point) -> Array:
+        assert self.pulses
+        return self.pulses.next_sample(point.clock.t, (*point.state, *point.memory.modes.sides))
 
     def pushed(self, number: int, function: Callable[..., T], primals: PyTree, tangents: PyTree) -> T:
         """The derivative of `function(self, *primals)` along the frame's tangent with this number."""

@@ -157,7 +157,7 @@ class FlowStepper(FlowSetup):
     def has_stretches(self) -> bool:
         # A model's own bound must be checked after every step.
         eventful = self.surfaces or self.equations.timers or self.space.model.bound < Flow.bound
-        return not (self.control.adaptive or eventful or self.control.rolled)
+        return not (self.control.adaptive or eventful or self.control.rolled or self.is_sampled)
 
     def advance_unobserved(self, point: Point, until: Clock) -> Point:
         if not self.has_stretches or any(self.space.turns):  # the short route does not reduce angles at every step

@@ -35,6 +35,8 @@ _TOLERANCE, _EULER_DIVISOR = 0.005, 50
 _TWIST_WEIGHT, _TANGENT_TWIST_WEIGHT = 8, 1
 #: A tangent feels the fastest mode at its full size, though the exponent seldom does, so its drift counts for less.
 _TANGENT_WEIGHT = 0.01
+#: With delays a tangent passes through zero, so its change over so many steps, a time scale, counts as size too.
+_STEPS_OF_CHANGE = 20
 #: After so many halvings the point has stalled.
 _MOST_HALVINGS = 24
 #: No step resolves a blow-up. Within so many steps of its reset, one is short enough if the time since the last event
@@ -112,6 +114,9 @@ def fit(stepper: NoisySetup, point: Point, until: Clock) -> tuple[Array, Array, 
     """What is left of the step, or less to land on a set time; whether it lands, and on which timers."""
     left, goal = point.memory.pacing.left, until.since(point.clock)
     slack, nearest = epsilon() ** 0.5 * point.memory.pacing.h, goal
+    if stepper.is_sampled:
+        sample = stepper.next_sample(point)
+        left = jnp.where(sample < left - slack, sample, left)
     waits = [timer.since(point.clock) for timer in point.memory.timers]
     waits = [jnp.where(wait < goal - slack, wait, jnp.inf) for wait in waits]  # `until` wins a tie
     for wait in waits:
@@ -159,7 +164,10 @@ def _errs(stepper: NoisySetup, point: Point, trial: _Trial, tangents: list[_Tria
     flags = [~(error <= tolerance * size).all() for error, size in pairs]
     for own, old in zip(tangents[:1], point.frame, strict=False):
         error = length(stepper.in_units(errors(own, _TANGENT_WEIGHT, _TANGENT_TWIST_WEIGHT)))
-        flags.append(error > tolerance * length(old.vector))
+        size = length(old.vector)
+        if stepper.longest_delay is not None:
+            size += _STEPS_OF_CHANGE * pacing.h * length(stepper.in_units(own.rate))
+        flags.append(error > tolerance * size)
     errs = jnp.asarray(some(flags))
     if stepper.explosive:
         guards = zip(stepper.equations.guards(point.memory.modes.sides), point.memory.modes.armed, strict=False)

@@ -79,7 +79,7 @@ class NoisyStepper(NoisySetup):
 
         def go(carry: tuple[Point, T]) -> tuple[Point, T]:
             point, seen = self._reviewed(carry[0]), carry[1]
-            if self.equations.terms <= _MOST_TERMS:
+            if self.equations.terms <= _MOST_TERMS and not self.is_sampled:
                 point, seen = quiet_stretch(self, point, until, watch, seen)
                 point = point._replace(status=self.status(point))
             step = self.advance(point, until)

@@ -1,6 +1,5 @@
 """Flows that read their own past, or whose resets act after a delay."""
 
-import abc
 import inspect
 from collections.abc import Callable
 from typing import ClassVar
@@ -30,10 +29,6 @@ class DelayFlow(Flow):
     """
 
     reads_past: ClassVar[bool] = True
-
-    @abc.abstractmethod
-    def field(self, t: Array, s: PyTree, past: Past | None = None) -> PyTree:
-        """The time derivative of the state `s`. It is always given `past`."""
 
     def history(self, t: Array) -> PyTree:
         """The state at a time t < 0. The orbit starts from `initial` at t = 0, whatever this gives there."""

@@ -64,8 +64,8 @@ class Flow(System):
     reads_past: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def field(self, t: Array, s: PyTree) -> PyTree:
-        """The time derivative of the state `s`."""
+    def field(self, t: Array, s: PyTree, *more: PyTree, **named: PyTree) -> PyTree:
+        """The time derivative of the state `s`. Only that of a `DelayFlow` is given more."""
 
     def has_noise(self) -> bool:
         return declared_noise(self, arguments=2) is not None or self.draws_every is not None

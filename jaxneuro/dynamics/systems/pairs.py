@@ -153,7 +153,10 @@ class GapCoupled(AroundCell, Flow):
             if isinstance(event, Kick):
                 return [event._replace(to=functools.partial(to, event, (0, 1)))]
             own = [(functools.partial(when, event, i), functools.partial(to, event, (i,))) for i in (0, 1)]
-            return [Reset(*own[0], *event[2:]), Reset(*own[1], False, *event[3:])]
+            return [
+                event._replace(when=own[0][0], to=own[0][1]),
+                event._replace(when=own[1][0], to=own[1][1], spike=False),
+            ]
 
         return [one for event in self.cell.events() for one in copied(event)]
 

@@ -18,11 +18,13 @@ from jax.scipy import special
 from ...core.precision import epsilon
 from ...dynamics.systems.flows import exprel
 from ...dynamics.systems.switches import switch
+from ...numerics.samples import even_samples
 from ...numerics.vectors import real
 from . import functions
 from .expressions import COMPARISONS
 from .graph import DRAWS, RANDOM, STATE, TIME, Graph, Node
 from .limits import Quotient, cancelled, may_vanish_with_its_numerator
+from .neighbours import Table
 
 _PLAIN: dict[str, Callable[..., Array]] = {"+": lax.add, "-": lax.sub, "*": lax.mul, "neg": lax.neg}
 _SAME = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt atan2"
@@ -80,6 +82,8 @@ class Evaluation:
             return _PLAIN[operation](*x)
         if operation == "/":
             return self._divide(node[1], node[2])
+        if operation == "table":
+            return self._table(node[1], list(self.graph.source.tables.values())[int(self.graph.nodes[node[2]][1])])
         if operation == "^":
             return self._power(x[0], node[2])
         if operation == "if":
@@ -87,6 +91,15 @@ class Evaluation:
             chosen, other = jnp.where(x[0] != 0, x[1], x[2]), jnp.where(x[0] != 0, x[2], x[1])
             return jnp.where(jnp.isnan(chosen), other, chosen) if self._moves(node[1]) else chosen
         return self._jump(operation, self._moves(place), *x)
+
+    def _table(self, argument: int, table: Table) -> Array:
+        """Beyond its ends every kind goes on straight, as in XPPAUT."""
+        values, last = real(table.values), len(table.values) - 1
+        position = (self.values[argument] - table.low) * (last / (table.high - table.low))
+        straight = even_samples(position, values, False)
+        if table.kind == "steps":
+            return functions.held_sample(straight, self._jump("flr", self._moves(argument), position), values)
+        return functions.cubic_samples(straight, position, values) if table.kind == "cubics" and last > 2 else straight
 
     def _moves(self, place: int) -> bool:
         needs = self.graph.needs[place]
@@ -140,7 +153,7 @@ class Evaluation:
     def _perturbed(self, only_states: bool) -> "Evaluation":
         """The evaluation at a point nearby. It is made once, and all quotients share it."""
         if self.nearby is None:
-            moving = [key for key in self.leaves if key[0] == "state" or not only_states]
+            moving = [key for key in self.leaves if key[0] in ("state", "delayed") or not only_states]
             shifts = {key: epsilon() ** _PERTURBATION_POWER * (1 + _GOLDEN * i % 1) for i, key in enumerate(moving)}
             leaves = {key: x + shifts.get(key, 0) * (abs(x) + _LEAST_SIZE) for key, x in self.leaves.items()}
             self.nearby = Evaluation(self.graph, leaves, False, self.usual)

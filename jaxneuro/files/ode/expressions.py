@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from .lines import Notes, Problem
+from .problems import Notes, Problem
 
 #: Each item is ("number", value), ("name", name), ("call", name, count), ("sum", body), ("if",) or (operator,).
 Postfix = list[tuple[Any, ...]]

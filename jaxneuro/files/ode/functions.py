@@ -37,6 +37,22 @@ def _smooth_remainder(x: Array, y: Array, floor: Array) -> Array:
     return jnp.where(y > 0, x - y * floor, jnp.where(rest < 0, rest + y, rest))
 
 
+@jax.jit
+def _smooth_held_sample(straight: Array, cell: Array, values: Array) -> Array:
+    """The value at the left of the cell, which a switch has found. XPPAUT holds the first one a cell earlier too."""
+    is_inside = (cell >= -1) & (cell < len(values) - 1)
+    return jnp.where(is_inside, values[jnp.clip(cell, 0, len(values) - 1).astype(int)], straight)
+
+
+@jax.jit
+def _smooth_cubic_samples(straight: Array, position: Array, values: Array) -> Array:
+    """The cubic through the four nearest values, but in the first and the last cell a line."""
+    cell = jnp.clip(jnp.floor(position), 1, len(values) - 3)
+    s, (a, b, c, d) = position - cell, lax.dynamic_slice_in_dim(values, cell.astype(int) - 1, 4)
+    cubic = b + s * (c - b) - s * (1 - s) * ((2 - s) * (a - 2 * b + c) + (1 + s) * (b - 2 * c + d)) / 6
+    return jnp.where((s >= 0) & (s <= 1), cubic, straight)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def sigmoid(u: Array, constant: float) -> Array:
     """1/(constant + exp u). A steep one overflows harmlessly, but its plain derivative is then ∞/∞."""
@@ -109,3 +125,4 @@ def power_near(x: Array, y: Array, usual: int) -> Array:
 compiled_power, compiled_sigmoid = jax.jit(power), jax.jit(sigmoid, static_argnums=1)
 floor, located_floor = _smooth_floor, _smooth_located_floor
 is_small, remainder = _smooth_is_small, _smooth_remainder
+held_sample, cubic_samples = _smooth_held_sample, _smooth_cubic_samples

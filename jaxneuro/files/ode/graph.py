@@ -8,7 +8,7 @@ from typing import Any
 
 from ...core.errors import unknown
 from .expressions import Postfix
-from .lines import Problem
+from .problems import Problem
 from .statements import Definition, Source
 
 #: Nested functions and sums can grow exponentially when they are written out. This bounds the memory that they take.
@@ -17,12 +17,13 @@ MOST_NODES = 300_000
 _MOST_WORK = 4 * MOST_NODES
 Node = tuple[Any, ...]
 #: What a node can depend on, as the bits of `Graph.needs`.
-PARAMETER, TIME, STATE, RANDOM = 1, 2, 4, 8
+PARAMETER, TIME, STATE, RANDOM, PAST = 1, 2, 4, 8, 16
 #: The leaves that are random numbers.
 DRAWS = ("wiener", "uniform", "gaussian")
 _ONE = "sin cos tan asin acos atan sinh cosh tanh exp ln log log10 sqrt abs heav sign flr ceil not erf erfc lgamma ran"
 FUNCTIONS = dict.fromkeys(_ONE.split(), 1) | dict.fromkeys(("atan2", "max", "min", "mod", "shift", "normal"), 2)
-_REFUSED = {"poisson": "a Poisson number"} | dict.fromkeys(("delay", "del_shft"), "a delay")
+FUNCTIONS |= {"delay": 2, "del_shft": 3}
+_REFUSED = {"poisson": "a Poisson number"}
 _REFUSED |= dict.fromkeys(("besselj", "bessely", "besseli", "hom_bcs", "ishift"), "this function")
 #: The operations that are worked out at once if their operands are numbers.
 _FOLDED: dict[str, Callable[..., float]]
@@ -32,7 +33,7 @@ _FOLDED = {"+": float.__add__, "-": float.__sub__, "*": float.__mul__, "neg": fl
 class Graph:
     """A node is ("number", value), ("time",), ("parameter", name), ("state", name) or ("start", name); a random
     number, ("wiener", name), ("uniform", number) or ("gaussian", number); or an operation followed by the places of
-    earlier nodes."""
+    earlier nodes. Among those, "delayed" has a state and its delay, and "table" an argument and the table's number."""
 
     def __init__(self, source: Source, held: list[str], seed: int) -> None:
         """`held` are the parameters that events set, which are therefore part of the state."""
@@ -42,6 +43,8 @@ class Graph:
         self._generator, self._in_table = random.Random(seed), False
         #: How many have been drawn of either kind, and the lines of the second.
         self._draws, self.drawn_once = 0, set[int]()
+        #: The line on which each "delayed" node first stands.
+        self.delay_lines: dict[int, int] = {}
         self.nodes: list[Node] = []
         self.needs: list[int] = []
         self._known: dict[Node, int] = {}
@@ -58,7 +61,7 @@ class Graph:
         if (node := (operation, *operands)) not in self._known:
             leaves = {"number": 0, "time": TIME, "parameter": PARAMETER, "start": PARAMETER, "state": STATE}
             leaves |= dict.fromkeys(DRAWS, RANDOM)
-            needs = leaves.get(operation, 0)
+            needs = leaves.get(operation, PAST * (operation == "delayed"))
             for i in () if operation in leaves else operands:
                 needs |= self.needs[i]
             self._known[node] = len(self.nodes)
@@ -83,6 +86,12 @@ class Graph:
     def _mentions(self, formula: Postfix) -> Iterator[str]:
         for item in formula:
             yield from self._mentions(item[1]) if item[0] == "sum" else item[1:2] if item[0] in ("name", "call") else ()
+
+    def mentions_time(self, definition: Definition) -> bool:
+        """Whether it reads t, itself or through a fixed variable."""
+        names = self._mentions(definition.formula)
+        fixed = (self.name(name, definition.line) for name in names if name == "t" or name in self._order["fixed"])
+        return any(self.needs[place] & TIME for place in fixed)
 
     def _topological_order(self) -> list[str]:
         kinds, definitions = self.source.kinds, self.source.definitions
@@ -182,6 +191,11 @@ class Graph:
         if not defined and name in ("ran", "normal"):
             drawn = self.add("*", operands[-1], self._draw("uniform" if name == "ran" else "gaussian", line, start))
             return drawn if name == "ran" else self.add("+", operands[0], drawn)
+        if not defined and name in ("delay", "del_shft"):
+            read = operands[0] if name == "delay" else self._shift(*operands[:2], line=line, start=start)
+            return read if start else self._delayed(read, operands[-1], line)
+        if name in self.source.tables:
+            return self.add("table", operands[0], self.add("number", float(list(self.source.tables).index(name))))
         if not own or not defined:
             return self._shift(*operands, line=line, start=start) if name == "shift" else self.add(name, *operands)
         if (key := (name, start, tuple(operands))) in self._known:
@@ -191,6 +205,25 @@ class Graph:
         if self._draws == draws:  # otherwise each call draws anew
             self._known[key] = place
         return place
+
+    def _delayed(self, place: int, delay: int, line: int) -> int:
+        """The formula as it was so long ago. XPPAUT takes only a variable."""
+        if self.needs[delay] & ~PARAMETER:
+            what = "the state" if self.needs[delay] & STATE else "the time" if self.needs[delay] & TIME else "noise"
+            raise Problem(line, f"a delay that depends on {what} is not supported; it must be constant")
+        if self.needs[place] & RANDOM:
+            raise Problem(line, "the delay of a random number is not supported")
+        earlier: dict[int, int] = {}
+        for i in (i for i in self.below([place]) if self.needs[i] & (TIME | STATE)):
+            operation, *operands = self.nodes[i]
+            if operation == "time":
+                earlier[i] = self.add("-", i, delay)
+            elif operation in ("state", "delayed"):
+                state, whole = (i, delay) if operation == "state" else (operands[0], self.add("+", operands[1], delay))
+                self.delay_lines.setdefault(earlier.setdefault(i, self.add("delayed", state, whole)), line)
+            else:
+                earlier[i] = self.add(operation, *(earlier.get(j, j) for j in operands))
+        return earlier.get(place, place)
 
     def _draw(self, kind: str, line: int, start: bool) -> int:
         """A new random number. One that is needed before the run is drawn now, for all points and trials."""

@@ -1,4 +1,4 @@
-"""From a file's text to its logical lines: comments gone, continuations joined, arrays written out."""
+"""From a file's text to its logical lines: comments gone, continuations joined, files included, arrays written out."""
 
 import math
 import re
@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...core.text import spelled_out
+from .neighbours import Neighbours
+from .problems import Included, Notes, Problem
 
 #: One short line with a range can stand for any number of lines. These bound the memory and the time that it takes.
 MOST_LINES, MOST_CHARACTERS = 50_000, 4_000_000
@@ -16,25 +18,12 @@ _SIMPLE = re.compile(r"j([-+*][0-9]+)?|[0-9]+")
 _TERM = re.compile(r"([+-]?)((?:j|[0-9]{1,9})(?:\*(?:j|[0-9]{1,9})){0,3})")
 
 
-class Problem(Exception):
-    """Something on one line that cannot be read. The caller knows the file."""
-
-    def __init__(self, line: int, message: str) -> None:
-        super().__init__(message)
-        self.line, self.message = line, message
-
-
-class Notes(dict[tuple[int, str], None]):
-    """Warnings by line, each once."""
-
-    def add(self, line: int, message: str) -> None:
-        self[line, message] = None
-
-
 class Line(NamedTuple):
     number: int
     #: In lower case, with Greek letters as words. It keeps its indentation.
     text: str
+    #: As it was written, for the name of a file.
+    raw: str = ""
 
 
 def _plain(text: str) -> str:
@@ -47,11 +36,24 @@ def _is_comment(text: str) -> bool:
     return text.lstrip().startswith(("#", '"', "%")) and not re.fullmatch(r"\s*%\s*(\[.*\])?\s*", text)
 
 
-def _joined(text: str, notes: Notes) -> Iterator[Line]:
+def file_name(text: str) -> str:
+    return text.strip().strip("\"'<>")
+
+
+def _joined(text: str, notes: Notes, neighbours: Neighbours, within: tuple[str, ...] = ()) -> Iterator[Line]:
+    """`within` names the included files that are being read, this one last."""
     rows, pending, first = text.split("\n"), list[str](), 0
-    for number, row in enumerate(rows, 1):
-        if row.lstrip().lower().startswith("#include"):
-            raise Problem(number, "#include is not supported; paste the other file in")
+    for count, row in enumerate(rows, 1):
+        number = Included(count, within[-1]) if within else count
+        if within and re.fullmatch(r"(?i)\s*(#done|d|do|don|done)\s*", row):
+            return
+        if match := re.fullmatch(r"(?i)\s*#include(?![\w-])([^#]*)(#.*)?", row):
+            if not (name := file_name(match[1])) or name in within:
+                raise Problem(number, f"{name} includes itself" if name else "#include needs the name of a file")
+            yield from _joined(neighbours.text(name, number), notes, neighbours, (*within, name))
+            continue
+        if re.match(r"(?i)\s*tab\w*\s+\w+\s+[^%=\s]", row) and not pending:
+            row = re.sub(r"\\(?=\S)", "/", row)  # a path from Windows, and no continuation
         if _is_comment(row) and not pending:
             if re.match(r"\s*%\w+\s*'\s*=", row):
                 notes.add(
@@ -59,7 +61,8 @@ def _joined(text: str, notes: Notes) -> Iterator[Line]:
                 )
             if "\\" in row and number > 1 and any(r.strip() and not _is_comment(r) for r in rows[number : number + 1]):
                 notes.add(
-                    number + 1, "this line is read, but XPPAUT drops it because of the backslash in the comment above"
+                    Included(count + 1, within[-1]) if within else count + 1,
+                    "this line is read, but XPPAUT drops it because of the backslash in the comment above",
                 )
             continue
         code, comment, _ = row.partition("#")
@@ -70,7 +73,7 @@ def _joined(text: str, notes: Notes) -> Iterator[Line]:
         pending.append(code)
         if not backslash or number == len(rows):
             if (whole := "".join(pending)).strip():
-                yield Line(first, _plain(whole).rstrip())
+                yield Line(first, _plain(whole).rstrip(), whole)
             pending = []
 
 
@@ -128,9 +131,9 @@ def _expanded(lines: Iterator[Line], notes: Notes) -> Iterator[Line]:
             yield at(line, None) if "=" in text and not text.startswith("@") else line
 
 
-def logical_lines(text: str, notes: Notes) -> Iterator[Line]:
+def logical_lines(text: str, notes: Notes, neighbours: Neighbours) -> Iterator[Line]:
     characters = 0
-    for count, line in enumerate(_expanded(_joined(text, notes), notes), 1):
+    for count, line in enumerate(_expanded(_joined(text, notes, neighbours), notes), 1):
         characters += len(line.text)
         if count > MOST_LINES or characters > MOST_CHARACTERS:
             limit = f"{MOST_LINES:,} lines or {MOST_CHARACTERS:,} characters"

@@ -7,12 +7,13 @@ import jax
 
 from ...core.errors import unknown
 from ...dynamics.systems.system import Threshold
+from .delays import read_delays
 from .evaluation import Evaluation
 from .expressions import COMPARISONS
-from .graph import RANDOM, STATE, TIME, Graph
-from .lines import Problem
+from .graph import PAST, RANDOM, STATE, TIME, Graph
 from .noise import read_noise
 from .options import read_options, read_seed
+from .problems import Problem
 from .statements import Definition, Event, Source
 
 #: Each equation is traced on its own, so the time to compile grows with their number.
@@ -60,11 +61,23 @@ class Meaning:
         self.timed = any(graph.needs[i] & TIME for i in (*self.rates, *(rule.condition for rule in self.rules)))
         self.options = read_options(source, self.timed)
         if self.options.discrete and self.rules:
-            raise Problem(source.events[-1].line, "an event (global) in a map is not supported; write it with if")
+            self.timed |= any(graph.needs[place] & TIME for rule in self.rules for _, place in rule.assignments)
+            source.notes.add(
+                source.events[-1].line,
+                "an event in a map acts at the end of the step in which its condition crosses zero; XPPAUT also goes "
+                "back along the step and then takes one more",
+            )
         self.parameters, self.initial = self._values()
         in_events = [place for rule in self.rules for _, place in rule.assignments]
         self.noise = read_noise(source, graph, self.rates, in_events, self.options)
         self.rates = self.noise.rates
+        used = [*self.rates, *in_events, *(rule.condition for rule in self.rules)]
+        used += [place for own in self.noise.amplitudes for place in own.values()]
+        self.delays = read_delays(source, graph, used, self.options, self.parameters, self.initial)
+        for name in [name for name, place in self.auxiliary.items() if graph.needs[place] & PAST]:
+            line = (source.auxiliary.get(name) or source.auxiliary[name.removeprefix("aux_")]).line
+            source.notes.add(line, f"the aux {name} reads the past, and is left out")
+            del self.auxiliary[name]
         for line in sorted(graph.drawn_once):
             source.notes.add(
                 line, "a random number here is drawn once, from the file's seed, for all points and trials"
@@ -88,7 +101,9 @@ class Meaning:
         assignments = [(n, graph.formula(Definition(line, f))) for n, f in event.assignments if n in self.source.kinds]
         if len(assignments) < len(event.assignments):
             notes.add(line, "out_put, arret and no_interp are ignored, so the run goes on")
-        watched = {graph.nodes[i][1] for i in graph.below([condition]) if graph.nodes[i][0] == "state"}
+        below = [graph.nodes[i] for i in graph.below([condition])]
+        present = {condition, *(i for node in below if node[0] not in ("delayed", "number") for i in node[1:])}
+        watched = {graph.nodes[i][1] for i in graph.below([condition]) if graph.nodes[i][0] == "state" and i in present}
         spike = any(name in watched and name in self.states for name, _ in assignments)
         if graph.nodes[condition][0] in (*COMPARISONS, "&", "|"):
             raise Problem(

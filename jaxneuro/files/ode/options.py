@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from ...dynamics.systems.system import Defaults
 from .expressions import NUMBER
-from .lines import Problem
+from .problems import Problem
 from .statements import Source
 
 #: XPPAUT knows an option by its first letters. The longer come first.
-_NAMES = ("dtmax", "dtmin", "dt", "total", "trans", "t0", "atol", "tol", "meth", "fold", "tor_per")
+_NAMES = ("dtmax", "dtmin", "dt", "total", "trans", "t0", "atol", "tol", "meth", "fold", "tor_per", "delay")
 #: XPPAUT's options for its windows, its storage and AUTO, which do not bear on the equations.
 _OTHERS = """
-    auto axes back band bell big bound but color delay dfdraw dfgrid dll_ ds dwcolor eps forecolor grads height hist
+    auto axes back band bell big bound but color dfdraw dfgrid dll_ ds dwcolor eps forecolor grads height hist
     jac_eps logfile lt maxstor mwcolor ncdraw ncol newt_ njmp nmax nmesh norm nout nplot npr ntst output parm phi
     plotfmt poi postprocess ps_ quiet range runnow s1 s2 s3 sec seed shi slo small smc spc spec stoch theta tutorial
     uec umc upc vmaxpts width xhi xlo xmax xmin xnc xp yhi ylo ymax ymin ync yp zmax zmin zp
@@ -54,6 +54,8 @@ class Options(NamedTuple):
     #: As XPPAUT has them, for the meaning of noise.
     method: str
     dt: float
+    #: The longest that XPPAUT is told to allow. It limits nothing here.
+    longest_delay: float
 
 
 def read_seed(source: Source) -> int:
@@ -70,9 +72,9 @@ def read_options(source: Source, timed: bool) -> Options:
             near = difflib.get_close_matches(name, [*_NAMES, "method", "tolerance", "transient"], n=1)
             hint = f"; did you mean {near[0]}?" if near else ""
             source.notes.add(line, f"the option {name[:20]} is unknown, and is ignored, as in XPPAUT{hint}")
-        if key in (None, "dtmin", "dtmax"):
+        if key in (None, "dtmin", "dtmax") or (key == "delay" and not re.match(NUMBER, value)):
             continue
-        if dropped:
+        if dropped and key != "delay":
             source.notes.add(line, f"the option {name} is used, but because of its spaces XPPAUT overlooks it")
         if key == "fold":
             if source.kinds.get(value) != "state":
@@ -88,11 +90,12 @@ def read_options(source: Source, timed: bool) -> Options:
             source.notes.add(line, f"{name}={value[:20]} is taken as {lead[0]}, as in XPPAUT")
         if key in ("dt", "total", "tol", "atol", "tor_per") and number <= 0:
             raise Problem(line, f"the option {name} must be above 0; running backwards is not supported")
-        numbers[key] = number
+        numbers[key] = 0.0 if dropped and key == "delay" else number
     start, discrete = numbers.get("t0", 0.0), source.discrete or method == "discrete"
     defaults = _defaults(numbers, "discrete" if discrete else method, start, timed)
     angles = dict.fromkeys(folded, numbers.get("tor_per", 2 * math.pi))
-    return Options(discrete, start, defaults, angles, method, 1.0 if discrete else numbers.get("dt", _XPPAUT_DT))
+    dt = 1.0 if discrete else numbers.get("dt", _XPPAUT_DT)
+    return Options(discrete, start, defaults, angles, method, dt, numbers.get("delay", 0.0))
 
 
 def _defaults(numbers: dict[str, float], method: str, start: float, timed: bool) -> Defaults:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from .expressions import NAME, NUMBER, Postfix, parse
-from .lines import Line, Notes, Problem
+from .lines import Line, file_name
+from .neighbours import Neighbours, Table, read_table
+from .problems import Notes, Problem
 
 #: The keywords of what is not supported, with the letters that XPPAUT needs of each.
 _REFUSED = {
@@ -38,11 +40,15 @@ class Event(NamedTuple):
 @dataclass
 class Source:
     notes: Notes
+    neighbours: Neighbours
     #: What each name is: "parameter", "state", "fixed", "derived", "function", "table" or "wiener".
     kinds: dict[str, str] = field(default_factory=dict)
     #: A table's formula is four in a row: its size, its two ends and its value.
     definitions: dict[str, Definition] = field(default_factory=dict)
     initial: dict[str, Definition] = field(default_factory=dict)
+    #: What was last written as x(0)=, and the tables that come from files.
+    history: dict[str, Definition] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
     auxiliary: dict[str, Definition] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
     #: Each option's name, value and line, and whether XPPAUT overlooks it.
@@ -127,10 +133,16 @@ def _event(source: Source, text: str, line: int) -> None:
     source.events.append(Event(line, int(match[1]), condition, assignments))
 
 
-def _table(source: Source, text: str, line: int) -> None:
+def _table(source: Source, text: str, line: int, raw: str) -> None:
     words = text.split(None, 5)
+    if len(words) > 1 and words[1][0] not in "%@" and re.fullmatch(NAME, words[0]):
+        name, written = (file_name(own.split(None, skipped)[-1]) for own, skipped in ((text, 1), (raw, 2)))
+        name = name if "[" in written else written  # an array's index has been worked out only in the first
+        source.define(words[0], "table", Definition(line, [("file", name)], ("t",)))
+        source.tables[words[0]] = read_table(source.neighbours.text(name, line), name, line, source.notes)
+        return
     if len(words) < 6 or words[1] != "%":
-        raise Problem(line, "a table from a file is not supported")
+        raise Problem(line, "a table is written: table f data.tab, or table f % 101 0 10 sin(t)")
     formula = [item for word in words[2:] for item in parse(word, line, source.notes)]
     source.define(words[0], "table", Definition(line, formula, ("t",)))
 
@@ -141,7 +153,7 @@ def _equation(source: Source, left: str, right: str, line: int) -> bool:
     if match := re.fullmatch(rf"({NAME})\(0\)", name):
         if (left.rstrip() != left and right.lstrip().startswith("-")) or re.search(r"\s\(", left.strip()):
             notes.add(line, "the initial value is read as written, but because of the spaces XPPAUT takes it as 0")
-        source.initial[match[1]] = _value(source, name, right, line)
+        source.initial[match[1]] = source.history[match[1]] = _value(source, name, right, line)
     elif match := re.fullmatch(rf"({NAME})'|d({NAME})/d\w+|({NAME})\(t\+1\)", name):
         if match[2] and re.search(r"\s/", left):
             notes.add(
@@ -166,7 +178,7 @@ def _equation(source: Source, left: str, right: str, line: int) -> bool:
     return True
 
 
-def _keyword(source: Source, word: str, rest: str, line: int) -> bool:
+def _keyword(source: Source, word: str, rest: str, line: int, raw: str) -> bool:
     """Whether the line begins with a keyword. XPPAUT goes by its first letters."""
     for keyword, (least, what) in _REFUSED.items():
         if keyword.startswith(word) and len(word) >= least:
@@ -182,15 +194,15 @@ def _keyword(source: Source, word: str, rest: str, line: int) -> bool:
         name, _, formula = rest.partition("=")
         source.auxiliary[re.sub(r"\s", "", name)] = Definition(line, parse(formula, line, source.notes))
     elif ("table".startswith(word) and len(word) > 1) or word == "tabular":
-        _table(source, rest, line)
+        _table(source, rest, line, raw)
     else:
         return any(keyword.startswith(word) and len(word) >= least for keyword, least in _IGNORED.items())
     return True
 
 
-def read_statements(lines: Iterator[Line], notes: Notes) -> Source:
-    source = Source(notes)
-    for count, (line, text) in enumerate(lines):
+def read_statements(lines: Iterator[Line], notes: Notes, neighbours: Neighbours) -> Source:
+    source = Source(notes, neighbours)
+    for count, (line, text, raw) in enumerate(lines):
         left, equals, right = text.partition("=")
         word, rest = [*text.split(None, 1), ""][:2]
         if count == 0 and re.match(r"\s*[1-9][0-9]*(\s|$)", text) and not equals:
@@ -203,7 +215,7 @@ def read_statements(lines: Iterator[Line], notes: Notes) -> Source:
             if not "done".startswith(word):
                 notes.add(line, f"{word!r} ends the file, as any word that begins with d does in XPPAUT")
             break
-        elif not (word.isalpha() and _keyword(source, word, rest, line)):
+        elif not (word.isalpha() and _keyword(source, word, rest, line, raw)):
             if equals and not word.isalpha():
                 raise Problem(line, f"{left.strip()[:30]!r} is not something that can be defined")
             notes.add(line, f"this line is ignored, since {word[:20]!r} is no keyword; a comment begins with #")

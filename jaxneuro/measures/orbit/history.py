@@ -31,6 +31,8 @@ _DELAYS, _STEPS = 20, 2**14
 #: The room over the sample's need. The audit halves the steps. The rest is for the points that the sample has missed,
 #: such as a few that fire in a map that is mostly at rest.
 _MARGIN = 6
+#: So much room costs next to no time, so every point gets it.
+_FREE_ENTRIES, _FREE_BYTES = 1024, 2**17
 #: Each further tangent is a faster mode, which takes about so many more steps in a delay at the default tolerance.
 _PER_TANGENT = 128
 #: A point that has made no progress for so many attempts is failing, whatever room it gets.
@@ -80,14 +82,20 @@ class _Need(Analysis):
 
 
 def with_history(
-    analysis: A, solving: Solving, stepper: Stepper, time: float | None, tangents: int, trial: Callable[[Analysis], Values]
+    analysis: A,
+    solving: Solving,
+    stepper: Stepper,
+    time: float | None,
+    tangents: int,
+    trial: Callable[[Analysis], Values],
 ) -> A:
-    """The analysis with room for its history. `time` is the length of its run, if that is given, and it carries so many `tangents`."""
+    """The analysis with room for its history. Its run lasts for `time`, if that is given, with so many `tangents`."""
     assert isinstance(stepper, DelayStepper)
     inside = not isinstance(stepper.space.model, AroundCell)
     sample = trial(_Need(replace(solving, history=stepper.capacity_for(1, spare=_STEPS)), time, inside, tangents > 0))
     entries = float(np.nan_to_num(sample["entries"]).max())
-    capacity = stepper.capacity_for(entries + SPARE, spare=max(_MARGIN, _PER_TANGENT * max(tangents, 2) / (entries + SPARE)))
+    least = max(_PER_TANGENT * tangents, min(_FREE_ENTRIES, _FREE_BYTES / stepper.entry_bytes))
+    capacity = stepper.capacity_for(entries + SPARE, spare=max(_MARGIN, least / (entries + SPARE)))
     logging.getLogger("jaxneuro").info(
         "each point has room for a history of %s steps, in %s kB; --history changes that",
         f"{capacity:,}",

@@ -13,12 +13,22 @@ from ....core.status import Status, fail
 from ....numerics.vectors import Vector, choose, largest, length, lowered, minus, real, some, when
 from ...solvers import Interpolant
 from ...solvers.clock import Clock
-from ..advance import Attempt, Verdict, accept_or_reject, attempt_step, completed, propose, tangent_curves, tangent_starts
+from ..advance import (
+    Attempt,
+    Verdict,
+    accept_or_reject,
+    attempt_step,
+    completed,
+    propose,
+    tangent_curves,
+    tangent_starts,
+)
 from ..events import Outcome
 from ..stepper import Point, Step
 from .ring import SMOOTH, curve_at, line
 from .saltation import Crossing, after_echo, crossing
 from .setup import DelaySetup, Ending, without_past
+from .tangents import frame_of
 from .window import Slot, Window
 
 #: An interpolant is continued for up to so many of its own lengths. Beyond that, a straight line is the better guess.
@@ -33,7 +43,7 @@ _GUESS_SHARE = 0.01
 
 def advance(stepper: DelaySetup, point: Point, until: Clock) -> Step:
     past = point.memory.past
-    outlooks, window = stepper.looking(point.clock.t, past, point.frame)
+    outlooks, window = stepper.looking(point.clock.t, past, frame_of(point))
     here = _with_rates(stepper, without_past(point), window, past.stale)
     proposal = propose(stepper.reading(window), here, until)
     plan = stepper.plan(point, outlooks, proposal.h, proposal.lands, proposal.usual)
@@ -43,7 +53,7 @@ def advance(stepper: DelaySetup, point: Point, until: Clock) -> Step:
     overlaps = [(delay <= 0) | (plan.h > delay + plan.slack) for delay in stepper.equations.delays]
     window = window and _with_guess(stepper, point, here, window, overlaps, plan.h)
 
-    own = stepper.reading(window)._with(lengths=[jnp.sqrt(tangent.square) for tangent in point.frame])
+    own = stepper.reading(window)._with(lengths=[jnp.sqrt(tangent.square) for tangent in frame_of(point)])
     attempt = attempt_step(own, here, proposal)
     curves = [attempt.dense.curve(), *tangent_curves(own, here, attempt)]
     verdict, repeats = accept_or_reject(own, here, proposal, attempt), past.repeats
@@ -92,7 +102,7 @@ def _with_guess(
         index = jnp.where(is_repeat, ring.head, ring.head - 1)
         record = ring.record(index)
         slot = Slot(real(0), jnp.where(is_repeat, 0, -record.length), record.speed)
-        curves = [curve_at(table, index) for table in (ring.curves, *(own.curves for own in point.frame))]
+        curves = [curve_at(table, index) for table in (ring.curves, *(own.curves for own in frame_of(point)))]
         is_near = (record.speed > 0) & (h < _FURTHEST * record.length) & (record.order > 1)
         straight = Slot(real(0), real(0), real(1)), lines
         return window.with_guess(overlaps, *choose(is_repeat | is_near, (slot, curves), straight))
@@ -101,7 +111,12 @@ def _with_guess(
 
 
 def _miss(
-    stepper: DelaySetup, point: Point, window: Window, overlaps: list[Array], attempt: Attempt, curves: list[Interpolant]
+    stepper: DelaySetup,
+    point: Point,
+    window: Window,
+    overlaps: list[Array],
+    attempt: Attempt,
+    curves: list[Interpolant],
 ) -> Array:
     """How far the step's own path would have moved its end, had it been the guess, over what is allowed."""
     h, end, sides = attempt.dense.h, attempt.trial.end, point.memory.modes.sides
@@ -111,7 +126,7 @@ def _miss(
     misses = [abs(h * a) / (_GUESS_SHARE * b) for a, b in zip(change, stepper.error_scales(end), strict=True)]
     for i, (own, floor) in enumerate(zip(attempt.tangents, stepper.tangent_floors(point.frame, h), strict=True)):
         change = minus(stepper.within(better, i).tangent_rate(h, end, sides, own.end), own.rate)
-        size = length(stepper.in_units(own.end)) + floor
+        size = length(stepper.in_units(own.end)) + (0 if floor is None else floor)
         misses.append(jnp.nan_to_num(h * length(stepper.in_units(change)) / (stepper.accuracy * size)))
     return lax.stop_gradient(largest(misses))
 

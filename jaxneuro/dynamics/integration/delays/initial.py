@@ -43,7 +43,11 @@ def _fitted(history: Callable[[Array], Vector], start: Array, h: Array, terms: i
 
 
 def filled(
-    ring: Ring, history: Callable[[Array], Vector], span: Array, usual: Array, allowed: Callable[[Vector], Vector] | None
+    ring: Ring,
+    history: Callable[[Array], Vector],
+    span: Array,
+    usual: Array,
+    allowed: Callable[[Vector], Vector] | None,
 ) -> Ring:
     """An empty ring with records from −span to 0, of the `usual` length, or shorter until their errors are `allowed`.
 
@@ -83,11 +87,11 @@ def for_delays(ring: Ring, delays: Sequence[Array], changed: Flag = True) -> Rin
     Where the ring does not reach back far enough, its oldest record gives way to a constant that does.
     """
     cursors = ring.sought(delays, changed)
-    index, offsets = jnp.stack([c.index for c in cursors]).min(), real([c.offset for c in cursors])
+    index, offsets = jnp.stack([c.number for c in cursors]).min(), real([c.offset for c in cursors])
     record, curve, missing = ring.record(index), curve_at(ring.curves, index), lax.stop_gradient(-offsets.min())
     is_short = changed & (missing > (_STRETCH - 1) * record.length)
     held = line(interpolate(curve, record.length * record.speed), None, len(curve))
     longer = record._replace(length=record.length + missing, speed=1 / (record.length + missing))
     ring = ring.with_record(index, *choose(is_short, (longer, held), (record, curve)))
-    moved = tuple(c._replace(offset=c.offset + jnp.where(is_short & (c.index == index), missing, 0)) for c in cursors)
+    moved = tuple(c._replace(offset=c.offset + jnp.where(is_short & (c.number == index), missing, 0)) for c in cursors)
     return ring._replace(cursors=choose(changed, moved, ring.cursors) if ring.cursors else moved)

@@ -17,6 +17,7 @@ from ....numerics import random
 from ....numerics.vectors import Vector, minus, real, some
 from ...fields.delays import NoisyDelayEquations
 from ...fields.equations import Equations
+from ...solvers import Interpolant
 from ...solvers.clock import Clock
 from ...systems.draws import IN_FIELD, drawing
 from ...systems.switches import Sides
@@ -27,6 +28,7 @@ from ..stepper import Point, Step
 from .ring import SMOOTH, line
 from .setup import Ending, without_past
 from .stepper import DelayStepper
+from .tangents import frame_of
 from .window import Slot, Window
 
 
@@ -58,7 +60,9 @@ class NoisyDelayStepper(DelayStepper, NoisyStepper):
     def reading(self, window: Window | None) -> "NoisyDelayStepper":
         if window is None:
             return self
-        return super().reading(window)._with(evaluate=functools.partial(self._evaluate_in, window._replace(tangents=())))
+        return (
+            super().reading(window)._with(evaluate=functools.partial(self._evaluate_in, window._replace(tangents=())))
+        )
 
     def coin_of(self, reset: int) -> int:
         """A delayed reset must be sent off exactly when an undelayed one with the same guard fires."""
@@ -78,7 +82,7 @@ class NoisyDelayStepper(DelayStepper, NoisyStepper):
 
     def advance(self, point: Point, until: Clock) -> Step:
         point = self._reviewed(point)
-        here, (outlooks, window) = without_past(point), self.looking(point.clock.t, point.memory.past, point.frame)
+        here, (outlooks, window) = without_past(point), self.looking(point.clock.t, point.memory.past, frame_of(point))
         h, lands, due = fit(self, here, until)
         plan = self.plan(point, outlooks, h, lands, here.memory.pacing.h)
         starts, kept = [here.state, *(self.from_units(own.vector) for own in here.frame)], ~plan.is_changed
@@ -90,7 +94,9 @@ class NoisyDelayStepper(DelayStepper, NoisyStepper):
         step = advance_by(self.reading(window), here, until, plan.h, lands & kept, due, plan.arrivals)
 
         end = step.ending
-        curves = [(start, minus(last, start)) for start, last in zip(starts, (end.before, *end.tangents), strict=True)]
+        curves: list[Interpolant] = [
+            (start, minus(last, start)) for start, last in zip(starts, (end.before, *end.tangents), strict=True)
+        ]
         jumps = some((a != b).any() for a, b in self.recorded(list(zip(end.before, end.state, strict=True))))
         is_taken, order = (step.dt > 0) | end.jumped, jnp.where(jumps, 0, real(SMOOTH))
         ending = Ending(is_taken, step.dt, step.dt, curves, order, jnp.logical_not(end.cut), end.sent)

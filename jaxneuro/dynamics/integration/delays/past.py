@@ -26,7 +26,9 @@ class Past(NamedTuple):
     def load(self) -> Array:
         """The entries that are in use, in the ring or in the fullest queue."""
         counts = [queue.end - queue.first for queue in self.queues]
-        return jnp.stack([jnp.zeros((), int), *counts, *([self.ring.head - self.ring.oldest] if self.ring else [])]).max()
+        return jnp.stack(
+            [jnp.zeros((), int), *counts, *([self.ring.head - self.ring.oldest] if self.ring else [])]
+        ).max()
 
     def _lasting(self) -> tuple[Ring | None, tuple[Queue, ...]]:
         return self.ring and self.ring._replace(cursors=()), self.queues

@@ -34,14 +34,14 @@ class Cursor(NamedTuple):
     """Where the time t − delay is: so far into the record with this number."""
 
     delay: Array
-    index: Array
+    number: Array
     offset: Array
 
 
 class Stretch(NamedTuple):
     """The part of a record that lies within some time of the present."""
 
-    index: Array
+    number: Array
     record: Record
     #: The time from its end to the present, and its length.
     age: Array
@@ -95,7 +95,7 @@ class Ring(NamedTuple):
     @property
     def oldest(self) -> Array:
         """The first record that is still needed."""
-        return jnp.stack([cursor.index for cursor in self.cursors]).min()
+        return jnp.stack([cursor.number for cursor in self.cursors]).min()
 
     def record(self, index: Array) -> Record:
         return Record(*jnp.unstack(read(self.records, index)))
@@ -127,7 +127,9 @@ class Ring(NamedTuple):
 
         def note(cursors: list[Cursor], own: Stretch) -> list[Cursor]:
             start = own.age + own.record.length
-            return [choose(own.age < old.delay, Cursor(old.delay, own.index, start - old.delay), old) for old in cursors]
+            return [
+                choose(own.age < old.delay, Cursor(old.delay, own.number, start - old.delay), old) for old in cursors
+            ]
 
         last = self.head - 1
         present = [Cursor(age, last, self.record(last).length - age) for age in ages]

@@ -20,6 +20,7 @@ from ..events import Hit, Outcome
 from ..stepper import Point
 from .ring import curve_at
 from .setup import DelaySetup, Plan
+from .tangents import frame_of
 from .window import Outlook, Slot, Window
 
 
@@ -34,15 +35,17 @@ class Crossing(NamedTuple):
         return cls(outcome, (jnp.array(False),) * queues, ((real(0),) * (1 + queues),) * len(outcome.after.tangents))
 
 
-def after_echo(window: Window | None, point: Point, outlooks: list[Outlook], plan: Plan, is_whole: Array) -> Window | None:
+def after_echo(
+    window: Window | None, point: Point, outlooks: list[Outlook], plan: Plan, is_whole: Array
+) -> Window | None:
     """The window for what happens at the end of a step: beyond the jump, if the step has ended at its echo."""
     if window is None:
         return None
     ring, flags = point.memory.past.ring, [is_due & is_whole for is_due in plan.echoes]
-    tables = ring.curves, *(own.curves for own in point.frame)
+    tables = ring.curves, *(own.curves for own in frame_of(point))
 
     def beyond() -> Window:
-        indices = [cursor.index + ahead.last + 1 for cursor, ahead in zip(ring.cursors, outlooks, strict=True)]
+        indices = [cursor.number + ahead.last + 1 for cursor, ahead in zip(ring.cursors, outlooks, strict=True)]
         slots = [Slot(real(-jnp.inf), own.room, ring.record(i).speed) for own, i in zip(outlooks, indices, strict=True)]
         curves = [[curve_at(table, i) for table in tables] for i in indices]
         # After a delay of no length to speak of, the record beyond the jump is that of this very step.
@@ -76,8 +79,11 @@ def crossing(
             return own.events.jumping(hit, due)(t, x)[0]
 
         tangents, lags = [], []
-        for i, (tangent, curve) in enumerate(zip(point.frame, curves, strict=True)):
-            v, lag = interpolate(curve, hit.reach), jnp.where(hit.cut, 0, stepper.cause_lag(point, outlooks, plan, tangent))
+        for i, (tangent, curve) in enumerate(zip(frame_of(point), curves, strict=True)):
+            v, lag = (
+                interpolate(curve, hit.reach),
+                jnp.where(hit.cut, 0, stepper.cause_lag(point, outlooks, plan, tangent)),
+            )
             own = _guard_lags(stepper, hit, i, v)
             for is_found, later in zip(hit.found, own, strict=True):
                 lag = jnp.where(is_found, later, lag)

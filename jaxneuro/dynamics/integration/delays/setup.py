@@ -29,7 +29,7 @@ from ..flow_stepper import FlowStepper
 from ..stepper import Point
 from .past import Past
 from .ring import SMOOTH, Cursor, Record, read, with_curve, written
-from .tangents import DelayTangent
+from .tangents import DelayTangent, frame_of, with_frame
 from .window import SLOTS, Curves, Outlook, Timing, Window, moved_on, outlook, recall
 
 T = TypeVar("T")
@@ -144,7 +144,9 @@ class DelaySetup(FlowStepper):
         #: The longest delay at which the ring is felt.
         self.span = lax.stop_gradient(real([0.0, *felt]).max())
         self.longest_delay = lax.stop_gradient(real([self.span, *(own.every for own in equations.arrivals)]).max())
-        self._recall = jax.jit(lambda timing, curves, s, x: recall(timing, curves, equations.recorded, s, x, self.is_noisy))
+        self._recall = jax.jit(
+            lambda timing, curves, s, x: recall(timing, curves, equations.recorded, s, x, self.is_noisy)
+        )
 
         @jax.jit
         def attempt(window: Window, t: Array, h: Array, sides: Sides, x: Vector, rate: Vector) -> Trial:
@@ -195,7 +197,9 @@ class DelaySetup(FlowStepper):
 
         def field(t: Array, x: Vector) -> Vector:
             fixed = lax.stop_gradient(x)
-            return self.frozen.field_given(t, x, None, (moved(fixed, GOLDEN, minus(x, fixed)),) * len(self.frozen.delays))
+            return self.frozen.field_given(
+                t, x, None, (moved(fixed, GOLDEN, minus(x, fixed)),) * len(self.frozen.delays)
+            )
 
         return of_flow(self.space, field, self.frozen.event_sizes, self.space.model.defaults.duration)
 
@@ -230,7 +234,7 @@ class DelaySetup(FlowStepper):
     def remembered(self, before: Point, after: Point, outlooks: list[Outlook], plan: Plan, ending: Ending) -> Point:
         """`after` is the point that an ordinary flow's step has made. It gets the past of `before`, and this step."""
         past, (accepted, dt, h, curves, order, is_whole, sent, lags) = before.memory.past, ending
-        ring, old, stale, is_done = past.ring, before.frame, order < SMOOTH, accepted & is_whole
+        ring, old, stale, is_done = past.ring, frame_of(before), order < SMOOTH, accepted & is_whole
         frame = [own._replace(**new._asdict()) for own, new in zip(old, after.frame, strict=True)]
         if ring:
             cursors = []
@@ -243,25 +247,30 @@ class DelaySetup(FlowStepper):
             state, *tangents = (tuple(map(self.recorded, curve)) for curve in curves)
             # A record of no length to speak of is a constant, since rounding may put a reader far outside it.
             record = Record(dt, jnp.where(h > plan.slack, 1 / jnp.where(h > 0, h, 1), 0), order)
-            frame = [t._replace(curves=with_curve(t.curves, ring.head, c)) for t, c in zip(frame, tangents, strict=True)]
-            for i, own in enumerate(lags if self.jumps else ()):
-                frame[i] = frame[i]._replace(lags=written(frame[i].lags, ring.head, jnp.where(order == 0, own[0], 0)))
+            frame = [
+                t._replace(curves=with_curve(t.curves, ring.head, c)) for t, c in zip(frame, tangents, strict=True)
+            ]
+            for i, own in enumerate(lags):
+                if (table := frame[i].lags) is not None:
+                    frame[i] = frame[i]._replace(lags=written(table, ring.head, jnp.where(order == 0, own[0], 0)))
             ring = ring.with_record(ring.head, record, state)
             ring = ring._replace(head=ring.head + accepted, cursors=choose(accepted, tuple(cursors), ring.cursors))
         for i, own in enumerate(lags):
             entries = zip(frame[i].queued, past.queues, own[1:], strict=True)
             frame[i] = frame[i]._replace(queued=tuple(written(table, queue.end, lag) for table, queue, lag in entries))
         parts = zip(past.queues, plan.arrivals, sent, self.equations.arrivals, strict=True)
-        queues = tuple(q.after(due & is_done, new & accepted, after.clock.after(own.every)) for q, due, new, own in parts)
+        queues = tuple(
+            q.after(due & is_done, new & accepted, after.clock.after(own.every)) for q, due, new, own in parts
+        )
         past = Past(ring, queues, stale & accepted, past.repeats)
-        return after._replace(frame=tuple(frame), memory=after.memory._replace(past=past))
+        return with_frame(after._replace(memory=after.memory._replace(past=past)), frame)
 
     def cause_lag(self, point: Point, outlooks: list[Outlook], plan: Plan, tangent: DelayTangent) -> Array:
         """The lag of the echo or the arrival at which the step is planned to end, if any."""
         past, lag = point.memory.past, real(0)
         if past.ring and tangent.lags is not None:
             for cursor, ahead, is_due in zip(past.ring.cursors, outlooks, plan.echoes, strict=True):
-                lag = jnp.where(is_due, read(tangent.lags, cursor.index + ahead.last), lag)
+                lag = jnp.where(is_due, read(tangent.lags, cursor.number + ahead.last), lag)
         for queue, lags, is_due in zip(past.queues, tangent.queued, plan.arrivals, strict=True):
             lag = jnp.where(is_due, read(lags, queue.first), lag)
         return lag
@@ -269,4 +278,6 @@ class DelaySetup(FlowStepper):
 
 def without_past(point: Point) -> Point:
     """As the step of an ordinary flow takes it, whose branches would copy the rings."""
-    return point._replace(frame=tuple(own.present() for own in point.frame), memory=point.memory._replace(past=None))
+    return point._replace(
+        frame=tuple(own.present() for own in frame_of(point)), memory=point.memory._replace(past=None)
+    )

@@ -1,6 +1,5 @@
 """The stepper of a flow with delays: how it starts, how it loops, and what it tells the measures about its past."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Self, TypeVar
 
@@ -10,7 +9,6 @@ from jax import Array, lax
 
 from ....core.aliases import Flag, Real
 from ....core.loops import repeat, steps_go_on
-from ....core.precision import epsilon
 from ....core.status import Status, fail
 from ....numerics.vectors import Vector, choose, every, length, raised, real, some
 from ...solvers import interpolate
@@ -24,7 +22,7 @@ from .arrivals import Queue
 from .past import Past
 from .ring import Ring, Stretch, curve_at
 from .setup import SPARE, DelaySetup
-from .tangents import Metric, first_frame, general_vectors, orthogonalised
+from .tangents import Metric, first_frame, frame_of, general_vectors, orthogonalised, with_frame
 
 T = TypeVar("T")
 #: The records of a constant history, which give the first tangents room to differ, and the fewest of any other, between
@@ -34,9 +32,8 @@ _CONSTANT_RECORDS, _LEAST_RECORDS = 16, 64
 _FIT_SHARE = 0.01
 #: The exponents beyond one for each variable that a spectrum has by default, and the most that it may have.
 _MORE_EXPONENTS, _MOST_EXPONENTS = 3, 32
-#: A mode is not resolved if it decays by more than so many e-foldings in a step, or in one delay by more than the second
-#: share of those that a float's digits span, since the norm covers a whole delay.
-_FASTEST_PER_STEP, _RESOLVED_SHARE = 2, 0.7
+#: A mode is not resolved if it decays by more than so many e-foldings in a step.
+_FASTEST_PER_STEP = 2
 #: Several tangents are orthogonalised after each delay, but not after fewer steps than this, or else as soon as one has
 #: grown to this length.
 _FEWEST_STEPS, _LONGEST_OF_SEVERAL = 4, 2.0**10
@@ -82,7 +79,7 @@ class DelayStepper(DelaySetup):
     @property
     def has_valid_delays(self) -> Array:
         delays = [real(0), *self.equations.delays, *(own.every for own in self.equations.arrivals)]
-        return every((delay >= 0) & (delay < jnp.inf) for delay in delays)
+        return every((delay >= 0) & (delay < jnp.inf) for delay in map(real, delays))
 
     @property
     def _delays(self) -> list[Array]:
@@ -103,7 +100,9 @@ class DelayStepper(DelaySetup):
                 return tuple(_FIT_SHARE * self.error_scale(own, place) for own, place in zip(x, places, strict=True))
 
             history, step = lambda t: self.recorded(self.equations.history(t)), self.history_step(span)
-            past = past._replace(ring=initial.filled(past.ring, history, span, step, allowed if self.control.adaptive else None))
+            past = past._replace(
+                ring=initial.filled(past.ring, history, span, step, allowed if self.control.adaptive else None)
+            )
         if self.carried:
             past = choose(self.carried[1], past.unpacked(self.carried[0]), past)
             past = past._replace(ring=past.ring and past.ring.with_breakpoint(0))
@@ -163,7 +162,7 @@ class DelayStepper(DelaySetup):
         recorded = [self.recorded(self.from_units(vector)) for vector in vectors]
         frame = first_frame(past, vectors, recorded, self.span, self.jumps)
         frame = tuple(own._replace(rate=()) for own in frame) if self.is_noisy else frame
-        point = self._orthogonalised(point._replace(frame=frame, memory=point.memory._replace(past=past)))
+        point = self._orthogonalised(with_frame(point._replace(memory=point.memory._replace(past=past)), frame))
         return point._replace(frame=tuple(own._replace(doublings=real(0)) for own in point.frame))
 
     def _orthogonalised(self, point: Point) -> Point:
@@ -171,10 +170,11 @@ class DelayStepper(DelaySetup):
         past, oldest = point.memory.past, jnp.zeros((), int)
         if ring := past.ring:
             pairs = zip(self.equations.felt, ring.cursors, strict=True)
-            oldest = jnp.stack([jnp.where(is_felt, cursor.index, ring.head - 1) for is_felt, cursor in pairs]).min()
+            oldest = jnp.stack([jnp.where(is_felt, cursor.number, ring.head - 1) for is_felt, cursor in pairs]).min()
         metric = Metric(self.span, self.recorded(self.units), rate, oldest)
-        frame = orthogonalised(point.frame, past, metric, self._spares(len(point.frame)))
-        return point._replace(frame=frame, memory=point.memory._replace(past=past._replace(stale=jnp.array(True))))
+        frame = orthogonalised(frame_of(point), past, metric, self._spares(len(point.frame)))
+        past = past._replace(stale=jnp.array(True))
+        return with_frame(point._replace(memory=point.memory._replace(past=past)), frame)
 
     def tangent_floors(self, frame: Frame, h: Array) -> list[Array | None]:
         parts = zip(super().tangent_floors(frame, h), frame, self.lengths, strict=True)
@@ -189,9 +189,7 @@ class DelayStepper(DelaySetup):
         return self._with(resolved=max(count, 1))
 
     def least_exponent(self, first: Point, last: Point) -> Array:
-        steps = self.steps(last) - self.steps(first)
-        per_step = _FASTEST_PER_STEP * steps / last.clock.since(first.clock)
-        return -jnp.minimum(per_step, -_RESOLVED_SHARE * math.log(epsilon()) / self.span)
+        return -_FASTEST_PER_STEP * (self.steps(last) - self.steps(first)) / last.clock.since(first.clock)
 
     def _is_due(self, point: Point, steps: Array, last: Clock) -> Array:
         """Whether the tangents must be orthogonalised, so many steps after the `last` time."""
@@ -233,7 +231,9 @@ class DelayStepper(DelaySetup):
         past, numbers, now = step.after.memory.past, list[Array](), step.before.clock.after(offset)
         if ring := past.ring:
             for cursor in ring.sought([share * self.span + step.dt - offset for share in _AGES]):
-                numbers += interpolate(curve_at(ring.curves, cursor.index), cursor.offset * ring.record(cursor.index).speed)
+                numbers += interpolate(
+                    curve_at(ring.curves, cursor.number), cursor.offset * ring.record(cursor.number).speed
+                )
         for queue, old, own in zip(past.queues, step.before.memory.past.queues, self.equations.arrivals, strict=True):
 
             def add(i: Array, sums: Vector, queue: Queue = queue, delay: Real = own.every) -> Vector:
@@ -258,7 +258,7 @@ class DelayStepper(DelaySetup):
         past, places = point.memory.past, self.equations.recorded
 
         def widen(spread: dict[int, Array], own: Stretch) -> dict[int, Array]:
-            curve = curve_at(past.ring.curves, own.index)
+            curve = curve_at(past.ring.curves, own.number)
             for share in (0, 0.5, 1):
                 pairs = zip(places, interpolate(curve, own.theta(share)), strict=True)
                 spread = {i: raised(spread[i], abs(self._gap(i, x, point.state[i]))) for i, x in pairs}

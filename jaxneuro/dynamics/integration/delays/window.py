@@ -4,8 +4,8 @@ A step reads at most `SLOTS` records at each delay, and is shortened if it would
 something brief in the past, such as a spike that has set out towards a cell at rest. It also ends at the echo of a
 breakpoint, so it never interpolates across one.
 
-A step that is longer than a delay τ *overlaps*: it reads itself. Its path is then guessed as P, and the delayed state is
-taken as x(t) − (P(t) − P(t − τ)). That is exact at τ = 0, and an error in P enters only through its change over τ.
+A step that is longer than a delay τ *overlaps*: it reads itself. Its path is then guessed as P, and the delayed state
+is taken as x(t) − (P(t) − P(t − τ)). That is exact at τ = 0, and an error in P enters only through its change over τ.
 
 Times here are counted from the start of the step.
 """
@@ -55,8 +55,8 @@ def outlook(ring: Ring, cursor: Cursor, deepest: int) -> Outlook:
     slots, ends, start, is_open = [], [], -cursor.offset, cursor.delay > 0
     room, order = real(jnp.inf), real(SMOOTH)
     for i in range(SLOTS):
-        record = ring.record(cursor.index + i)
-        is_open &= cursor.index + i < ring.head if i else True
+        record = ring.record(cursor.number + i)
+        is_open &= cursor.number + i < ring.head if i else True
         slots.append(Slot(jnp.where(is_open, start, jnp.inf), start, record.speed))
         start += record.length
         ends.append(jnp.where(is_open, start, jnp.inf))
@@ -69,7 +69,7 @@ def outlook(ring: Ring, cursor: Cursor, deepest: int) -> Outlook:
 
 def moved_on(cursor: Cursor, ahead: Outlook, dt: Array, slack: Array, may_echo: Flag) -> tuple[Cursor, Array]:
     """The cursor after a step of length dt, and whether it has passed the breakpoint, which it does only if it may."""
-    index, offset, is_held = cursor.index, cursor.offset + dt, (ahead.order < SMOOTH) & jnp.logical_not(may_echo)
+    index, offset, is_held = cursor.number, cursor.offset + dt, (ahead.order < SMOOTH) & jnp.logical_not(may_echo)
     for end, onward in zip(ahead.ends, (*ahead.ends[1:], jnp.inf), strict=True):
         passes = (end <= dt + slack) & ~(is_held & (onward == jnp.inf))
         index, offset = index + passes, jnp.where(passes, dt - end, offset)
@@ -102,12 +102,14 @@ class Window(NamedTuple):
     @classmethod
     def of(cls, now: Array, ring: Ring, outlooks: Sequence[Outlook], tangents: Sequence[Vector]) -> "Window":
         def load(curves: Vector) -> Curves:
-            return Curves(tuple(tuple(curve_at(curves, c.index + i) for i in range(SLOTS)) for c in ring.cursors))
+            return Curves(tuple(tuple(curve_at(curves, c.number + i) for i in range(SLOTS)) for c in ring.cursors))
 
         timing = Timing(now, tuple(c.delay for c in ring.cursors), tuple(own.slots for own in outlooks))
         return cls(timing, load(ring.curves), tuple(map(load, tangents)))
 
-    def with_last(self, flags: Sequence[Flag], slots: Sequence[Slot], curves: Sequence[Sequence[Interpolant]]) -> "Window":
+    def with_last(
+        self, flags: Sequence[Flag], slots: Sequence[Slot], curves: Sequence[Sequence[Interpolant]]
+    ) -> "Window":
         """For each delay whose flag is set, with another last slot. `curves` are by delay, the state's first."""
 
         def replaced(olds: Sequence[tuple], news: Sequence[object]) -> tuple[tuple, ...]:

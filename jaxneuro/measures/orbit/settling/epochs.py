@@ -219,7 +219,10 @@ class _Epochs:
         affordable = jnp.maximum(left, _LAST_WINDOW * effort.budget / _SHORTEST_DIVISOR)
         affordable /= jnp.maximum(result.step_rate, jnp.finfo(now.t.dtype).tiny ** 0.5)
         duration = self._averaging_time(epoch, result, affordable)
-        schedule = Schedule(now, duration / BLOCKS, duration, real(1), real(BLOCKS), real(jnp.inf))
+        # With delays only tangents give the exponents of a cycle, and its multipliers may lie close together.
+        aligns = self.orbit.stepper.longest_delay is not None and any(isinstance(m, Spectrum) for m in self.measures)
+        lead = jnp.where(result.unproved, duration, duration / BLOCKS) if aligns else duration / BLOCKS
+        schedule = Schedule(now, lead, duration, real(1), real(BLOCKS), real(jnp.inf))
         schedule = choose(result.attractor.proved, self._whole_turns(result, unread, affordable), schedule)
         zero = now._replace(t=real(0), rest=now.rest if now.rest is None else real(0))
         own = Schedule(zero, effort.transient, effort.duration, real(1), real(BLOCKS), real(jnp.inf))
@@ -281,6 +284,10 @@ class _Epochs:
         # What is not chaos may be a cycle that is longer than the search has yet had time to close.
         least_steps = run.stepper.steps(window.last) * jnp.where(chaotic, 1, _LEAST_GROWTH)
         was_torus = torus | (epoch.was_torus & (regime == Regime.UNDECIDED) & ~closed)
+        if run.stepper.longest_delay is not None and run.stepper.neutral and window.exponents is not None:
+            # A stable cycle of an autonomous flow has the exponent 0, with or without a proof.
+            first = jnp.where(regular & (regime == Regime.PERIODIC), 0, window.exponents[0])
+            window = window._replace(exponents=window.exponents.at[0].set(first))
         measured = measured._replace(window=window)
         return _Epoch(history, measured, duration, least_steps, least_time, was_torus, settled, done)
 

@@ -104,7 +104,9 @@ def come_to_rest_with_delays(stepper: DelayStepper, point: Point, count: int) ->
         rates = jnp.pad(jnp.where(is_neutral, 0, values.real), (0, axes.sums))
         rates = jnp.where(jnp.isnan(rates).any(), rates, -jnp.sort(-rates))[:count]
         moment = jnp.where(roots.scale > 0, 1 / roots.scale, stepper.control.horizon)
-        attractor = Attractor(proved & ~jnp.isnan(rates).any(), root, real(0), moment, blank.exponents.at[:count].set(rates))
+        attractor = Attractor(
+            proved & ~jnp.isnan(rates).any(), root, real(0), moment, blank.exponents.at[:count].set(rates)
+        )
         return Rest(attractor, jnp.where((first.real > 0) & ~is_neutral[0], 1 / abs(first), jnp.inf))
 
     return when(converged & (distance <= _NEAR), judge, Rest(blank, real(jnp.inf)))
