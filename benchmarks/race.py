@@ -18,7 +18,7 @@ import harness
 import jax
 from contest import Contest, has
 
-WORKLOADS = ("isochronal", "waves", "hindmarsh_rose", "hodgkin_huxley", "izhikevich", "lorenz", "noise")
+WORKLOADS = ("isochronal", "waves", "hindmarsh_rose", "hodgkin_huxley", "izhikevich", "lorenz", "noise", "delays")
 
 
 def report(contest: Contest) -> None:
@@ -54,6 +54,7 @@ def draw(contests: list[Contest], path: Path) -> None:
         "plain JAX": "#777777",
         "Numba": "#aa3377",
         "Brian2": "#332288",
+        "JiTCDDE": "#117733",
         "jaxneuro, stopping early": "#ee7733",
     }
     for ax, contest in zip(axes[0], contests, strict=True):
@@ -93,7 +94,10 @@ if __name__ == "__main__":
         harness.hold_to_avx2()
     jax.config.update("jax_enable_x64", True)
     logging.getLogger("jaxneuro").setLevel(logging.ERROR)  # the coarsest settings fail at some points
-    print(harness.machine("numba", *filter(has, ("diffrax", "heyoka", "pynamicalsys", "brian2"))), jax.devices())
+    print(
+        harness.machine("numba", *filter(has, ("diffrax", "heyoka", "pynamicalsys", "brian2", "jitcdde"))),
+        jax.devices(),
+    )
     for workload in args.workloads or WORKLOADS:
         for contest in importlib.import_module(f"workloads.{workload}").contests(args.scale):
             contest.run(args.rounds)

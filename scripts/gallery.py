@@ -16,6 +16,7 @@ SECTIONS = {
     "Travelling waves": ("waves",),
     "Experiments on a cell": ("population", "hysteresis", "bistability", "step", "synchrony"),
     "Noise": ("noisy",),
+    "Delays": ("mackey", "delay"),
     "Single cells": ("firing",),
     "Locking to a drive": ("tongues",),
     "Cascades, bursts and mixed modes": ("subthreshold", "nagumo-map", "hindmarsh"),

@@ -47,7 +47,7 @@ class Autapse(jn.Flow):
 
 def roots(a, b, tau, count=1):
     """The rightmost of λ = a + b exp(−λτ), by Lambert's W."""
-    if tau == 0:
+    if tau == 0 or b == 0:
         return np.array([a + b], complex)
     all_of_them = a + lambertw(b * tau * np.exp(-a * tau), np.arange(-count, count + 1)) / tau
     return all_of_them[np.argsort(-all_of_them.real)][:count]

@@ -29,7 +29,11 @@ def read_recording(path: str | os.PathLike[str], column: str | None = None, *, d
     with lines_of(path := Path(path).expanduser()) as file:
         lines = [tidy(line).rstrip("\n\x1a") for line in file]
     try:
-        header, data = _table(rows_of(lines, 1 if dt is not None and column is None else 2))
+        header, data = _table(rows_of(lines))
+        # A single column with decimal commas looks like two, unless its header or some row shows otherwise.
+        if dt is not None and len(header) < 2:
+            alone = _table(rows_of(lines, 1))
+            header, data = alone if alone[0] or any(len(cells) == 1 for _, cells in data) else (header, data)
         time, value = _chosen(header, data, column, dt is not None)
         if time is None:
             return Recording(numbers_in(data, [value])[0], dt)

@@ -23,12 +23,16 @@ from .vectors import choose, real
 _LOG_STEP, _PHASE_ERROR = 0.6, 0.3
 #: Where the delayed terms can turn the phase, a step turns the longest delay's by at most this.
 _DELAY_TURN = 0.7
-#: The steps of one march, and the marches for one root. Bisection alone reaches rounding within the second.
-_MOST_STEPS, _MOST_MARCHES = 400_000, 120
+#: The steps of one march, and the marches for one root. Every third is a bisection, so those reach rounding.
+_MOST_STEPS, _MOST_MARCHES = 1_000_000, 200
 #: Newton's method has this many iterations. Near a double root it only halves the error at each.
 _NEWTON_ITERATIONS = 30
 #: A root is confirmed by counts this share of its size to either side: ε to this power, as a double root needs.
 _RESOLUTION_POWER = 0.45
+#: But never by less than so many roundings of the root or of the matrices.
+_ROUNDINGS = 30
+#: A test is made only if an end of the bracket is further from the root than this many times that.
+_CLEAR = 1.25
 #: Roots that are closer than so many times that are taken for a multiple one, which has no derivative.
 _APART = 100
 #: The squarings that estimate a spectral radius, as the root of the norm of a power.
@@ -130,14 +134,13 @@ class Roots:
         self.poles, self.longest = spectrum(equation.instant), equation.delays.max()
         #: No root lies to the right of this.
         self.scale = _radius(abs(equation.instant) + abs(equation.delayed).sum(0))
-        self.floor = jnp.maximum(
-            epsilon() ** (1 - _RESOLUTION_POWER) * self.scale, jnp.finfo(self.scale.dtype).tiny ** 0.25
-        )
+        self.floor = jnp.maximum(_ROUNDINGS * epsilon() * self.scale, jnp.finfo(self.scale.dtype).tiny ** 0.25)
 
     def resolution(self, z: Array) -> Array:
         """Real parts that differ by less than this, near z, are not told apart."""
-        slowest = jnp.minimum(self.scale, 1 / self.longest)
-        return jnp.maximum(epsilon() ** _RESOLUTION_POWER * jnp.maximum(abs(z), slowest), self.floor)
+        # A long delay packs the roots as closely as its inverse.
+        size = jnp.minimum(jnp.maximum(abs(z), self.scale), 1 / self.longest)
+        return epsilon() ** _RESOLUTION_POWER * size + _ROUNDINGS * epsilon() * abs(z) + self.floor
 
     def _slope(self, z: Array) -> tuple[Array, Array]:
         matrix, derivative = self.equation.matrices(z)
@@ -149,11 +152,12 @@ class Roots:
         resolvent = _inverse_and_phase(z * jnp.eye(len(sizes)) - self.equation.instant)[0]
         return _Sample(*self._slope(z), _radius(abs(resolvent) @ sizes))
 
-    def count(self, sigma: Array) -> tuple[Array, Array]:
+    def count(self, sigma: Array, is_wanted: Array) -> tuple[Array, Array]:
         """The roots with a real part above σ, or NaN if the march fails, and a guess of one near that line.
 
         f is det(λ − A) times a factor that tends to 1. Once that is within a quarter turn of 1 for good, the rest of
-        the phase is known from the eigenvalues of A.
+        the phase is known from the eigenvalues of A. Under `vmap` it runs for finished points too, so it takes no step
+        unless it `is_wanted`.
         """
         equation, size = self.equation, len(self.poles)
         sizes = (abs(equation.delayed) * jnp.exp(-sigma * equation.delays)[:, None, None]).sum(0)
@@ -169,7 +173,9 @@ class Roots:
             step = jnp.minimum(jnp.where(is_weak, smooth / size, step), top - march.omega + self.floor)
             there = self._sample(z := lax.complex(sigma, march.omega + step), sizes)
             turn = jnp.angle(there.phase * here.phase.conj())
-            is_fine = is_weak | (abs(turn - step * (here.slope.real + there.slope.real) / 2) < _PHASE_ERROR)
+            # A double root beside the step turns the phase by a whole turn, which only the slopes show.
+            is_fine = abs(turn - step * (here.slope.real + there.slope.real) / 2) < _PHASE_ERROR
+            is_fine = is_weak | (is_fine & (step * abs(there.slope - here.slope) < _LOG_STEP))
             nearer = choose(
                 1 / abs(there.slope) < march.distance, (z - 1 / there.slope, 1 / abs(there.slope)), march[5:]
             )
@@ -177,7 +183,7 @@ class Roots:
             return _March(*choose(is_fine, taken, (*march[:3], march.caution / 2)), march.steps + 1, *nearer)
 
         def going(march: _March) -> Array:
-            return (march.omega < top) & (march.steps < _MOST_STEPS) & (march.caution > epsilon())
+            return is_wanted & (march.omega < top) & (march.steps < _MOST_STEPS) & (march.caution > epsilon())
 
         first = self._sample(z := lax.complex(sigma, real(0)), sizes)
         start = _March(real(0), first, real(0), real(1), real(0), z - 1 / first.slope, 1 / abs(first.slope))
@@ -204,6 +210,14 @@ class Roots:
         imag = jnp.where(abs(z.imag) > self.resolution(z), abs(z.imag), 0)
         return jnp.where(step <= self.resolution(z), lax.complex(z.real, imag), jnp.nan)
 
+    def _stride(self, high: Array) -> Array:
+        """The number of roots grows exponentially to the left, so the search goes there a little at a time.
+
+        The stride is not quite round, or a line would often meet a root.
+        """
+        stride = jnp.minimum(jnp.maximum(abs(high), self.scale), 1 / self.longest)
+        return jnp.maximum(high / 2, stride) * (1 + epsilon() ** 0.25)
+
     def nth(self, number: Array, high: Array) -> Array:
         """The root with the `number`th largest real part, counted from 1, if fewer lie to the right of `high`.
 
@@ -212,32 +226,30 @@ class Roots:
         leftmost = -_RANGE_POWER * jnp.log(jnp.finfo(high.dtype).max) / self.longest
 
         def is_open(bracket: _Bracket) -> Array:
-            is_wide = bracket.high - bracket.low > 3 * self.resolution(
-                jnp.where(jnp.isnan(bracket.root), bracket.high, bracket.root)
-            )
+            place = jnp.where(jnp.isnan(bracket.root), bracket.high, bracket.root)
+            is_wide = bracket.high - bracket.low > 3 * self.resolution(place)
             return is_wide & (bracket.high > leftmost) & (bracket.marches < _MOST_MARCHES) & ~bracket.is_lost
 
         def narrow(bracket: _Bracket) -> _Bracket:
             low, high, root, marches, _ = bracket
-            # The number of roots grows exponentially to the left, so the search goes there a little at a time.
-            stride = jnp.minimum(jnp.maximum(abs(high), self.scale), 1 / self.longest)
-            stride = jnp.where(high > 2 * stride, high / 2, stride * (1 + epsilon() ** 0.25))
-            sigma, near = jnp.where(low > -jnp.inf, (low + high) / 2, high - stride), self.resolution(root)
-            sigma = jnp.where(root.real - 1.25 * near > low, root.real - near, sigma)
-            sigma = jnp.where((root.real + 1.25 * near < high) & (root.real > low), root.real + near, sigma)
-            count, guess = self.count(sigma)
-            low, high = choose(count >= number, (sigma, high), (low, sigma))
-            found = self._polished(guess)
-            is_better = (found.real > low) & (found.real < high) & ~((root.real > low) & (root.real < high))
-            root = jnp.where((root.real > low) & (root.real < high), root, jnp.nan)
-            return _Bracket(low, high, jnp.where(is_better, found, root), marches + 1, jnp.isnan(count))
+            # A proposed root is tested just to its right and then just to its left, unless an end lies there.
+            sigma, near = jnp.where(low > -jnp.inf, (low + high) / 2, high - self._stride(high)), self.resolution(root)
+            sigma = jnp.where(root.real - _CLEAR * near > low, root.real - near, sigma)
+            sigma = jnp.where(root.real + _CLEAR * near < high, root.real + near, sigma)
+            count, guess = self.count(sigma, is_open(bracket))
+            low, high = choose(jnp.isnan(count), (low, high), choose(count >= number, (sigma, high), (low, sigma)))
+            # Only a bisection proposes a root. Among many with close real parts, tests alone would creep.
+            root = jnp.where(jnp.isnan(root), self._polished(guess), root)
+            furthest = jnp.where(low > -jnp.inf, low, high - self._stride(high))
+            root = jnp.where((root.real > furthest) & (root.real < high), root, none)
+            return _Bracket(low, high, root, marches + 1, jnp.isnan(count))
 
-        none = lax.complex(real(jnp.nan), real(jnp.nan))
-        is_delayed = self.longest > 0
-        start = _Bracket(real(-jnp.inf), high, none, real(0), ~is_delayed)
-        end = lax.while_loop(is_open, narrow, start)
+        none, is_delayed = lax.complex(real(jnp.nan), real(jnp.nan)), self.longest > 0
+        end = lax.while_loop(is_open, narrow, _Bracket(real(-jnp.inf), high, none, real(0), ~is_delayed))
         root = jnp.where(jnp.isnan(end.root), lax.complex((end.low + end.high) / 2, real(jnp.nan)), end.root)
-        root = jnp.where(end.is_lost | (end.marches >= _MOST_MARCHES), none, root)
+        # Beside a multiple root rounding blurs the phase, so a march may fail there although the bracket is tight.
+        is_tight = end.high - end.low < _APART * epsilon() ** _RESOLUTION_POWER * abs(end.high)
+        root = jnp.where((end.is_lost | (end.marches >= _MOST_MARCHES)) & ~is_tight, none, root)
         ordinary = self.poles[jnp.argsort(-self.poles.real)[jnp.minimum(number - 1, len(self.poles) - 1).astype(int)]]
         ordinary = lax.complex(jnp.where(number > len(self.poles), -jnp.inf, ordinary.real), abs(ordinary.imag))
         return jnp.where(is_delayed, root, ordinary)

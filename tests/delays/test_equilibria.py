@@ -51,7 +51,9 @@ def test_a_fast_mode_behind_a_long_delay_and_a_link_that_closes_no_loop():
             return Two((-1 + 200j) * s.a + 1.5 * self.loop * past(self.tau).a, -30 * s.b + past(self.tau).a.real)
 
     result = jn.scan(Resonator(), jn.Equilibrium(), {"loop": [1, 0], "tau": [0.5, 50, 500]})
-    expected = [-1 + 200j + lambertw(1.5 * tau * np.exp((1 - 200j) * tau), np.arange(-9, 9)) / tau for tau in (0.5, 50, 500)]
+    expected = [
+        -1 + 200j + lambertw(1.5 * tau * np.exp((1 - 200j) * tau), np.arange(-9, 9)) / tau for tau in (0.5, 50, 500)
+    ]
     close(result.growth[0], [own.real.max() for own in expected], 1e-9)
     close(result.frequency[0, :2], [own[own.real.argmax()].imag for own in expected[:2]], 1e-7)
     close(result.growth[1], [-1] * 3, 1e-12)
@@ -67,7 +69,8 @@ def collocated(instant, delayed, delays, nodes=60):
     for own, tau in zip(delayed, delays, strict=True):
         row = weights / (-tau - x + 1e-300)
         matrix[:n] += np.kron(row[None] / row.sum(), own)
-    return np.sort(np.linalg.eigvals(matrix).real)[::-1]
+    values = np.linalg.eigvals(matrix)
+    return np.sort(values[abs(values) * delays.max() < nodes].real)[::-1]  # the grid resolves no faster ones
 
 
 def test_random_systems_with_two_delays_agree_with_collocation():
@@ -77,5 +80,7 @@ def test_random_systems_with_two_delays_agree_with_collocation():
     instant[:20], delayed[:20] = instant[:20, :1, :1] * np.eye(3), delayed[:20, :, :1, :1] * np.eye(3)  # triple roots
     delayed[:, 0] += 0.2 * np.eye(3)
     delays = random.uniform(0.1, 4, (count, 2))
-    found = jax.jit(jax.vmap(lambda *parts: Roots(Linearised(*parts)).rightmost(4)))(instant, delayed, jnp.array(delays))
+    found = jax.jit(jax.vmap(lambda *parts: Roots(Linearised(*parts)).rightmost(4)))(
+        instant, delayed, jnp.array(delays)
+    )
     near(found.real, [collocated(*parts)[:4] for parts in zip(instant, delayed, delays, strict=True)], 1e-5)

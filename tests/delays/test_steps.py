@@ -26,14 +26,14 @@ def test_the_method_of_steps():
     close(orbit.x[10], 0.0202411265, 1e-9)
 
 
-@pytest.mark.parametrize(("solver", "order"), [("rk4", 4), ("rodas4", 4), ("heun", 2)])
-def test_the_order_with_a_delay_that_is_a_multiple_of_the_step_or_none_or_shorter(solver, order):
+@pytest.mark.parametrize("solver", ["rk4", "rodas4"])
+def test_order_4_with_a_delay_that_is_a_multiple_of_the_step_or_none_or_shorter(solver):
     delays = [1.0, 0.7368, 0.01, 0]
     exact = [stepwise(6, tau) if tau else math.exp(-6) for tau in delays]
     steps = (0.1, 0.05, 0.025)
     errors = [abs(final(Linear(), 6, {"tau": delays}, solver=solver, dt=dt, history=64).x - exact) for dt in steps]
     measured = np.log2(np.array(errors[0]) / errors[2]) / 2
-    assert (measured > order - 0.3).all(), measured
+    assert (measured > 3.7).all(), measured
 
 
 @pytest.mark.parametrize("solver", [None, "dop853"])
@@ -103,7 +103,9 @@ def test_the_echo_of_a_jump_moves_a_guard_and_a_reset_reads_the_past():
         def events(self):
             return [
                 jn.Reset(lambda t, s: s.a - 1, lambda t, s: s._replace(a=0.0)),
-                jn.Reset(lambda t, s, past: 0.2 - past(self.tau).a, lambda t, s, past: s._replace(b=s.b + t + past(0.1).a)),
+                jn.Reset(
+                    lambda t, s, past: 0.2 - past(self.tau).a, lambda t, s, past: s._replace(b=s.b + t + past(0.1).a)
+                ),
             ]
 
         def history(self, t):

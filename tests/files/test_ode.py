@@ -105,7 +105,7 @@ def test_where_xppaut_differs_there_is_a_warning_with_the_line(line, rate, warni
         ("table f data.tab", "there is no file data.tab beside"),
         ("y(t)=int{exp(-t)#y}", "Volterra"),
         ("0=y-x", "algebraic"),
-        ("#include other.ode", "there is no file other.inc beside"),
+        ("#include other.ode", "there is no file other.ode beside"),
         ("y'=2^3^2", "ambiguous"),
         ("y'=1<x<2", "compares c with 0 or 1"),
         ("y'=(1+x", r"expected '\)' at the end"),

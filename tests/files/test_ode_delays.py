@@ -49,7 +49,9 @@ def test_the_delay_and_the_history_are_scanned(load):
 
 
 def test_shifted_nested_and_whole_formulas_and_an_aux(load, caplog):
-    model = load("a'=1\nb'=0\nb(0)=3\nq=a+t\nx'=del_shft(a,1,1)\ny'=delay(delay(q,0.25),0.75)\naux z=delay(a,5)\n@ delay=9")
+    model = load(
+        "a'=1\nb'=0\nb(0)=3\nq=a+t\nx'=del_shft(a,1,1)\ny'=delay(delay(q,0.25),0.75)\naux z=delay(a,5)\n@ delay=9"
+    )
     close([at(model, 2).x, at(model, 2).y], [6, 0.5], 1e-8)
     assert "line 7: the aux z reads the past, and is left out" in caplog.text
 
@@ -90,7 +92,9 @@ def test_no_sample_of_a_table_is_stepped_over(load, letter):
 
 def test_named_files_are_kept_in_the_store_and_an_edit_is_seen(load, tmp_path):
     text = "#include Cell.inc\ntable f C:\\Users\\me\\w.tab\nx'=a*f(t)\n@ total=1"
-    model = load(text, Cell_inc="#include /home/me/more.inc\n#done\nnonsense(", more_inc="par a=2\ndone", w_tab="2\n0\n1\n0\n1")
+    model = load(
+        text, Cell_inc="#include /home/me/more.inc\n#done\nnonsense(", more_inc="par a=2\ndone", w_tab="2\n0\n1\n0\n1"
+    )
     result = jn.scan(model, jn.FinalState(1), {"a": [2, 4]}, out=tmp_path / "a.zarr")
     close(result.x, [1, 2], 1e-12)
     assert len(json.loads(result.attrs["request"])["source"]["files"]) == 3

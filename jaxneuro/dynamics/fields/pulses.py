@@ -82,7 +82,7 @@ class Pulses:
 
         def arguments(t: Array) -> list[Array]:
             values = evaluate([operand for term in self.landmarks for operand in term.operands], [t, *others])
-            return [_argument(term, [real(values[operand]) for operand in term.operands]) for term in self.landmarks]
+            return [_argument(term, [real(values[x].real) for x in term.operands]) for term in self.landmarks]
 
         def with_slopes(t: Array) -> tuple[list[Array], list[Array]]:
             return jax.jvp(arguments, (t,), (real(1),))

@@ -126,7 +126,7 @@ class _Reading:
 
     def _number(self, term: Term) -> Array:
         """Its value if that is one number that neither the state nor the time changes, otherwise NaN."""
-        if term.has_state or jnp.ndim(self.values[term]):
+        if term.has_state or jnp.ndim(self.values[term]) or jnp.iscomplexobj(self.values[term]):
             return real(jnp.nan)
         return jnp.where(self.of(term).constant, real(self.values[term]), jnp.nan)
 

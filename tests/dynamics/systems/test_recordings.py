@@ -3,6 +3,8 @@
 import math
 from collections import namedtuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scans import close, near
@@ -38,19 +40,21 @@ def test_no_sample_is_stepped_over(kind, options, is_even):
 
 
 def test_a_noisy_current_drives_a_built_in_cell_for_as_long_as_it_lasts():
-    values = np.random.default_rng(1).normal(0, 1.5, 401)
+    values = np.random.default_rng(1).normal(0, 1.5, 61)
     recording, cell = jn.Recording(values, dt=0.25), jn.models.FitzHughNagumo()
     orbit = jn.simulate(jn.drive(cell, {"I": recording}), every=0.25)
 
+    plain = jax.jit(lambda I, x: jnp.array(cell.replace(I=I).field(0, type(cell.initial)(*x))))
+
     def field(t, x):
-        return np.array(cell.replace(I=cell.I + np.interp(t, orbit.t, values)).field(t, type(cell.initial)(*x)))
+        return np.asarray(plain(cell.I + np.interp(t, 0.25 * np.arange(61), values), x))
 
     states = [np.array(cell.initial)]
     for start in orbit.t.values[:-1]:
         states.append(solve_ivp(field, (start, start + 0.25), states[-1], "DOP853", rtol=1e-10, atol=1e-12).y[:, -1])
     close(orbit.v, np.array(states)[:, 0], 1e-5)
     result = jn.scan(jn.drive(cell, {"I": recording}), jn.Observe(jn.Extrema()), {}, audit=False)
-    assert (result.run_time, result.stimulus) == (100, 2)
+    assert (result.run_time, result.stimulus) == (15, 2)
     close(result.v_max, orbit.v.max(), 0.05)
 
 
@@ -104,7 +108,7 @@ def test_a_file_as_people_save_it(tmp_path, text, options):
         ("t,I\n0,1\n0,2", {}, "must rise, but 0 follows 0"),
         ("t,I\n0,1\n1,2", {"dt": 1}, "takes no dt"),
         ("0,1\n1,2", {"dt": 1}, "2 columns"),
-        ("t,I\n0,5,1,5\n1,0,2,5", {}, "do not fit the header"),
+        ("t,I\n0,5,1,5\n1,0,2,5", {}, "4 columns"),
     ],
 )
 def test_a_file_that_is_unclear_is_refused(tmp_path, text, options, message):

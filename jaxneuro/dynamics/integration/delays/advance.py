@@ -4,15 +4,15 @@ A step that overlaps a delay needs a guess of its own path. The first is the las
 path then turns out to differ by more than the tolerance allows, the step is repeated with that path as the guess.
 """
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ....core.aliases import Real
 from ....core.status import Status, fail
-from ....numerics.vectors import Vector, choose, largest, length, lowered, minus, real, some, when
+from ....numerics.vectors import Vector, choose, largest, length, lowered, minus, raised, real, some, when
 from ...solvers import Interpolant
 from ...solvers.clock import Clock
+from ...systems.space import Reader
 from ..advance import (
     Attempt,
     Verdict,
@@ -24,7 +24,8 @@ from ..advance import (
     tangent_starts,
 )
 from ..events import Outcome
-from ..stepper import Point, Step
+from ..flow_step import FlowStep
+from ..stepper import Mark, Point, Step
 from .ring import SMOOTH, curve_at, line
 from .saltation import Crossing, after_echo, crossing
 from .setup import DelaySetup, Ending, without_past
@@ -39,6 +40,18 @@ _MOST_REPEATS, _COSTLY_REPEATS = 4, 2
 _MOST_FIXED_REPEATS, _HOPELESS = 16, 1e6
 #: A guess will do if its error moves the state by this share of the error scale, which is a third of the tolerance.
 _GUESS_SHARE = 0.01
+
+
+class _DelayStep(FlowStep):
+    def peak(self, reader: Reader, rising: Array, above: Real) -> tuple[Mark, Array]:
+        """An arrival that fires a cell at once makes a maximum too, though the cell was not rising."""
+        mark, climbing = super().peak(reader, rising, above)
+        t, outcome = self.dense.t + self.dt, self.outcome
+        highest = raised(raised(reader.read(t, outcome.end), reader.read(t, outcome.after.state)), above)
+        for state in outcome.passed:
+            is_top = self.accepted & outcome.changed & (reader.read(t, state) > highest)
+            mark = choose(is_top, Mark(jnp.array(True), self.dt, state), mark)
+        return mark._replace(times=1), climbing
 
 
 def advance(stepper: DelaySetup, point: Point, until: Clock) -> Step:
@@ -65,14 +78,15 @@ def advance(stepper: DelaySetup, point: Point, until: Clock) -> Step:
     outcome = Outcome.uneventful(attempt.trial, attempt.tangents, here.memory.modes, own.events.passed)
     crossed = Crossing.none(outcome, stepper.equations.triggers)
     if stepper.is_eventful:
-        crossed = crossing(own, point, outlooks, plan, proposal, attempt.dense, curves[1:], verdict.accepted, crossed)
-        own = stepper.reading(after_echo(window, point, outlooks, plan, ~crossed.outcome.cut))
+        crossed = crossing(own, point, outlooks, plan, proposal, attempt.dense, curves, verdict.accepted, crossed)
+        own = after_echo(own, point, outlooks, plan, curves, ~crossed.outcome.cut)
     step = completed(own, here, until, proposal, attempt.dense, verdict, crossed.outcome)
     order, is_whole = _order(stepper, crossed.outcome), ~crossed.outcome.cut
     lags = crossed.lags if stepper.is_eventful else ()
     ending = Ending(verdict.accepted, step.dt, plan.h, curves, order, is_whole, crossed.sent, lags)
     before = point._replace(memory=point.memory._replace(past=past._replace(repeats=repeats)))
-    return dataclasses.replace(step, before=point, after=stepper.remembered(before, step.after, outlooks, plan, ending))
+    after = stepper.remembered(before, step.after, outlooks, plan, ending)
+    return _DelayStep(**{**vars(step), "before": point, "after": after})
 
 
 def _with_rates(stepper: DelaySetup, point: Point, window: Window | None, stale: Array) -> Point:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ....core.aliases import Flag
-from ....numerics.vectors import Vector, choose, combination, every, minus, real
+from ....numerics.vectors import Vector, choose, combination, every, minus, real, some
 from ...solvers import Interpolant, interpolate
 from .ring import SMOOTH, Record, Ring, curve_at, line
 
@@ -17,6 +17,8 @@ from .ring import SMOOTH, Record, Ring, curve_at, line
 _EDGE = 1e-6
 #: A record that holds a jump of the history never fits. It is accepted at this share of the usual length.
 _SHORTEST = 2.0**-24
+#: Two records that fit may be this many times their allowed error apart. Any more is a jump.
+_JUMP = 10
 #: A record may be this much longer than planned, so that rounding leaves no sliver before the present.
 _STRETCH = 1.001
 
@@ -63,6 +65,9 @@ def filled(
         if allowed:
             pairs = (pair for error in errors for pair in zip(error, allowed(curve[0]), strict=True))
             fits = every(~(abs(error) > most) for error, most in pairs) | (h <= _SHORTEST * usual)
+            ends = zip(curve[0], interpolate(curve_at(ring.curves, ring.head - 1), 1.0), allowed(curve[0]), strict=True)
+            jumps = some((abs(new - old) > _JUMP * most).any() for new, old, most in ends)
+            ring = ring.with_breakpoint(jnp.where(fits & jumps, 0, SMOOTH))
         ring = ring.with_record(ring.head, Record(h, 1 / jnp.where(h > 0, h, 1), real(SMOOTH)), curve)
         later = choose(fits, (ring.head + 1, left - h, jnp.minimum(2 * h, usual)), (ring.head, left, h / 2))
         return ring._replace(head=later[0]), *lax.stop_gradient(later[1:])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ....core.aliases import Flag
-from ....numerics.vectors import Vector, moved, real, some, when
+from ....numerics.vectors import Vector, choose, moved, real, some, when
 from ...solvers import Interpolant, interpolate
 from ...solvers.dense_output import DenseOutput
 from ..advance import Proposal
@@ -36,23 +36,26 @@ class Crossing(NamedTuple):
 
 
 def after_echo(
-    window: Window | None, point: Point, outlooks: list[Outlook], plan: Plan, is_whole: Array
-) -> Window | None:
-    """The window for what happens at the end of a step: beyond the jump, if the step has ended at its echo."""
-    if window is None:
-        return None
+    stepper: DelaySetup, point: Point, outlooks: list[Outlook], plan: Plan, curves: list[Interpolant], is_whole: Array
+) -> DelaySetup:
+    """The stepper for what happens at the end of a step: beyond the jump, if the step has ended at its echo.
+
+    `curves` are the step's own. After a short delay, the record beyond the jump is this very step.
+    """
+    if (window := stepper.window) is None:
+        return stepper
     ring, flags = point.memory.past.ring, [is_due & is_whole for is_due in plan.echoes]
     tables = ring.curves, *(own.curves for own in frame_of(point))
+    present = plan.speed(plan.h), [tuple(map(stepper.recorded, curve)) for curve in curves]
 
     def beyond() -> Window:
-        indices = [cursor.number + ahead.last + 1 for cursor, ahead in zip(ring.cursors, outlooks, strict=True)]
-        slots = [Slot(real(-jnp.inf), own.room, ring.record(i).speed) for own, i in zip(outlooks, indices, strict=True)]
-        curves = [[curve_at(table, i) for table in tables] for i in indices]
-        # After a delay of no length to speak of, the record beyond the jump is that of this very step.
-        is_written = [i < ring.head for i in indices]
-        return window.with_last([a & b for a, b in zip(flags, is_written, strict=True)], slots, curves).for_a_jump()
+        numbers = [cursor.number + ahead.last + 1 for cursor, ahead in zip(ring.cursors, outlooks, strict=True)]
+        stored = [(ring.record(i).speed, [curve_at(table, i) for table in tables]) for i in numbers]
+        records = [choose(i < ring.head, own, present) for i, own in zip(numbers, stored, strict=True)]
+        slots = [Slot(real(-jnp.inf), own.room, speed) for own, (speed, _) in zip(outlooks, records, strict=True)]
+        return window.with_last(flags, slots, [own for _, own in records]).for_a_jump()
 
-    return when(some(flags), beyond, window.for_a_jump())
+    return stepper.reading(when(some(flags), beyond, window.for_a_jump()))
 
 
 def crossing(
@@ -66,20 +69,20 @@ def crossing(
     accepted: Flag,
     uneventful: Crossing,
 ) -> Crossing:
-    """How the step ends. `stepper` is reading its window, and `curves` are the interpolants of the tangents."""
+    """How the step ends. `stepper` is reading its window, and `curves` are the state's and then the tangents'."""
     modes, triggers = point.memory.modes, stepper.equations.triggers
     due = [*proposal.due[len(proposal.due) - len(stepper.equations.kicks) :], *plan.arrivals]
 
     def resolve() -> Crossing:
         hit = stepper.events.locate(dense, modes, proposal.usual, proposal.straight)
-        landed = stepper.reading(after_echo(stepper.window, point, outlooks, plan, ~hit.cut))
+        landed = after_echo(stepper, point, outlooks, plan, curves, ~hit.cut)
         outcome, fired = landed.events.cross(hit, landed.events.jumping(hit, due), due)
 
         def jump(own: DelaySetup, t: Array, x: Vector) -> Vector:
             return own.events.jumping(hit, due)(t, x)[0]
 
         tangents, lags = [], []
-        for i, (tangent, curve) in enumerate(zip(frame_of(point), curves, strict=True)):
+        for i, (tangent, curve) in enumerate(zip(frame_of(point), curves[1:], strict=True)):
             v, lag = (
                 interpolate(curve, hit.reach),
                 jnp.where(hit.cut, 0, stepper.cause_lag(point, outlooks, plan, tangent)),

@@ -60,6 +60,10 @@ class Plan(NamedTuple):
     #: Within this, two times coincide.
     slack: Array
 
+    def speed(self, h: Array) -> Array:
+        """Of a record. One of no length to speak of is a constant, since rounding may put a reader far outside it."""
+        return jnp.where(h > self.slack, 1 / jnp.where(h > 0, h, 1), 0)
+
 
 class Ending(NamedTuple):
     """What a step leaves to be remembered."""
@@ -245,8 +249,7 @@ class DelaySetup(FlowStepper):
                 order = jnp.where(echoes, lowered(order, ahead.order + 1), order)
                 stale |= echoes & (ahead.order <= 1)  # where the state's slope jumps, a tangent's value does
             state, *tangents = (tuple(map(self.recorded, curve)) for curve in curves)
-            # A record of no length to speak of is a constant, since rounding may put a reader far outside it.
-            record = Record(dt, jnp.where(h > plan.slack, 1 / jnp.where(h > 0, h, 1), 0), order)
+            record = Record(dt, plan.speed(h), order)
             frame = [
                 t._replace(curves=with_curve(t.curves, ring.head, c)) for t, c in zip(frame, tangents, strict=True)
             ]

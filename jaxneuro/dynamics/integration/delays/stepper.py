@@ -37,9 +37,8 @@ _FASTEST_PER_STEP = 2
 #: Several tangents are orthogonalised after each delay, but not after fewer steps than this, or else as soon as one has
 #: grown to this length.
 _FEWEST_STEPS, _LONGEST_OF_SEVERAL = 4, 2.0**10
-#: A single tangent passes through zero. It is resolved down to its change over so many steps, and to this share of its
-#: whole length.
-_STEPS_OF_CHANGE, _LEAST_SHARE = 3, 1e-12
+#: A single tangent passes through zero. It is resolved down to its change over so many steps.
+_STEPS_OF_CHANGE = 3
 #: The shares of the longest delay at which two pasts are compared. They are far from simple fractions of it.
 _AGES = (0.236, 0.559, 0.883)
 #: Where a resumed rate differs from the last by more than this share, a parameter has been stepped.
@@ -177,9 +176,10 @@ class DelayStepper(DelaySetup):
         return with_frame(point._replace(memory=point.memory._replace(past=past)), frame)
 
     def tangent_floors(self, frame: Frame, h: Array) -> list[Array | None]:
+        """A tangent may be all lag and no present value, so there is a floor far below where it is rescaled."""
         parts = zip(super().tangent_floors(frame, h), frame, self.lengths, strict=True)
         floors: list[Array | None] = [
-            _STEPS_OF_CHANGE * h * length(own.rate) + _LEAST_SHARE * whole + (0 if floor is None else floor)
+            _STEPS_OF_CHANGE * h * length(own.rate) + whole / longest_length() ** 2 + (0 if floor is None else floor)
             for floor, own, whole in parts
         ]
         return [floor if i < self.resolved else real(jnp.inf) for i, floor in enumerate(floors)]

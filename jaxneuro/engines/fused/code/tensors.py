@@ -73,6 +73,8 @@ class Buffer:
     varying: bool
     #: The distance from one element to the next, in elements.
     stride: int
+    #: Whether nothing writes it while the kernel runs. A GPU then reads it through its read-only cache.
+    is_constant: bool = False
 
     @classmethod
     def allocate(cls, b: Builder, var: Var) -> "Buffer":
@@ -108,7 +110,10 @@ class Buffer:
         b, dtype = self.builder, self._stored
         address, scattered = self._address(place)
         kind = b.type(dtype, self.varying or scattered)
-        if scattered:
+        if scattered and self.is_constant and b.lanes == 1:  # a gather cannot be marked as constant
+            b.lines.append(f"{(pointer := b.fresh('%at'))} = extractelement {address}, i32 0")
+            instruction = f"load {kind}, ptr {pointer}, align {dtype.itemsize}, !invariant.load !{{}}"
+        elif scattered:
             function, mask = f"{kind} {self._masked('gather')}", b.type(BOOL, True)
             b.declarations[function] = f"declare {function}(<{b.lanes} x ptr>, i32, {mask}, {kind})"
             instruction = f"call {function}({address}, i32 {dtype.itemsize}, {mask} splat (i1 1), {kind} poison)"

@@ -52,8 +52,8 @@ def lower_for_threads(inputs: list[Var], once: Block, per_point: Block, flush: b
     b, tables, pointers = Builder(1, WARP, flush), list[np.ndarray](), list[str]()
 
     def shared(var: Var) -> Buffer:
-        pointers.append(f"ptr noalias readonly {(array := b.fresh('%array'))}")  # so it is read through the cache
-        return Buffer(b, array, var.shape, var.dtype, False, 1)
+        pointers.append(f"ptr noalias readonly {(array := b.fresh('%array'))}")
+        return Buffer(b, array, var.shape, var.dtype, False, 1, is_constant=True)
 
     def own(var: Var) -> Buffer:
         pointers.append(f"ptr {(array := b.fresh('%array'))}")
