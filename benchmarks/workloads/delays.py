@@ -1,8 +1,9 @@
 """A map of the Mackey–Glass equation's largest exponent, at equal error, against JiTCDDE.
 
-Both sides discard 2000 time units and measure 20 000, which in chaos leaves a scatter of about 3e-4. Each runs at
+Both sides discard 2000 time units and measure 20 000, which in chaos leaves a scatter of about 5e-4. Each runs at
 several tolerances, and the reference is a run fifty times as long. JiTCDDE is compiled once, with τ and β as control
-parameters, in one process for each core, and is called only every 500 time units.
+parameters, in one process for each core, and is called only every 500 time units. Its time is in units of τ, since
+with a delay that is itself a control parameter its exponents came out several times too large.
 """
 
 import functools
@@ -29,8 +30,8 @@ def _compiled() -> Any:
     os.chdir(tempfile.mkdtemp())  # setuptools, which builds its module, would read this folder's project
     warnings.simplefilter("ignore")
     tau, beta = symengine.symbols("tau beta")
-    field = [beta * y(0, t - tau) / (1 + y(0, t - tau) ** 10) - 0.1 * y(0)]
-    peer = jitcdde_lyap(field, n_lyap=1, control_pars=[tau, beta], delays=[tau], max_delay=LONGEST, verbose=False)
+    field = [tau * (beta * y(0, t - 1) / (1 + y(0, t - 1) ** 10) - 0.1 * y(0))]
+    peer = jitcdde_lyap(field, n_lyap=1, control_pars=[tau, beta], verbose=False)
     peer.compile_C()
     return peer
 
@@ -40,11 +41,11 @@ def _exponent(tau: float, beta: float, rtol: float) -> float:
     peer.purge_past()
     peer.constant_past([1.2])
     peer.set_parameters(tau, beta)
-    peer.set_integration_parameters(rtol=rtol, atol=1e-3 * rtol, first_step=0.1, max_step=10)
-    peer.adjust_diff()
-    results = [peer.integrate(time)[1:] for time in range(INTERVAL, TRANSIENT + DURATION + 1, INTERVAL)]
+    peer.set_integration_parameters(rtol=rtol, atol=1e-3 * rtol, first_step=0.01, max_step=1)
+    peer.step_on_discontinuities()
+    results = [peer.integrate(time / tau)[1:] for time in range(INTERVAL, TRANSIENT + DURATION + 1, INTERVAL)]
     exponents, weights = zip(*results[TRANSIENT // INTERVAL :], strict=True)
-    return float(np.average(np.ravel(exponents), weights=weights))
+    return float(np.average(np.ravel(exponents), weights=weights) / tau)
 
 
 @functools.cache
