@@ -1,6 +1,7 @@
 """Recorded traces from CSV files."""
 
 import csv
+import itertools
 import os
 import re
 from pathlib import Path
@@ -13,6 +14,9 @@ from .columns import Row, is_number, numbers_in, rows_of
 _TIME = re.compile(r"(?i)(t|times?|timestamp)(?![a-z])")
 #: A row under the header that only gives units has none but such cells.
 _UNIT = re.compile(r"|[-1%]|\(.*\)|\[.*\]|[mµμunpk]?(V|A|S|s|sec|Hz)(/\S+)?")
+#: What programs write for a value that they do not have. nA is a unit.
+_MISSING = re.compile(r"NA|(?i:[-+]?(nan|inf(inity)?)|#?n/a|null|none|#[a-z/0]+[!?])")
+_HAS_NUMBER = re.compile(r"(?<!\S)[-+]?\d[\d.,．]*(?!\S)")
 
 
 def read_recording(path: str | os.PathLike[str], column: str | None = None, *, dt: float | None = None) -> Recording:
@@ -24,7 +28,7 @@ def read_recording(path: str | os.PathLike[str], column: str | None = None, *, d
 
     The times are the column that is headed `t` or `time`, or else the first of two. Commas, semicolons, tabs or spaces
     separate the columns. Decimal commas, title rows, a row of units, empty rows and lines that begin with # are
-    understood.
+    understood, but without times an empty row among the samples is refused.
     """
     with lines_of(path := Path(path).expanduser()) as file:
         lines = [tidy(line).rstrip("\n\x1a") for line in file]
@@ -36,6 +40,7 @@ def read_recording(path: str | os.PathLike[str], column: str | None = None, *, d
             header, data = alone if alone[0] or any(len(cells) == 1 for _, cells in data) else (header, data)
         time, value = _chosen(header, data, column, dt is not None)
         if time is None:
+            _refuse_gaps(lines, data)
             return Recording(numbers_in(data, [value])[0], dt)
         times, values = numbers_in(data, [time, value])
         return Recording(values, times=times)
@@ -43,9 +48,31 @@ def read_recording(path: str | os.PathLike[str], column: str | None = None, *, d
         raise InputError(f"{path}: {error}") from None
 
 
+def _refuse_gaps(lines: list[str], data: list[Row]) -> None:
+    """Without times, an empty row may be a missing sample, and leaving it out would shift all later ones."""
+    gaps = [
+        [number for number in range(before + 1, after) if not lines[number - 1].lstrip(' "').startswith("#")]
+        for (before, _), (after, _) in itertools.pairwise(data)
+    ]
+    if (start := data[0][0]) > 1 and lines[start - 2] == '""':  # as pandas writes a missing first sample
+        gaps.insert(0, [start - 1])
+    usual = min(map(len, gaps)) if len(gaps) > 1 else 0  # some programs write an empty row after each
+    if gap := next((own for own in gaps if len(own) > usual), None):
+        raise InputError(f"line {gap[0]} is empty, so a sample may be missing; fill it in, or delete the line")
+
+
 def _name(heading: str) -> str:
     """Without a unit in brackets."""
     return re.split(r"[(\[]", heading.lstrip("# "))[0].strip().lower()
+
+
+def _is_damaged(cells: list[str], before: list[str], width: int) -> bool:
+    """Whether the row above the numbers is a bad sample, which must not be passed over as a heading."""
+    own = list(filter(None, cells))
+    if len(own) != width:
+        return False
+    is_headed = sum(map(bool, before)) == width and not any(map(_HAS_NUMBER.search, before))
+    return bool(_MISSING.fullmatch(own[0])) or (is_headed and own[0][0] != "#" and all(map(_HAS_NUMBER.search, own)))
 
 
 def _table(rows: list[Row]) -> tuple[list[str], list[Row]]:
@@ -53,7 +80,10 @@ def _table(rows: list[Row]) -> tuple[list[str], list[Row]]:
     first = next((i for i, (_, cells) in enumerate(rows) if is_number(next(filter(None, cells)))), None)
     if first is None:
         raise InputError("it holds no rows of numbers")
-    width, above = sum(map(bool, rows[first][1])), [cells for _, cells in rows[:first]]
+    width = sum(map(bool, rows[first][1]))
+    while first and _is_damaged(rows[first - 1][1], rows[first - 2][1] if first > 1 else [], width):
+        first -= 1
+    above = [cells for _, cells in rows[:first]]
     above = above[:-1] if len(above) > 1 and all(map(_UNIT.fullmatch, above[-1])) else above
     header = above[-1] if above and len(above[-1]) >= width else []
     return header[header[:1] == ["#"] and len(header) > width :], rows[first:]
@@ -77,6 +107,8 @@ def _chosen(header: list[str], data: list[Row], column: str | None, has_interval
     others = [i for i in used if i not in times and (i in names or len(used) == 1 + len(times))]
     if column is not None and not (others := [i for i in others if names.get(i) == _name(column)]):
         raise unknown("column", column, [header[i] for i in names if i not in times])
+    if used == times:
+        raise InputError("it has times but no column of values")
     if len(others) != 1:
         choice = f"name one of {', '.join(header[i] for i in others)} as `column`" if others else "give them a header"
         raise InputError(

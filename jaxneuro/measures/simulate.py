@@ -201,12 +201,14 @@ def _dataset(
     coords = {"t": ("t", times.astype(int), {"label": "step"})}
     if not isinstance(model, Map):
         coords = {"t": ("t", times, {"label": f"$t${unit}"})}
+    place = "x_axis" if "x" in columns else "x"
     if isinstance(model, Medium):
-        coords["x"] = ("x", (np.arange(model.sites) + 0.5) * float(model.spacing()), {"label": label_for(model, "x")})
+        centres = (np.arange(model.sites) + 0.5) * float(model.spacing())
+        coords[place] = (place, centres, {"label": "position" if "x" in columns else label_for(model, "x")})
 
     def dims(name: str) -> tuple[str, ...]:
         if isinstance(model, Medium) and columns[name].shape[1:] == (model.sites,):
-            return "t", "x"
+            return "t", place
         return "t", *(f"{name}_{i}" for i in range(columns[name].ndim - 1))
 
     return xr.Dataset(

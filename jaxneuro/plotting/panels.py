@@ -249,12 +249,12 @@ def draw_orbit(ax: Axes, values: xr.DataArray, limits: Limits) -> None:
     if values.ndim > 1:  # space and time
         scale = scale_for(values, limits)
         field = values.values.reshape(len(t), -1).T
-        placed = "x" in values.dims
-        low, high = edges_of(values["x"].values)[[0, -1]] if placed else (-0.5, len(field) - 0.5)
+        place = next((name for name in ("x", "x_axis") if name in values.dims), None)
+        low, high = edges_of(values[place].values)[[0, -1]] if place else (-0.5, len(field) - 0.5)
         extent = (float(t[0]), float(t[-1]), low, high)
         image = ax.imshow(field, cmap=scale.cmap, norm=scale.norm, origin="lower", aspect="auto", extent=extent)
         ax.figure.colorbar(image, ax=ax, label=label(values), extend=scale.extend, pad=0.025)
-        ax.set_ylabel(label(values["x"]) if placed else "site")
+        ax.set_ylabel(label(values[place]) if place else "site")
         return
     dots = t.dtype.kind == "i"
     ax.plot(t, values, "." if dots else "-", color=INK, linewidth=0.9, markersize=float(np.clip(600 / len(t), 1, 5)))

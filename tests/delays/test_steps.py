@@ -184,6 +184,11 @@ class NoDelayFlow(jn.Flow):
         return past(1.0)
 
 
+class Timeless(Linear):
+    def history(self):
+        return X(0.0)
+
+
 class Several(Linear):
     def field(self, t, s, past):
         return past(jnp.array([1.0, 2.0]))
@@ -195,6 +200,7 @@ class Several(Linear):
         (lambda: final(Moving(), 1, {}), "depends on the time; only constant delays"),
         (lambda: final(Moving(by_state=True), 1, {}), "depends on the state"),
         (lambda: final(NoDelayFlow(), 1, {}), "make it a jn.DelayFlow"),
+        (lambda: final(Timeless(), 1, {}), "must take the time"),
         (lambda: final(Several(), 1, {}), "must be one number"),
         (lambda: final(Linear(tau=-1.0), 1, {"b": [1]}), "needs delays of at least 0, not -1"),
         (lambda: final(Autapse(d=-2.0), 1, {}), "needs delays of at least 0, not -2"),

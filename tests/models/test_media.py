@@ -1,5 +1,7 @@
 """Speeds from shooting in the moving frame, and closed forms."""
 
+from collections import namedtuple
+
 import numpy as np
 import pytest
 from scans import close, near
@@ -74,3 +76,24 @@ def test_nernst_and_nernst_planck():
     near(flux, 2 * (400 - 20 / np.e) / (1 - 1 / np.e), 1e-6)
     with pytest.raises(jn.InputError, match="kelvin"):
         jn.nernst_potential(valence=1, outside=20, inside=400, temperature=37)
+
+
+def test_a_variable_may_have_the_name_of_the_position():
+    class Rising(jn.Flow, jn.Medium):
+        State = namedtuple("State", "x")
+        sites: int = 4
+        initial: State = State(0.0)
+
+        def spacing(self):
+            return 2.0
+
+        def starting_state(self):
+            return self.everywhere(self.initial)
+
+        def field(self, t, s):
+            return self.State(1 + self.laplacian(s.x))
+
+    orbit = jn.simulate(Rising(), duration=1)
+    close(orbit.x[-1], np.ones(4), 1e-9)
+    assert list(orbit.x_axis) == [1, 3, 5, 7]
+    assert jn.plot(orbit).axes[0].get_ylim() == (0, 8)

@@ -161,10 +161,9 @@ class Orbits:
 
     def need_equilibria(self) -> None:
         if not self.discrete and not self.autonomous:
-            raise InputError(
-                f"{name_of(self.model)} depends on the time, so it has no equilibria; "
-                "look for its periodic orbits, or the fixed points of its Stroboscopic map"
-            )
+            advice = "look for its periodic orbits, or the fixed points of its Stroboscopic map"
+            advice = "take the input out of its equations, or measure its regime" if has_delays(self.model) else advice
+            raise InputError(f"{name_of(self.model)} depends on the time, so it has no equilibria; {advice}")
 
     def reachable(self, x: Vector) -> Array:
         """A zero of the field beyond a reset's threshold is no equilibrium, nor is one that the model disowns."""

@@ -39,11 +39,14 @@ def with_past(model: Flow, function: Callable[..., PyTree], t: Array, s: PyTree,
     """One of the model's functions of the time and the state, which is given the past if it asks for that."""
     if not model.reads_past:
         return function(t, s)
-    arguments = inspect.signature(function).parameters
-    if "past" in arguments:
+    if "past" in inspect.signature(function).parameters:
         return function(t, s, past=past)
-    needed = sum(own.default is own.empty and own.kind <= own.POSITIONAL_OR_KEYWORD for own in arguments.values())
-    return function(t, s, past) if needed > 2 else function(t, s)
+    return function(t, s, past) if _needed(function) > 2 else function(t, s)
+
+
+def _needed(function: Callable[..., PyTree]) -> int:
+    arguments = inspect.signature(function).parameters.values()
+    return sum(own.default is own.empty and own.kind <= own.POSITIONAL_OR_KEYWORD for own in arguments)
 
 
 def delayed_resets(model: Flow) -> list[Reset]:
@@ -55,9 +58,13 @@ def delayed_resets(model: Flow) -> list[Reset]:
 def has_delays(model: object) -> bool:
     if not isinstance(model, Flow):
         return False
-    third = list(inspect.signature(type(model).field).parameters.values())[3:4]
-    if not model.reads_past and any(own.name == "past" and own.default is own.empty for own in third):
-        raise InputError(f"the field of {name_of(model)} takes `past`, so make it a jn.DelayFlow and not a jn.Flow")
+    if not model.reads_past and _needed(type(model).field) > 3:
+        raise InputError(
+            f"the field of {name_of(model)} takes more than t and s; for the past, make it a jn.DelayFlow and not a "
+            "jn.Flow"
+        )
+    if isinstance(model, DelayFlow) and not inspect.signature(model.history).parameters:
+        raise InputError(f"the history of {name_of(model)} must take the time: write history(self, t)")
     return model.reads_past or bool(delayed_resets(model))
 
 

@@ -95,7 +95,9 @@ def _value(source: Source, name: str, text: str, line: int) -> Definition:
         return Definition(line, parse(lead[1], line, source.notes))
     is_random = any(item[0] == "call" and item[1] in ("ran", "normal") for item in formula)
     shown = text.strip()[:40] if is_random else shown  # an array would repeat the note for each element
-    source.notes.add(line, f"{shown} is worked out once, as written, but XPPAUT takes it as {lead[1] if lead else 0}")
+    is_history = name.endswith(")") and any(item[:2] == ("name", "t") for item in formula)
+    use = "gives the history and the start, but for the start" if is_history else "is worked out once, as written, but"
+    source.notes.add(line, f"{shown} {use} XPPAUT takes it as {lead[1] if lead else 0}")
     return Definition(line, formula)
 
 

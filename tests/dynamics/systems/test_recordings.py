@@ -91,6 +91,7 @@ def test_a_map_is_driven_step_by_step():
         ("# t I\n0 1.5\n0.5 2\n1 -3", {}),
         ("current\n1.5\n2\n-3\n", {"dt": 0.5}),
         ("1,5\n2\n-3\n", {"dt": 0.5}),
+        ("I\n\n1.5\n\n2\n# a note\n\n-3\n\n\n", {"dt": 0.5}),
     ],
 )
 def test_a_file_as_people_save_it(tmp_path, text, options):
@@ -102,6 +103,11 @@ def test_a_file_as_people_save_it(tmp_path, text, options):
     ("text", "options", "message"),
     [
         ("1\n2\n3", {}, "give dt"),
+        ("I\nNaN\n2\n3", {"dt": 1}, "line 2: expected a number"),
+        ('I\n""\n2\n3', {"dt": 1}, "line 2 is empty"),
+        ("t,I\nabout 0,1\n1,2\n2,3", {}, "line 2: expected a number"),
+        ("I\n1\n2\n\n4", {"dt": 1}, "line 4 is empty, so a sample may be missing"),
+        ("I\n1\n\n4", {"dt": 1}, "line 3 is empty"),
         ("t,v,I\n0,1,2\n1,2,3", {}, "name one of v, I"),
         ("t,v,I\n0,1,2\n1,2,3", {"column": "w"}, "unknown column"),
         ("t,I\n0,1\n1,\n2,3", {}, "line 3: expected a number"),

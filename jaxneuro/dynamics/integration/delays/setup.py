@@ -106,8 +106,8 @@ class DelaySetup(FlowStepper):
             what = "steps" if self.equations.recorded else "resets on their way"
             raise InputError(
                 f"the history of {name_of(self.space.model)} cannot fit: {entries:,.0f} {what} in one delay take "
-                f"{size / 2**20:,.0f} MiB for each point, and the limit is {MOST_BYTES >> 20}; shorten the delay, or "
-                "take longer steps"
+                f"{size / 2**20:,.0f} MiB for each point, and the limit is {MOST_BYTES >> 20}; shorten the longest "
+                "delay, or take longer steps with a larger rtol or dt"
             )
         return min(rounded(entries * spare), max(2 ** int(math.log2(MOST_BYTES / self.entry_bytes)), LEAST_CAPACITY))
 
