@@ -68,7 +68,7 @@ def _name(heading: str) -> str:
 
 def _is_damaged(cells: list[str], before: list[str], width: int) -> bool:
     """Whether the row above the numbers is a bad sample, which must not be passed over as a heading."""
-    own = list(filter(None, cells))
+    own = [" ".join(cells).strip()] if width == 1 else list(filter(None, cells))
     if len(own) != width:
         return False
     is_headed = sum(map(bool, before)) == width and not any(map(_HAS_NUMBER.search, before))

@@ -103,6 +103,7 @@ def test_a_file_as_people_save_it(tmp_path, text, options):
     ("text", "options", "message"),
     [
         ("1\n2\n3", {}, "give dt"),
+        ("I\nabout 1\n2\n3", {"dt": 1}, "line 2: "),
         ("I\nNaN\n2\n3", {"dt": 1}, "line 2: expected a number"),
         ('I\n""\n2\n3', {"dt": 1}, "line 2 is empty"),
         ("t,I\nabout 0,1\n1,2\n2,3", {}, "line 2: expected a number"),
