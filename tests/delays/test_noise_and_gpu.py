@@ -1,5 +1,6 @@
 """Delays under noise, and as PTX."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -9,7 +10,10 @@ from delayed import Autapse, Linear, X, roots
 from scans import close, near
 
 import jaxneuro as jn
+from jaxneuro.engines import Machine
+from jaxneuro.engines.fused import kernel
 from jaxneuro.models import MackeyGlass
+from jaxneuro.scanning.plan import Plan
 
 
 class Langevin(Linear):
@@ -73,3 +77,12 @@ def test_the_gpu_s_kernel_has_the_cpu_s_bits(kind, cards):
     assert seen.launches > 0
     assert seen.executed["uncoalesced_accesses"] == 0
     assert not expected.status.any()
+
+
+def test_the_largest_history_stays_on_the_fused_engine(monkeypatch):
+    analysis, over = jn.Observe(jn.Lyapunov(), transient=20, duration=5, history=2**17), {"tau": [0.1, 0.2]}
+    card = dataclasses.replace(Machine.local(), platform="cuda", kind="A100")
+    assert Plan(Linear(), analysis, over, (), "fused", None, card).compile("fused").kernels[-1].ptx.text
+    monkeypatch.setattr(kernel, "_choose_lanes", lambda *_: 32)  # too many for a core's scratch
+    result = jn.scan(Linear(), analysis, over, engine="fused", audit=False)
+    close(result.lyapunov, [roots(0, -1, tau)[0].real for tau in over["tau"]], 1e-6)

@@ -15,7 +15,7 @@ from ...core.compilation import compiling
 from ..runs import Arrays, Progress
 from . import dispatch, drafts, passes, pooling
 from .frontend.translating import Translation
-from .lowering import Source, lower
+from .lowering import Source, TooMuchScratch, lower
 from .operations import callbacks
 from .program import Block, Unsupported, Var
 from .target import Target
@@ -179,9 +179,12 @@ class Kernel(Native):
     ) -> None:
         inputs, once, per_point = prepared(function, varying)
         lanes = lanes or _choose_lanes(per_point, most, target or Target.host())
-        layout = Layout(inputs, per_point.results, lanes)
         pooled = widest(most) == _MOST_LANES and pooling.is_worth_pooling(per_point)  # several vectors for each core
-        super().__init__(lower(inputs, once, per_point, lanes, pooled), layout, target, draft=draft)
+        try:
+            source = lower(inputs, once, per_point, lanes, pooled)
+        except TooMuchScratch:
+            source = lower(inputs, once, per_point, lanes := _FEWEST_LANES, False)
+        super().__init__(source, Layout(inputs, per_point.results, lanes), target, draft=draft)
         self.connect(function)
 
 

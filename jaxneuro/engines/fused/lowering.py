@@ -31,6 +31,10 @@ _STATEMENTS = callbacks.STATEMENTS | control.STATEMENTS | sorting.STATEMENTS | u
 _MOST_PARTS = 3
 
 
+class TooMuchScratch(Unsupported):
+    """Fewer lanes would need less."""
+
+
 @dataclass
 class Source:
     text: str
@@ -78,7 +82,7 @@ def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int, pooled: 
             write(point, run(scope, per_point, [], False))
     pointers, size = scratch_pointers(b, "%scratch")
     if size > _MOST_SCRATCH_BYTES:
-        raise Unsupported(f"arrays that need {size >> 20} MiB for each core")
+        raise TooMuchScratch(f"arrays that need {size >> 20} MiB for each core")
     lines, size, most = pool.placed_after(size) if pool else ([], size, None)
     drafts.mark_loops(b)
     head = "define void @points(ptr %arrays, i64 %start, i64 %stop, ptr noalias %scratch) noinline nounwind #0 {"

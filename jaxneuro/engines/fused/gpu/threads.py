@@ -23,8 +23,9 @@ WARP = 32
 _ITEMSIZES = (1, 2, 4, 8)
 #: A kernel's parameters may take 4096 bytes, and each takes at most 8. Five are taken by the launch itself.
 _MOST_PARAMETERS = 4096 // 8 - 5
-#: A thread's scratch is refused above this, since a card must hold that of tens of thousands.
-_MOST_SCRATCH_BYTES = 2**22
+#: A thread's scratch is refused above this, with which one block takes 4 GiB. It holds four copies of the largest
+#: history of a model with delays.
+_MOST_SCRATCH_BYTES = 2**26
 
 
 @dataclass
