@@ -80,6 +80,9 @@ class Analysis(eqx.Module):
     The model is any dataclass, NamedTuple or dict of parameters. A subclass may narrow that to the models it serves.
     """
 
+    #: Whether this is a trial that only sizes memory. It changes no result, so the fastest engine may run it.
+    only_sizes: ClassVar[bool] = False
+
     #: In a scan, the traced values of `inputs`.
     fed: ClassVar[dict[str, Array] | None] = None
     #: Whether, under a user's `grad`, its derivatives come from a kernel in forward mode. Otherwise XLA takes them.

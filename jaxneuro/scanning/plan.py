@@ -61,7 +61,8 @@ def adapted(model: PyTree, analysis: A, over: Axes, engine: str = "auto", common
     """The analysis, once it has learnt what it must from a sample of the grid. That is run on this machine."""
 
     def trial(pilot: Analysis) -> Values:
-        plan = Plan(model, pilot, over, (), engine, _PILOT_POINTS, Machine.local())
+        own = "auto" if pilot.only_sizes and engine == "xla" else engine
+        plan = Plan(model, pilot, over, (), own, _PILOT_POINTS, Machine.local())
         return plan.at(plan.grid.scattered(_PILOT_POINTS))
 
     if not isinstance(analysis, Analysis):

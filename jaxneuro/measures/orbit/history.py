@@ -7,7 +7,7 @@ import copy
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,6 +42,8 @@ _STALLING = 1000
 class _Need(Analysis):
     """The most entries that a point's past holds in a short run, or would hold if that run had room."""
 
+    #: `xla` copies the whole ring in every step, and this one is large.
+    only_sizes: ClassVar[bool] = True
     solving: Solving = eqx.field(static=True)
     time: float | None = eqx.field(static=True)
     #: Whether the cell inside the model is followed, and whether with a tangent, which has errors of its own.
