@@ -1,5 +1,6 @@
 """What `Observe` finds with delays and no options: exponents, rest, cycles and chaos."""
 
+import gc
 import math
 import shutil
 import warnings
@@ -225,6 +226,8 @@ def test_two_neurons_agree_with_jitcdde(tmp_path, monkeypatch):
         peer.set_integration_parameters(rtol=1e-9, atol=1e-11, first_step=1e-6, min_step=1e-14, max_step=0.01)
         peer.adjust_diff(1e-4)
         expected = np.array([peer.integrate(time) for time in range(1, 21)])
+        del peer
+        gc.collect()  # or the warning that its folder is being removed would fall into another test
     orbit = jn.simulate(model, duration=20, every=1)
     close(orbit[["v", "w", "v_2", "w_2"]].to_array().T[1:], expected, 1e-5)
     assert np.ptp(expected[10:, 0]) > 0.3  # they are still firing

@@ -42,7 +42,10 @@ def test_every_sweep_exports_for_cuda_with_no_host_callback_and_fills_a_card(pat
         exported = kernel.export()
         assert exported.platforms == ("cuda",)
         assert not re.search(r"custom_call @\S*callback", exported.mlir_module())
-    assert program.batch >= min(plan.grid.size, xla.SMALL_BATCH)
+    if isinstance(plan.model, jn.DelayFlow):  # memory sets the batch: a step of the past is a dozen floats or more
+        assert 100 < program.batch < DESKTOP.memory / (12 * 8 * plan.analysis.solving.history)
+    else:
+        assert program.batch >= min(plan.grid.size, xla.SMALL_BATCH)
 
 
 def test_each_stage_has_its_own_batch_and_little_is_padded():
