@@ -63,7 +63,7 @@ def advance(stepper: DelaySetup, point: Point, until: Clock) -> Step:
     kept = ~plan.is_changed
     proposal = proposal._replace(h=plan.h, lands=proposal.lands & kept, due=[due & kept for due in proposal.due])
     proposal = proposal._replace(shortened=proposal.shortened | plan.is_changed)
-    overlaps = [(delay <= 0) | (plan.h > delay + plan.slack) for delay in stepper.equations.delays]
+    overlaps = stepper.overlaps(plan)
     window = window and _with_guess(stepper, point, here, window, overlaps, plan.h)
 
     own = stepper.reading(window)._with(lengths=[jnp.sqrt(tangent.square) for tangent in frame_of(point)])

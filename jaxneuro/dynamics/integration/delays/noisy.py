@@ -87,7 +87,7 @@ class NoisyDelayStepper(DelayStepper, NoisyStepper):
         plan = self.plan(point, outlooks, h, lands, here.memory.pacing.h)
         starts, kept = [here.state, *(self.from_units(own.vector) for own in here.frame)], ~plan.is_changed
         if window:
-            overlaps = [(delay <= 0) | (plan.h > delay + plan.slack) for delay in self.equations.delays]
+            overlaps = self.overlaps(plan)
             guesses = [line(self.recorded(x), None, self.terms) for x in starts]
             window = window.with_guess(overlaps, Slot(*[real(0)] * 3), guesses)
         due = [flag & kept for flag in due]

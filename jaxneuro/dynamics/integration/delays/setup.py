@@ -93,6 +93,10 @@ class DelaySetup(FlowStepper):
         super().__init__(model, replace(solving, apart=None), horizon)
         self.capacity = self.capacity_for(solving.history) if solving.history else self._usual_capacity()
 
+    def overlaps(self, plan: "Plan") -> list[Array]:
+        """For each delay, whether the step reads its own path."""
+        return [(delay <= 0) | (plan.h > delay + plan.slack) for delay in self.equations.delays]
+
     def _usual_capacity(self) -> int:
         return min(USUAL_CAPACITY, max(2 ** int(math.log2(MOST_BYTES / self.entry_bytes)), LEAST_CAPACITY))
 
