@@ -17,8 +17,9 @@ from typer import Argument, Option
 from ..core.errors import InputError, in_users_code
 from ..files.options import OPTIONS, taken_by
 
-#: The allocations between two searches for garbage. Importing and tracing make many objects and little garbage.
-_GC_THRESHOLD = 100_000
+#: The allocations between two searches for garbage. Importing and tracing make most of a million objects, and
+#: little garbage.
+_GC_THRESHOLD = 1_000_000
 #: The shell's exit code for Ctrl-C, which Typer returns too.
 _INTERRUPTED = 130
 
@@ -221,11 +222,11 @@ def main(args: list[str] | None = None) -> None:
     """Exits with 0, or with one line on standard error: 2 for bad input, 1 for a system error, 130 for Ctrl-C."""
     if args is None:
         args = sys.argv[1:]
+        gc.set_threshold(_GC_THRESHOLD)
         atexit.register(gc.freeze)  # Python's last search for garbage would take half a second
     # JAX would take three quarters of each card at once, which starves a display, a notebook or the fused kernel.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("JAXNEURO_OPTIMISE", "later")  # a command has no later call that would repay it
-    gc.set_threshold(_GC_THRESHOLD)
     logging.basicConfig(format="%(message)s")
     logging.getLogger("jaxneuro").setLevel(logging.INFO)
     for stream in (sys.stdout, sys.stderr):

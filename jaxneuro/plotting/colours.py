@@ -65,8 +65,8 @@ def failure(code: int) -> tuple[str, str]:
     return (FAILED[Status(code)], Status(code).words) if code in FAILED else ("#000000", f"status {code}")
 
 
-def scale_for(values: xr.DataArray, limits: tuple[float, float] | None) -> Scale:
-    data, attrs = np.asarray(values, float), values.attrs
+def scale_for(values: xr.DataArray, limits: tuple[float, float] | None, shown: np.ndarray | bool = True) -> Scale:
+    data, attrs = np.where(shown, np.asarray(values, float), np.nan), values.attrs
     known = data[np.isfinite(data)]
     if "flag_meanings" in attrs:
         names = [name.replace("_", " ") for name in attrs["flag_meanings"].split()]

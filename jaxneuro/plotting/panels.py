@@ -129,7 +129,7 @@ def draw_map(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -> N
     status = chosen.status.values
     values = chosen.values.transpose(*chosen.status.dims)
     x, y = (values[dim] for dim in values.dims)
-    scale = scale_for(values.where(status == 0), limits)
+    scale = scale_for(values, limits, status == 0)
     # Colours are worked out here, as bytes: that takes far less memory than a mesh of floats.
     pixels = scale.cmap(scale.norm(np.nan_to_num(scale.shown)), bytes=True)
     layers = gaps_in(chosen, np.isnan(scale.shown))
@@ -208,7 +208,8 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
     [dim] = chosen.status.dims
     values = chosen.values.transpose(dim, ...)
     x = values[dim].values
-    y = np.asarray(values.where(chosen.status == 0) if values.name != "status" else values, float)
+    # In NumPy, since xarray's arithmetic imports Dask's arrays if they are installed, which takes longer than drawing.
+    y = np.where((chosen.status.values == 0) | (values.name == "status"), np.asarray(values, float).T, np.nan).T
     style, meanings, lines = values.attrs.get("style"), values.attrs.get("flag_meanings"), []
     if style == "cloud":
         size = float(np.clip(900 / len(x), 0.9, 4))
