@@ -107,7 +107,7 @@ class Native:
         #: It is given the code that replaces a draft.
         self.keep: Callable[[Code], None] = lambda code: None
         draft = draft and self._target.has_drafts
-        self._load(code or Code(self._target.compile(source.text, draft), draft))
+        self._load(code or Code(self._target.compile(source.text, self.lanes, draft), draft))
         #: Why it calls back, for each operation, and whether it does so in a loop.
         self.called_back: list[tuple[Unsupported, bool]] = []
 
@@ -120,7 +120,7 @@ class Native:
         """Replaces a draft."""
         with self._lock:
             if self.code.is_draft:
-                self._load(Code(compiling(self._target.compile)(self.source.text), is_draft=False))
+                self._load(Code(compiling(self._target.compile)(self.source.text, self.lanes), is_draft=False))
                 self.keep(self.code)
 
     def connect(self, function: Translation) -> None:
@@ -178,12 +178,13 @@ class Kernel(Native):
         draft: bool = False,
     ) -> None:
         inputs, once, per_point = prepared(function, varying)
-        lanes = lanes or _choose_lanes(per_point, most, target or Target.host())
+        target = target or Target.host()
+        lanes = lanes or _choose_lanes(per_point, most, target)
         pooled = widest(most) == _MOST_LANES and pooling.is_worth_pooling(per_point)  # several vectors for each core
         try:
-            source = lower(inputs, once, per_point, lanes, pooled)
+            source = lower(inputs, once, per_point, lanes, pooled, target.has_fma)
         except TooMuchScratch:
-            source = lower(inputs, once, per_point, lanes := _FEWEST_LANES, False)
+            source = lower(inputs, once, per_point, lanes := _FEWEST_LANES, False, target.has_fma)
         super().__init__(source, Layout(inputs, per_point.results, lanes), target, draft=draft)
         self.connect(function)
 

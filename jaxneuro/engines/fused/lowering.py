@@ -45,8 +45,8 @@ class Source:
     pool: int | None = None
 
 
-def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int, pooled: bool = False) -> Source:
-    b, tables = Builder(lanes), list[np.ndarray]()
+def lower(inputs: list[Var], once: Block, per_point: Block, lanes: int, pooled: bool, has_fma: bool) -> Source:
+    b, tables = Builder(lanes, has_fma=has_fma), list[np.ndarray]()
 
     def argument(number: int, var: Var, point: Value | None = None) -> Buffer:
         slot, pointer = b.fresh("%slot"), b.fresh("%array")

@@ -1,10 +1,11 @@
 """Everything that depends on the processor: its vector width, its subnormal mode, and LLVM itself."""
 
+import threading
 from dataclasses import dataclass
 
 import llvmlite.binding as llvm
 
-from . import drafts
+from . import drafts, scheduling
 from .code.scratch import ALIGNMENT
 
 # Subnormal numbers are slow on many processors, so the kernel runs with them flushed to zero, as XLA does.
@@ -30,6 +31,12 @@ _FLUSH = {
         "call void @llvm.aarch64.set.fpcr(i64 %mode)",
     ),
 }
+#: The vector instructions that are planned for each cycle, by the bytes of a register. Two can start, but chains that
+#: overlap spill registers, of which AVX2 has 16 and AVX-512 has 32. These were the quickest on an Ice Lake.
+_PER_CYCLE = {32: 0.75, 64: 1.5}
+_FLOAT64_BYTES = 8
+#: LLVM's options belong to the whole process.
+_setting_options = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -54,10 +61,10 @@ class Target:
     @property
     def has_drafts(self) -> bool:
         """Only for these processors do the tests show that a draft has the optimised kernel's bits."""
-        return self.triple.startswith("x86_64") and self._has_fma
+        return self.triple.startswith("x86_64") and self.has_fma
 
     @property
-    def _has_fma(self) -> bool:
+    def has_fma(self) -> bool:
         return not self.triple.startswith("x86") or "+fma" in self.features.split(",")
 
     def _machine(self, draft: bool = False) -> llvm.TargetMachine:
@@ -65,7 +72,7 @@ class Target:
 
     def build(self, text: str, draft: bool = False) -> tuple[llvm.ModuleRef, llvm.TargetMachine]:
         """The module, with the entry point `@kernel`, and the machine that can emit it."""
-        machine, text = self._machine(draft), rounded_once(text) if self._has_fma else text
+        machine, text = self._machine(draft), rounded_once(text) if self.has_fma else text
         architecture = self.triple.split("-")[0].replace("arm64", "aarch64")
         declarations, enter, leave = _FLUSH.get(architecture, ("", "", ""))
         width = 8 * self.vector_bytes
@@ -85,10 +92,20 @@ class Target:
         tidy(module, machine, self.triple, draft=draft)
         return module, machine
 
-    def compile(self, text: str, draft: bool = False) -> bytes:
+    def compile(self, text: str, lanes: int, draft: bool = False) -> bytes:
         """An object file."""
-        module, machine = self.build(text, draft)
-        return machine.emit_object(module)
+        ordered = text
+        if not draft and (per_cycle := _PER_CYCLE.get(self.vector_bytes)):
+            registers = max(lanes * _FLOAT64_BYTES / self.vector_bytes, 1)
+            ordered = scheduling.interleaved(text, per_cycle / registers)
+        module, machine = self.build(ordered, draft)
+        with _setting_options:
+            # LLVM's own scheduler would undo the order, to save registers.
+            llvm.set_option("jaxneuro", f"-enable-misched={int(ordered == text)}")
+            try:
+                return machine.emit_object(module)
+            finally:
+                llvm.set_option("jaxneuro", "-enable-misched=1")
 
     def load(self, code: bytes) -> tuple[int, llvm.ExecutionEngine]:
         """The address of the compiled kernel, and the object that keeps it in memory."""

@@ -146,9 +146,12 @@ class Site:
 class Builder:
     """The body of one function, and the declarations it needs."""
 
-    def __init__(self, lanes: int, threads: int = 1, flush: bool = False) -> None:
-        """So many `threads` interleave their arrays. With `flush`, the code itself sets subnormal float64 to zero."""
-        self.lanes, self.threads, self.flush = lanes, threads, flush
+    def __init__(self, lanes: int, threads: int = 1, flush: bool = False, has_fma: bool = True) -> None:
+        """So many `threads` interleave their arrays. With `flush`, the code itself sets subnormal float64 to zero.
+
+        `has_fma` says that a fused multiply-add is an instruction, and not a slow call of a library.
+        """
+        self.lanes, self.threads, self.flush, self.has_fma = lanes, threads, flush, has_fma
         self.entry: list[str] = []
         self.lines: list[str] = []
         self.declarations: dict[str, str] = {}

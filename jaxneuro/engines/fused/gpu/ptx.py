@@ -12,7 +12,7 @@ from ..kernel import Layout, Native, prepared
 from ..lowering import lower
 from ..operations import callbacks
 from ..program import Block
-from ..target import llvm_target, rounded_once, tidy
+from ..target import Target, llvm_target, rounded_once, tidy
 from .sharing import Shared
 from .threads import WARP, ThreadSource, lower_for_threads
 
@@ -106,7 +106,8 @@ def to_ptx(function: Translation, varying: Sequence[bool], flush: bool = False) 
     source, uniform = lower_for_threads(inputs, once, per_point, flush), [var for var in inputs if not var.varying]
     results = source.setup.results
     as_real = [replace(var, paired=False) for var in results]
-    setup = Native(lower(uniform, source.setup, Block([], [], results), 1), Layout(uniform, as_real, 1))
+    shared = lower(uniform, source.setup, Block([], [], results), 1, pooled=False, has_fma=Target.host().has_fma)
+    setup = Native(shared, Layout(uniform, as_real, 1))
     layout = Layout(inputs, per_point.results, WARP)
     return Ptx(_assembly(source), layout, source.scratch_bytes, source.tables, setup, source.shared)
 

@@ -1,6 +1,9 @@
 """Exact remainders, and correctly rounded quotients by a divisor that is known in advance."""
 
+import functools
+import itertools
 import math
+from fractions import Fraction
 
 import numpy as np
 
@@ -14,6 +17,10 @@ _DIGIT_BITS = 11
 #: The short way to a remainder takes only quotients below 2^24, so no product overflows if the divisor is this
 #: factor below the largest float.
 _HEADROOM = 2**28
+#: The bits of a float64's significand.
+_PRECISION = 53
+#: The two products that stand for a quotient miss it by less than 2^−50 of half a unit in its last place.
+_SURE_BITS = 50
 
 
 def remainder(x: Value, y: Value) -> Value:
@@ -52,6 +59,54 @@ def _reach(x: Value) -> int:
     return int(np.finfo(x.dtype).maxexp) // 4 - 2
 
 
+def divide(x: Value, d: Value) -> Value:
+    """x/d, as two products if d is a constant that allows it. A division takes three times as long, and blocks others.
+
+    The bits are those of a true division, except where the smaller product underflows. The quotient is then below
+    about 1e-290, and misses by less than the least normal number and a rounding.
+    """
+    if (parts := _as_products(x, d)) is None:
+        return x / d
+    return x.builder.intrinsic("fma", x, parts[0], x * parts[1])
+
+
+def _as_products(x: Value, d: Value) -> tuple[float, float] | None:
+    """In float32 the smaller product would underflow for numbers that are in use, and a division is quicker."""
+    suits = x.dtype == DOUBLE and x.known is None and x.builder.has_fma
+    return (
+        split_reciprocal(d.known) if suits and d.known and 2.0 ** -_reach(d) < abs(d.known) < 2.0 ** _reach(d) else None
+    )
+
+
+@functools.lru_cache(4096)
+def split_reciprocal(d: float) -> tuple[float, float] | None:
+    """h and l with h + l ≈ 1/d, if fma(x, h, x·l) is the correctly rounded x/d for every x.
+
+    See Brisebarre, Muller and Raina, IEEE Trans. Computers 53 (2004). Here h is rounded towards 0, so l has its sign,
+    and infinities and zeros come out right too.
+    """
+    exact = 1 / Fraction(d)
+    high = 1 / d if abs(1 / d) <= abs(exact) else math.nextafter(1 / d, 0)
+    if not (low := float(exact - Fraction(high))):
+        return None  # a power of two, which LLVM makes one product
+    rounds_right = (float(x * Fraction(high) + Fraction(x * low)) == x / d for x in hardest_dividends(d))
+    return (high, low) if all(rounds_right) else None
+
+
+def hardest_dividends(d: float) -> list[int]:
+    """The significands x for which x/d lies so near the middle of two floats that the products might cross it.
+
+    With D the odd part of d's significand, a quotient is x·2^j/D and a middle is an odd integer M, both of 54 bits.
+    They differ by s/D, where s = x·2^j − M·D. So there are none unless D is long, and each small s gives a few.
+    """
+    numerator = abs(d).as_integer_ratio()[0]
+    odd, least = numerator // (numerator & -numerator), 2 ** (_PRECISION - 1)
+    most = odd >> _SURE_BITS
+    pairs = itertools.product(range(-most, most + 1), (odd.bit_length(), odd.bit_length() + 1))
+    residues = [s * pow(2, -j, odd) for s, j in pairs if s]
+    return [x for residue in residues for x in range(least + (residue - least) % odd, 2 * least, odd)]
+
+
 def reciprocal(d: Value) -> Value:
     """1/d for `quotient`, or NaN if d is out of its reach."""
     limit = 2.0 ** _reach(d)
@@ -65,8 +120,8 @@ def quotient(x: Value, d: Value, inverse: Value) -> Value:
 
     That this is correctly rounded is known: see Brisebarre, Muller and Raina, IEEE Trans. Computers 53 (2004).
     """
-    if d.known is not None and abs(math.frexp(d.known)[0]) == 0.5:
-        return x / d  # LLVM makes it a product
+    if _as_products(x, d) or (d.known is not None and abs(math.frexp(d.known)[0]) == 0.5):
+        return divide(x, d)
     b, info, reach = x.builder, np.finfo(x.dtype), _reach(x)
     first = x * inverse
     corrected = b.intrinsic("fma", b.intrinsic("fma", -first, d, x), inverse, first)

@@ -90,7 +90,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "subtract_product": lambda a, x, y: fma(-x, y, a),
     "subtract_from_product": lambda a, x, y: fma(x, y, -a),
     "fma": lambda x, y, z: x.builder.intrinsic("fma", x, y, z),
-    "divide": lambda x, y: x / y if x.dtype.kind == "f" else _divide_integers("div", x, y, -1),
+    "divide": lambda x, y: division.divide(x, y) if x.dtype.kind == "f" else _divide_integers("div", x, y, -1),
     "remainder": lambda x, y: division.remainder(x, y) if x.dtype.kind == "f" else _divide_integers("rem", x, y, x),
     "reciprocal": division.reciprocal,
     "divide_with_reciprocal": division.quotient,

@@ -13,7 +13,7 @@ def outlined(name: str, function: Callable[..., Value], *args: Value) -> Value:
     x = values[0]
     head = f"{x.type} @{name}.{b.suffix(x.dtype, x.varying)}"
     if head not in b.declarations:
-        own = Builder(b.lanes, flush=b.flush)
+        own = Builder(b.lanes, flush=b.flush, has_fma=b.has_fma)
         formal = [Value(own, f"%x{i}", x.dtype, x.varying) for i in range(len(values))]
         result = function(*formal).spread(x.varying)
         first = f"define internal {head}({', '.join(map(str, formal))}) noinline nounwind willreturn memory(none) #0 {{"

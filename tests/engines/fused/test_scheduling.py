@@ -1,0 +1,51 @@
+"""Long blocks are reordered, and nothing else about them changes."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from kernels import TARGETS, assert_same, module
+
+from jaxneuro.engines.fused import Kernel, scheduling
+
+VECTOR = "<8 x double>"
+
+
+def chain(name, length):
+    return [f"%{name}{i + 1} = fmul {VECTOR} %{name}{i}, %x\n" for i in range(length)]
+
+
+def test_independent_chains_take_turns():
+    lines = [line for name in "abcd" for line in chain(name, 200)]
+    ordered = scheduling.interleaved("".join(lines), 1).splitlines(keepends=True)
+    assert ordered == list(itertools.chain(*zip(*(chain(name, 200) for name in "abcd"), strict=True)))
+
+
+def test_a_short_block_is_left_as_it_is_and_no_line_leaves_its_block():
+    text = "".join([*chain("a", 200), *chain("b", 200), "br label %next\nnext:\n", *chain("c", 200), *chain("d", 200)])
+    assert scheduling.interleaved(text, 1) == text
+
+
+@pytest.mark.parametrize("write", [f"store {VECTOR} %a400, ptr %p\n", f"%r = call i32 %callback({VECTOR} %a400)\n"])
+def test_no_load_passes_what_may_write(write):
+    before, after = (f"%{name}0 = load {VECTOR}, ptr %q\n" for name in "bc")
+    lines = [*chain("a", 400), before, write, after, *chain("c", 400), *chain("b", 2)]
+    ordered = scheduling.interleaved("".join(lines), 2).splitlines(keepends=True)
+    assert ordered != lines
+    assert sorted(ordered) == sorted(lines)
+    assert ordered.index(before) < ordered.index(write) < ordered.index(after)
+
+
+@pytest.mark.parametrize("target", TARGETS, ids=lambda target: str(target.vector_bytes))
+def test_a_reordered_kernel_has_the_bits_of_its_draft(target):
+    def gates(v, table, i):
+        for k in range(1, 20):
+            table = table.at[(i + k) % len(table)].add(jnp.exp(-v / k) * table[(i * k) % len(table)])
+        return table
+
+    rng = np.random.default_rng(0)
+    args = rng.uniform(0, 3, 19), rng.uniform(0, 1, (19, 20)), rng.integers(0, 20, 19)
+    text = Kernel(module(gates, args, [True] * 3), [True] * 3, draft=True).source.text
+    assert scheduling.interleaved(text, 1) != text
+    assert_same(gates, *args, rtol=1e-14, target=target)
