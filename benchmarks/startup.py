@@ -28,14 +28,17 @@ def seconds_for(*command: str, cache: str = "off") -> float:
 
 
 def small_scans() -> None:
-    """Each is run with an empty cache, and then with other values."""
-    imports = statistics.median(seconds_for(sys.executable, "-c", f"import {LIBRARIES}") for _ in range(3))
-    print(f"\n| scan | first (s) | repeated (s) | over the {imports:.1f} s of its imports |\n|---|---|---|---|")
+    """Each is run with an empty cache, and then with other values, by turns with the imports alone."""
+    print("\n| scan | first (s) | repeated (s) | its imports (s) | median ratio |\n|---|---|---|---|---|")
     for words in SMALL_SCANS:
         with tempfile.TemporaryDirectory() as cache:
-            first, *later = (seconds_for(*COMMAND, *words.format(n).split(), cache=cache) for n in (3, 4, 5, 6))
-        again = statistics.median(later)
-        print(f"| `{words.format(3)}` | {first:.1f} | {again:.1f} | {again / imports:.2f} |", flush=True)
+            first, rounds = seconds_for(*COMMAND, *words.format(1).split(), cache=cache), []
+            for n in range(2, 9):
+                again = seconds_for(*COMMAND, *words.format(n).split(), cache=cache)
+                imports = seconds_for(sys.executable, "-c", f"import {LIBRARIES}")
+                rounds.append((again, imports, again / imports))
+        again, imports, ratio = map(statistics.median, zip(*rounds, strict=True))
+        print(f"| `{words.format(1)}` | {first:.1f} | {again:.1f} | {imports:.1f} | {ratio:.2f} |", flush=True)
 
 
 def ring(cells: int) -> str:

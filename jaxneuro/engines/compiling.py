@@ -11,7 +11,7 @@ from typing import TypeGuard
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..core.compilation import Cache, lowered_for_cpu
+from ..core.compilation import Cache, compiling, lowered_for_cpu
 from . import fused, kernels, staging
 from .cuda import CudaKernel
 from .jaxprs import ClosedJaxpr, as_function, specs_of
@@ -111,6 +111,7 @@ def burst_for(engine: str, machine: Machine) -> int:
 class Staged:
     """A traced function whose first `fixed` inputs are shared, in the stages that are compiled separately."""
 
+    @compiling
     def __init__(self, traced: ClosedJaxpr, fixed: int) -> None:
         self._first, rest = staging.split(traced, range(fixed))
         self.shared = shared = fixed + len(self._first.out_avals)
