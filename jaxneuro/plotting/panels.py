@@ -209,7 +209,8 @@ def draw_curves(ax: Axes, chosen: Selection, limits: Limits, overlay: Overlay) -
     values = chosen.values.transpose(dim, ...)
     x = values[dim].values
     # In NumPy, since xarray's arithmetic imports Dask's arrays if they are installed, which takes longer than drawing.
-    y = np.where((chosen.status.values == 0) | (values.name == "status"), np.asarray(values, float).T, np.nan).T
+    shown = (chosen.status.values == 0) | (values.name == "status")
+    y: np.ndarray = np.where(shown, np.asarray(values, float).T, np.nan).T
     style, meanings, lines = values.attrs.get("style"), values.attrs.get("flag_meanings"), []
     if style == "cloud":
         size = float(np.clip(900 / len(x), 0.9, 4))
