@@ -26,6 +26,9 @@ _CALLBACK_THREADS = 2
 #: A loop of fewer varying values than this is short: it waits on the latency of its instructions, and has registers
 #: to spare for more lanes.
 _SHORT = 150
+#: A loop of more is long, and gets one register for each value, so that it spills less and its code is half the size.
+#: On a Zen 3 such loops then took 0.64 to 1.1 times as long as with two, and shorter ones up to 1.3 times.
+_LONG = 800
 #: In a program of more operations, values of two registers each double the time to compile and gain nothing.
 _LARGE = 4000
 #: The numbers of lanes that a kernel may have. Each lane is a point, so they run from one AVX2 register of float64 to
@@ -213,7 +216,7 @@ def _choose_lanes(block: Block, most: int, target: Target) -> int:
         return min(max(widest(most), _USUAL_LANES), _MANY_LANES if is_large else _MOST_LANES)
     if halves_registers(most, target):
         return _FEWEST_VALUE_BYTES // itemsize
-    if (is_large and longest >= _SHORT) or widest(most) < _USUAL_LANES:  # one register
+    if longest >= (_SHORT if is_large else _LONG) or widest(most) < _USUAL_LANES:  # one register
         return max(target.vector_bytes, _FEWEST_VALUE_BYTES) // itemsize
     lanes = _USUAL_VALUE_BYTES // itemsize
     # A cipher's 32-bit words would leave half of each register empty.

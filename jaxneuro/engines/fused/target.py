@@ -32,7 +32,8 @@ _FLUSH = {
     ),
 }
 #: The vector instructions that are planned for each cycle, by the bytes of a register. Two can start, but chains that
-#: overlap spill registers, of which AVX2 has 16 and AVX-512 has 32. These were the quickest on an Ice Lake.
+#: overlap spill registers, of which AVX2 has 16 and AVX-512 has 32. These were the quickest on an Ice Lake,
+#: and the first is within 3 % of the quickest on a Zen 3.
 _PER_CYCLE = {32: 0.75, 64: 1.5}
 _FLOAT64_BYTES = 8
 #: LLVM's options belong to the whole process.
