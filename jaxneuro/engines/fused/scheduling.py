@@ -6,12 +6,23 @@ Only the order changes, so no bit of a result does.
 """
 
 import heapq
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 #: A block of fewer lines fits in the processor's own window, or nearly, and gains nothing.
 _FEWEST_LINES = 600
+#: A kernel is judged by its block with the most sums and products, which is nearly always its step. With fewer than
+#: this, the long blocks are only housekeeping.
+_FEWEST_SUMS = 400
+#: Interleaving pays only if this share of the instructions read the result of the one just before. Elementary
+#: functions give 0.55 to 0.8. A polynomial field gives 0.3 or less, and is better left to LLVM.
+_LEAST_CHAINED = 0.5
+#: It must also have at most so many values alive for each register. With more, LLVM's order spills fewer: on a Zen 3,
+#: networks with 5 to 18 took 1.05 to 1.6 times as long when interleaved.
+_MOST_ALIVE = 4
+_SUM = re.compile(r" = (?:fadd|fsub|fmul) |@llvm\.(?:fma|fmuladd)\.")
 _NAME = re.compile(r"%[\w.]+")
 #: The lines between one label or branch and the next.
 _BLOCK = re.compile(r"(?:^(?:%|store |call ).*\n)+", re.MULTILINE)
@@ -30,6 +41,22 @@ _FREE, _QUICK, _ARITHMETIC, _DIVISION = _Cost(0, False), _Cost(1, True), _Cost(4
 _COSTS = dict.fromkeys(("fneg", "bitcast", "insertelement", "shufflevector", "load", "store"), _FREE)
 _COSTS |= dict.fromkeys(("fadd", "fsub", "fmul", "fcmp", "fma", "fmuladd", "floor", "ceil", "rint"), _ARITHMETIC)
 _COSTS |= dict.fromkeys(("fdiv", "sqrt"), _DIVISION)
+
+
+def is_worth_interleaving(text: str, registers: int) -> bool:
+    """Whether the kernel waits on its chains, and not on the spills from so many vector registers."""
+    long = (block for block in _BLOCK.findall(text) if block.count("\n") >= _FEWEST_LINES)
+    sums, step = max(((len(_SUM.findall(block)), block) for block in long), default=(0, ""))
+    if sums < _FEWEST_SUMS:
+        return False
+    costs, needs = zip(*_analysed(step.splitlines(keepends=True)), strict=True)
+    issued = [i for i, cost in enumerate(costs) if cost.issues]
+    chained = sum(before in needs[i] for before, i in itertools.pairwise(issued))
+    last_reader, changes = {j: i for i, own in enumerate(needs) for j in own}, [0] * len(costs)
+    for i in issued:
+        changes[i] += 1
+        changes[last_reader.get(i, i)] -= 1
+    return chained >= _LEAST_CHAINED * len(issued) and max(itertools.accumulate(changes)) <= _MOST_ALIVE * registers
 
 
 def interleaved(text: str, per_cycle: float) -> str:

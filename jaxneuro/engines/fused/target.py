@@ -35,6 +35,7 @@ _FLUSH = {
 #: overlap spill registers, of which AVX2 has 16 and AVX-512 has 32. These were the quickest on an Ice Lake,
 #: and the first is within 3 % of the quickest on a Zen 3.
 _PER_CYCLE = {32: 0.75, 64: 1.5}
+_REGISTERS = {32: 16, 64: 32}
 _FLOAT64_BYTES = 8
 #: LLVM's options belong to the whole process.
 _setting_options = threading.Lock()
@@ -95,10 +96,10 @@ class Target:
 
     def compile(self, text: str, lanes: int, draft: bool = False) -> bytes:
         """An object file."""
-        ordered = text
-        if not draft and (per_cycle := _PER_CYCLE.get(self.vector_bytes)):
-            registers = max(lanes * _FLOAT64_BYTES / self.vector_bytes, 1)
-            ordered = scheduling.interleaved(text, per_cycle / registers)
+        ordered, width = text, self.vector_bytes
+        if not draft and width in _PER_CYCLE and scheduling.is_worth_interleaving(text, _REGISTERS[width]):
+            registers = max(lanes * _FLOAT64_BYTES / width, 1)
+            ordered = scheduling.interleaved(text, _PER_CYCLE[width] / registers)
         module, machine = self.build(ordered, draft)
         with _setting_options:
             # LLVM's own scheduler would undo the order, to save registers.
