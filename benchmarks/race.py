@@ -45,7 +45,7 @@ def draw(contests: list[Contest], path: Path) -> None:
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(
-        1, len(contests), figsize=(4.2 * len(contests), 4.4), squeeze=False, layout="constrained"
+        1, len(contests), figsize=(4.2 * len(contests), 4.7), squeeze=False, layout="constrained"
     )
     colours = {
         "jaxneuro": "#cc3311",
@@ -56,6 +56,7 @@ def draw(contests: list[Contest], path: Path) -> None:
         "Brian2": "#332288",
         "JiTCDDE": "#117733",
         "jaxneuro, stopping early": "#ee7733",
+        "jaxneuro, cycles ignored": "#ee7733",
     }
     for ax, contest in zip(axes[0], contests, strict=True):
         names = list(dict.fromkeys(side.name for side in contest.sides if side.setting))
@@ -77,7 +78,7 @@ def draw(contests: list[Contest], path: Path) -> None:
             ylabel="µs per point",
         )
         ax.legend(
-            frameon=False, fontsize=8, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.17), columnspacing=0.8
+            frameon=False, fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.17), columnspacing=0.8
         )
     figure.savefig(path, dpi=100)
 

@@ -177,6 +177,13 @@ def contests(scale: float) -> list[Contest]:
         for rtol in tolerances:
             run = scanned(model, observe(SHORT, solver=solver, rtol=rtol), "lyapunov")
             equal_error.append(Side(f"jaxneuro: {solver}", run, setting=f"rtol {rtol:g}"))
+    # This is the peers' own quantity: the exponent over exactly that time, whether or not there is a cycle.
+    for dt in (0.125, 0.0625, 0.03125):
+        run = scanned(model, observe(SHORT, solver="rk4", dt=dt, on_cycle="ignore"), "lyapunov")
+        equal_error.append(Side("jaxneuro, cycles ignored: rk4", run, setting=f"dt {dt}"))
+    for rtol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+        run = scanned(model, observe(SHORT, rtol=rtol, on_cycle="ignore"), "lyapunov")
+        equal_error.append(Side("jaxneuro, cycles ignored: tsit5", run, setting=f"rtol {rtol:g}"))
     for solver in ("Tsit5", "Dopri8") * has("diffrax"):
         for tol in (3e-2, 1e-2, 1e-3, 1e-4, 1e-5):
             equal_error.append(Side(f"diffrax: {solver}", flat(_diffrax(solver), tol), 8, f"rtol {tol:g}"))
