@@ -31,11 +31,10 @@ _FLUSH = {
         "call void @llvm.aarch64.set.fpcr(i64 %mode)",
     ),
 }
-#: The vector instructions that are planned for each cycle, by the bytes of a register. Two can start, but chains that
-#: overlap spill registers, of which AVX2 has 16 and AVX-512 has 32. These were the quickest on an Ice Lake,
-#: and the first is within 3 % of the quickest on a Zen 3.
-_PER_CYCLE = {32: 0.75, 64: 1.5}
-_REGISTERS = {32: 16, 64: 32}
+#: By the bytes of a vector register: how many there are, and the instructions that are planned for each cycle. Two can
+#: start, but chains that overlap spill registers. These rates were the quickest on an Ice Lake, and the first is within
+#: 3 % of the quickest in float64 on a Zen 3.
+_INTERLEAVING = {32: (16, 0.75), 64: (32, 1.5)}
 _FLOAT64_BYTES = 8
 #: LLVM's options belong to the whole process.
 _setting_options = threading.Lock()
@@ -96,10 +95,12 @@ class Target:
 
     def compile(self, text: str, lanes: int, draft: bool = False) -> bytes:
         """An object file."""
-        ordered, width = text, self.vector_bytes
-        if not draft and width in _PER_CYCLE and scheduling.is_worth_interleaving(text, _REGISTERS[width]):
-            registers = max(lanes * _FLOAT64_BYTES / width, 1)
-            ordered = scheduling.interleaved(text, _PER_CYCLE[width] / registers)
+        ordered = text
+        if not draft and self.vector_bytes in _INTERLEAVING:
+            registers, per_cycle = _INTERLEAVING[self.vector_bytes]
+            if scheduling.is_worth_interleaving(text, registers):
+                per_value = max(lanes * _FLOAT64_BYTES / self.vector_bytes, 1)
+                ordered = scheduling.interleaved(text, per_cycle / per_value)
         module, machine = self.build(ordered, draft)
         with _setting_options:
             # LLVM's own scheduler would undo the order, to save registers.
