@@ -125,7 +125,8 @@ class Plan:
     def rounds(self, program: Program) -> Rounds:
         limits = self.function.rounds if self.lines.size > program.in_flight else []
         status = list(self.function.outputs).index("status")
-        return Rounds([self.bind(program, changes) for changes in (*limits, {})], status, program.batch)
+        bound = [self.bind(program, changes) for changes in (*limits, {})]
+        return Rounds(bound, status, program.batch, program.in_flight)
 
     def at(
         self, places: np.ndarray, call: Call = here, changes: Changes | None = None, program: Program | None = None

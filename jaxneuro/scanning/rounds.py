@@ -18,7 +18,8 @@ from ..engines import Bound, Run
 #: done only if the second number times as many are open, so that the trial costs little beside the round.
 _TRIED, _OPEN_PER_TRIED = 128, 8
 #: The work on a point that is cut short is lost, so a round is skipped if it finishes less than this share of them.
-_WORTHWHILE = 0.25
+#: A pool's lanes are nearly full once a sixth of its points are slow, so there a round must finish all the others.
+_WORTHWHILE, _WORTHWHILE_IN_POOLS = 0.25, 5 / 6
 #: Is told how many more points are done. It may raise an exception to stop the work.
 Progress = Callable[[int], object]
 
@@ -32,12 +33,15 @@ class Rounds:
     #: The place of the status among the outputs, and the fewest points that keep the machine busy.
     status: int
     batch: int
+    #: The points that are under way at once, which are more than a batch if they are pooled.
+    in_flight: int = 0
 
     def prepare(self, to_time: bool = False) -> None:
         self.rounds[0].prepare(to_time)
 
     def runner(self) -> Run:
         *limited, last = (bound.runner() for bound in self.rounds)
+        worthwhile = _WORTHWHILE_IN_POOLS if self.in_flight > self.batch else _WORTHWHILE
 
         def run(scanned: Sequence[np.ndarray], count: int, progress: Progress) -> list[np.ndarray]:
             results: list[np.ndarray] = []
@@ -55,13 +59,13 @@ class Rounds:
 
             waiting, tried = np.arange(count), max(_TRIED, self.batch)
             for own in limited:
-                if len(waiting) <= self.batch:
+                if len(waiting) <= max(self.batch, self.in_flight):
                     break
                 cut_short = waiting[:0]
                 if len(waiting) >= _OPEN_PER_TRIED * tried:
                     sample = np.random.default_rng(0).choice(waiting, tried, replace=False)
                     cut_short, waiting = attempt(own, np.sort(sample)), np.setdiff1d(waiting, sample)
-                if len(cut_short) <= (1 - _WORTHWHILE) * tried:
+                if len(cut_short) <= (1 - worthwhile) * tried:
                     waiting = attempt(own, waiting)
                 waiting = np.union1d(waiting, cut_short)
             if len(waiting):

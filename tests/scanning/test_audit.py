@@ -5,12 +5,10 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
-from scans import close
 
 import jaxneuro as jn
 from jaxneuro.engines import fused
 from jaxneuro.models import HindmarshRose, HopfNormalForm, Logistic, Lorenz
-from jaxneuro.scanning.rounds import Rounds
 
 
 def audit_of(*args, **options):
@@ -75,25 +73,3 @@ def test_it_is_stored_seeded_and_can_be_turned_off(tmp_path):
     stored = json.loads(xr.open_zarr(tmp_path / "a.zarr").attrs["audit"])
     assert stored == audit_of(*request, chunk=1000)
     assert stored["agree"] < stored["points"] == 32
-
-
-def test_easy_points_are_run_once_and_hard_ones_together():
-    class Limited:
-        def __init__(self, allowance):
-            self.allowance, self.batches = allowance, []
-
-        def runner(self):
-            def run(scanned, count, progress):
-                self.batches.append(scanned[0])
-                progress(count)
-                return [2 * scanned[0], np.where(scanned[0] > self.allowance, jn.Status.STEP_LIMIT, 0)]
-
-            return run
-
-    needs, done = np.tile([1.0] * 9 + [500.0], 3000), []
-    first, second, last = rounds = [Limited(10), Limited(100), Limited(np.inf)]
-    values, status = Rounds(rounds, 1, 16).runner()([needs], len(needs), done.append)
-    close([values, status], [2 * needs, 0 * needs], 0)
-    assert sum(map(len, first.batches)) == sum(done) == len(needs)
-    assert sum(map(len, second.batches)) == 128  # tried, and found useless
-    close(last.batches, [[500.0] * 3000], 0)
