@@ -147,7 +147,7 @@ class Stroboscopic(SectionMap):
 class SectionStepper(MapStepper):
     """Each step runs the flow from t = 0, with the tangents under its error control."""
 
-    can_rest = False
+    can_rest = is_memoryless = False
     #: Each step is a return of the flow, of a few hundred steps of its own.
     budget = 20_000
 

@@ -63,7 +63,7 @@ class MapStep(Step):
 
 
 class MapStepper(Stepper):
-    drive, neutral, closes_at_rest = 1, 0, True
+    drive, neutral, closes_at_rest, is_memoryless = 1, 0, True, True
     #: Six period doublings. More would find longer cycles, but the search would need a longer orbit.
     longest = 64
     #: Each step of a map is a return, so this allows a few times as many returns as a flow's budget does.
@@ -118,7 +118,7 @@ class MapStepper(Stepper):
 
 
 class NoisyMapStepper(MapStepper):
-    is_noisy = True
+    is_noisy, is_memoryless = True, False
     #: As for a flow, since only the errors of averages decide a run.
     budget = 5_000_000
 

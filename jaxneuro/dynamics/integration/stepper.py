@@ -124,6 +124,8 @@ class Stepper(abc.ABC):
     closes_at_rest: bool
     #: Whether a state near the orbit can stand in for one on it. Off a Poincaré section it cannot.
     can_shoot: bool = True
+    #: Whether the next state follows from the present one alone, bit for bit.
+    is_memoryless: bool = False
     #: The length of a flow's step, if that is fixed.
     fixed_step: Real | None = None
     #: How a flow depends on the time at this point, once that has been worked out.

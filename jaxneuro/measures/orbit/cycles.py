@@ -20,11 +20,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...core.aliases import Real
 from ...dynamics.integration.stepper import Mark, Point, Step, Stepper
 from ...dynamics.solvers.clock import Clock
 from ...dynamics.systems.space import Reader
-from ...numerics.vectors import Vector, choose, dot, every, largest, length, minus, raised, real, scaled, some, when
+from ...numerics.vectors import Vector, choose, every, largest, minus, raised, real, some, when
 
 #: The jitter at one phase of the step can be this many times that at another, but no more than this share of the swing.
 _JITTER_RANGE, _MOST_JITTER = 50, 0.25
@@ -82,19 +81,6 @@ class Cycle(NamedTuple):
     def is_closing(self, now: Clock) -> Array:
         """Whether the orbit is about to close."""
         return (self.streak != 0) & (self.streak < CLOSINGS) & self._is_current(now)
-
-
-def repeats_exactly(first: Point, last: Point, accuracy: Real) -> Array:
-    """Whether a map is back in the very same state, with each tangent along its old line.
-
-    Each element of a tangent is compared with its own size, since one that is tiny may be on its way to the lead.
-    """
-    same = [old == new for old, new in zip(first.state, last.state, strict=True)]
-    for before, after in zip(first.frame, last.frame, strict=True):
-        growth = jnp.sign(dot(before.vector, after.vector)) * length(after.vector) / length(before.vector)
-        pairs = zip(scaled(growth, before.vector), after.vector, strict=True)
-        same += [abs(old - new) <= accuracy * abs(new) for old, new in pairs]
-    return every(same)
 
 
 class CycleFinder:

@@ -2,8 +2,8 @@
 
 A window is a transient and then a duration, both cut into blocks. `Run.watch` runs at each step, and `Run._close_block`
 at the end of each block. The measures start again when the transient ends, and once more if the orbit closes. From then
-on each block is a whole number of cycles, so averages over a periodic orbit have no end effect. If a block
-of a map then repeats exactly, all later ones would be copies of it, and the window ends early.
+on each block is a whole number of cycles, so averages over a periodic orbit have no end effect. If a block of a map
+repeats exactly, all later ones would be copies of it, so the transient or the window ends early.
 """
 
 import copy
@@ -26,8 +26,9 @@ from ..measure import BLOCKS, Block, Measure, Observation, Orbit, Window, is_bui
 from ..period import Period
 from ..probe import Probe
 from ..regime import Regime, RerunRegime
-from .cycles import CLOSINGS, Cycle, CycleFinder, CycleRule, repeats_exactly
+from .cycles import CLOSINGS, Cycle, CycleFinder, CycleRule
 from .evidence import Evidence
+from .repeats import repeats_exactly, run_past_repeats
 
 ON_CYCLE = ("whole", "stop", "ignore")
 #: Tangents join for this last part of the transient, to turn towards the directions they will keep.
@@ -57,6 +58,8 @@ class Schedule(NamedTuple):
     most_steps: Array | None = None
     #: Whether the window may end once a map's cycle repeats exactly.
     skips_repeats: Flag = False
+    #: Where it is not 0, the state repeats exactly after so many steps, and blocks are short until the tangents do too.
+    turn: Array | None = None
 
 
 class ObserverState(NamedTuple):
@@ -221,12 +224,22 @@ class Run:
     def _block_end(self, progress: Progress, schedule: Schedule) -> Clock:
         """When the next block ends: at its share of the transient or the duration, or on a cycle after whole turns."""
         first, observer, _, origin, number, left, _ = progress
-        span, period = (number + 1) * (schedule.duration / schedule.blocks), observer.cycle.period
+        each, period, turn = schedule.duration / schedule.blocks, observer.cycle.period, schedule.turn
+        if turn is not None:
+            # After a transient that ended early, a turn is enough for a block, unless the first shows growth.
+            is_brief = (origin.clock.since(schedule.zero) < schedule.transient) & (left > 0)
+            each = jnp.where(is_brief & ((number == 0) | (left == _FEWEST_TURNS)), jnp.minimum(each, turn), each)
+        span = (number + 1) * each
         shortening = _EARLY_SHORTENING if self.early else 1
         cycles = jnp.ceil(lax.stop_gradient(span / jnp.where(left > 0, period, 1)) / shortening - _TURN_ROUNDING)
         cycles = jnp.maximum(cycles, jnp.where(number + 1 >= left, _FEWEST_TURNS, 1))
         span = jnp.where((left > 0) & observer.cycle.periodic(first.clock), cycles * period, self.rounded_up(span))
         led = self.rounded_up(schedule.transient * (schedule.lead + number + 1) / schedule.lead)
+        if turn is not None:
+            # Whole turns before the end, so that the window begins at the same phase if they are left out.
+            now = first.clock.since(schedule.zero)
+            least = jnp.maximum(now - self.rounded_up((1 - ALIGNING) * schedule.transient), 1)
+            led -= turn * jnp.maximum(jnp.floor((led - now - least) / jnp.maximum(turn, 1)), 0)
         return choose(number < 0, schedule.zero.after(led), origin.clock.after(span))
 
     @property
@@ -261,6 +274,10 @@ class Run:
         block = Block(number, first, last)
         kept, fresh = self.end_block(observer, block)
         found = (left == 0) & observer.cycle.periodic(last.clock)
+        following = number + 1
+        if schedule.turn is not None:
+            aligning = self._is_aligning(block, found, schedule)
+            found, following = found & ~aligning, following - aligning
         restart, counted = (number < 0) | found, self._counted(observer)
         fewest = jnp.minimum(_FEWEST_BLOCKS, schedule.blocks)
         anew = Evidence.start(last, observer.peak, counted is not None)
@@ -274,10 +291,15 @@ class Run:
             observer._replace(memories=memories, returns=returns),
             evidence,
             choose(restart, last, origin),
-            jnp.where(found, 0, number + 1),
+            jnp.where(found, 0, following),
             jnp.where(found, jnp.maximum((schedule.blocks - number - 1) * (not self.early), fewest), left),
             None,
         )
+
+    def _is_aligning(self, block: Block, periodic: Array, schedule: Schedule) -> Array:
+        """Whether the transient goes on after a block that ended it early, on trial."""
+        early = (block.number < 0) & (block.last.clock.since(schedule.zero) < schedule.transient)
+        return early & ~(periodic & repeats_exactly(block.first, block.last, self.stepper.accuracy))
 
     def _shortened(self, left: Array, origin: Point, last: Point, evidence: Evidence) -> Array:
         """The blocks for a map's cycle. One that repels keeps them all, so that `Regime` sees by how much."""
@@ -348,11 +370,18 @@ def for_given_times(
     """`skips` says whether the transient may be more than 0. `skips_repeats` is as in `Schedule`."""
     run, stepper = Run(measures, orbit, on_cycle=on_cycle), orbit.stepper
     point = stepper.start()
-    zero = point.clock
+    zero, turn = point.clock, None
     if skips and not run.early:
-        point = stepper.run_to(point, zero.after(run.rounded_up((1 - ALIGNING) * transient)))
+        until = zero.after(run.rounded_up((1 - ALIGNING) * transient))
+        # A passing event is differentiated along the run, and its derivative does not repeat when the state does.
+        if stepper.is_memoryless and run.seeking and not any(measure.passing for measure in measures):
+            point, steps = run_past_repeats(stepper, point, until)
+            turn = None if skips_repeats is False else steps * skips_repeats
+        else:
+            point = stepper.run_to(point, until)
         stepper = stepper.resized(widened(stepper.space, stepper.scales.sizes, point.state))
         run = Run(measures, replace(orbit, stepper=stepper), on_cycle=on_cycle)
-    schedule = Schedule(zero, transient, duration, _SEARCHES if run.early else 1, skips_repeats=skips_repeats)
+    lead = _SEARCHES if run.early else 1
+    schedule = Schedule(zero, transient, duration, lead, skips_repeats=skips_repeats, turn=turn)
     measured = run.measure(point, schedule)
     return Observed(run, measured, run.looks_settled(measured))
