@@ -41,6 +41,8 @@ _SEARCHES, _EARLY_SHORTENING = 8, 4
 #: A cycle is measured for at least so many turns, as bursts need. A span that exceeds whole turns by less than
 #: `_TURN_ROUNDING` is taken as rounded, and gets no further turn.
 _FEWEST_TURNS, _TURN_ROUNDING = 2, 1e-6
+#: The steps in a block of a map's exact cycle, rounded up to whole turns. The tangents' rounding averages over them.
+_BRIEF = 8
 #: A late cycle and the rounding to whole turns prolong a run. It is taken to end within so many durations and periods.
 _MOST_DURATIONS, _MORE_PERIODS = 1.25, 3
 _DEFAULT_RULE = CycleRule()
@@ -226,9 +228,9 @@ class Run:
         first, observer, _, origin, number, left, _ = progress
         each, period, turn = schedule.duration / schedule.blocks, observer.cycle.period, schedule.turn
         if turn is not None:
-            # After a transient that ended early, a turn is enough for a block, unless the first shows growth.
+            # After a transient that ended early, blocks are brief, unless the first shows growth.
             is_brief = (origin.clock.since(schedule.zero) < schedule.transient) & (left > 0)
-            each = jnp.where(is_brief & ((number == 0) | (left == _FEWEST_TURNS)), jnp.minimum(each, turn), each)
+            each = jnp.where(is_brief & ((number == 0) | (left == _FEWEST_TURNS)), jnp.minimum(each, _BRIEF), each)
         span = (number + 1) * each
         shortening = _EARLY_SHORTENING if self.early else 1
         cycles = jnp.ceil(lax.stop_gradient(span / jnp.where(left > 0, period, 1)) / shortening - _TURN_ROUNDING)

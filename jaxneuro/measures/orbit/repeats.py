@@ -9,21 +9,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...core.aliases import Real
-from ...dynamics.integration.stepper import Point, Step, Stepper
+from ...dynamics.integration.stepper import Point, Stepper
 from ...dynamics.solvers.clock import Clock
-from ...numerics.vectors import dot, every, length, real, scaled, when
+from ...numerics.vectors import Vector, dot, every, length, real, scaled
 
-#: States are compared with an anchor, which moves on after so many steps and this share of the steps so far. So a
-#: repeat is seen soon after it begins, and yet a cycle of any length is found in the end.
-_ANCHOR_STEPS, _ANCHOR_SHARE = 8, 0.25
-#: A turn is taken as whole periods of at least so many steps, over which the rounding of a tangent's growth averages.
-_LEAST_TURN = 8
+#: The two ends of a stretch are compared, which costs its steps nothing. Its length is a multiple of this, and so of
+#: the commonest periods. The multiple grows by one after so many stretches, so that any period divides some length.
+_STRETCH, _STRETCHES_ALIKE = 12, 6
 
 
-class _Anchor(NamedTuple):
-    point: Point
-    #: The time at which it moves on.
-    expires: Array
+class _Stretch(NamedTuple):
+    number: Array
+    #: When it was to end. Unlike the point's clock, which stops at a failure, this is the same in all lanes.
+    time: Array
+    first_laps: Vector
+    last: Point
+    repeats: Array
 
 
 def _is_same(first: Point, last: Point) -> Array:
@@ -33,21 +34,25 @@ def _is_same(first: Point, last: Point) -> Array:
 
 
 def run_past_repeats(stepper: Stepper, point: Point, until: Clock) -> tuple[Point, Array]:
-    """What `run_to` gives, for a stepper that `is_memoryless`. Also the steps of a turn if the state repeats, or 0."""
+    """What `run_to` gives, for a stepper that `is_memoryless`. Also steps after which the state repeats, or else 0."""
 
-    def watch(seen: tuple[_Anchor, Array], step: Step) -> tuple[_Anchor, Array]:
-        (anchor, _), old = seen, step.before
-        moved_on = _Anchor(old, (1 + _ANCHOR_SHARE) * old.clock.t + _ANCHOR_STEPS)
-        anchor = when(old.clock.t >= anchor.expires, lambda: moved_on, anchor)
-        return anchor, _is_same(anchor.point, step.after)
+    def steps(number: Array) -> Array:
+        return _STRETCH * jnp.ceil(number / _STRETCHES_ALIKE)
 
-    first = _Anchor(point, point.clock.t), jnp.array(False)
-    point, ((anchor, _), repeats) = stepper.follow_until(point, until, watch, first, lambda seen: seen[1])
-    period = jnp.where(repeats, point.clock.since(anchor.clock), 1)
-    skipped = repeats * jnp.floor(until.since(point.clock) / period)
-    laps = tuple(new + skipped * (new - old) for old, new in zip(anchor.laps, point.laps, strict=True))
-    point = stepper.run_to(point._replace(clock=point.clock.after(skipped * period), laps=laps), until)
-    return point, real(repeats) * period * jnp.ceil(_LEAST_TURN / period)
+    def going(done: _Stretch) -> Array:
+        fits = done.time + steps(done.number + 1) <= until.t
+        return fits & ~done.repeats & (stepper.status(done.last) == 0)
+
+    def stretch(done: _Stretch) -> _Stretch:
+        first, time = done.last._replace(clock=Clock(done.time, None)), done.time + steps(done.number + 1)
+        last = stepper.run_to(first, Clock(time, None))
+        return _Stretch(done.number + 1, time, first.laps, last, _is_same(first, last))
+
+    done = lax.while_loop(going, stretch, _Stretch(real(0), point.clock.t, point.laps, point, jnp.array(False)))
+    last, turn = done.last, jnp.where(done.repeats, steps(done.number), 0)
+    skipped = jnp.where(done.repeats, jnp.floor(until.since(last.clock) / jnp.maximum(turn, 1)), 0)
+    laps = tuple(new + skipped * (new - old) for old, new in zip(done.first_laps, last.laps, strict=True))
+    return stepper.run_to(last._replace(clock=last.clock.after(skipped * turn), laps=laps), until), turn
 
 
 def repeats_exactly(first: Point, last: Point, accuracy: Real) -> Array:
