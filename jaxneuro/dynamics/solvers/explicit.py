@@ -71,16 +71,15 @@ class RungeKutta(Method):
         def point_for(row: Row, tables: Vector) -> Vector:
             return moved(x, h, combination(row, stages(tables, len(row))))
 
-        def stage(i: Array, state: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        def stage(i: Array, tables: Vector) -> Vector:
             # A branch for each stage reads only the rows that it needs, which halves the traffic through memory.
-            tables = state[1]
             point = lax.switch(i, [functools.partial(point_for, row, tables) for row in rows])
             rates = zip(tables, field(t + nodes[i] * h, point), strict=True)
-            return point, tuple(lax.dynamic_update_index_in_dim(table, new, i, 0) for table, new in rates)
+            return tuple(lax.dynamic_update_index_in_dim(table, new, i, 0) for table, new in rates)
 
         empty = tuple(jnp.zeros((self.last, *part.shape), part.dtype) for part in rate)
-        end, tables = lax.fori_loop(0, self.last, stage, (x, empty))
-        return end, stages(tables, self.last + 1)
+        tables = lax.fori_loop(0, self.last, stage, empty)
+        return point_for(rows[-1], tables), stages(tables, self.last + 1)
 
     def attempt(self, field: Field, t: Array, x: Vector, rate: Vector, h: Array, estimate: bool) -> Trial:
         end, stages = (self._in_a_loop if self.rolled else self._written_out)(field, t, x, rate, h)

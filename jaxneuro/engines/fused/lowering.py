@@ -128,6 +128,14 @@ def scratch_pointers(b: Builder, base: str) -> tuple[list[str], int]:
 
 def run(scope: Scope, block: Block, args: list[Tensor], owns_args: bool) -> list[Tensor]:
     """Generates a block, and returns its results."""
+    b = scope.builder
+    outer, b.mask = b.mask, scope.mask
+    results = _run(scope, block, args, owns_args)
+    b.mask = outer
+    return results
+
+
+def _run(scope: Scope, block: Block, args: list[Tensor], owns_args: bool) -> list[Tensor]:
     known = scope.known
     known.update(zip(block.args, args, strict=True))
     if all(var.size <= SMALL for var in itertools.chain(block.args, *(op.results for op in block.ops))):
@@ -161,26 +169,42 @@ def _unstored(block: Block, results_too: bool) -> set[Op]:
     waiting: set[Op | None] = {None} if results_too else set()
     #: For an elementwise operation that is not stored, the operation that says which of its elements is wanted.
     askers: dict[Op | None, Op | None] = {}
+    #: The next statements, as far as all of them only write a slice of an array.
+    slicing: list[Op] = []
     for op in reversed(block.ops):
         if (op.name in _STATEMENTS and op.name != "reduce") or not op.results or _has_many_parts(op):
-            waiting = set()
+            waiting, slicing = set(), [op, *slicing] if op.name == "dynamic_update_slice" else []
+        elif _is_filled(op) or _only_shapes_a_slice(op, readers[op.results[0]], slicing):
+            chosen.add(op)
         else:
             result = op.results[0]
             own = set(readers[result])
-            free = op.name == "broadcast_in_dim" and op.operands[0].size == 1
             asking = {askers.get(reader, reader) for reader in own}
             if len(readers[result]) == 1:
                 once = all(reader is None or reader.name not in REREADING for reader in own)
             else:
                 once = len(asking) == 1 and all(asker and asker.name not in FORMULAS for asker in asking)
-            if op.name not in ("reduce", "constant") and result.size > SMALL and own <= waiting and (free or once):
+            if op.name not in ("reduce", "constant") and result.size > SMALL and own <= waiting and once:
                 chosen.add(op)
-                if once and op.name not in FORMULAS:
+                if op.name not in FORMULAS:
                     [askers[op]] = asking
             waiting.add(op)
         for var in op.uses():
             readers[var].append(op)
     return chosen
+
+
+def _is_filled(op: Op) -> bool:
+    """Whether it repeats one number, which lies in a register that nothing can overwrite."""
+    return op.name == "broadcast_in_dim" and op.operands[0].size == 1 and op.results[0].size > SMALL
+
+
+def _only_shapes_a_slice(op: Op, readers: list[Op | None], slicing: list[Op]) -> bool:
+    """Whether its one reader writes it into another array, and nothing before that can overwrite its operand."""
+    if op.name not in ("broadcast_in_dim", "reshape") or op.results[0].size <= SMALL:
+        return False
+    is_written = any(readers == [update] and update.operands[1] is op.results[0] for update in slicing)
+    return is_written and all(update.operands[0] is not op.operands[0] for update in slicing)
 
 
 def _has_many_parts(op: Op) -> bool:

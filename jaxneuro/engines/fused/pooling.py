@@ -232,6 +232,8 @@ class Pool:
             known = self.scope.known | {var: self._load(copies.get(var, var), frame) for var in stored}
             scope = replace(self.scope, known=known, mask=active)
             carried = [Variable(b, var, self._load(var, frame), reuse=True) for var in body.args]
+            for buffer in filter(None, (variable.buffer for variable in carried)):
+                buffer.made_for = active  # the other lanes have handed their points back
             with b.loop() as step_if:
                 current = [variable.read() for variable in carried]
                 again = scope.run(scope, test, current, False)[0].get([])

@@ -163,6 +163,8 @@ class Builder:
         self.loops: list[Loop] = []
         self.enclosing: list[Loop] = []
         self.sites: list[Site] = []
+        #: The lanes for which the block that is being generated really runs.
+        self.mask: Value | bool = True
         self._branch_depth = 0
         self._count = itertools.count()
 

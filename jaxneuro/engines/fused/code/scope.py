@@ -73,7 +73,7 @@ class Variable:
 
     def _lanes(self, where: Value | bool, mask: Value | bool) -> Value | bool:
         # Masked lanes keep what they have in memory, which an enclosing loop may still need.
-        if self.buffer and self.var.varying:
+        if self.buffer and self.var.varying and mask is not self.buffer.made_for:
             return both(where, mask)
         return where
 

@@ -75,12 +75,14 @@ class Buffer:
     stride: int
     #: Whether nothing writes it while the kernel runs. A GPU then reads it through its read-only cache.
     is_constant: bool = False
+    #: The lanes for which it was made. Nothing reads what the others hold, so a write need not spare them.
+    made_for: Value | bool = True
 
     @classmethod
     def allocate(cls, b: Builder, var: Var) -> "Buffer":
         pointer, stride = b.fresh("%buffer"), b.threads * (b.lanes if var.varying else 1)
         b.reservations[pointer] = Reservation(var.dtype.itemsize, var.size * var.dtype.itemsize * stride, len(b.lines))
-        return cls(b, pointer, var.shape, var.dtype, var.varying, stride)
+        return cls(b, pointer, var.shape, var.dtype, var.varying, stride, made_for=b.mask)
 
     @property
     def _stored(self) -> np.dtype:
