@@ -53,14 +53,18 @@ def source_of(model: PyTree) -> dict[str, str] | None:
     return getattr(model, "loaded_from", None)
 
 
-def conditions(model: PyTree) -> dict[str, jax.Array]:
-    return {text: jnp.all(holds) for text, holds in model.domain().items()} if isinstance(model, Model) else {}
+def conditions(model: PyTree) -> dict[str, Flag]:
+    """Plain numbers are judged by NumPy, for which nothing is compiled."""
+    domain = model.domain() if isinstance(model, Model) else {}
+    return {
+        text: jnp.all(holds) if isinstance(holds, jax.Array) else bool(np.all(holds)) for text, holds in domain.items()
+    }
 
 
 def domain_status(model: PyTree) -> jax.Array:
     status = ok()
     for holds in conditions(model).values():
-        status = fail(status, ~holds, Status.INVALID_PARAMETERS)
+        status = fail(status, jnp.logical_not(holds), Status.INVALID_PARAMETERS)
     return status
 
 

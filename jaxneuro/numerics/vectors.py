@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..core.aliases import Flag, Real
@@ -21,7 +22,10 @@ T = TypeVar("T")
 
 def real(number: jax.typing.ArrayLike | Sequence[Real | Sequence[Real]]) -> Array:
     """A float of the current precision."""
-    return jnp.asarray(number, jnp.result_type(float))
+    dtype = jnp.result_type(float)
+    if isinstance(number, int | float | np.ndarray | np.generic):
+        return jnp.asarray(np.asarray(number, dtype))  # JAX's own conversion takes five times as long to trace
+    return jnp.asarray(number, dtype)
 
 
 def total(terms: Iterable[T]) -> T:
