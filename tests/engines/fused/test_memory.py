@@ -32,7 +32,7 @@ def test_a_lane_that_has_left_a_loop_keeps_what_an_inner_loop_goes_on_changing_i
 
 def test_a_reshaped_array_is_read_before_it_is_overwritten():
     def crosswise(x):
-        a, b = x + 1, jnp.stack([x, 2 * x, 3 * x])
+        a, b = x + 2, jnp.stack([x, 2 * x, 3 * x])
         row = a.reshape(1, -1)
         a = lax.dynamic_update_slice(a, -x[:20], (3,))
         return a, lax.dynamic_update_slice(b, row, (1, 0))
