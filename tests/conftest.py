@@ -9,7 +9,7 @@ import jax
 import matplotlib
 import pytest
 
-gc.set_threshold(100_000)  # tracing makes many objects and little garbage
+gc.set_threshold(100_000, 10, 1000)  # tracing makes many objects, and hardly any old ones become garbage
 os.environ.setdefault("JAXNEURO_OPTIMISE", "later")  # most kernels here run for less time than optimising takes
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
