@@ -174,19 +174,19 @@ def _unstored(block: Block, results_too: bool) -> set[Op]:
     for op in reversed(block.ops):
         if (op.name in _STATEMENTS and op.name != "reduce") or not op.results or _has_many_parts(op):
             waiting, slicing = set(), [op, *slicing] if op.name == "dynamic_update_slice" else []
-        elif _is_filled(op) or _only_shapes_a_slice(op, readers[op.results[0]], slicing):
+        elif _only_shapes_a_slice(op, readers[op.results[0]], slicing):
             chosen.add(op)
         else:
             result = op.results[0]
-            own = set(readers[result])
+            own, free = set(readers[result]), _is_filled(op)
             asking = {askers.get(reader, reader) for reader in own}
             if len(readers[result]) == 1:
                 once = all(reader is None or reader.name not in REREADING for reader in own)
             else:
                 once = len(asking) == 1 and all(asker and asker.name not in FORMULAS for asker in asking)
-            if op.name not in ("reduce", "constant") and result.size > SMALL and own <= waiting and once:
+            if op.name not in ("reduce", "constant") and result.size > SMALL and own <= waiting and (free or once):
                 chosen.add(op)
-                if op.name not in FORMULAS:
+                if once and op.name not in FORMULAS:
                     [askers[op]] = asking
             waiting.add(op)
         for var in op.uses():
@@ -222,6 +222,10 @@ def _generate(scope: Scope, op: Op, unstored: bool) -> list[Tensor]:
         if values.size > SMALL:
             return [scope.table(values)]
         return [Registers(values.shape, [b.constant(value, values.dtype) for value in values.ravel().tolist()])]
+    if _is_filled(op) and not unstored:
+        # A GPU or a pool may store it after all. Some roundings depend on a constant being known, so it is not.
+        x = operands[0].get([0] * len(operands[0].shape))
+        return [Formula(op.results[0].shape, lambda place: Value(b, x.name, x.dtype, x.varying))]
     function = None if op.name in FORMULAS else function_for(op)
     if function and not op.results[0].shape:
         return [Registers((), [function(*[x.get(()) for x in operands])])]

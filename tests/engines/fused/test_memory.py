@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from kernels import assert_same
+from kernels import assert_ptx_has_the_cpu_s_bits, assert_same
 
 random = np.random.default_rng(0)
 ROWS, TRIPS = random.integers(-9, 9, (13, 40)).astype(float), np.arange(13) % 5
@@ -52,3 +52,8 @@ def test_an_array_of_one_number_survives_loops_branches_and_updates():
         return flat, grown, lax.cond(n > 1, lambda: jnp.full(len(x), x[1]), lambda: flat)[n], jnp.sort(flat)
 
     assert_same(filled, ROWS, TRIPS)
+
+
+def test_a_constant_that_only_a_gpu_stores_gives_the_same_bits(cards):
+    cards()
+    assert_ptx_has_the_cpu_s_bits(lambda x: [x**2.0, x**3.0, x / 3.0], abs(ROWS) / 7 + 0.5)
