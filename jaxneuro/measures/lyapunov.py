@@ -66,7 +66,7 @@ class Lyapunov(Measure):
     """`lyapunov`: the largest Lyapunov exponent, per step or unit time, and `lyapunov_error`.
 
     A tangent vector is carried along the orbit, and corrected at resets and switches. The error is the
-    standard error of the mean over 16 blocks. It says nothing of a transient that was too short, or of
+    standard error of the mean over the blocks, usually 16. It says nothing of a transient that was too short, or of
     a solver's step that was too long. A step that wipes the tangent out counts as ln 1e-300. On an equilibrium or a
     cycle that the run has proved, the exponent comes from the eigenvalues or multipliers, and its error is 0.
     """

@@ -18,7 +18,7 @@ from ..engines import Bound, Run
 #: done only if the second number times as many are open, so that the trial costs little beside the round.
 _TRIED, _OPEN_PER_TRIED = 128, 8
 #: The work on a point that is cut short is lost, so a round is skipped if it finishes less than this share of them.
-#: A pool's lanes are nearly full once a sixth of its points are slow, so there a round must finish all the others.
+#: A pool's lanes are nearly full once a sixth of its points are slow, so there a round must finish five sixths.
 _WORTHWHILE, _WORTHWHILE_IN_POOLS = 0.25, 5 / 6
 #: Is told how many more points are done. It may raise an exception to stop the work.
 Progress = Callable[[int], object]

@@ -41,7 +41,7 @@ _SEARCHES, _EARLY_SHORTENING = 8, 4
 #: A cycle is measured for at least so many turns, as bursts need. A span that exceeds whole turns by less than
 #: `_TURN_ROUNDING` is taken as rounded, and gets no further turn.
 _FEWEST_TURNS, _TURN_ROUNDING = 2, 1e-6
-#: The steps in a block of a map's exact cycle, rounded up to whole turns. The tangents' rounding averages over them.
+#: After a transient that ended early, the first block has at least so many steps, over which roundings average.
 _BRIEF = 8
 #: A late cycle and the rounding to whole turns prolong a run. It is taken to end within so many durations and periods.
 _MOST_DURATIONS, _MORE_PERIODS = 1.25, 3
@@ -60,7 +60,8 @@ class Schedule(NamedTuple):
     most_steps: Array | None = None
     #: Whether the window may end once a map's cycle repeats exactly.
     skips_repeats: Flag = False
-    #: Where it is not 0, the state repeats exactly after so many steps, and blocks are short until the tangents do too.
+    #: The steps after which a map's state repeats exactly; 0 if it has not, and None if that is not sought. The rest of
+    #: such a transient is cut into blocks of doubling length, and ends with the first in which the tangents repeat too.
     turn: Array | None = None
 
 
@@ -228,14 +229,16 @@ class Run:
         first, observer, _, origin, number, left, _ = progress
         each, period, turn = schedule.duration / schedule.blocks, observer.cycle.period, schedule.turn
         if turn is not None:
-            # After a transient that ended early, blocks are brief, unless the first shows growth.
-            is_brief = (origin.clock.since(schedule.zero) < schedule.transient) & (left > 0)
-            each = jnp.where(is_brief & ((number == 0) | (left == _FEWEST_TURNS)), jnp.minimum(each, _BRIEF), each)
+            is_brief = (origin.clock.since(schedule.zero) < schedule.transient) & (number == 0)
+            each = jnp.where(is_brief, jnp.minimum(each, _BRIEF), each)
         span = (number + 1) * each
         shortening = _EARLY_SHORTENING if self.early else 1
         cycles = jnp.ceil(lax.stop_gradient(span / jnp.where(left > 0, period, 1)) / shortening - _TURN_ROUNDING)
         cycles = jnp.maximum(cycles, jnp.where(number + 1 >= left, _FEWEST_TURNS, 1))
         span = jnp.where((left > 0) & observer.cycle.periodic(first.clock), cycles * period, self.rounded_up(span))
+        if schedule.skips_repeats is not False:
+            # It is the first block that is known to repeat. A tangent may take several turns of the state to do so.
+            span = jnp.where(left == _FEWEST_TURNS, _FEWEST_TURNS * first.clock.since(origin.clock), span)
         led = self.rounded_up(schedule.transient * (schedule.lead + number + 1) / schedule.lead)
         if turn is not None:
             # Whole turns before the end, so that the window begins at the same phase if they are left out.
@@ -299,7 +302,7 @@ class Run:
         )
 
     def _is_aligning(self, block: Block, periodic: Array, schedule: Schedule) -> Array:
-        """Whether the transient goes on after a block that ended it early, on trial."""
+        """Whether some of the transient is left after this block, and is still needed."""
         early = (block.number < 0) & (block.last.clock.since(schedule.zero) < schedule.transient)
         return early & ~(periodic & repeats_exactly(block.first, block.last, self.stepper.accuracy))
 

@@ -1,6 +1,7 @@
 """A map that comes back to the very same state, bit for bit, can only repeat itself. Those steps need not be taken.
 
-On a stable cycle that happens as soon as the transient has decayed below rounding, after 37/|λ| steps in float64.
+On a stable cycle with the Lyapunov exponent λ, that happens once the transient has decayed below rounding: in float64,
+after about 37/|λ| steps.
 """
 
 from typing import NamedTuple
@@ -34,7 +35,7 @@ def _is_same(first: Point, last: Point) -> Array:
 
 
 def run_past_repeats(stepper: Stepper, point: Point, until: Clock) -> tuple[Point, Array]:
-    """What `run_to` gives, for a stepper that `is_memoryless`. Also steps after which the state repeats, or else 0."""
+    """What `run_to` gives, for a stepper that `is_memoryless`, and a multiple of the exact period, or else 0."""
 
     def steps(number: Array) -> Array:
         return _STRETCH * jnp.ceil(number / _STRETCHES_ALIKE)

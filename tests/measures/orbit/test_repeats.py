@@ -121,3 +121,26 @@ def test_the_two_zeros_are_different_states():
             return self.State(jnp.where((s.x == 0) & ~jnp.signbit(s.x), -s.x, jnp.minimum(s.x + 1, self.top)))
 
     assert jn.Observe(jn.Extrema(), transient=100, duration=4)(Flip())["x_min"] == 50
+
+
+@pytest.mark.parametrize("duration", [1600, 11_200])
+def test_a_tangent_that_needs_two_turns_to_repeat_is_measured_over_pairs_of_them(duration):
+    class Swapping(jn.Map):
+        """A count goes round, and the two other variables change places once in each turn."""
+
+        class State(NamedTuple):
+            count: float = 0.0
+            x: float = 0.0
+            y: float = 0.0
+
+        period: float = 7.0
+        initial: State = State()
+
+        def step(self, s):
+            x, y = jnp.where(s.count == 0, jnp.array([s.y / 2, s.x / 64]), jnp.array([s.x, s.y]))
+            return self.State(jnp.floor(s.count + 1) % self.period, x, y)
+
+    periods = np.arange(1.0, 10)
+    analysis = jn.Observe(jn.Lyapunov(), transient=4000, duration=duration)
+    got = jn.scan(Swapping(), analysis, {"period": periods}, audit=False)
+    close(got.lyapunov, -np.log(128) / (2 * periods), 1e-13)
