@@ -6,14 +6,12 @@ from collections.abc import Sequence
 from ..core.compilation import Cache
 from ..core.errors import unknown
 from . import disk_cache, fused
-from .fused.kernel import Code, Layout, halves_registers, widest
+from .fused.kernel import FEW_POINTS, Code, Layout
+from .fused.lanes import halves_registers, widest
 from .fused.lowering import Source
 from .fused.target import Target
 
 VARIABLE, _WHEN = "JAXNEURO_OPTIMISE", ("now", "later")
-#: A scan of more points is optimised at once. It would use up a draft's allowance of work, unless its kernel is so
-#: small that optimising is quick anyway.
-_MOST_FOR_DRAFT = 1024
 _kernels = Cache()
 
 
@@ -24,10 +22,10 @@ def _starts_with_draft() -> bool:
 
 
 def for_cpu(function: fused.Translation, varying: Sequence[bool], most: int, lanes: int | None = None) -> fused.Native:
-    """For up to `most` points at a time."""
+    """For up to `most` points at a time. A narrow kernel is replaced once many points come, and then serves few too."""
     target = Target.host()
     key = (function.digest, tuple(varying), lanes or (widest(most), halves_registers(most, target)), target)
-    draft, built = _starts_with_draft() and most <= _MOST_FOR_DRAFT, list[fused.Native]()
+    draft, built = _starts_with_draft() and most <= FEW_POINTS, list[fused.Native]()
 
     def build() -> tuple[Source, Layout, Code]:
         built.append(kernel := fused.Kernel(function, varying, lanes=lanes, most=most, draft=draft))
@@ -35,13 +33,19 @@ def for_cpu(function: fused.Translation, varying: Sequence[bool], most: int, lan
 
     def load() -> fused.Native:
         source, layout, code = disk_cache.fetch(key, build)
+        if layout.is_narrow and most > FEW_POINTS:
+            disk_cache.store(key, build())
         if not built:
             built.append(fused.Native(source, layout, code=code))
             built[0].connect(function)
-        built[0].keep = lambda better: disk_cache.store(key, (source, layout, better))
-        return built[0]
+        own = built[0]
+        own.keep = lambda better: disk_cache.store(key, (own.source, own.layout, better))
+        return own
 
-    kernel = _kernels.fetch((key, function if function.callbacks else None), load)
+    held = (key, function if function.callbacks else None)
+    if most > FEW_POINTS and held in _kernels and _kernels[held].layout.is_narrow:
+        del _kernels[held]
+    kernel = _kernels.fetch(held, load)
     if not draft:
         kernel.optimise()
     return kernel

@@ -83,6 +83,6 @@ def test_the_largest_history_stays_on_the_fused_engine(monkeypatch):
     analysis, over = jn.Observe(jn.Lyapunov(), transient=20, duration=5, history=2**17), {"tau": [0.1, 0.2]}
     card = dataclasses.replace(Machine.local(), platform="cuda", kind="A100")
     assert Plan(Linear(), analysis, over, (), "fused", None, card).compile("fused").kernels[-1].ptx.text
-    monkeypatch.setattr(kernel, "_choose_lanes", lambda *_: 32)  # too many for a core's scratch
+    monkeypatch.setattr(kernel, "choose_lanes", lambda *_: (32, 32))  # too many for a core's scratch
     result = jn.scan(Linear(), analysis, over, engine="fused", audit=False)
     close(result.lyapunov, [roots(0, -1, tau)[0].real for tau in over["tau"]], 1e-6)

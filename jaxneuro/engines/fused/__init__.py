@@ -7,8 +7,8 @@
    lower all else to StableHLO, which `reading` reads. `expansions` and `complex_parts` leave fewer kinds of operation.
 3. `inlining`, `passes` and `arithmetic`: one block, simplified, in which each variable is uniform or varying.
 4. `code/`, the means to write LLVM IR: `builder` for numbers and control flow, `tensors` and `scope` for arrays.
-5. `lowering` walks the program, and takes the code for each operation from `operations/`. Where points take
-   very different numbers of steps, `pooling` arranges the walk so that lanes are refilled.
+5. `lowering` walks the program, and takes the code for each operation from `operations/`. `lanes` chooses how many
+   points go together. Where they take very different numbers of steps, `pooling` has their lanes refilled.
 6. `target` compiles the text, at first perhaps as one of the `drafts`. `kernel` and `dispatch` run it on all cores.
 7. `gpu/`: `threads` and `pausing` take the place of `lowering`'s loop over points, and `ptx` that of `target`.
 
@@ -35,7 +35,8 @@ engine decides every rounding itself, and LLVM is never allowed to reassociate o
 from .frontend.translating import Translation, translate
 from .gpu.ptx import DONE, Ptx, to_ptx
 from .gpu.threads import WARP
-from .kernel import Kernel, Native, cores
+from .kernel import Kernel, Native
+from .lanes import cores
 from .program import Unsupported
 
 __all__ = ["DONE", "WARP", "Kernel", "Native", "Ptx", "Translation", "Unsupported", "cores", "to_ptx", "translate"]

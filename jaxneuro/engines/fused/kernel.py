@@ -3,9 +3,9 @@
 import ctypes
 import functools
 import math
-import os
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from ...core.compilation import compiling
 from ..runs import Arrays, Progress
 from . import dispatch, drafts, passes, pooling
 from .frontend.translating import Translation
+from .lanes import FEWEST_LANES, MOST_LANES, choose_lanes, cores, widest
 from .lowering import Source, TooMuchScratch, lower
 from .operations import callbacks
 from .program import Block, Unsupported, Var
@@ -23,24 +24,9 @@ from .target import Target
 _ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 #: A kernel that calls back in a loop gets so many threads. More would only wait for Python's global lock.
 _CALLBACK_THREADS = 2
-#: A loop of fewer varying values than this is short: it waits on the latency of its instructions, and has registers
-#: to spare for more lanes.
-_SHORT = 150
-#: A loop of more is long, and gets one register for each value, so that it spills less and its code is half the size.
-#: On a Zen 3 such loops then took 0.64 to 1.1 times as long as with two, and shorter ones up to 1.3 times.
-_LONG = 800
-#: In a program of more operations, values of two registers each double the time to compile and gain nothing.
-_LARGE = 4000
-#: The numbers of lanes that a kernel may have. Each lane is a point, so they run from one AVX2 register of float64 to
-#: four of float32.
-_FEWEST_LANES, _USUAL_LANES, _MANY_LANES, _MOST_LANES = 4, 8, 16, 32
-#: A value usually takes the bytes of two AVX2 registers, and never fewer than those of one.
-_USUAL_VALUE_BYTES, _FEWEST_VALUE_BYTES = 64, 32
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+#: A scan of up to so many points usually takes longer to compile than to run. One of more would use up a draft's
+#: allowance of work, unless its kernel is so small that optimising is quick anyway.
+FEW_POINTS = 1024
 
 
 @dataclass(frozen=True)
@@ -50,6 +36,8 @@ class Layout:
     inputs: list[Var]
     outputs: list[Var]
     lanes: int
+    #: Whether it has fewer lanes than would be fastest, so as to compile sooner.
+    is_narrow: bool = False
 
     def arrays(self, args: Sequence[np.ndarray], count: int) -> tuple[Arrays, Arrays]:
         """The inputs, and room for the outputs, as the kernel lays them out."""
@@ -182,43 +170,15 @@ class Kernel(Native):
     ) -> None:
         inputs, once, per_point = prepared(function, varying)
         target = target or Target.host()
-        lanes = lanes or _choose_lanes(per_point, most, target)
-        pooled = widest(most) == _MOST_LANES and pooling.is_worth_pooling(per_point)  # several vectors for each core
-        try:
-            source = lower(inputs, once, per_point, lanes, pooled, target.has_fma)
-        except TooMuchScratch:
-            source = lower(inputs, once, per_point, lanes := _FEWEST_LANES, False, target.has_fma)
-        super().__init__(source, Layout(inputs, per_point.results, lanes), target, draft=draft)
+        soon, fast = (lanes, lanes) if lanes else choose_lanes(per_point, most, target)
+        wanted = soon if most <= FEW_POINTS else fast
+        pooled = widest(most) == MOST_LANES and pooling.is_worth_pooling(per_point)  # several vectors for each core
+        for lanes in dict.fromkeys((wanted, soon)):
+            with suppress(TooMuchScratch):
+                source = lower(inputs, once, per_point, lanes, pooled, target.has_fma)
+                break
+        else:
+            source = lower(inputs, once, per_point, lanes := FEWEST_LANES, False, target.has_fma)
+        layout = Layout(inputs, per_point.results, lanes, is_narrow=lanes == wanted < fast)
+        super().__init__(source, layout, target, draft=draft)
         self.connect(function)
-
-
-def widest(most: int) -> int:
-    """The most lanes that so many points fill on every core, among the counts that a kernel may have."""
-    counts = _MOST_LANES, _MANY_LANES, _USUAL_LANES
-    return next((lanes for lanes in counts if lanes * cores() <= most), _FEWEST_LANES)
-
-
-def halves_registers(most: int, target: Target) -> bool:
-    """Whether the points are so few that registers of full width would leave cores idle, and half ones would do."""
-    return target.vector_bytes > _FEWEST_VALUE_BYTES and most <= _FEWEST_LANES * cores()
-
-
-def _choose_lanes(block: Block, most: int, target: Target) -> int:
-    """More lanes hide the latency of a short loop; a long one has no registers to spare for them."""
-    ops, longest, floats, narrow = block.all_ops(), 0, set[int](), 0
-    for own in (block, *(inner for op in ops for inner in op.blocks)):
-        varying = [var for op in own.ops for var in op.results if var.varying]
-        floats.update(var.dtype.itemsize for var in varying if var.dtype.kind == "f")
-        if not any(op.name == "while" for op in own.ops) and len(varying) > longest:
-            longest, narrow = len(varying), sum(var.size for var in varying if var.dtype == np.uint32)
-    is_large, itemsize = len(ops) > _LARGE, max(floats, default=np.dtype(float).itemsize)
-    if any(in_loop for _, in_loop in callbacks.find(block)):  # the lanes share the cost of each call
-        return min(max(widest(most), _USUAL_LANES), _MANY_LANES if is_large else _MOST_LANES)
-    if halves_registers(most, target):
-        return _FEWEST_VALUE_BYTES // itemsize
-    if longest >= (_SHORT if is_large else _LONG) or widest(most) < _USUAL_LANES:  # one register
-        return max(target.vector_bytes, _FEWEST_VALUE_BYTES) // itemsize
-    lanes = _USUAL_VALUE_BYTES // itemsize
-    # A cipher's 32-bit words would leave half of each register empty.
-    is_cipher = narrow > longest / 2 and itemsize == 8 and target.vector_bytes == _USUAL_VALUE_BYTES
-    return 2 * lanes if (longest < _SHORT or is_cipher) and 2 * lanes <= widest(most) else lanes

@@ -35,6 +35,8 @@ _FLUSH = {
 #: start, but chains that overlap spill registers. These rates were the quickest on an Ice Lake, and the first is within
 #: 3 % of the quickest in float64 on a Zen 3.
 _INTERLEAVING = {32: (16, 0.75), 64: (32, 1.5)}
+#: These processors have four vector units, for registers of up to so many bytes. Any other is taken to have two.
+_FOUR_UNITS = {"znver2": 32, "znver3": 32, "znver4": 32, "znver5": 64}
 _FLOAT64_BYTES = 8
 #: LLVM's options belong to the whole process.
 _setting_options = threading.Lock()
@@ -58,6 +60,11 @@ class Target:
     def vector_bytes(self) -> int:
         features = self.features.split(",")
         return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+    @property
+    def vector_units(self) -> int:
+        """How many vector instructions can start in one cycle."""
+        return 4 if self.vector_bytes <= _FOUR_UNITS.get(self.cpu, 0) else 2
 
     @property
     def has_drafts(self) -> bool:

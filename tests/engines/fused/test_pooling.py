@@ -57,7 +57,7 @@ def test_a_decided_map_has_the_bits_of_single_vectors(precision, monkeypatch):
     """It has rest, cycles and chaos, resets, and a measure with a large array."""
     model, over = jn.models.Izhikevich(a=0.2, b=2, c=-56, d=-16), {"I": np.linspace(-110, -80, 40)}
     request = model, jn.Observe(jn.Lyapunov(), jn.Spikes(), jn.Regime(), jn.Samples(count=20)), over
-    monkeypatch.setattr("jaxneuro.engines.fused.kernel.cores", lambda: 1)
+    monkeypatch.setattr("jaxneuro.engines.fused.lanes.cores", lambda: 1)
     kernels._kernels.clear()
     pooled = jn.scan(*request, precision=precision, audit=False)
     assert any(kernel.source.pool for kernel in kernels._kernels.values())
