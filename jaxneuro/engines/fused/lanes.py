@@ -38,14 +38,16 @@ class _Cost(NamedTuple):
     latency: int
 
 
-#: Round figures for recent x86 cores. A division keeps its unit as long as several instructions would.
+#: Round figures for recent x86 cores. A division keeps its unit as long as several instructions would, and an array is
+#: indexed one lane at a time.
 _FREE, _QUICK, _ARITHMETIC, _DIVISION = _Cost(0, 0), _Cost(1, 2), _Cost(1, 4), _Cost(8, 15)
-_BY_RECIPROCAL, _ELEMENTARY = _Cost(3, 12), _Cost(22, 80)
+_BY_RECIPROCAL, _ELEMENTARY, _INDEXING = _Cost(3, 12), _Cost(22, 80), _Cost(8, 20)
 _NAMES = {
     _FREE: "negate reshape broadcast_in_dim slice concatenate transpose bitcast_convert",
     _ARITHMETIC: "add subtract multiply square fma add_product subtract_product subtract_from_product",
     _DIVISION: "divide reciprocal sqrt rsqrt",
     _BY_RECIPROCAL: "divide_with_reciprocal",
+    _INDEXING: "dynamic_slice gather dynamic_update_slice scatter",
     _ELEMENTARY: "exponential exponential_minus_one exp2 log log2 log_plus_one logistic power cbrt erf erfc "
     "sine cosine tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh",
 }
@@ -120,5 +122,11 @@ def _cost_of(block: Block) -> _Cost:
 
 
 def _elements(op: Op) -> int:
-    """Too many for an operation that reads only a part of an array, which errs towards fewer lanes."""
-    return max(var.size for var in (*op.operands, *op.results) if var.varying)
+    """How many it computes or moves."""
+    parts = {
+        "dynamic_slice": op.results,
+        "gather": op.results,
+        "dynamic_update_slice": op.operands[1:],
+        "scatter": op.operands[-1:],
+    }
+    return max(var.size for var in parts.get(op.name, op.operands + op.results))
