@@ -87,7 +87,8 @@ def choose_lanes(block: Block, most: int, target: Target) -> Lanes:
         return Lanes(lanes, lanes)
     straight = [own for own in blocks if not any(op.name == "while" for op in own.ops)]
     soon = _by_length(max(map(_varying, straight), key=len, default=[]), is_large, itemsize, most, target)
-    heaviest = max(map(_cost_of, straight), default=_FREE)  # nearly always the step
+    steps = [op.blocks[1] for op in ops if op.attrs.get("over_steps")]
+    heaviest = max(map(_cost_of, {*straight, *steps}), default=_FREE)  # nearly always a step
     busy = heaviest.instructions / max(heaviest.latency * target.vector_units, 1)
     registers = next((count for count in _REGISTERS if 0 < count * busy <= _BUSIEST), 0)
     return Lanes(soon, max(soon, min(registers * target.vector_bytes // itemsize, widest(most))))
@@ -110,11 +111,11 @@ def _by_length(longest: list[Var], is_large: bool, itemsize: int, most: int, tar
 
 
 def _cost_of(block: Block) -> _Cost:
-    """All its instructions and its longest chain of them, if its branches are not taken."""
+    """All its instructions and its longest chain of them, leaving out its branches and loops."""
     instructions, ready = 0, dict[Var, int]()
     for op in block.ops:
         if any(var.varying for var in op.results):
-            cost = _FREE if op.name == "case" else _COSTS.get(op.name, _QUICK)
+            cost = _FREE if op.name in ("case", "while") else _COSTS.get(op.name, _QUICK)
             instructions += cost.instructions * _elements(op)
             start = max((ready.get(var, 0) for var in op.operands), default=0)
             ready |= dict.fromkeys(op.results, start + cost.latency)
