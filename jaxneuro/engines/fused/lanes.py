@@ -24,11 +24,14 @@ _SHORT = 150
 #: A loop of more is long, and gets one register for each value, so that it spills less and its code is half the size.
 #: On a Zen 3 such loops then took 0.64 to 1.1 times as long as with two, and shorter ones up to 1.3 times.
 _LONG = 800
-#: In a program of more operations, values of two registers each double the time to compile.
+#: In a program of more operations, a second register for each value adds a third to the time to compile, and four
+#: gain nothing over two.
 _LARGE = 4000
 #: A value may take two or four registers if the vector units would still be busy for at most this share of the time.
-#: On a Zen 5 that took 0.43 to 0.95 of the time of one register, and going beyond it up to 1.7 times.
-_BUSIEST, _REGISTERS = 0.9, (4, 2)
+#: On a Zen 5 that mostly took 0.45 to 0.95 of the time of one register, and going beyond it up to 1.7 times.
+_BUSIEST = 0.95
+#: A heavy block has this share of the instructions of the heaviest, which may be a branch that is seldom taken.
+_HEAVY = 0.5
 
 
 class _Cost(NamedTuple):
@@ -79,19 +82,24 @@ def halves_registers(most: int, target: Target) -> bool:
 def choose_lanes(block: Block, most: int, target: Target) -> Lanes:
     """For a call with up to `most` points."""
     ops = block.all_ops()
-    blocks = [block, *(inner for op in ops for inner in op.blocks)]
     sizes = (var.dtype.itemsize for op in ops for var in op.results if var.varying and var.dtype.kind == "f")
     is_large, itemsize = len(ops) > _LARGE, max(sizes, default=np.dtype(float).itemsize)
     if any(in_loop for _, in_loop in callbacks.find(block)):  # the lanes share the cost of each call
         lanes = min(max(widest(most), _USUAL_LANES), _MANY_LANES if is_large else MOST_LANES)
         return Lanes(lanes, lanes)
-    straight = [own for own in blocks if not any(op.name == "while" for op in own.ops)]
+    straight = filter(_is_straight, _with_inner(block))
     soon = _by_length(max(map(_varying, straight), key=len, default=[]), is_large, itemsize, most, target)
-    steps = [op.blocks[1] for op in ops if op.attrs.get("over_steps")]
-    heaviest = max(map(_cost_of, {*straight, *steps}), default=_FREE)  # nearly always a step
-    busy = heaviest.instructions / max(heaviest.latency * target.vector_units, 1)
-    registers = next((count for count in _REGISTERS if 0 < count * busy <= _BUSIEST), 0)
+    busy = _parallelism(block) / target.vector_units
+    registers = next((count for count in ((2,) if is_large else (4, 2)) if 0 < count * busy <= _BUSIEST), 0)
     return Lanes(soon, max(soon, min(registers * target.vector_bytes // itemsize, widest(most))))
+
+
+def _with_inner(block: Block) -> list[Block]:
+    return [block, *(inner for op in block.all_ops() for inner in op.blocks)]
+
+
+def _is_straight(block: Block) -> bool:
+    return not any(op.name == "while" for op in block.ops)
 
 
 def _varying(block: Block) -> list[Var]:
@@ -108,6 +116,18 @@ def _by_length(longest: list[Var], is_large: bool, itemsize: int, most: int, tar
     # A cipher's 32-bit words would leave half of each register empty.
     is_cipher = narrow > len(longest) / 2 and itemsize == 8 and target.vector_bytes == _USUAL_VALUE_BYTES
     return 2 * lanes if (len(longest) < _SHORT or is_cipher) and 2 * lanes <= widest(most) else lanes
+
+
+def _parallelism(block: Block) -> float:
+    """The instructions that a step could start in each cycle.
+
+    Which block of the loops over steps takes the time is not known, so of the heavy ones the most parallel counts.
+    """
+    whiles = [op for op in block.all_ops() if op.name == "while"]
+    bodies = [op.blocks[1] for op in whiles if op.attrs.get("over_steps") or _is_straight(op.blocks[1])]
+    costs = [*map(_cost_of, {own for body in bodies or [block] for own in _with_inner(body)})]
+    least = _HEAVY * max(cost.instructions for cost in costs)
+    return max(cost.instructions / max(cost.latency, 1) for cost in costs if cost.instructions >= least)
 
 
 def _cost_of(block: Block) -> _Cost:

@@ -5,6 +5,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from kernels import HOST, module
 
 import jaxneuro as jn
@@ -81,3 +82,20 @@ def test_a_large_decided_map_has_the_bits_of_its_parts(monkeypatch):
     assert any(kernel.layout.is_narrow for kernel in kernels._kernels.values())
     assert jn.scan(*request, audit=False).equals(narrow)
     assert not any(kernel.layout.is_narrow for kernel in kernels._kernels.values())
+
+
+@pytest.mark.skipif(not HOST.triple.startswith("x86_64"), reason="the code is loaded, though not run")
+def test_a_long_chain_in_a_branch_gives_a_busy_loop_no_more_lanes(monkeypatch):
+    def power(x, y, length):
+        return functools.reduce(lambda y, _: x * y, range(length), y)
+
+    def function(x):
+        def step(ys):
+            first, *others = (power(x, y, 20) for y in ys)
+            return [lax.cond(first < 0, lambda: power(x, first, 300), lambda: first), *others]
+
+        return lax.while_loop(lambda ys: sum(ys) < 1e9, step, [x + i for i in range(10)])
+
+    monkeypatch.setattr("jaxneuro.engines.fused.lanes.cores", lambda: 2)
+    target = Target(HOST.triple, "znver5", "+avx512f,+fma")
+    assert Kernel(module(function, [np.ones(1)], [True]), [True], target).lanes == 8
