@@ -44,12 +44,11 @@ class _Cost(NamedTuple):
 #: Round figures for recent x86 cores. A division keeps its unit as long as several instructions would, and an array is
 #: indexed one lane at a time.
 _FREE, _QUICK, _ARITHMETIC, _DIVISION = _Cost(0, 0), _Cost(1, 2), _Cost(1, 4), _Cost(8, 15)
-_BY_RECIPROCAL, _ELEMENTARY, _INDEXING = _Cost(3, 12), _Cost(22, 80), _Cost(8, 20)
+_ELEMENTARY, _INDEXING = _Cost(22, 80), _Cost(8, 20)
 _NAMES = {
     _FREE: "negate reshape broadcast_in_dim slice concatenate transpose bitcast_convert",
     _ARITHMETIC: "add subtract multiply square fma add_product subtract_product subtract_from_product",
     _DIVISION: "divide reciprocal sqrt rsqrt",
-    _BY_RECIPROCAL: "divide_with_reciprocal",
     _INDEXING: "dynamic_slice gather dynamic_update_slice scatter",
     _ELEMENTARY: "exponential exponential_minus_one exp2 log log2 log_plus_one logistic power cbrt erf erfc "
     "sine cosine tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh",
