@@ -27,23 +27,26 @@ def for_cpu(function: fused.Translation, varying: Sequence[bool], most: int, lan
     key = (function.digest, tuple(varying), lanes or (widest(most), halves_registers(most, target)), target)
     draft, built = _starts_with_draft() and most <= FEW_POINTS, list[fused.Native]()
 
+    def is_outgrown(layout: Layout) -> bool:
+        return layout.is_narrow and most > FEW_POINTS
+
     def build() -> tuple[Source, Layout, Code]:
         built.append(kernel := fused.Kernel(function, varying, lanes=lanes, most=most, draft=draft))
         return kernel.source, kernel.layout, kernel.code
 
     def load() -> fused.Native:
         source, layout, code = disk_cache.fetch(key, build)
-        if layout.is_narrow and most > FEW_POINTS:
-            disk_cache.store(key, build())
+        if is_outgrown(layout):
+            source, layout, code = build()
+            disk_cache.store(key, (source, layout, code))
         if not built:
             built.append(fused.Native(source, layout, code=code))
             built[0].connect(function)
-        own = built[0]
-        own.keep = lambda better: disk_cache.store(key, (own.source, own.layout, better))
-        return own
+        built[0].keep = lambda better: disk_cache.store(key, (source, layout, better))
+        return built[0]
 
     held = (key, function if function.callbacks else None)
-    if most > FEW_POINTS and held in _kernels and _kernels[held].layout.is_narrow:
+    if held in _kernels and is_outgrown(_kernels[held].layout):
         del _kernels[held]
     kernel = _kernels.fetch(held, load)
     if not draft:
