@@ -72,8 +72,10 @@ class Period(Measure):
         return when(sight.closed, close, memory)
 
     def finish(self, orbit: Orbit, memory: _Closings | None, window: Window) -> dict[str, Array]:
-        period = window.period if memory is None else jnp.where(memory.number > 0, memory.mean, window.period)
-        found = window.periodic
+        period, found = window.period, window.periodic
+        if memory is not None:
+            # A proved cycle is measured from its first return on, which still shows the error of Newton's method.
+            period = jnp.where((memory.number > 0) & ~jnp.asarray(window.proved), memory.mean, period)
         if window.exponents is not None and self.longest is None and orbit.stepper.closes_at_rest:
             # The long period of a rigid rotation tells only how its parameter was rounded.
             found &= (period <= orbit.stepper.longest) | (window.exponents[0] != 0)

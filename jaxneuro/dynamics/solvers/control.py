@@ -97,6 +97,8 @@ class StepControl:
     rolled: bool = False
     #: Only if a noisy flow chooses its own step: the share of the usual one that it takes.
     step_share: Real | None = None
+    #: If the tangents need less than the state, their own tolerance. It counts only where it is above `rtol`.
+    tangent_rtol: Real | None = None
     # A user's `Measure` may reach this under the name that it was released with.
     noise = renamed("error_scale")
 
@@ -128,7 +130,7 @@ class StepControl:
     def for_a_run_of(self, time: Array) -> "StepControl":
         """For a traced length. Fixed steps may need more than the limit of the run that they were planned for."""
         if self.adaptive or self.dt is None:
-            return replace(self, horizon=time)
+            return replace(self, horizon=time, tangent_rtol=None)
         needed = jnp.minimum(_FIXED_MULTIPLE * time / self.dt + _FIXED_SPARE, _count(math.inf)).astype(int)
         return replace(self, horizon=time, max_steps=jnp.maximum(self.max_steps, needed))
 
@@ -181,9 +183,10 @@ class StepControl:
         tolerances = [self._tolerance(raised(abs(b), abs(a)), unit) for a, b, unit in ends]
         shares = [[largest([abs(e) / own]) for e, own in zip(part, tolerances, strict=True)] for part in trial.errors]
         errors = [self.method.error([functools.reduce(raised, part) for part in shares])]
+        rtol = self.rtol if self.tangent_rtol is None else raised(self.rtol, self.tangent_rtol)
         for tangent, floor in zip(tangents, floors, strict=True):
             size = length(tangent.end) if floor is None else length(tangent.end) + floor
-            error = self.method.error([length(part) for part in tangent.errors]) / (self.rtol * size)
+            error = self.method.error([length(part) for part in tangent.errors]) / (rtol * size)
             if floor is not None:
                 error = jnp.where((floor < jnp.inf) & jnp.isfinite(length(tangent.slopes[0])), error, 0)
             errors.append(error)

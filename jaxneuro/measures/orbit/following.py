@@ -41,6 +41,9 @@ _SEARCHES, _EARLY_SHORTENING = 8, 4
 #: A cycle is measured for at least so many turns, as bursts need. A span that exceeds whole turns by less than
 #: `_TURN_ROUNDING` is taken as rounded, and gets no further turn.
 _FEWEST_TURNS, _TURN_ROUNDING = 2, 1e-6
+#: A period that was known is that of the returns if they agree within so many times the accuracy of one step. A mean
+#: over the turns has a relative error of that size.
+_SAME_PERIOD = 10
 #: After a transient that ended early, the first block has at least so many steps, over which roundings average.
 _BRIEF = 8
 #: A late cycle and the rounding to whole turns prolong a run. It is taken to end within so many durations and periods.
@@ -63,6 +66,9 @@ class Schedule(NamedTuple):
     #: The steps after which a map's state repeats exactly; 0 if it has not, and None if that is not sought. The rest of
     #: such a transient is cut into blocks of doubling length, and ends with the first in which the tangents repeat too.
     turn: Array | None = None
+    #: If not 0, the orbit is known to have this period, and each block is one turn. It may then close within the blocks
+    #: that are measured, and the measures need not start again.
+    period: Array | None = None
 
 
 class ObserverState(NamedTuple):
@@ -176,6 +182,8 @@ class Run:
         def unfinished(progress: Progress) -> Array:
             point, periodic = progress.point, progress.observer.cycle.periodic(progress.point.clock)
             blocks = jnp.where(periodic & (progress.left > 0), progress.left, schedule.blocks)
+            if schedule.period is not None:  # a known cycle that is late to close is waited for
+                blocks += CLOSINGS * ((schedule.period > 0) & ~periodic)
             affordable = schedule.most_steps is None or self.stepper.steps(point) < schedule.most_steps
             more = (progress.number < blocks) & (self.stepper.status(point) == 0) & affordable
             return more if progress.current is None else more | ~progress.current.ended
@@ -280,6 +288,8 @@ class Run:
         kept, fresh = self.end_block(observer, block)
         found = (left == 0) & observer.cycle.periodic(last.clock)
         following = number + 1
+        if schedule.period is not None:
+            found &= ~self._has_whole_turns(observer.cycle, number, schedule)
         if schedule.turn is not None:
             aligning = self._is_aligning(block, found, schedule)
             found, following = found & ~aligning, following - aligning
@@ -300,6 +310,12 @@ class Run:
             jnp.where(found, jnp.maximum((schedule.blocks - number - 1) * (not self.early), fewest), left),
             None,
         )
+
+    def _has_whole_turns(self, cycle: Cycle, number: Array, schedule: Schedule) -> Array:
+        """Whether the orbit has closed in time, and with a period that divides the one that was known."""
+        assert schedule.period is not None
+        gap = abs(schedule.period - jnp.round(schedule.period / cycle.period) * cycle.period)
+        return (number < schedule.blocks) & (gap < _SAME_PERIOD * self.stepper.accuracy * schedule.period)
 
     def _is_aligning(self, block: Block, periodic: Array, schedule: Schedule) -> Array:
         """Whether some of the transient is left after this block, and is still needed."""

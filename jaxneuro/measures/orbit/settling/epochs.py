@@ -33,7 +33,7 @@ from ....numerics.vectors import choose, real
 from ...lyapunov import Spectrum
 from ...measure import BLOCKS, Measure, Orbit, Window
 from ...regime import Regime
-from ..cycles import STEPS_PER_TURN, CycleRule
+from ..cycles import CLOSINGS, STEPS_PER_TURN, CycleRule
 from ..following import ALIGNING, Measured, Observed, Run, Schedule
 from .search import FIRST_STAGE, History, Limits, Search, SearchResult
 
@@ -59,8 +59,11 @@ _LEAST_GROWTH, _MOST_GROWTH, _SAFETY = 2, 16, 1.5
 #: The model's own duration is only a guess, so it lengthens a window to at most this many times the run so far.
 _GUESSED_DURATION = 8
 #: The turns of a proved cycle before it is measured: one to find a return, and two to close on it. A whole spectrum
-#: gets `_SPECTRUM_LEAD` more, in which its tangents align.
-_LEAD, _SPECTRUM_LEAD = 3, 5
+#: gets `_SPECTRUM_LEAD` more, in which its tangents align. If no tangent is read, the two are measured already.
+_LEAD, _SPECTRUM_LEAD = 1 + CLOSINGS, 5
+#: In chaos, the local errors of a single tangent may add up to this share of the last window's standard error. The next
+#: window has at least a quarter of that error, so even if they all had one sign they would be a hundredth of it.
+_TANGENT_ERROR = 1 / 400
 #: After a window that closed, the search goes on for this many periods: three to close again, and as many to contract.
 _CLOSING_PERIODS = 6
 #: The turns that are measured. Bursts need two; an exponent that only a tangent gives needs many.
@@ -113,6 +116,8 @@ class _Epoch(NamedTuple):
     least_time: Array
     #: Whether an earlier window was quasiperiodic, and none since has spoken against that.
     was_torus: Array
+    #: The standard error of the exponent if the last window was chaotic, and otherwise 0.
+    chaos_error: Array
     settled: Array
     done: Array
 
@@ -169,7 +174,8 @@ class _Epochs:
         measured = self.run_for(history).blank(history.point)
         window = measured.window._replace(exponents=self._exponents(None), proved=no)
         steps = self.effort.patience * (_FLOW_STEPS if self.flows else _MAP_STEPS)
-        return _Epoch(history, measured._replace(window=window), real(0), steps, self.effort.transient, no, no, no)
+        measured = measured._replace(window=window)
+        return _Epoch(history, measured, real(0), steps, self.effort.transient, no, real(0), no, no)
 
     def _exponents(self, result: SearchResult | None) -> Array:
         """Those that eigenvalues or multipliers have given, and NaN for the others."""
@@ -200,6 +206,9 @@ class _Epochs:
         end = schedule.transient + schedule.duration
         run = self.run_for(history, jnp.where(attractor.proved & ~unread, end, schedule.zero.t + end), result)
         stepper = run.stepper.with_tangent_floor(jnp.where(unread, jnp.inf, real(0)))
+        if self.flows and len(exponents) == 1:
+            allowed = _TANGENT_ERROR * epoch.chaos_error / result.step_rate
+            stepper = stepper.with_numbers(tangent_rtol=jnp.where(attractor.proved | result.unproved, 0, allowed))
         on_cycle = attractor.period * attractor.proved > 0
         stepper = stepper.with_longest_step(jnp.where(on_cycle, attractor.period / STEPS_PER_TURN, jnp.inf))
         point = choose(attractor.proved, stepper.relocated(history.point, attractor.state), history.point)
@@ -222,10 +231,10 @@ class _Epochs:
         # With delays only tangents give the exponents of a cycle, and its multipliers may lie close together.
         aligns = self.orbit.stepper.longest_delay is not None and any(isinstance(m, Spectrum) for m in self.measures)
         lead = jnp.where(result.unproved, duration, duration / BLOCKS) if aligns else duration / BLOCKS
-        schedule = Schedule(now, lead, duration, real(1), real(BLOCKS), real(jnp.inf))
+        schedule = Schedule(now, lead, duration, real(1), real(BLOCKS), real(jnp.inf), period=real(0))
         schedule = choose(result.attractor.proved, self._whole_turns(result, unread, affordable), schedule)
         zero = now._replace(t=real(0), rest=now.rest if now.rest is None else real(0))
-        own = Schedule(zero, effort.transient, effort.duration, real(1), real(BLOCKS), real(jnp.inf))
+        own = Schedule(zero, effort.transient, effort.duration, real(1), real(BLOCKS), real(jnp.inf), period=real(0))
         return choose(self.once, own, schedule)
 
     def _averaging_time(self, epoch: _Epoch, result: SearchResult, affordable: Array) -> Array:
@@ -254,7 +263,9 @@ class _Epochs:
         # Fixed steps repeat exactly only if they start afresh with each turn, as they did for Newton's method.
         blocks = turns if self.orbit.stepper.fixed_step is not None else jnp.minimum(turns, BLOCKS)
         lead = real(_LEAD + _SPECTRUM_LEAD * any(isinstance(m, Spectrum) for m in self.measures))
-        return Schedule(history.point.clock, lead * period, turns * period, lead, blocks, real(jnp.inf))
+        known = jnp.where(unread & (blocks == turns), attractor.period, 0)
+        lead = jnp.where(known > 0, _LEAD - CLOSINGS, lead)
+        return Schedule(history.point.clock, lead * period, turns * period, lead, blocks, real(jnp.inf), period=known)
 
     def _judged(self, epoch: _Epoch, result: SearchResult, run: Run, measured: Measured, schedule: Schedule) -> _Epoch:
         """Whether the window settles the point or ends its run, and otherwise what the next epoch must do."""
@@ -289,7 +300,8 @@ class _Epochs:
             first = jnp.where(regular & (regime == Regime.PERIODIC), 0, window.exponents[0])
             window = window._replace(exponents=window.exponents.at[0].set(first))
         measured = measured._replace(window=window)
-        return _Epoch(history, measured, duration, least_steps, least_time, was_torus, settled, done)
+        chaos_error = jnp.where(chaotic, measured.evidence.growth.error(), 0)
+        return _Epoch(history, measured, duration, least_steps, least_time, was_torus, chaos_error, settled, done)
 
     def _without_drifting_cycle(self, result: SearchResult, orbit: Orbit, measured: Measured) -> Window:
         """The window, no longer periodic if its cycle has no proof and its range still changes."""

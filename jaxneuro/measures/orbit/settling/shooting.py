@@ -113,22 +113,49 @@ class _Step(NamedTuple):
     excess: Array
 
 
-def _turn(stepper: Stepper, axes: Coordinates, start: Point, period: Array, most_steps: Array) -> _Turn:
-    """One period, run once for each column of the monodromy matrix."""
-    until, before = start.clock.after(period), stepper.steps(start)
+def _direction(axes: Coordinates, point: Point) -> Array:
+    """The unit vector along a flow. It is NaN where that stands still."""
+    velocity = axes.of(point.memory.rate)
+    return velocity / jnp.sqrt(velocity @ velocity)
 
-    def column(j: Array, turn: _Turn) -> _Turn:
-        direction = stepper.in_units(axes.vector(real(jnp.arange(len(axes)) == j)))
+
+def _turn(stepper: Stepper, axes: Coordinates, start: Point, period: Array, free: Flag, most_steps: Array) -> _Turn:
+    """One period, run once for each vector of an orthonormal basis. Their images give the monodromy matrix.
+
+    For a `free` cycle the last vector lies along the flow, and its image is the velocity at the end. The return map
+    reads that image only in proportion to the angle between the two velocities, so if that is small the run is saved.
+    """
+    until, before, count = start.clock.after(period), stepper.steps(start), len(axes)
+    basis, may_save = jnp.eye(count), free is not False and count > 1
+    if may_save:
+        along = _direction(axes, start)
+        free &= jnp.isfinite(along).all()
+        mirror = along + jnp.copysign(basis[-1], along[-1])  # Householder's reflection
+        basis -= jnp.where(free, jnp.outer(mirror, mirror) / abs(mirror[-1]), 0)
+
+    def column(carry: tuple[Array, _Turn]) -> tuple[Array, _Turn]:
+        j, turn = carry
+        direction = stepper.in_units(axes.vector(basis[j] if may_save else real(jnp.arange(count) == j)))
         size = sum(abs(part).sum() for part in direction)
         first = stepper.with_tangents(start, [tuple(part / size for part in direction)])
         end = stepper.follow(first, until, lambda *_: None, None, lambda p: stepper.steps(p) > before + most_steps)[0]
         [tangent], arrived = end.frame, (stepper.status(end) == 0) & (until.since(end.clock) <= 0)
         image = axes.of(stepper.from_units(tangent.vector)) * size * jnp.exp2(tangent.doublings)
-        monodromy = turn.monodromy.at[j].set(jnp.where(arrived, image, jnp.nan))
-        return _Turn(end._replace(frame=()), monodromy, turn.steps + stepper.steps(end) - before)
+        images = turn.monodromy.at[j].set(jnp.where(arrived, image, jnp.nan))
+        return j + 1, _Turn(end._replace(frame=()), images, turn.steps + stepper.steps(end) - before)
 
-    turn = lax.fori_loop(0, len(axes), column, _Turn(start, jnp.zeros((len(axes), len(axes))), real(0)))
-    return turn._replace(monodromy=turn.monodromy.T)
+    def is_needed(carry: tuple[Array, _Turn]) -> Array:
+        if not may_save:
+            return carry[0] < count
+        bend = _direction(axes, carry[1].end) - along
+        return carry[0] < count - (free & (bend @ bend <= stepper.accuracy))
+
+    runs, turn = lax.while_loop(is_needed, column, (jnp.array(0), _Turn(start, jnp.zeros((count, count)), real(0))))
+    if not may_save:
+        return turn._replace(monodromy=turn.monodromy.T)
+    known = axes.of(turn.end.memory.rate) / (basis[-1] @ axes.of(start.memory.rate))
+    images = turn.monodromy.at[-1].set(jnp.where(runs < count, known, turn.monodromy[-1]))
+    return turn._replace(monodromy=images.T @ basis)
 
 
 class _ReturnMap:
@@ -227,7 +254,7 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Flag, turn_steps:
 
     def improve(here: _Iterate) -> _Iterate:
         start = stepper.relocated(point, here.state)
-        turn = _turn(stepper, axes, start, here.period, _STRAY * turn_steps + _SPARE_STEPS)
+        turn = _turn(stepper, axes, start, here.period, free, _STRAY * turn_steps + _SPARE_STEPS)
         linear, first = _ReturnMap(stepper, axes, here, turn, free, tolerance), here.number == 0
         modes = _Multipliers(linear)
         neutral, drift, least_shift = modes.neutral, modes.drift, modes.least_shift()
