@@ -93,8 +93,10 @@ def watched_stretch(
 
     def go(carry: tuple[Array, Point, T, Array]) -> tuple[Array, Point, T, Array]:
         steps, point, seen, inside = carry
+        # Here the state is in registers anyway, which after `watch` it is not. `_is_fine` tests the last one.
+        inside &= stepper.is_inside(point.state)
         step = plain_step(stepper, at(point, steps), jnp.where(steps < whole, dt, last), at(point, steps + 1).clock)
-        return steps + 1, step.after, watch(seen, step), inside & stepper.is_inside(step.after.state)
+        return steps + 1, step.after, watch(seen, step), inside
 
     _, end, later, inside = repeat(lambda carry: carry[0] < count, go, (real(0), start, seen, jnp.array(True)))
     end, frame = at(end, count)._replace(frame=renormalise(end.frame)), end.frame
