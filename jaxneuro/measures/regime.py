@@ -29,6 +29,8 @@ _STANDARD_ERRORS = 4
 #: Rest: the state has stopped if its range in the last block is within this many error scales, plus this share of its
 #: magnitude in float64 and in float32. Solver error and rounding keep even a state at rest moving a little.
 _STILL_ERROR_SCALES, _STILL_SHARE_64, _STILL_SHARE_32 = 10, 1e-9, 1e-5
+#: Any orbit is still for a short enough time. So a block of less than this share of the one before only extends that.
+_SLIVER = 0.25
 #: Periodic: blocks of whole turns hardly scatter, so a tiny exponent can exceed its margin. It counts against a closed
 #: orbit only above this many e-foldings in one period, and this many in the whole window.
 _UNSTABLE_PER_PERIOD, _UNSTABLE_E_FOLDINGS = 1e-3, 1
@@ -78,6 +80,8 @@ class _Evidence(NamedTuple):
     early: Box
     late: Box
     final: Box
+    #: The length of that block.
+    final_time: Array
     #: The number of returns, and whether the model has declared a spike.
     returns: Array
     fired: Array
@@ -143,7 +147,7 @@ class Regime(Measure):
     def start(self, orbit: Orbit, point: Point) -> _Evidence:
         growths, empty, no = (Growth.start(),) * self.tangents(orbit), Box.empty(point.state), jnp.array(False)
         anchor = (*point.state, *orbit.stepper.fingerprint(None, real(0)))
-        return _Evidence(growths, empty, empty, empty, empty, real(0), no, anchor, no, real(0))
+        return _Evidence(growths, empty, empty, empty, empty, real(0), real(0), no, anchor, no, real(0))
 
     def update(self, orbit: Orbit, memory: _Evidence, sight: Observation) -> _Evidence:
         stepper, step = orbit.stepper, sight.step
@@ -170,14 +174,16 @@ class Regime(Measure):
 
     def end_block(self, orbit: Orbit, memory: _Evidence, block: Block) -> _Evidence:
         first = orbit.stepper.space.unwrap(block.first.state, block.first.laps)
-        box, moved = memory.current.join(Box(first, first)), block.last.clock.since(block.first.clock) > 0
+        box, time = memory.current.join(Box(first, first)), real(block.last.clock.since(block.first.clock))
         early, late = choose(
             block.number < BLOCKS // 2, (memory.early.join(box), memory.late), (memory.early, memory.late.join(box))
         )
         carried = self.tangents(orbit)
         growths = tuple(growth.add(block, i) if i < carried else growth for i, growth in enumerate(memory.growths))
         memory = memory._replace(growths=growths, current=Box.empty(first), early=early, late=late)
-        return memory._replace(anchored=jnp.array(False), final=choose(moved, box, memory.final))
+        extended = choose(time > 0, memory.final.join(box), memory.final), memory.final_time
+        final, time = choose(time > _SLIVER * memory.final_time, (box, time), extended)
+        return memory._replace(anchored=jnp.array(False), final=final, final_time=time)
 
     def _slack(self, orbit: Orbit, window: Window) -> list[Array]:
         """How far each variable may move through numerical error alone."""

@@ -93,7 +93,7 @@ def watched_stretch(
 
     def go(carry: tuple[Array, Point, T, Array]) -> tuple[Array, Point, T, Array]:
         steps, point, seen, inside = carry
-        # Here the state is in registers anyway, which after `watch` it is not. `_is_fine` tests the last one.
+        # Testing the new state would keep it in registers throughout `watch`. The last is tested by its status.
         inside &= stepper.is_inside(point.state)
         step = plain_step(stepper, at(point, steps), jnp.where(steps < whole, dt, last), at(point, steps + 1).clock)
         return steps + 1, step.after, watch(seen, step), inside

@@ -128,7 +128,7 @@ class StepControl:
         return cls(str(solver), source.dt, rtol, asked.atol or (source.atol if is_double() else None), most, horizon)
 
     def for_a_run_of(self, time: Array) -> "StepControl":
-        """For a traced length. Fixed steps may need more than the limit of the run that they were planned for."""
+        """For a traced length. The step limit and the tangents' tolerance of the last run may not suit it."""
         if self.adaptive or self.dt is None:
             return replace(self, horizon=time, tangent_rtol=None)
         needed = jnp.minimum(_FIXED_MULTIPLE * time / self.dt + _FIXED_SPARE, _count(math.inf)).astype(int)

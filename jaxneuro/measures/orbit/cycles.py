@@ -7,12 +7,18 @@ is periodic once it has closed tightly twice in a row, in the same time.
 The *first* near return must be the tight one. An orbit that is still spiralling in meets itself better
 after two turns than after one, and would otherwise be given twice its period.
 
+A doubled cycle may pass very near its anchor after half a turn, and the rule above would then never let it close. So a
+cycle that has been proved is first given all the returns of its proof. They stand if no earlier return was as near as
+the error of the proof could explain.
+
 With delays the past must return too. Samples of it are compared with the anchor's, and since those could miss a
 difference, the closings must also have gone on for a whole delay.
 
 With fixed steps, each return has an error that depends on where in a step it falls. The orbit then closes best after
 whichever number of turns is nearest a whole number of steps. The gap that is left, over the part of a step that is
 left, gives the size of that jitter. A cycle is refused if it passed its anchor on the way by no more than that.
+A search for candidates takes the first return that jitter could explain, since shooting will remove that. It refuses a
+cycle only if the near pass also came at the time that a shorter cycle would give it, as those within a burst do not.
 """
 
 from typing import NamedTuple
@@ -20,15 +26,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...dynamics.integration.flow_step import FlowStep
 from ...dynamics.integration.stepper import Mark, Point, Step, Stepper
 from ...dynamics.solvers.clock import Clock
 from ...dynamics.systems.space import Reader
-from ...numerics.vectors import Vector, choose, every, largest, minus, raised, real, some, when
+from ...numerics.vectors import Vector, choose, every, largest, lowered, minus, raised, real, some, when
 
 #: The jitter at one phase of the step can be this many times that at another, but no more than this share of the swing.
 _JITTER_RANGE, _MOST_JITTER = 50, 0.25
+#: Before it has been seen, the jitter is taken as at most this times dᵖ, where a step of order p moves the state by the
+#: share d of its swing.
+_JITTER_BOUND = 2
 #: A period within this share of a step of a whole number of them has locked to the steps, and shows no jitter at all.
 _LOCKED = 1e-6
+#: The error of a proof is taken as up to this times its condition number times the gap after a whole turn, or the
+#: accuracy of a step if that is larger. One gap is a poor estimate of the solver's error, so the margin is wide.
+_PROOF_ERROR = 100
 #: The tight closings in a row that make an orbit periodic, since one may be chance. One that is only near
 #: sets the streak to `_NEARLY`.
 CLOSINGS, _NEARLY = 2, 0.5
@@ -49,6 +62,8 @@ class CycleRule(NamedTuple):
     expected: Array | None = None
     #: If given, any return within this share of the swing is a closing.
     loose: Array | None = None
+    #: If the expected cycle has been proved, the condition number of that proof. Otherwise it is infinite.
+    condition: Array | None = None
 
 
 class Cycle(NamedTuple):
@@ -57,6 +72,8 @@ class Cycle(NamedTuple):
     #: The returns since the anchor, and how many are awaited before it moves.
     returns: Array
     patience: Array
+    #: The returns of a proved cycle, before which none is compared, or 0 once a shorter cycle seems possible.
+    least: Array
     #: How far each variable has been from the anchor.
     excursion: Vector
     #: The time that the last closing took, and how many tight closings in a row agree with it.
@@ -66,8 +83,9 @@ class Cycle(NamedTuple):
     #: The returns in the last closing and its gap as a share of the swing, if they are kept.
     marks: Array
     gap: Array
-    #: With fixed steps, the least gap of any return since the anchor.
+    #: With fixed steps or a proof, the least gap of any return since the anchor, and the returns' mean time up to it.
     closest: Array
+    pace: Array
     #: With delays, the fingerprint of the anchor's past, and the time for which the tight closings have agreed.
     past: Vector
     held: Array
@@ -85,18 +103,21 @@ class Cycle(NamedTuple):
 
 class CycleFinder:
     def __init__(self, stepper: Stepper, reader: Reader, rule: CycleRule) -> None:
-        tolerance, longest, self.expected, loose = self.rule = rule
+        tolerance, longest, self.expected, loose, self.condition = self.rule = rule
         self.stepper, self.reader, self.is_loose = stepper, reader, loose is not None
         self.tight, self.longest = tolerance or stepper.tolerance, stepper.longest if longest is None else longest
         self.near = self.tight**_NEAR_POWER
         if loose is not None:
             self.tight = self.near = loose
-        self.jitters = stepper.fixed_step is not None and stepper.drive is None and loose is None
+        self.jitters = stepper.fixed_step is not None and stepper.drive is None
 
     def start(self, point: Point) -> Cycle:
         still, zero = tuple(jnp.zeros_like(x) for x in point.state), real(0)
-        past = self.stepper.fingerprint(None, zero)
-        return Cycle(point.state, point.clock, zero, real(1), still, zero, zero, zero, zero, real(jnp.inf), past, zero)
+        past, far = self.stepper.fingerprint(None, zero), real(jnp.inf)
+        least, never_closed = zero, (zero, zero, zero, zero)
+        if self.condition is not None and self.expected is not None:
+            least = jnp.where(self.condition < jnp.inf, self.expected, 0)
+        return Cycle(point.state, point.clock, zero, real(1), least, still, *never_closed, far, zero, past, zero)
 
     def update(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:
         """The new memory, and whether the orbit came back to its anchor."""
@@ -108,9 +129,32 @@ class CycleFinder:
 
     def _pruned(self, new: Cycle, old: Cycle) -> Cycle:
         """What is not kept stays the very same value, so that no loop carries it."""
-        unused = ["marks"] * (self.expected is None) + ["gap"] * (not self.is_loose) + ["closest"] * (not self.jitters)
-        unused += ["held"] * (self.stepper.longest_delay is None)
-        return new._replace(**{name: getattr(old, name) for name in unused})
+        kept = {
+            "marks": self.expected is not None,
+            "gap": self.is_loose,
+            "least": self.condition is not None,
+            "closest": self.jitters or self.condition is not None,
+            "pace": self.jitters and self.is_loose,
+            "held": self.stepper.longest_delay is not None,
+        }
+        return new._replace(**{name: getattr(old, name) for name, is_kept in kept.items() if not is_kept})
+
+    def _most_jitter(self, step: FlowStep, scales: list[Array]) -> Array:
+        """As a share of the swing. The watched variable is left out, since a maximum or a reset pins it."""
+        moves = enumerate(zip(minus(step.dense.end, step.dense.start), scales, strict=True))
+        shares = [abs(move) / scale for i, (move, scale) in self.stepper.compared(moves) if i != self.reader.place]
+        return lowered(_JITTER_BOUND * largest([real(0), *shares]) ** step.order, _MOST_JITTER)
+
+    def _is_multiple_by_jitter(self, cycle: Cycle, period: Array, share: Array) -> Array:
+        """For a closing whose gap is this share of the swing."""
+        dt = self.stepper.fixed_step
+        assert dt is not None
+        steps = period / dt
+        phase = abs(steps - jnp.round(steps))
+        is_jitter = (phase < _LOCKED) | (cycle.closest * phase < _JITTER_RANGE * share)
+        if self.is_loose:
+            is_jitter &= abs(cycle.pace - period / cycle.returns) < dt
+        return is_jitter & (cycle.closest < _MOST_JITTER)
 
     def _compare(self, cycle: Cycle, step: Step, mark: Mark) -> tuple[Cycle, Array]:
         stepper, cycle = self.stepper, cycle._replace(returns=cycle.returns + 1)
@@ -123,23 +167,30 @@ class CycleFinder:
             scales[self.reader.place] = choose(unwatched, scales[self.reader.place], cycle.excursion[self.reader.place])
         past = stepper.fingerprint(step, mark.offset)
         pairs = stepper.compared(zip(gaps, scales, strict=True)) + stepper.past_gaps(past, cycle.past, scales)
-        near = every(gap <= self.near * scale for gap, scale in pairs)
+        nearness, tightness = self.near, self.tight
+        if self.is_loose and self.jitters and isinstance(step, FlowStep):
+            nearness = tightness = raised(nearness, self._most_jitter(step, scales))
+        near = every(gap <= nearness * scale for gap, scale in pairs)
+        if self.condition is not None:
+            near &= cycle.returns >= cycle.least
         share = lax.stop_gradient(largest(jnp.where(gap > 0, gap / scale, 0) for gap, scale in pairs))
 
         def move_anchor() -> Cycle:
             now = step.before.clock.after(mark.offset)
             period = now.since(cycle.anchored)
-            tight = every(gap <= self.tight * scale for gap, scale in pairs)
+            tight = every(gap <= tightness * scale for gap, scale in pairs)
             # A forced state that does not move is at rest. To Newton's method it is a cycle like any other.
             if not stepper.closes_at_rest and not self.is_loose:
                 moving = stepper.compared(zip(cycle.excursion, stepper.error_scales(cycle.anchor), strict=True))
                 tight &= some((e > error_scale).any() for e, error_scale in moving)
-            if self.jitters and stepper.fixed_step is not None:
-                steps = period / stepper.fixed_step
-                phase = abs(steps - jnp.round(steps))
-                is_jitter = (phase < _LOCKED) | (cycle.closest * phase < _JITTER_RANGE * share)
-                tight &= ~(is_jitter & (cycle.closest < _MOST_JITTER))
-            agrees = abs(period - cycle.period) <= self.near * period
+            if self.jitters:
+                tight &= ~self._is_multiple_by_jitter(cycle, period, share)
+            least = cycle.least
+            if self.condition is not None:
+                error = lowered(_PROOF_ERROR * self.condition * raised(share, stepper.accuracy), nearness)
+                tight &= near & ((least == 0) | (cycle.closest > error))
+                least = jnp.where(tight | (cycle.returns < least), least, 0)
+            agrees = abs(period - cycle.period) <= nearness * period
             streak, held = jnp.where(agrees, jnp.floor(cycle.streak), 0) + 1, cycle.held
             if stepper.longest_delay is not None:
                 held = jnp.where(tight, jnp.where(streak > 1, held, 0) + period, 0)
@@ -151,15 +202,19 @@ class CycleFinder:
                 anchored=now,
                 returns=real(0),
                 patience=jnp.minimum(patience, self.longest),
+                least=least,
                 excursion=tuple(jnp.zeros_like(e) for e in cycle.excursion),
                 period=period,
                 streak=jnp.where(tight, streak, jnp.where(near & agrees, _NEARLY, 0)),
                 marks=cycle.returns,
                 gap=share,
                 closest=real(jnp.inf),
+                pace=cycle.pace,
                 past=past,
                 held=held,
             )
 
-        passed = cycle._replace(closest=jnp.minimum(cycle.closest, share))
+        pace = step.before.clock.after(mark.offset).since(cycle.anchored) / cycle.returns
+        pace = jnp.where(share < cycle.closest, pace, cycle.pace)
+        passed = cycle._replace(closest=jnp.minimum(cycle.closest, share), pace=pace)
         return when(near | (cycle.returns >= cycle.patience), move_anchor, passed), near

@@ -43,7 +43,7 @@ _SEARCHES, _EARLY_SHORTENING = 8, 4
 _FEWEST_TURNS, _TURN_ROUNDING = 2, 1e-6
 #: A period that was known is that of the returns if they agree within so many times the accuracy of one step. A mean
 #: over the turns has a relative error of that size.
-_SAME_PERIOD = 10
+_PERIOD_ERROR = 10
 #: After a transient that ended early, the first block has at least so many steps, over which roundings average.
 _BRIEF = 8
 #: A late cycle and the rounding to whole turns prolong a run. It is taken to end within so many durations and periods.
@@ -315,7 +315,7 @@ class Run:
         """Whether the orbit has closed in time, and with a period that divides the one that was known."""
         assert schedule.period is not None
         gap = abs(schedule.period - jnp.round(schedule.period / cycle.period) * cycle.period)
-        return (number < schedule.blocks) & (gap < _SAME_PERIOD * self.stepper.accuracy * schedule.period)
+        return (number < schedule.blocks) & (gap < _PERIOD_ERROR * self.stepper.accuracy * schedule.period)
 
     def _is_aligning(self, block: Block, periodic: Array, schedule: Schedule) -> Array:
         """Whether some of the transient is left after this block, and is still needed."""

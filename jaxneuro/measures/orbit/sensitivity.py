@@ -111,7 +111,9 @@ def _measured_again(
         return known, described
     stepper, measures = attractor.stepper, tuple(run.measures[i] for i in chosen)
     orbit, count = replace(orbit, stepper=stepper, implicit=True), max(measure.tangents(orbit) for measure in measures)
-    short = Run(measures, orbit, CycleRule(run.finder.rule.tolerance, run.finder.longest))
+    # If the returns of a proof have stood in the window, they stand here.
+    condition = None if window.exponents is None else real(0)
+    short = Run(measures, orbit, CycleRule(run.finder.rule.tolerance, run.finder.longest, condition=condition))
     start = stepper.with_tangents(attractor.start(), [tangent.vector for tangent in point.frame[:count]])
     span = jnp.where(attractor.rests & (attractor.doubt == 0), attractor.moment / _REST_DIVISOR, attractor.period)
     lead = (_ALIGNING if count else _LEAD) if attractor.flows else _MAP_LEAD

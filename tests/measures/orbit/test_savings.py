@@ -1,5 +1,6 @@
 """The work that a decided run leaves out, and what it falls back on where it cannot."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scans import close, near, rows
@@ -10,7 +11,7 @@ from jaxneuro.dynamics.systems.system import Solving
 from jaxneuro.measures.measure import Orbit
 from jaxneuro.measures.orbit.following import Run, Schedule
 from jaxneuro.measures.orbit.settling.coordinates import Coordinates
-from jaxneuro.measures.orbit.settling.shooting import _turn
+from jaxneuro.measures.orbit.settling.shooting import _direction, _turn
 from jaxneuro.models import HopfNormalForm, Lorenz
 
 TURN = 2 * np.pi
@@ -81,3 +82,33 @@ def test_a_looser_tangent_takes_fewer_steps_and_keeps_its_growth():
     exact = solve_ivp(variational, (0, 2), [*Lorenz().initial, 1, 0, 0], "DOP853", rtol=1e-13, atol=1e-13).y[3:, -1]
     assert got.steps[0] == got.steps[1] > got.steps[2]
     near(np.linalg.norm(got.vector, axis=1), [np.linalg.norm(exact)] * 3, 1e-7)
+
+
+def test_a_user_s_measure_knows_the_period_at_every_step():
+    class Fundamental(jn.Measure):
+        def start(self, orbit, point):
+            return 0 * point.clock.t, 0 * point.clock.t
+
+        def update(self, orbit, sums, sight):
+            frequency, reader = TURN / jnp.where(sight.cycle_time > 0, sight.cycle_time, 1), orbit.reader
+
+            def part(wave):
+                return sight.step.integral(reader._replace(read=lambda t, x: reader.read(t, x) * wave(frequency * t)))
+
+            return sums[0] + part(jnp.cos), sums[1] + part(jnp.sin)
+
+        def finish(self, orbit, sums, window):
+            return {"amplitude": 2 * jnp.hypot(*sums) / window.elapsed}
+
+        def variables(self, orbit):
+            return {"amplitude": jn.Variable("amplitude")}
+
+    got = jn.scan(HopfNormalForm(), jn.Observe(Fundamental()), {"mu": [0.01, 0.25, 1]}, audit=False)
+    near(got.amplitude, [0.1, 0.5, 1], 1e-5)
+
+
+def test_a_velocity_whose_square_overflows_still_has_a_direction():
+    model = HopfNormalForm(omega=1e20)
+    with jax.enable_x64(False):
+        stepper = model.stepper(Solving(solver="tsit5"), 1e-18)
+        close(_direction(Coordinates(stepper), stepper.start()), [0, 1], 1e-6)

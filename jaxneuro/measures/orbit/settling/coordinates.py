@@ -25,11 +25,13 @@ class Attractor(NamedTuple):
     moment: Array
     #: The Lyapunov exponents, largest first. NaN for those that the multipliers do not resolve.
     exponents: Array
+    #: For a cycle, how many times the solver's error it may be off: the inverse of the multipliers' distance from 1.
+    condition: Array
 
     @classmethod
     def none(cls, stepper: Stepper, state: Vector) -> "Attractor":
         count = stepper.most_exponents if stepper.space.dimension <= MOST_VARIABLES else 1
-        return cls(jnp.array(False), state, real(0), real(0), jnp.full(count, real(jnp.nan)))
+        return cls(jnp.array(False), state, real(0), real(0), jnp.full(count, real(jnp.nan)), real(jnp.inf))
 
 
 class Coordinates:

@@ -31,7 +31,7 @@ from ....dynamics.fields.stimulus import stimulus_of
 from ....dynamics.integration.flow_stepper import FlowStepper
 from ....numerics.vectors import choose, real
 from ...lyapunov import Spectrum
-from ...measure import BLOCKS, Measure, Orbit, Window
+from ...measure import BLOCKS, Measure, Orbit, Window, is_built_in
 from ...regime import Regime
 from ..cycles import CLOSINGS, STEPS_PER_TURN, CycleRule
 from ..following import ALIGNING, Measured, Observed, Run, Schedule
@@ -59,7 +59,7 @@ _LEAST_GROWTH, _MOST_GROWTH, _SAFETY = 2, 16, 1.5
 #: The model's own duration is only a guess, so it lengthens a window to at most this many times the run so far.
 _GUESSED_DURATION = 8
 #: The turns of a proved cycle before it is measured: one to find a return, and two to close on it. A whole spectrum
-#: gets `_SPECTRUM_LEAD` more, in which its tangents align. If no tangent is read, the two are measured already.
+#: gets `_SPECTRUM_LEAD` more, in which its tangents align. If no tangent is read, the closing turns are measured.
 _LEAD, _SPECTRUM_LEAD = 1 + CLOSINGS, 5
 #: In chaos, the local errors of a single tangent may add up to this share of the last window's standard error. The next
 #: window has at least a quarter of that error, so even if they all had one sign they would be a hundredth of it.
@@ -167,7 +167,11 @@ class _Epochs:
         # A torus comes within any tolerance of its start in the end, so a very long cycle counts only with its proof.
         trusted = result.attractor.proved | (result.unproved & (not (self.search.small and stepper.can_shoot)))
         longest = jnp.where(trusted, self.search.longest, stepper.longest)
-        return Run(self.measures, orbit, CycleRule(longest=longest, expected=history.returns * trusted))
+        rule = CycleRule(longest=longest, expected=history.returns * trusted)
+        # Fixed steps have a jitter that the proof does not show, and a given tolerance says which returns are alike.
+        if self.search.small and stepper.can_shoot and stepper.fixed_step is None and self.search.tolerance is None:
+            rule = rule._replace(condition=jnp.where(result.attractor.proved, result.attractor.condition, jnp.inf))
+        return Run(self.measures, orbit, rule)
 
     def start(self) -> _Epoch:
         history, no = self.search.start(self.orbit.stepper.start()), jnp.array(False)
@@ -263,7 +267,8 @@ class _Epochs:
         # Fixed steps repeat exactly only if they start afresh with each turn, as they did for Newton's method.
         blocks = turns if self.orbit.stepper.fixed_step is not None else jnp.minimum(turns, BLOCKS)
         lead = real(_LEAD + _SPECTRUM_LEAD * any(isinstance(m, Spectrum) for m in self.measures))
-        known = jnp.where(unread & (blocks == turns), attractor.period, 0)
+        # `Schedule.period` needs blocks of one turn. A user's measure may read the cycle's time before it has closed.
+        known = jnp.where(unread & (blocks == turns) & all(map(is_built_in, self.measures)), attractor.period, 0)
         lead = jnp.where(known > 0, _LEAD - CLOSINGS, lead)
         return Schedule(history.point.clock, lead * period, turns * period, lead, blocks, real(jnp.inf), period=known)
 
@@ -285,7 +290,9 @@ class _Epochs:
         # A cycle that closed in the window is handed to the next search, which may try Newton's method at once.
         returns = jnp.where(closed, measured.observer.cycle.marks, history.returns)
         history = history._replace(returns=returns, retry=history.retry * ~closed)
-        trapped = window.periodic & (measured.evidence.growth.exponent() * window.elapsed > _TRAPPED)
+        # Chaos too may close a few times, as it passes a weakly unstable cycle.
+        on_cycle = jnp.minimum(window.elapsed, measured.observer.cycle.streak * window.period)
+        trapped = window.periodic & (measured.evidence.growth.exponent() * on_cycle > _TRAPPED)
         done = settled | self.once | result.hopeless | trapped | spent | (run.stepper.status(window.last) != 0)
 
         # The error falls as the square root of the time.
@@ -299,7 +306,7 @@ class _Epochs:
             # A stable cycle of an autonomous flow has the exponent 0, with or without a proof.
             first = jnp.where(regular & (regime == Regime.PERIODIC), 0, window.exponents[0])
             window = window._replace(exponents=window.exponents.at[0].set(first))
-        measured = measured._replace(window=window)
+        measured = measured._replace(window=window._replace(periodic=window.periodic & (settled | self.once)))
         chaos_error = jnp.where(chaotic, measured.evidence.growth.error(), 0)
         return _Epoch(history, measured, duration, least_steps, least_time, was_torus, chaos_error, settled, done)
 

@@ -79,7 +79,7 @@ def come_to_rest(stepper: FlowStepper, point: Point, state: Vector, led_there: A
     moment = jnp.where(norm > 0, 1 / norm, stepper.control.horizon)
     growth = jnp.where(values.real > neutral, abs(values), 0).max()
     escape_time = jnp.where(converged & (distance <= _NEAR) & (growth > 0), 1 / growth, jnp.inf)
-    return Rest(Attractor(proved, root, real(0), moment, exponents), escape_time)
+    return Rest(Attractor(proved, root, real(0), moment, exponents, real(jnp.inf)), escape_time)
 
 
 def come_to_rest_with_delays(stepper: DelayStepper, point: Point, count: int) -> Rest:
@@ -105,7 +105,12 @@ def come_to_rest_with_delays(stepper: DelayStepper, point: Point, count: int) ->
         rates = jnp.where(jnp.isnan(rates).any(), rates, -jnp.sort(-rates))[:count]
         moment = jnp.where(roots.scale > 0, 1 / roots.scale, stepper.control.horizon)
         attractor = Attractor(
-            proved & ~jnp.isnan(rates).any(), root, real(0), moment, blank.exponents.at[:count].set(rates)
+            proved & ~jnp.isnan(rates).any(),
+            root,
+            real(0),
+            moment,
+            blank.exponents.at[:count].set(rates),
+            blank.condition,
         )
         return Rest(attractor, jnp.where((first.real > 0) & ~is_neutral[0], 1 / abs(first), jnp.inf))
 

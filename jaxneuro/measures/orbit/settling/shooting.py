@@ -84,6 +84,7 @@ class _Iterate(NamedTuple):
     state: Vector
     period: Array
     exponents: Array
+    condition: Array
     number: Array
     steps: Array
     last_size: Array
@@ -98,6 +99,7 @@ class _Iterate(NamedTuple):
 
 class _Turn(NamedTuple):
     end: Point
+    #: While the runs are under way, its rows hold the images of their vectors instead.
     monodromy: Array
     steps: Array
 
@@ -116,6 +118,7 @@ class _Step(NamedTuple):
 def _direction(axes: Coordinates, point: Point) -> Array:
     """The unit vector along a flow. It is NaN where that stands still."""
     velocity = axes.of(point.memory.rate)
+    velocity /= abs(velocity).max()  # its square may be out of range
     return velocity / jnp.sqrt(velocity @ velocity)
 
 
@@ -229,6 +232,7 @@ class _Multipliers:
         #: The largest drifting multiplier, and the least ratio of decay to rotation of a turning one.
         self.drift, self.turning = jnp.where(drifting & ~self.neutral, self.sizes, 0).max(), ~drifting & ~self.neutral
         self.damping = jnp.where(self.turning, (1 - self.sizes) / jnp.where(self.turning, from_one, 1), 1).min()
+        self.condition = 1 / jnp.minimum(jnp.where(self.neutral, 1, from_one).min(), 1)
 
     def least_shift(self) -> Array:
         """Twice the rate of an unstable drift makes the step double the distance from the repeller."""
@@ -279,6 +283,7 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Flag, turn_steps:
             state=axes.moved(here.state, jnp.where(neutral.any() & closes, linear.gap, linear.gap + step.extra)),
             period=here.period * (1 - linear.lateness + step.period_change),
             exponents=axes.exponents(rates),
+            condition=modes.condition,
             number=here.number + 1,
             steps=here.steps + turn.steps,
             last_size=size,
@@ -293,8 +298,9 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Flag, turn_steps:
         undecided = ~here.converged & ~here.failed & (here.vanishing < _VANISHING_ITERATES)
         return undecided & (here.number < _MOST_STEPS) & (here.steps < allowed)
 
-    no, blank = jnp.array(False), Attractor.none(stepper, point.state)
-    start = _Iterate(point.state, period, blank.exponents, real(0), real(0), real(jnp.inf), no, real(0), no, no, no)
+    no, blank, zero, far = jnp.array(False), Attractor.none(stepper, point.state), real(0), real(jnp.inf)
+    start = _Iterate(point.state, period, blank.exponents, far, zero, zero, far, no, zero, no, no, no)
     end = lax.while_loop(going, improve, start)
-    found = Attractor(end.converged & ~end.failed, end.state, choose(free, end.period, period), real(0), end.exponents)
+    period = choose(free, end.period, period)
+    found = Attractor(end.converged & ~end.failed, end.state, period, zero, end.exponents, end.condition)
     return Shooting(found, (end.vanishing >= _VANISHING_ITERATES) & ~end.failed & ~end.converged, end.repels, end.steps)
