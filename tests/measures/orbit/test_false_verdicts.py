@@ -60,3 +60,15 @@ def test_a_doubled_cycle_closes_though_it_nearly_does_after_half_a_turn():
     near(got.rate, np.divide([7, 14, 14], periods), 1e-6)
     near(got.d_rate_d_p[1:], (-got.rate / got.period * got.d_period_d_p)[1:], 1e-2)
     assert got.d_rate_d_p[1:].notnull().all()
+
+
+def test_the_small_oscillations_of_a_mixed_mode_do_not_hide_its_cycle():
+    """Koper's model. The periods are from SciPy's DOP853 at rtol 1e-12 or less."""
+
+    def koper(t, s, p):
+        return XYZ(10 * (3 * s.x - s.x**3 - 10 * s.y - p), s.x - 2 * s.y + s.z, s.y - s.z)
+
+    over = {"p": [-7.235, -7.148, -7.144, -7.14]}
+    got = jn.scan(Toy(koper, XYZ(0.0, 0.0, 0.0)), jn.Observe(jn.Period()), over, audit=False)
+    close(got.settled, 1, 0)
+    near(got.period, [8.7632282, 7.4415518, 7.4224575, 7.4368239], 1e-6)

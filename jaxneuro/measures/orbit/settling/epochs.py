@@ -168,10 +168,19 @@ class _Epochs:
         trusted = result.attractor.proved | (result.unproved & (not (self.search.small and stepper.can_shoot)))
         longest = jnp.where(trusted, self.search.longest, stepper.longest)
         rule = CycleRule(longest=longest, expected=history.returns * trusted)
-        # Fixed steps have a jitter that the proof does not show, and a given tolerance says which returns are alike.
-        if self.search.small and stepper.can_shoot and stepper.fixed_step is None and self.search.tolerance is None:
+        if self._keeps_proved_returns:
             rule = rule._replace(condition=jnp.where(result.attractor.proved, result.attractor.condition, jnp.inf))
         return Run(self.measures, orbit, rule)
+
+    @property
+    def _keeps_proved_returns(self) -> bool:
+        """Not with fixed steps, whose jitter a proof does not show, nor if the user has said which returns are alike.
+
+        A plain map does without: its tolerance is so tight that half a turn hardly ever comes near.
+        """
+        stepper, search = self.orbit.stepper, self.search
+        exempt = stepper.fixed_step is not None or search.tolerance is not None or stepper.is_memoryless
+        return search.small and stepper.can_shoot and not exempt
 
     def start(self) -> _Epoch:
         history, no = self.search.start(self.orbit.stepper.start()), jnp.array(False)
@@ -287,9 +296,7 @@ class _Epochs:
         settled &= self.stimulus is None or window.first.clock.t >= self.stimulus.onset
         settled = choose(self.once, run.looks_settled(measured), settled)
 
-        # A cycle that closed in the window is handed to the next search, which may try Newton's method at once.
-        returns = jnp.where(closed, measured.observer.cycle.marks, history.returns)
-        history = history._replace(returns=returns, retry=history.retry * ~closed)
+        history = choose(closed, self.search.told_of(history, measured.observer.cycle, run.finder), history)
         # Chaos too may close a few times, as it passes a weakly unstable cycle.
         on_cycle = jnp.minimum(window.elapsed, measured.observer.cycle.streak * window.period)
         trapped = window.periodic & (measured.evidence.growth.exponent() * on_cycle > _TRAPPED)

@@ -196,6 +196,16 @@ class Search:
     def spent(self, history: History) -> Array:
         return self.stepper.steps(history.point) + history.newton_steps
 
+    def told_of(self, history: History, cycle: Cycle, finder: CycleFinder) -> History:
+        """After a cycle has closed in a window, the next search may try Newton's method at once.
+
+        It must look more closely than the window did, or small oscillations in the cycle may again pass for closings.
+        With fixed steps, their jitter would then hide the cycle instead.
+        """
+        closer = jnp.maximum(jnp.minimum(history.loose, finder.near) / _TIGHTENING, self.stepper.tolerance)
+        loose = closer if self.stepper.fixed_step is None else history.loose
+        return history._replace(returns=cycle.marks, retry=0 * history.retry, loose=loose)
+
     def run(self, history: History, limits: Limits) -> SearchResult:
         point, no = history.point, jnp.array(False)
         none, finder = _Interval(real(0), point.clock), self._finder(self.stepper, history)
