@@ -7,7 +7,6 @@ repeats exactly, all later ones would be copies of it, so the transient or the w
 """
 
 import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -20,7 +19,6 @@ from ...dynamics.fields.stimulus import Stimulus
 from ...dynamics.integration.stepper import Point, Step, Stepper
 from ...dynamics.integration.trackers import Climb, Returns, section_reader, spike_tracker, value_at, value_at_mark
 from ...dynamics.solvers.clock import Clock
-from ...dynamics.systems.scales import widened
 from ...numerics.vectors import choose, real, when
 from ..measure import BLOCKS, Block, Measure, Observation, Orbit, Window, is_built_in
 from ..period import Period
@@ -28,16 +26,16 @@ from ..probe import Probe
 from ..regime import Regime, RerunRegime
 from .cycles import CLOSINGS, Cycle, CycleFinder, CycleRule
 from .evidence import Evidence
-from .repeats import repeats_exactly, run_past_repeats
+from .repeats import repeats_exactly
 
 ON_CYCLE = ("whole", "stop", "ignore")
 #: Tangents join for this last part of the transient, to turn towards the directions they will keep.
 ALIGNING = 0.25
 #: A cycle that is found late is still measured over this many blocks.
 _FEWEST_BLOCKS = 4
-#: A run that stops early asks so many times during the transient whether it has found a cycle, and then measures it in
-#: blocks that are `_EARLY_SHORTENING` times shorter. It gives up accuracy of the exponents for speed.
-_SEARCHES, _EARLY_SHORTENING = 8, 4
+#: A run that stops early measures its cycle in blocks that are this many times shorter. It gives up accuracy of the
+#: exponents for speed.
+_EARLY_SHORTENING = 4
 #: A cycle is measured for at least so many turns, as bursts need. A span that exceeds whole turns by less than
 #: `_TURN_ROUNDING` is taken as rounded, and gets no further turn.
 _FEWEST_TURNS, _TURN_ROUNDING = 2, 1e-6
@@ -377,32 +375,3 @@ class Observed(NamedTuple):
     settled: Array
     #: Only if the run depended on it.
     stimulus: Stimulus | None = None
-
-
-def for_given_times(
-    measures: tuple[Measure, ...],
-    orbit: Orbit,
-    transient: Array,
-    duration: Array,
-    on_cycle: str,
-    skips: bool,
-    skips_repeats: Flag,
-) -> Observed:
-    """`skips` says whether the transient may be more than 0. `skips_repeats` is as in `Schedule`."""
-    run, stepper = Run(measures, orbit, on_cycle=on_cycle), orbit.stepper
-    point = stepper.start()
-    zero, turn = point.clock, None
-    if skips and not run.early:
-        until = zero.after(run.rounded_up((1 - ALIGNING) * transient))
-        # A passing event is differentiated along the run, and its derivative does not repeat when the state does.
-        if stepper.is_memoryless and run.seeking and not any(measure.passing for measure in measures):
-            point, steps = run_past_repeats(stepper, point, until)
-            turn = None if skips_repeats is False else steps * skips_repeats
-        else:
-            point = stepper.run_to(point, until)
-        stepper = stepper.resized(widened(stepper.space, stepper.scales.sizes, point.state))
-        run = Run(measures, replace(orbit, stepper=stepper), on_cycle=on_cycle)
-    lead = _SEARCHES if run.early else 1
-    schedule = Schedule(zero, transient, duration, lead, skips_repeats=skips_repeats, turn=turn)
-    measured = run.measure(point, schedule)
-    return Observed(run, measured, run.looks_settled(measured))

@@ -35,7 +35,8 @@ from ..probe import Probe
 from ..regime import Regime, RerunRegime
 from . import comparison, report, under_noise as noisy
 from .carrying import carried_shape, continuing, handed_on
-from .following import ON_CYCLE, Observed, Run, for_given_times
+from .following import ON_CYCLE, Observed, Run
+from .given_times import for_given_times
 from .history import with_history
 from .ladder import Ladder
 from .one_step import seed_of, with_least_step
