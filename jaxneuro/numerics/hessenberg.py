@@ -61,7 +61,7 @@ def _band(h: Array, k: int) -> Array:
     return lax.slice(h.ravel(), (k if k >= 0 else -k * n,), (n * n,), (n + 1,))[: n - abs(k)]
 
 
-def _reflector(column: Array, lead: Array) -> Array:
+def reflector(column: Array, lead: Array) -> Array:
     """v such that 1 − vvᵀ turns the column into a multiple of the axis that `lead` marks. Zero for a zero column."""
     largest = abs(column).max()
     column = column / jnp.where(largest > 0, largest, 1)
@@ -72,7 +72,7 @@ def _reflector(column: Array, lead: Array) -> Array:
 
 def _clear_column(k: Array, h: Array) -> Array:
     index = jnp.arange(len(h))
-    v = _reflector(jnp.where(index > k, h[:, k], 0), index == k + 1)
+    v = reflector(jnp.where(index > k, h[:, k], 0), index == k + 1)
     h = h - jnp.outer(v, v @ h)
     return h - jnp.outer(h @ v, v)
 
@@ -112,7 +112,7 @@ def _sweep(h: Array, count: Array) -> Array:
         zero = jnp.zeros_like(k)
         bulge = lax.dynamic_slice(h, (k, jnp.maximum(k - 1, 0)), (3, 1))[:, 0]
         column = jnp.where((k >= first) & (k + jnp.arange(3) <= last), jnp.where(k == first, shifted, bulge), 0)
-        v = _reflector(jnp.where(k < last, column, 0), jnp.arange(3) == 0)
+        v = reflector(jnp.where(k < last, column, 0), jnp.arange(3) == 0)
         rows = lax.dynamic_slice(h, (k, zero), (3, size))
         h = lax.dynamic_update_slice(h, rows - jnp.outer(v, v @ rows), (k, zero))
         columns = lax.dynamic_slice(h, (zero, k), (size, 3))

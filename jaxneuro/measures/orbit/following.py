@@ -1,9 +1,10 @@
 """The one loop that follows an orbit and feeds every measure.
 
 A window is a transient and then a duration, both cut into blocks. `Run.watch` runs at each step, and `Run._close_block`
-at the end of each block. The measures start again when the transient ends, and once more if the orbit closes. From then
-on each block is a whole number of cycles, so averages over a periodic orbit have no end effect. If a block of a map
-repeats exactly, all later ones would be copies of it, so the transient or the window ends early.
+at the end of each block. The measures start again when the transient ends, and once more if the orbit closes, unless
+its period was known. From then on each block is a whole number of cycles, so averages over a periodic orbit have no end
+effect. If a block of a map repeats exactly, all later ones would be copies of it, so the transient or the window ends
+early.
 """
 
 import copy

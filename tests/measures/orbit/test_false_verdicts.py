@@ -48,6 +48,7 @@ def test_chaos_that_closes_by_chance_is_not_trapped_on_a_cycle():
     assert got.period.isnull().all()
     # The steps are longer than 0.05, so only the budget has ended a point that is not chaotic.
     assert ((got.regime == jn.Regime.CHAOTIC) | (got.run_time > 0.05 * 750_000)).all()
+    assert ((got.settled == 1) | (got.run_time > 0.05 * 750_000)).all()
 
 
 def test_a_doubled_cycle_closes_though_it_nearly_does_after_half_a_turn():

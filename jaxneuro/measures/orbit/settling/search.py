@@ -202,7 +202,7 @@ class Search:
         It must look more closely than the window did, or small oscillations in the cycle may again pass for closings.
         With fixed steps, their jitter would then hide the cycle instead.
         """
-        closer = jnp.maximum(jnp.minimum(history.loose, finder.near) / _TIGHTENING, self.stepper.tolerance)
+        closer = self._tightened(jnp.minimum(history.loose, finder.near))
         loose = closer if self.stepper.fixed_step is None else history.loose
         return history._replace(returns=cycle.marks, retry=0 * history.retry, loose=loose)
 
@@ -214,6 +214,9 @@ class Search:
         result = SearchResult(history, Attractor.none(self.stepper, point.state), no, no, no, real(0), real(0))
         first = _Stage(result, observer, limits.stage, real(jnp.inf), no)
         return lax.while_loop(lambda stage: ~stage.done, lambda stage: self._stage(stage, limits), first).result
+
+    def _tightened(self, loose: Array) -> Array:
+        return jnp.maximum(loose / _TIGHTENING, self.stepper.tolerance)
 
     def _finder(self, stepper: Stepper, history: History) -> CycleFinder:
         return CycleFinder(stepper, self.watched, CycleRule(None, self.longest, history.returns, history.loose))
@@ -323,9 +326,8 @@ class Search:
         """After a miss, the next candidate must be nearer, and waits for as many steps as the miss has cost."""
         history, cycle = segment.history, segment.observer.cycle
         false_lead = (missed & ~candidate.tight) | (segment.observer.closed & ~cycle.periodic(history.point.clock))
-        tighter = jnp.maximum(history.loose / _TIGHTENING, segment.stepper.tolerance)
         return history._replace(
-            loose=jnp.where(false_lead, tighter, history.loose),
+            loose=jnp.where(false_lead, self._tightened(history.loose), history.loose),
             returns=jnp.where(candidate.found, cycle.marks, history.returns),
             newton_steps=history.newton_steps + shooting.steps,
             retry=jnp.where(missed, segment.steps + shooting.steps, history.retry),

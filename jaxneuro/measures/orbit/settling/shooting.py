@@ -21,7 +21,7 @@ from jax import Array, lax
 from ....core.aliases import Flag, Real
 from ....core.precision import epsilon
 from ....dynamics.integration.stepper import Point, Stepper
-from ....numerics.hessenberg import spectrum
+from ....numerics.hessenberg import reflector, spectrum
 from ....numerics.linear import invert
 from ....numerics.vectors import Vector, choose, real
 from ..cycles import STEPS_PER_TURN
@@ -131,14 +131,12 @@ def _turn(stepper: Stepper, axes: Coordinates, start: Point, period: Array, free
     until, before, count = start.clock.after(period), stepper.steps(start), len(axes)
     basis, may_save = jnp.eye(count), free is not False and count > 1
     if may_save:
-        along = _direction(axes, start)
-        free &= jnp.isfinite(along).all()
-        mirror = along + jnp.copysign(basis[-1], along[-1])  # Householder's reflection
-        basis -= jnp.where(free, jnp.outer(mirror, mirror) / abs(mirror[-1]), 0)
+        mirror = jnp.where(free, reflector(axes.of(start.memory.rate), basis[-1] > 0), 0)
+        basis -= jnp.outer(mirror, mirror)
 
     def column(carry: tuple[Array, _Turn]) -> tuple[Array, _Turn]:
         j, turn = carry
-        direction = stepper.in_units(axes.vector(basis[j] if may_save else real(jnp.arange(count) == j)))
+        direction = stepper.in_units(axes.vector(basis[j]))
         size = sum(abs(part).sum() for part in direction)
         first = stepper.with_tangents(start, [tuple(part / size for part in direction)])
         end = stepper.follow(first, until, lambda *_: None, None, lambda p: stepper.steps(p) > before + most_steps)[0]
@@ -150,7 +148,7 @@ def _turn(stepper: Stepper, axes: Coordinates, start: Point, period: Array, free
     def is_needed(carry: tuple[Array, _Turn]) -> Array:
         if not may_save:
             return carry[0] < count
-        bend = _direction(axes, carry[1].end) - along
+        bend = _direction(axes, carry[1].end) - _direction(axes, start)
         return carry[0] < count - (free & (bend @ bend <= stepper.accuracy))
 
     runs, turn = lax.while_loop(is_needed, column, (jnp.array(0), _Turn(start, jnp.zeros((count, count)), real(0))))
