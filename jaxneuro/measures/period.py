@@ -74,7 +74,7 @@ class Period(Measure):
     def finish(self, orbit: Orbit, memory: _Closings | None, window: Window) -> dict[str, Array]:
         period, found = window.period, window.periodic
         if memory is not None:
-            # On a proved cycle only the last closing counts, since the first may still show Newton's error.
+            # A proof gives a better period than the closings, of which the first may still show Newton's error.
             period = jnp.where((memory.number > 0) & ~jnp.asarray(window.proved), memory.mean, period)
         if window.exponents is not None and self.longest is None and orbit.stepper.closes_at_rest:
             # The long period of a rigid rotation tells only how its parameter was rounded.

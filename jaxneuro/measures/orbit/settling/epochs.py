@@ -35,6 +35,7 @@ from ...measure import BLOCKS, Measure, Orbit, Window, is_built_in
 from ...regime import Regime
 from ..cycles import CLOSINGS, STEPS_PER_TURN, CycleRule
 from ..following import ALIGNING, Measured, Observed, Run, Schedule
+from .coordinates import Attractor
 from .search import FIRST_STAGE, History, Limits, Search, SearchResult
 
 #: The steps before an orbit that does not close is first measured: about a hundred spikes, or a thousand iterates.
@@ -231,8 +232,20 @@ class _Epochs:
         point = point._replace(status=fail(stepper.status(point), put_off, Status.STEP_LIMIT))
         most = jnp.where(once, jnp.inf, _OVERRUN * effort.budget - history.newton_steps)
         measured = run.on(stepper).measure(point, schedule._replace(most_steps=most))
-        measured = measured._replace(window=measured.window._replace(exponents=exponents, proved=attractor.proved))
-        return self._judged(epoch, result, run, measured, schedule)
+        window = measured.window._replace(exponents=exponents, proved=attractor.proved)
+        window = window._replace(period=self._best_period(window.period, attractor))
+        return self._judged(epoch, result, run, measured._replace(window=window), schedule)
+
+    def _best_period(self, of_returns: Array, attractor: Attractor) -> Array:
+        """That of the proof, if the returns bear it out. Their times have the larger error of the dense output.
+
+        With fixed steps the two differ by the jitter, and the measures have seen the returns.
+        """
+        stepper = self.orbit.stepper
+        if not self.flows or stepper.fixed_step is not None:
+            return of_returns
+        agrees = abs(of_returns - attractor.period) < stepper.tolerance * attractor.period
+        return jnp.where(attractor.proved & agrees, attractor.period, of_returns)
 
     def _schedule(self, epoch: _Epoch, result: SearchResult, unread: Array) -> Schedule:
         """The next window: whole turns of a proved attractor, the model's own times, or else a long average."""

@@ -277,9 +277,11 @@ def shoot(stepper: Stepper, point: Point, period: Array, free: Flag, turn_steps:
 
         rates = modes.rates(here.period, free)
         smooth = free is not False and stepper.is_smooth_between(point, turn.end)
+        # Along a conserved quantity the last step would magnify solver error, and lead to another cycle of the family.
+        extra, period_change = (jnp.where(neutral.any() & closes, 0, x) for x in (step.extra, step.period_change))
         return _Iterate(
-            state=axes.moved(here.state, jnp.where(neutral.any() & closes, linear.gap, linear.gap + step.extra)),
-            period=here.period * (1 - linear.lateness + step.period_change),
+            state=axes.moved(here.state, linear.gap + extra),
+            period=here.period * (1 - linear.lateness + period_change),
             exponents=axes.exponents(rates),
             condition=modes.condition,
             number=here.number + 1,
