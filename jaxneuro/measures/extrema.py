@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..analyses.analysis import Variable
+from ..core.aliases import Real
 from ..core.labels import label_for
 from ..dynamics.integration.stepper import Point, Step
 from ..dynamics.integration.trackers import negated, value_at, value_at_mark
@@ -75,6 +76,15 @@ class Extrema(Measure):
             )
             for reader, old in zip(self._readers(orbit), memory, strict=True)
         ]
+
+    def integrals(self, memory: list[_Range]) -> Array:
+        """That of each variable, since the measure started."""
+        return jnp.stack([own.integral.t for own in memory])
+
+    def ranges(self, memory: list[_Range], least: Real) -> Array:
+        """Each is at least this share of the variable's magnitude."""
+        highest, lowest = jnp.array([(own.highest.value, -own.lowest.value) for own in memory]).T
+        return highest - lowest + least * abs(highest)
 
     def finish(self, orbit: Orbit, memory: list[_Range], window: Window) -> dict[str, Array]:
         values = {}

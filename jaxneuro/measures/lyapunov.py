@@ -37,8 +37,11 @@ class Growth(NamedTuple):
     product: Array
 
     @classmethod
-    def start(cls) -> "Growth":
-        return cls(*[real(0)] * len(cls._fields))
+    def start(cls, zeros: Array | None = None) -> "Growth":
+        """With an array of `zeros`, it follows as many things."""
+        zero = real(0)
+        each = zero if zeros is None else zeros
+        return cls(each, zero, zero, zero, each, each, each)
 
     def add(self, block: Block, which: int) -> "Growth":
         stretch = block.last.frame[which].stretch() - block.first.frame[which].stretch()

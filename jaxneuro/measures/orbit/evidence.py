@@ -4,15 +4,19 @@ The samples are tested for a trend by their total variation, which equals their 
 judgement and no proof, for runs whose times were given. Its thresholds are round choices, laxer than those of `Regime`.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.aliases import PyTree
 from ...dynamics.integration.stepper import Point, Stepper
 from ...numerics.vectors import Vector, choose, every, real, some
+from ..extrema import Extrema
 from ..lyapunov import Growth
-from ..measure import Block
+from ..measure import Block, Measure
 
 #: Samples of a stationary motion go up and down about five times their range. Less than this many is a trend.
 _TREND_VARIATION = 1.5
@@ -28,6 +32,21 @@ _FEWEST_RETURNS = 64
 _EVEN = 0.02
 
 
+class Totals(NamedTuple):
+    """What the measures have added up since they started: the spikes, and the integral of each variable with a mean."""
+
+    spikes: Array | None
+    integrals: Array | None
+
+    @classmethod
+    def of(cls, fed: Sequence[tuple[Measure, PyTree]]) -> "Totals":
+        """From each measure and its memory."""
+        counts = (measure.spikes_counted(memory) for measure, memory in fed)
+        integrals = [measure.integrals(memory) for measure, memory in fed if type(measure) is Extrema]
+        spikes = next((count for count in counts if count is not None), None)
+        return cls(spikes, jnp.concatenate(integrals) if integrals else None)
+
+
 class Evidence(NamedTuple):
     #: The state at the end of the last block and the height of the last return, their range, and their total variation.
     last: Vector
@@ -37,32 +56,38 @@ class Evidence(NamedTuple):
     #: How many blocks in a row the state has not moved in.
     still: Array
     growth: Growth
-    #: The spikes so far and their rate, if any are counted.
-    counted: Array
+    #: The totals so far, and their rates: that of the spikes, and the means.
+    totals: Totals
     spikes: Growth | None
+    means: Growth | None
+    #: The return that the search for a cycle was anchored at when the measures started.
+    anchor: Vector
 
     @classmethod
-    def start(cls, point: Point, peak: Array | None, counting: bool) -> "Evidence":
-        sample = _sample(point, peak)
+    def start(cls, point: Point, peak: Array | None, like: Totals, anchor: Vector) -> "Evidence":
+        sample, totals = _sample(point, peak), jax.tree.map(jnp.zeros_like, like)
+        spikes, means = (None if zeros is None else Growth.start(zeros) for zeros in totals)
         none = tuple(map(jnp.zeros_like, sample))
-        return cls(sample, sample, sample, none, real(0), Growth.start(), real(0), Growth.start() if counting else None)
+        return cls(sample, sample, sample, none, real(0), Growth.start(), totals, spikes, means, anchor)
 
-    def add(self, stepper: Stepper, block: Block, peak: Array | None, counted: Array | None) -> "Evidence":
+    def add(self, stepper: Stepper, block: Block, peak: Array | None, totals: Totals) -> "Evidence":
         sample, time = _sample(block.last, peak), block.last.clock.since(block.first.clock)
         moves = [*map(abs, stepper.space.difference(block.last.state, block.first.state))]
         pairs = zip(moves, stepper.error_scales(block.last.state), strict=True)
         still = every(stepper.compared(move <= _STILL * error_scale for move, error_scale in pairs))
         if stepper.longest_delay is not None:
             still &= stepper.has_still_past(block.last, [_STILL * x for x in stepper.error_scales(block.last.state)])
-        after = Evidence(
+        gains = jax.tree.map(jnp.subtract, totals, self.totals)
+        after = self._replace(
             last=sample,
             low=tuple(map(jnp.minimum, self.low, sample)),
             high=tuple(map(jnp.maximum, self.high, sample)),
             variation=tuple(v + abs(new - old) for v, new, old in zip(self.variation, sample, self.last, strict=True)),
             still=jnp.where(still, self.still + 1, 0),
             growth=self.growth.add(block, 0) if block.last.frame else self.growth,
-            counted=self.counted if counted is None else counted,
-            spikes=None if counted is None else self.spikes and self.spikes.including(counted - self.counted, time),
+            totals=totals,
+            spikes=self.spikes and self.spikes.including(gains.spikes, time),
+            means=self.means and self.means.including(gains.integrals, time),
         )
         return choose(time > 0, after, self)
 

@@ -26,7 +26,7 @@ from ..period import Period
 from ..probe import Probe
 from ..regime import Regime, RerunRegime
 from .cycles import CLOSINGS, Cycle, CycleFinder, CycleRule
-from .evidence import Evidence
+from .evidence import Evidence, Totals
 from .repeats import repeats_exactly
 
 ON_CYCLE = ("whole", "stop", "ignore")
@@ -152,7 +152,7 @@ class Run:
             real(0) if self.seeking and stepper.drive is None else None,
             tuple(measure.start(orbit, point) for measure in self.measures),
         )
-        evidence = Evidence.start(point, observer.peak, self._counted(observer) is not None)
+        evidence = Evidence.start(point, observer.peak, self._totals(observer), observer.cycle.anchor)
         return Measured(Window(point, point, jnp.array(False), real(0)), observer, evidence)
 
     def measure(self, point: Point, schedule: Schedule) -> Measured:
@@ -227,9 +227,8 @@ class Run:
     def _paired(self, observer: ObserverState) -> list[tuple[Measure, PyTree]]:
         return list(zip(self.measures, observer.memories, strict=True))
 
-    def _counted(self, observer: ObserverState) -> Array | None:
-        counts = (measure.spikes_counted(memory) for measure, memory in self._paired(observer))
-        return next((count for count in counts if count is not None), None)
+    def _totals(self, observer: ObserverState) -> Totals:
+        return Totals.of(self._paired(observer))
 
     def _block_end(self, progress: Progress, schedule: Schedule) -> Clock:
         """When the next block ends: at its share of the transient or the duration, or on a cycle after whole turns."""
@@ -292,12 +291,12 @@ class Run:
         if schedule.turn is not None:
             aligning = self._is_aligning(block, found, schedule)
             found, following = found & ~aligning, following - aligning
-        restart, counted = (number < 0) | found, self._counted(observer)
+        restart, totals = (number < 0) | found, self._totals(observer)
         fewest = jnp.minimum(_FEWEST_BLOCKS, schedule.blocks)
-        anew = Evidence.start(last, observer.peak, counted is not None)
+        anew = Evidence.start(last, observer.peak, totals, observer.cycle.anchor)
         memories = choose(restart, fresh, kept)
         returns = None if observer.returns is None else observer.returns * ~restart
-        evidence = choose(restart, anew, evidence.add(self.stepper, block, observer.peak, counted))
+        evidence = choose(restart, anew, evidence.add(self.stepper, block, observer.peak, totals))
         if schedule.skips_repeats is not False:
             left = choose(schedule.skips_repeats, self._shortened(left, origin, last, evidence), left)
         return Progress(

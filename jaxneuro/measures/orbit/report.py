@@ -75,12 +75,13 @@ def values(observed: Observed, audited: bool) -> dict[str, Array]:
         found["stimulus"] = real([i * kind for i, kind in enumerate(kinds, 1)]).max()
     if audited:
         spread = real(0) if evidence.spikes is None else evidence.spikes.error() * window.elapsed + _COUNT_ROUNDING
+        counted = real(0) if evidence.totals.spikes is None else evidence.totals.spikes
         run, fixed_steps = observed.run, observed.run.stepper.fixed_step is not None
         jittery = evidence.has_even_peaks(run.watched.place, len(window.last.state)) & fixed_steps
         found |= {
             "irregular": real(~window.periodic & ~evidence.has_stopped & ~jittery),
             "window": window.elapsed,
-            "count_error": ratio(spread, jnp.maximum(evidence.counted, 1)),
+            "count_error": ratio(spread, jnp.maximum(counted, 1)),
             "unit": real(run.stepper.unit(None)),
         }
     return jax.lax.stop_gradient(found)

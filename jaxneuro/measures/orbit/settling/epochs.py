@@ -2,14 +2,15 @@
 
 An epoch is a `search`, which follows the orbit and tries to prove its attractor by Newton's method, and then a window
 in which the measures are fed. On a proved attractor the window is a few turns. Otherwise it is at least as long as all
-that came before, if the budget allows. `Regime` classifies the window, and the point has **settled** if it is
+that came before, if the budget allows. `verdict` judges the window, and the point has **settled** if it is
 
-- at rest;
+- at rest, and was so before the window began;
 - periodic, and either the cycle was proved, or the search saw it close without repelling and it does not drift;
 - chaotic, with small standard errors of the exponent and of the firing rate;
-- quasiperiodic for the second time, so that the search in between has had its chance to find a long cycle.
+- quasiperiodic for the second time, so that the search in between has had its chance to find a long cycle, with
+  small errors of the firing rate and of the means.
 
-Once the budget is spent, larger errors will do for chaos, and one window for a torus. A window that settles nothing
+Once the budget is spent, larger errors will do, and one window for a torus. A window that settles nothing
 becomes transient, and the next epoch begins. The point ends **unsettled** if the budget is spent, if the search finds
 that going on would change nothing, or if the orbit lies exactly on an unstable cycle. A stimulus that does not repeat
 is an experiment with its own times: it gets one epoch, which `Run.looks_settled` judges.
@@ -31,12 +32,13 @@ from ....dynamics.fields.stimulus import stimulus_of
 from ....dynamics.integration.flow_stepper import FlowStepper
 from ....numerics.vectors import choose, real
 from ...lyapunov import Spectrum
-from ...measure import BLOCKS, Measure, Orbit, Window, is_built_in
+from ...measure import BLOCKS, Measure, Orbit, is_built_in
 from ...regime import Regime
 from ..cycles import CLOSINGS, STEPS_PER_TURN, CycleRule
 from ..following import ALIGNING, Measured, Observed, Run, Schedule
 from .coordinates import Attractor
 from .search import FIRST_STAGE, History, Limits, Search, SearchResult
+from .verdict import Judge
 
 #: The steps before an orbit that does not close is first measured: about a hundred spikes, or a thousand iterates.
 _FLOW_STEPS, _MAP_STEPS = 16_384, 1000
@@ -46,16 +48,8 @@ _FLOW_RETURNS, _MAP_RETURNS = 250, 2000
 _DELAYS_PER_BLOCK = 4
 #: The returns that a torus must show. The more there are, the longer a cycle must be to pass for one.
 _TORUS_RETURNS = 1000
-#: Chaos is decided when the standard error of the exponent is this share of it, or this much for each return.
-#: The second limit lets weak chaos end, whose exponent is too small to be known to a share of itself.
-_EXPONENT_ERROR, _EXPONENT_ERROR_PER_RETURN = 0.03, 0.006
-#: And that of the rate likewise.
-_RATE_ERROR, _RATE_ERROR_PER_RETURN = 0.01, 0.0005
-#: When the budget is spent, errors of up to this many times those still count as small. One that is NaN counts as
-#: `_UNKNOWN_ERROR` times, which is far too large.
-_LAST_RESORT, _UNKNOWN_ERROR = 4, 1e3
 #: A window is between these many times as long as the one before, so that the discarded ones cost less than the last.
-#: In chaos it aims at `_SAFETY` times the length that the errors call for, since they are uncertain by about a fifth.
+#: It aims at `_SAFETY` times the length that the errors call for, since they are uncertain by about a fifth.
 _LEAST_GROWTH, _MOST_GROWTH, _SAFETY = 2, 16, 1.5
 #: The model's own duration is only a guess, so it lengthens a window to at most this many times the run so far.
 _GUESSED_DURATION = 8
@@ -71,8 +65,6 @@ _CLOSING_PERIODS = 6
 _TURNS, _TURNS_FOR_TANGENTS = 2, 32
 #: A long cycle gets only the turns that fit into so many steps, since a tangent aligns within one.
 _STEPS_FOR_TANGENTS = 2**15
-#: A cycle that was not proved must keep its range to this share over a whole window, or it is a slow spiral.
-_NO_DRIFT = 0.01
 #: An orbit that stays on a cycle while its neighbours leave by this many e-foldings is exactly on it.
 _TRAPPED = 100
 #: The search leaves this share of the budget for the last window. However little is left, a window may plan on that
@@ -138,7 +130,6 @@ class _Epochs:
     def __init__(self, measures: tuple[Measure, ...], orbit: Orbit, effort: Effort) -> None:
         self.effort, self.asked, self.wanted_returns = effort, measures, max(m.least_returns() for m in measures)
         self.measures = measures if any(isinstance(m, Regime) for m in measures) else (*measures, _HiddenRegime())
-        self.judge, self.regime = next((i, m) for i, m in enumerate(self.measures) if isinstance(m, Regime))
         longest = _LONGEST if is_double() or not orbit.stepper.closes_at_rest else None
         run = Run(measures, orbit, CycleRule(longest=longest))
         stepper, window = orbit.stepper.without_sums(run.watched.place), effort.transient + effort.duration
@@ -151,6 +142,7 @@ class _Epochs:
             stepper = stepper.with_numbers(horizon=first)
         self.orbit = replace(orbit, stepper=stepper)
         self.search = Search(stepper, run.finder, first, max(m.tangents(orbit) for m in self.measures))
+        self.judge = Judge(self.measures, self.search, self.once)
 
     @property
     def once(self) -> Flag:
@@ -296,27 +288,26 @@ class _Epochs:
 
     def _judged(self, epoch: _Epoch, result: SearchResult, run: Run, measured: Measured, schedule: Schedule) -> _Epoch:
         """Whether the window settles the point or ends its run, and otherwise what the next epoch must do."""
-        memory, closed = measured.observer.memories[self.judge], measured.window.periodic
-        window = self._without_drifting_cycle(result, run.orbit, measured)
-        regime, regular = self._classified(result, run.orbit, measured._replace(window=window))
-        excess = self._excess_error(measured, window, memory.returns)
-        torus = (regime == Regime.QUASIPERIODIC) & ~closed
-        history, chaotic = result.history._replace(point=window.last._replace(frame=())), regime == Regime.CHAOTIC
-        spent = self.search.spent(history) >= (1 - _LAST_WINDOW) * self.effort.budget
+        history = result.history._replace(point=measured.window.last._replace(frame=()))
+        spent, closed = self.search.spent(history) >= (1 - _LAST_WINDOW) * self.effort.budget, measured.window.periodic
+        window, regime, regular, returns, shortfall = self.judge.verdict(result, run.orbit, measured, spent)
+        torus, chaotic = (regime == Regime.QUASIPERIODIC) & ~closed, regime == Regime.CHAOTIC
+        shortfall *= self.effort.patience
 
-        settled = regular | (chaotic & (excess <= jnp.where(spent, _LAST_RESORT, 1)))
-        settled |= torus & (epoch.was_torus | spent) & (memory.returns >= _TORUS_RETURNS)
+        irregular = chaotic | (torus & (epoch.was_torus | spent) & (returns >= _TORUS_RETURNS))
+        settled = regular | (irregular & (shortfall <= 1))
         settled &= self.stimulus is None or window.first.clock.t >= self.stimulus.onset
         settled = choose(self.once, run.looks_settled(measured), settled)
 
         history = choose(closed, self.search.told_of(history, measured.observer.cycle, run.finder), history)
+        contracts = (regime == Regime.UNDECIDED) & ~closed & (measured.evidence.growth.exponent() < 0)
+        history = choose(contracts, self.search.looking_closer(history), history)
         # Chaos too may close a few times, as it passes a weakly unstable cycle.
         on_cycle = jnp.minimum(window.elapsed, measured.observer.cycle.streak * window.period)
         trapped = window.periodic & (measured.evidence.growth.exponent() * on_cycle > _TRAPPED)
         done = settled | self.once | result.hopeless | trapped | spent | (run.stepper.status(window.last) != 0)
 
-        # The error falls as the square root of the time.
-        longer = jnp.where(chaotic, jnp.clip(_SAFETY * excess**2, _LEAST_GROWTH, _MOST_GROWTH), _LEAST_GROWTH)
+        longer = jnp.clip(_SAFETY * jnp.where(chaotic | torus, shortfall, 0), _LEAST_GROWTH, _MOST_GROWTH)
         duration = jnp.where(result.attractor.proved | closed, epoch.duration, longer * schedule.duration)
         least_time = window.last.clock.t + jnp.where(closed, _CLOSING_PERIODS * window.period, 0)
         # What is not chaos may be a cycle that is longer than the search has yet had time to close.
@@ -329,35 +320,3 @@ class _Epochs:
         measured = measured._replace(window=window._replace(periodic=window.periodic & (settled | self.once)))
         chaos_error = jnp.where(chaotic, measured.evidence.growth.error(), 0)
         return _Epoch(history, measured, duration, least_steps, least_time, was_torus, chaos_error, settled, done)
-
-    def _without_drifting_cycle(self, result: SearchResult, orbit: Orbit, measured: Measured) -> Window:
-        """The window, no longer periodic if its cycle has no proof and its range still changes."""
-        window, memory = measured.window, measured.observer.memories[self.judge]
-        doubtful = ~result.attractor.proved & ~jnp.asarray(self.once)
-        drifts = doubtful & ~self.regime.is_steady(orbit, memory, window, _NO_DRIFT)
-        return window._replace(periodic=window.periodic & ~drifts)
-
-    def _classified(self, result: SearchResult, orbit: Orbit, measured: Measured) -> tuple[Array, Array]:
-        """The regime, and whether it is a rest or a cycle that settles the point."""
-        window, memory, proved = measured.window, measured.observer.memories[self.judge], result.attractor.proved
-        regime = self.regime.classify(orbit, memory, window)
-        regular = (regime == Regime.REST) | (regime == Regime.PERIODIC)
-        regular &= proved | (result.unproved & ~result.repels) | (regime == Regime.REST)
-        # A still state whose tangent is not defined, as at the root of a square root, has nothing more to show.
-        regular |= self.regime.is_still(orbit, memory, window) & jnp.isnan(measured.evidence.growth.exponent())
-        # Stillness between two pulses, or before the first kick, is no rest: it must last for the whole window.
-        if self.stimulus is not None:
-            whole = self.regime.is_still(orbit, memory._replace(final=memory.early.join(memory.late)), window)
-            regime = jnp.where((regime == Regime.REST) & ~whole & ~proved, Regime.UNDECIDED, regime)
-            regular &= (regime != Regime.UNDECIDED) | whole
-        return regime, regular
-
-    def _excess_error(self, measured: Measured, window: Window, returns: Array) -> Array:
-        """The larger of the errors of the exponent and of the rate, each over what is allowed."""
-        growth, spikes, per_return = measured.evidence.growth, measured.evidence.spikes, returns / window.elapsed
-        excess = growth.error()
-        excess /= jnp.maximum(_EXPONENT_ERROR * growth.exponent(), _EXPONENT_ERROR_PER_RETURN * per_return)
-        if spikes is not None:
-            allowed = jnp.maximum(_RATE_ERROR * spikes.exponent(), _RATE_ERROR_PER_RETURN * per_return)
-            excess = jnp.maximum(excess, spikes.error() / allowed)
-        return jnp.nan_to_num(excess, nan=_UNKNOWN_ERROR) * jnp.sqrt(self.effort.patience)

@@ -206,6 +206,10 @@ class Search:
         loose = closer if self.stepper.fixed_step is None else history.loose
         return history._replace(returns=cycle.marks, retry=0 * history.retry, loose=loose)
 
+    def looking_closer(self, history: History) -> History:
+        """For an orbit that contracts but does not close. Near returns at uneven times may hide a long cycle."""
+        return history._replace(loose=self._tightened(self._tightened(history.loose)))
+
     def run(self, history: History, limits: Limits) -> SearchResult:
         point, no = history.point, jnp.array(False)
         none, finder = _Interval(real(0), point.clock), self._finder(self.stepper, history)
