@@ -34,8 +34,17 @@ def kept(code: object, skeleton: PyTree, values: Numbers, make: Callable[[], T])
     return _calls.fetch_traced(key, make)
 
 
-def embedded(function: Callable[[Numbers], T], code: object, skeleton: PyTree, values: Numbers) -> T:
-    """`function(values)` while JAX traces the caller. Under a user's `jit` or `vmap` it runs as our own kernel."""
+def embedded(
+    function: Callable[[Numbers], T],
+    code: object,
+    skeleton: PyTree,
+    values: Numbers,
+    captured: list[jax.Array] | None = None,
+) -> T:
+    """`function(values)` while JAX traces the caller. Under a user's `jit` or `vmap` it runs as our own kernel.
+
+    The tracers that it closes over are added to `captured`.
+    """
     # A program that is laid out over a mesh of devices is left to XLA, which knows how to divide it.
     if is_inlined() or not jax.sharding.get_abstract_mesh().empty:
         return function(values)
@@ -43,6 +52,8 @@ def embedded(function: Callable[[Numbers], T], code: object, skeleton: PyTree, v
     def make() -> tuple[Callable[..., Sequence[jax.Array]], jax.tree_util.PyTreeDef]:
         specs = {path: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for path, x in values.items()}
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(specs)
+        if captured is not None:  # what has closed over a tracer is never found in the cache
+            captured.extend(const for const in traced.consts if isinstance(const, jax.core.Tracer))
         return embed(traced), jax.tree.structure(shapes)
 
     call, tree = kept(("embedded", code), skeleton, values, make)

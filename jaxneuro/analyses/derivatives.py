@@ -4,6 +4,7 @@ JAX cannot differentiate a `while_loop` in reverse mode. So the Jacobian is buil
 is given is only a product with it, which can be transposed.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import Any, TypeVar
@@ -17,7 +18,8 @@ from jax.flatten_util import ravel_pytree
 
 from ..core import parameters
 from ..core.aliases import Flag, PyTree
-from ..core.compilation import is_traced
+from ..core.compilation import CAPTURED, is_traced
+from ..core.errors import InputError
 from ..core.parameters import Numbers
 from .calls import compiled, embedded, kept
 
@@ -37,6 +39,8 @@ class Doubt(IntEnum):
     NOT_CONVERGED = 3
     #: The derivative came out infinite or NaN.
     UNDEFINED = 4
+    #: The value depends on tangents, and its cycle crosses a kink of the field that is not written as a `switch`.
+    KINK = 5
 
 
 #: Values whose forward derivatives are right, and a `Doubt` for each value about which there may be one.
@@ -102,14 +106,16 @@ def by_forward_mode(
     `qualified`, if given, which returns the same values and the doubts about them.
     """
     values = parameters.numbers(model)
-    skeleton = parameters.assign(model, dict.fromkeys(values))
+    skeleton, captured = parameters.assign(model, dict.fromkeys(values)), list[Array]()
 
     def plain(values: Numbers) -> T:
         return function(parameters.assign(skeleton, values))
 
     def rule(primals: tuple[Numbers], tangents: tuple[Numbers]) -> tuple[T, T]:
         [values], [dots] = primals, tangents
-        dots = {path: d for path, d in dots.items() if not isinstance(d, SymbolicZero) and d.dtype != jax.dtypes.float0}
+        dots = {path: d for path, d in dots.items() if _moves(d)}
+        if not dots:
+            raise InputError(CAPTURED)
 
         def with_jacobian(values: Numbers) -> tuple[PyTree, PyTree]:
             both: Callable[[PyTree], tuple[PyTree, object]] = qualified or (lambda model: (function(model), {}))
@@ -117,7 +123,7 @@ def by_forward_mode(
 
         code = (function, qualified, sorted(dots))
         if is_traced(values):
-            result, jacobian = embedded(with_jacobian, code, skeleton, values)
+            result, jacobian = embedded(with_jacobian, code, skeleton, values, captured)
         else:
             result, jacobian = kept(code, skeleton, values, lambda: compiled(with_jacobian, values))(values)
         weights = jnp.concatenate([dots[path].ravel() for path in sorted(dots)])
@@ -131,6 +137,25 @@ def by_forward_mode(
 
     if not is_traced(values):
         return jax.device_put(kept(function, skeleton, values, lambda: compiled(plain, values))(values))
-    wrapped = jax.custom_jvp(lambda values: embedded(plain, function, skeleton, values))
+    wrapped = jax.custom_jvp(lambda values: embedded(plain, function, skeleton, values, captured))
     wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped({path: jnp.asarray(value) for path, value in values.items()})
+    result = wrapped({path: jnp.asarray(value) for path, value in values.items()})
+    if captured:
+        _refuse_derivatives(captured)
+    return result
+
+
+@jax.custom_jvp
+def _refuse_derivatives(captured: list[Array]) -> None:
+    """The rule above knows only the model's own numbers, and not those that its code has closed over."""
+
+
+@functools.partial(_refuse_derivatives.defjvp, symbolic_zeros=True)
+def _(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[None, None]:
+    if any(map(_moves, tangents[0])):
+        raise InputError(CAPTURED)
+    return None, None
+
+
+def _moves(dot: Array | np.ndarray) -> bool:
+    return not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0

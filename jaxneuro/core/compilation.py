@@ -30,6 +30,11 @@ _MOST_LINES_TO_FUSE = 3000
 _SILENCE_SECONDS, _NOTICE_SECONDS = 2.0, 30.0
 #: Enough for the programs that a session alternates between. Each entry keeps its compiled code in memory.
 _CACHE_ENTRIES = 32
+#: The error for a model that closes over a tracer, where that cannot be batched or differentiated.
+CAPTURED = (
+    "the model reads a number that JAX traces and that is not one of its fields; make it a field, "
+    "which may be an array or a pytree"
+)
 _noticed_at = -math.inf
 
 

@@ -37,7 +37,10 @@ def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = Fal
     if value is None:
         return
     if hasattr(value, "item") and getattr(value, "shape", None) == ():
-        value = value.item()
+        try:
+            value = value.item()
+        except TypeError as error:  # JAX's own class would have to be imported, which `--help` must not wait for
+            raise InputError(f"{name} is a setting, so it cannot be a number that JAX traces") from error
     fine = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not fine or value < 0 or (value == 0 and not zero) or (whole and value != int(value)):
         wanted = f"{'a whole' if whole else 'a finite'} number {'of at least 0' if zero else 'above 0'}"

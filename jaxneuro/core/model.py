@@ -74,6 +74,11 @@ def check_domain(
     """Refuse a model that is outside its domain, or `more` conditions, whatever values the `scanned` ones take."""
     values, free = parameters.numbers(model), list(scanned)
     for path, value in values.items():
+        if path not in free and isinstance(value, jax.core.Tracer):
+            raise InputError(
+                f"{path} is traced by JAX, but this function runs outside jit, vmap and grad; "
+                "under those, call an analysis such as Observe or FinalState on the model"
+            )
         if path not in free and not np.isfinite(value).all():
             raise InputError(f"{path} must be finite{'' if np.ndim(value) else f', not {value}'}")
     model, broken = parameters.assign(model, values), list[str]()

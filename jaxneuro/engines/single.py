@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from ..core.aliases import PyTree
-from ..core.compilation import compiling, explained, inlined, with_xla
+from ..core.compilation import CAPTURED, compiling, explained, inlined, with_xla
+from ..core.errors import InputError
 from . import fused, kernels
 
 T = TypeVar("T")
@@ -22,6 +23,9 @@ def compiled(function: Callable[..., T], *args: PyTree, may_call_back: bool = Tr
     """
     with explained():
         traced = jax.jit(function, keep_unused=True).trace(*args)
+    captured = any(isinstance(const, jax.core.Tracer) for const in traced.jaxpr.consts)
+    if captured or len(traced.jaxpr.in_avals) > len(jax.tree.leaves(args)):  # JAX may make it one more input
+        raise InputError(CAPTURED)
     return _fused(traced, may_call_back) or with_xla(traced.lower())
 
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.aliases import Flag
+
 
 @jax.custom_jvp
 def only_derivative(x: Array) -> Array:
@@ -16,3 +18,12 @@ def only_derivative(x: Array) -> Array:
 
 
 only_derivative.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+
+
+@jax.custom_jvp
+def undefined_derivative(where: Flag, x: Array) -> Array:
+    """x. Where the flag is set, any forward derivative of it but zero becomes NaN."""
+    return x
+
+
+undefined_derivative.defjvp(lambda given, dots: (given[1], jnp.where(given[0] & (dots[1] != 0), jnp.nan, dots[1])))

@@ -32,6 +32,7 @@ DOUBTS = {
     Doubt.BIFURCATION: ("#1b9e77", "bifurcation"),
     Doubt.NOT_CONVERGED: ("#e6c229", "not converged"),
     Doubt.UNDEFINED: ("#7570b3", "no derivative"),
+    Doubt.KINK: ("#a6761d", "kink"),
 }
 #: For counts and verdicts, in order.
 _DISTINCT = ["#4477aa", "#66ccee", "#228833", "#ccbb44", "#ee6677"]

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.aliases import Real
+from ...core.aliases import Flag, Real
 from ...core.errors import InputError, unknown
 from ...core.model import Model
 from ...core.parameters import name_of
 from ...dynamics.integration.delays import DelayStepper
 from ...dynamics.integration.flow_stepper import FlowStepper
+from ...dynamics.integration.kinks import crosses_kink
 from ...dynamics.sections import Poincare
 from ...dynamics.steppers import make_stepper
 from ...dynamics.systems.delays import has_delays, refuse_delays
@@ -180,7 +181,13 @@ class Orbits:
     def segment(self, x: Vector, t: Real, span: Any, longest: Real | None = None) -> Vector:
         """The state of a flow `span` after it was x at the time t, with its angles unreduced. NaN if it fails."""
         stepper = self.stepper_for(span, longest)
-        start = stepper.start(x, t)
-        end = stepper.run_to(start, start.clock.after(span))
+        end = stepper.shot(stepper.start(x, t), span)
         good = (stepper.status(end) == 0) & (span > 0)
         return tuple(jnp.where(good, part, jnp.nan) for part in self.space.unwrap(end.state, end.laps))
+
+    def crosses_kink(self, x: Vector, t: Real, period: Array) -> Flag:
+        """Whether the cycle through x at the time t does: see `kinks`."""
+        if not (self.flow and self.flow.equations.may_have_kinks):
+            return False
+        stepper = self.stepper_for(period, period / STEPS_PER_PERIOD)
+        return crosses_kink(stepper, stepper.start(x, t), period)

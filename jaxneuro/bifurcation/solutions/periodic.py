@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ...analyses.analysis import Search, Variable
 from ...analyses.derivatives import Doubt, Qualified, doubt_if, frozen
+from ...core.aliases import Real
 from ...core.errors import InputError, check_number
 from ...core.model import Model, domain_status
 from ...core.parameters import name_of
@@ -134,6 +135,8 @@ class PeriodicOrbit(Search):
         blurred = abs(values) < (newton.tolerance() * abs(matrix).max() if space.dimension > 1 else _LEAST_MULTIPLIER)
         each = doubt_if(twins[:count], Doubt.BIFURCATION, doubt_if(blurred, Doubt.NOT_CONVERGED, doubt))
         small = jnp.where(blurred, doubt, each)  # a multiplier that is lost in rounding barely moves
+        kinked = orbits.crosses_kink(x, shooting.time, period)
+        each, small = doubt_if(kinked, Doubt.KINK, each), doubt_if(kinked, Doubt.KINK, small)
         doubts = {"period": doubt, "growth": each[:1].sum(), "multiplier_real": small, "multiplier_imag": small}
         return conclude(own | state, fail(status, ~converged | jnp.isnan(growth), Status.NOT_CONVERGED)), doubts
 
@@ -151,12 +154,16 @@ class _Shooting:
             self.x = lax.stop_gradient(self.advance(x, self.period, OFF_RESET))
             self.phase = self.phase if self.beats is None else (self.phase + OFF_RESET * self.beats) % 1
 
+    @property
+    def time(self) -> Real:
+        """When a shot starts."""
+        return 0 if self.orbits.drive is None else self.phase * self.orbits.drive
+
     def advance(self, x: Vector, period: Array, share: float = 1) -> Vector:
         orbits = self.orbits
         if orbits.discrete:
             return lax.fori_loop(0, jnp.nan_to_num(period * share).astype(int), lambda _, x: orbits.step(x), x)
-        t = 0 if orbits.drive is None else self.phase * orbits.drive
-        return orbits.segment(x, t, period * share, period / STEPS_PER_PERIOD)
+        return orbits.segment(x, self.time, period * share, period / STEPS_PER_PERIOD)
 
     def solve(self) -> tuple[Vector, Array, Array]:
         """A state on the orbit, its period, and whether Newton's method converged."""

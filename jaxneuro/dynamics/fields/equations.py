@@ -23,7 +23,7 @@ from ..systems.space import Space
 from ..systems.switches import Held, Sides, with_sides
 from . import bundles
 from .bundles import Evaluate, Evaluation
-from .inspection import Findings, inspect
+from .inspection import Findings, inspect, may_have_kinks
 from .terms import Term, read_terms
 
 
@@ -161,6 +161,11 @@ class Equations:
     @functools.cached_property
     def findings(self) -> Findings:
         return inspect(self._traced.jaxpr, len(self.space.initial))
+
+    @functools.cached_property
+    def may_have_kinks(self) -> bool:
+        """Whether the field's Jacobian may jump elsewhere than at a switch."""
+        return may_have_kinks(self.held_terms()[: len(self.space.initial)])
 
     def held_terms(self) -> list[Term]:
         """The field and all levels, as functions of the time, the state and the sides of the switches."""

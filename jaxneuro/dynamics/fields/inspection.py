@@ -1,13 +1,16 @@
-"""Reads off a traced field whether it depends on the time, and whether it may jump without a `switch`."""
+"""Reads off a traced field whether it depends on the time, and whether it may jump or kink without a `switch`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from jax.extend import core
 
-from .terms import Atom
+from .terms import Atom, Term, below
 
 _STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"}
+#: What may make a kink. A loop or a branch may hold any of the others.
+_KINKS = _STEPS | {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "argmax", "argmin", "cummax", "cummin"}
+_KINKS |= {"sort", "top_k", "cond", "while", "scan"}
 #: The mark of a value that depends on the marked inputs through one of those. It outranks 0 and 1.
 _STEPPED = 2
 
@@ -24,6 +27,10 @@ def inspect(jaxpr: core.Jaxpr, variables: int) -> Findings:
     count = len(jaxpr.invars)
     timed = _follow(jaxpr, [int(i == 0) for i in range(count)])
     return Findings(any(timed), _STEPPED in _follow(jaxpr, [int(i <= variables) for i in range(count)]))
+
+
+def may_have_kinks(terms: Sequence[Term]) -> bool:
+    return any(term.has_state and term.name in _KINKS for term in below(terms))
 
 
 def _follow(jaxpr: core.Jaxpr, inputs: list[int]) -> list[int]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.aliases import Flag
+from ...core.aliases import Flag, Real
 from ...core.precision import epsilon
 from ...numerics.vectors import choose, real, some
 from .equations import Equations
@@ -103,8 +103,10 @@ def _joined(forms: Sequence[_Form], slope: Array | None = None, period: Array | 
 
 
 class _Reading:
-    def __init__(self, outputs: Sequence[Term], state: Sequence[Array], window: Array) -> None:
-        self.window, self.values = window, evaluate(outputs, [window / 2, *state])
+    def __init__(self, outputs: Sequence[Term], state: Sequence[Array], start: Real, window: Array) -> None:
+        """The window runs from `start` to the time `window`."""
+        self.start, self.middle, self.window = start, (start + window) / 2, window
+        self.values = evaluate(outputs, [self.middle, *state])
         self.forms: dict[Term, _Form] = {}
         self.zeros: dict[Term, Flag] = {}
         for term in below(outputs):
@@ -187,17 +189,28 @@ class _Reading:
         """A comparison that keeps its value throughout the window is a constant."""
         level, (a, b) = self._sum(forms, -1), (real(self.values[operand]) for operand in term.operands)
         straight = (level.slope != 0) & (level.period == 0) & ~level.irregular
-        crossing = self.window / 2 - (a - b) / jnp.where(straight, level.slope, 1)
-        outside = straight & ((crossing <= _ZERO_ROUNDINGS * epsilon() * self.window) | (crossing > self.window))
+        crossing = self.middle - (a - b) / jnp.where(straight, level.slope, 1)
+        early = crossing <= self.start + _ZERO_ROUNDINGS * epsilon() * self.window
+        outside = straight & (early | (crossing > self.window))
         constant = _constant(late=level.late | (crossing > self.window))
         return choose(outside, constant, _joined([level])._replace(switched=level.switched | straight))
 
 
+def _form_of(equations: Equations, start: Real, window: Array) -> _Form:
+    if not (outputs := equations.timed_terms()):
+        return _constant()
+    return _joined([_constant(), *map(_Reading(outputs, equations.space.initial, start, window).of, outputs)])
+
+
+def timing_of(equations: Equations, start: Array, end: Array) -> tuple[Array, Array]:
+    """The period of the equations between two times, which is 0 if they are constant, and whether they have none."""
+    form = _form_of(equations, start, end)
+    return jnp.where(form.irregular, 0, real(form.period)), form.irregular
+
+
 def stimulus_of(equations: Equations, window: Array) -> Stimulus:
     """`window` is the end of the model's own run. A declared drive is believed, unless it is switched on or off."""
-    form, declared = _constant(), equations.model.drive_period() is not None
-    if outputs := equations.timed_terms():
-        form = _joined([form, *map(_Reading(outputs, equations.space.initial, window).of, outputs)])
+    form, declared = _form_of(equations, 0, window), equations.model.drive_period() is not None
     period, onset, once = real(form.period), real(0), form.irregular | (form.late & ~form.constant)
     if declared:
         period, once = real(0), form.switched | form.late

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ...core.aliases import Flag
 from ...core.precision import epsilon, is_double
+from ...numerics.implicit import only_derivative
 from ...numerics.vectors import Vector, choose, real, some, when
 from ..solvers import Interpolant, Trial
 from ..solvers.clock import Clock
@@ -135,6 +136,8 @@ def propose(stepper: FlowSetup, point: Point, until: Clock) -> Proposal:
     """The usual step, shortened for a pulse or a sample, lengthened to end a blow-up, and fitted to the set times."""
     memory, t = point.memory, point.clock.t
     usual = stepper.usual_step(memory)
+    if stepper.time_origin is not None:
+        usual -= only_derivative(t - stepper.time_origin)
     shortened: Flag = False
     straight: Flag = False
     if memory.controller and stepper.pulses and stepper.pulses.landmarks:

@@ -65,6 +65,8 @@ class FlowSetup(Stepper):
     budget = 5_000_000
     longest_step: Real | None = None
     tangent_floor: Real | None = None
+    #: If given, the derivative of the time is kept to that of this one: see `FlowStepper.shot`.
+    time_origin: Array | None = None
 
     def __init__(
         self, model: Flow, solving: Solving, horizon: float, section: Reset | None = None, scales: Scales | None = None

@@ -92,9 +92,10 @@ class FlowStepper(FlowSetup):
         alike = super().like(other)
         if not isinstance(other, FlowStepper) or other.stimulus is None:
             return alike
-        # A stimulus that is idle because its amplitude is 0 still has a derivative by that amplitude.
+        # A step that is idle because its amplitude is 0 still has a derivative by that amplitude. It was held in the
+        # middle of the model's own run, and may not have come by then, so it is now held at the end.
         held = other.equations.held
-        held = real(jnp.nan if held is None else jnp.where(other.stimulus.late, held, jnp.nan))
+        held = real(jnp.nan if held is None else jnp.where(other.stimulus.late, held, 2 * held))
         return alike.with_stimulus(other.stimulus, held)
 
     def steps(self, point: Point) -> Array:
@@ -163,6 +164,14 @@ class FlowStepper(FlowSetup):
         if not self.has_stretches or any(self.space.turns):  # the short route does not reduce angles at every step
             return point
         return advance_unobserved(self, point, until, self.usual_step(point.memory))
+
+    def shot(self, point: Point, time: Real) -> Point:
+        """A change of the start moves an event in time, and the very next step takes that shift back.
+
+        Left to the last step, the shift would outlast any contraction, and its error would swamp a small multiplier.
+        """
+        stepper = self._with(time_origin=point.clock.t) if self.surfaces and self.control.adaptive else self
+        return stepper.run_to(point, point.clock.after(time))
 
     def follow_part(
         self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, done: Test | None = None

@@ -397,6 +397,10 @@ class Stepper(abc.ABC):
     def run_to(self, point: Point, until: Clock) -> Point:
         return self.follow(self.advance_unobserved(point, until), until, lambda nothing, step: None, None)[0]
 
+    def shot(self, point: Point, time: Real) -> Point:
+        """The point after this time, in a run that JAX will differentiate by its start."""
+        return self.run_to(point, point.clock.after(time))
+
     def advance_unobserved(self, point: Point, until: Clock) -> Point:
         """Most of the way, by a shorter route that nothing can watch, if the stepper has one."""
         return point

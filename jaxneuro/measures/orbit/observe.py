@@ -373,7 +373,8 @@ class Observe(Search):
             inputs["max_steps"] = jnp.minimum(_DERIVATIVE_STEPS * inputs["max_steps"], float(steps_ceiling()))
         horizon = observed.measured.window.last.clock.t
         stepper = with_step_inputs(orbit.stepper, inputs, horizon).like(observed.run.stepper)
-        return on_attractor(observed, values, replace(orbit, stepper=stepper))
+        times = inputs["transient"], inputs["transient"] + inputs["duration"]
+        return on_attractor(observed, values, replace(orbit, stepper=stepper), times)
 
 
 Probe.observed_by = Observe

@@ -12,6 +12,8 @@ from jax import Array, lax
 
 from ...analyses.analysis import Variable
 from ...analyses.derivatives import Doubt, Qualified, doubt_if
+from ...dynamics.integration.flow_stepper import FlowStepper
+from ...dynamics.integration.kinks import crosses_kink
 from ...dynamics.integration.stepper import Point, Stepper
 from ...dynamics.systems.scales import flat
 from ...numerics.implicit import only_derivative
@@ -21,6 +23,7 @@ from ..lyapunov import Lyapunov, Spectrum
 from ..measure import Block, Orbit, Window
 from ..period import Period
 from .cycles import CycleRule
+from .dormant import undefined_if_woken
 from .following import Observed, ObserverState, Run
 from .settled import ImplicitAttractor
 
@@ -45,8 +48,11 @@ _ALIGNED = 14
 _Carry = tuple[Point, ObserverState, Point]
 
 
-def on_attractor(observed: Observed, values: dict[str, Array], orbit: Orbit) -> Qualified:
-    """The run and its values are those of a model without derivatives, and `orbit` has the same with them."""
+def on_attractor(observed: Observed, values: dict[str, Array], orbit: Orbit, times: tuple[Array, Array]) -> Qualified:
+    """The run and its values are those of a model without derivatives, and `orbit` has the same with them.
+
+    A stimulus that does not repeat is measured between the `times`.
+    """
     run, (window, observer, _) = observed.run, observed.measured
     point, stepper = window.last, run.stepper
     if stepper.velocity(point.clock.t, point.state) is not None:
@@ -65,9 +71,12 @@ def on_attractor(observed: Observed, values: dict[str, Array], orbit: Orbit) -> 
         allowed = _AGREEMENT * (abs(value) + _AGREEMENT * jnp.maximum(scale.max(), 1))
         doubts[name] = doubt_if(~(abs(value - other) <= allowed), Doubt.NOT_CONVERGED)
 
+    kinked = crosses_kink(stepper, point, jnp.where(window.periodic, window.period, 0))
+    if "transverse" in doubts:
+        doubts["transverse"] = doubt_if(kinked, Doubt.KINK, doubts["transverse"])
     counts = [m.tangents(orbit) for m in run.measures if isinstance(m, Lyapunov | Spectrum)]
     if counts:
-        rates, unsure = attractor.exponents(max(counts))
+        rates, unsure = attractor.exponents(max(counts), kinked)
         for name in sorted({"lyapunov", "spectrum"} & values.keys()):
             value = jnp.atleast_1d(values[name])
             own, doubt = rates[: len(value)], unsure[: len(value)]
@@ -82,7 +91,12 @@ def on_attractor(observed: Observed, values: dict[str, Array], orbit: Orbit) -> 
                 own, doubt = jnp.where(aligned, again[name], own), jnp.where(aligned, 0, doubt)
             again[name], doubts[name] = own.reshape(values[name].shape), doubt.reshape(values[name].shape)
     doubts = {name: jnp.where(attractor.doubt == 0, doubt, attractor.doubt) for name, doubt in doubts.items()}
-    return values | {name: values[name] + only_derivative(again[name]) for name in doubts}, doubts
+    woken = real(0)
+    if isinstance(flow := orbit.stepper, FlowStepper) and not flow.neutral:
+        # A cycle of a declared drive keeps its period whatever the amplitudes are.
+        matters = attractor.rests | (flow.drive is None)
+        woken = undefined_if_woken(flow.equations.model, flow.space.spread(point.state), *times, matters)
+    return values | {name: values[name] + only_derivative(again[name] + woken) for name in doubts}, doubts
 
 
 def _sizes(stepper: Stepper, point: Point, observer: ObserverState) -> Array:

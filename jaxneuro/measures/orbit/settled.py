@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...analyses.derivatives import Doubt, doubt_if
+from ...core.aliases import Flag
 from ...core.precision import epsilon, is_double
 from ...dynamics.integration.stepper import Point, Stepper
 from ...numerics.eigen import eigenvalues, repeated
@@ -104,7 +105,7 @@ class ImplicitAttractor:
     def _image(self, x: Array, period: Array) -> Array:
         """The state after one period, or at rest the field."""
         start = self.stepper.moved(self.point, unstack(x, self.point.state))
-        end = self.stepper.run_to(start, start.clock.after(jnp.where(self.rests, 0, period)))
+        end = self.stepper.shot(start, jnp.where(self.rests, 0, period))
         image = jnp.where(self.stepper.status(end) == 0, stack(end.state), jnp.nan)
         return jnp.where(self.rests, self._velocity(self.point.clock.t, x), image) if self.flows else image
 
@@ -119,7 +120,7 @@ class ImplicitAttractor:
     def start(self) -> Point:
         return self.stepper.moved(self.point, unstack(self.x, self.point.state))
 
-    def exponents(self, count: int) -> tuple[Array, Array]:
+    def exponents(self, count: int, kinked: Flag) -> tuple[Array, Array]:
         """The largest exponents, from eigenvalues or multipliers, and the doubt about the derivative of each."""
         # The largest exponent of a free cycle is zero, so that alone needs no multipliers.
         trivial = self.free & (count == 1)
@@ -129,7 +130,7 @@ class ImplicitAttractor:
         rates = jnp.where(self.rests, values.real, jnp.log(sizes) / (2 * jnp.where(self.period > 0, self.period, 1)))
         order = descending_order(lax.stop_gradient(rates))[:count]
         floor = epsilon() ** _RESOLVED_POWER * abs(matrix).max() if self.size > 1 else tiny**_UNDERFLOW_POWER
-        doubts = doubt_if(~self.rests & (abs(values) <= floor), Doubt.NOT_CONVERGED)
+        doubts = doubt_if(~self.rests & (abs(values) <= floor), Doubt.NOT_CONVERGED, doubt_if(kinked, Doubt.KINK))
         doubts = doubt_if(repeated(values), Doubt.BIFURCATION, doubts)[order]
         neutral = self.free & (jnp.arange(count) == 0)
         rates, doubts = jnp.where(neutral, 0, rates[order]), jnp.where(neutral, 0, doubts)
