@@ -187,6 +187,13 @@ class SectionStepper(MapStepper):
     def dimension(self) -> int:
         return super().dimension - (self.within is not None)
 
+    @property
+    def span(self) -> Real:
+        """The time of one step, or for a Poincaré map the most."""
+        span = self.within or self.inner.drive
+        assert span is not None
+        return span
+
     def settings(self) -> dict[str, str | Real]:
         return self.inner.settings()
 
@@ -207,9 +214,8 @@ class SectionStepper(MapStepper):
             mark, armed = self.spikes.update(seen[1], step)
             return seen[0] + jnp.where(mark.happened, real(mark.times), 0), armed
 
-        span = self.within or inner.drive
-        assert span is not None
-        finish, seen = start.clock.after(real(span)), (real(0), point.memory)
+        finish, seen = start.clock.after(real(self.span)), (real(0), point.memory)
+        inner = inner if sectioned else inner.keeping_time(start.clock.t)
         end, (spikes, armed) = inner.follow(start, finish, count, seen, lambda p: p.memory.on_section)
         status = fail(inner.status(end), sectioned & ~end.memory.on_section, Status.NOT_CONVERGED)
         pairs = zip(point.frame, end.frame[len(end.frame) - len(point.frame) :], strict=True)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..analyses.analysis import Variable
-from ..core.aliases import Real
 from ..core.labels import label_for
 from ..dynamics.integration.stepper import Point, Step
 from ..dynamics.integration.trackers import negated, value_at, value_at_mark
@@ -81,10 +80,12 @@ class Extrema(Measure):
         """That of each variable, since the measure started."""
         return jnp.stack([own.integral.t for own in memory])
 
-    def ranges(self, memory: list[_Range], least: Real) -> Array:
-        """Each is at least this share of the variable's magnitude."""
+    def ranges(self, orbit: Orbit, memory: list[_Range]) -> Array:
+        """Each is at least the closing tolerance of its magnitude, and infinite for a variable that only adds up."""
         highest, lowest = jnp.array([(own.highest.value, -own.lowest.value) for own in memory]).T
-        return highest - lowest + least * abs(highest)
+        kept = [None, *orbit.stepper.compared(range(len(orbit.stepper.space.names)))]
+        is_kept = jnp.array([reader.place in kept for reader in self._readers(orbit)])
+        return jnp.where(is_kept, highest - lowest + orbit.stepper.tolerance * abs(highest), jnp.inf)
 
     def finish(self, orbit: Orbit, memory: list[_Range], window: Window) -> dict[str, Array]:
         values = {}

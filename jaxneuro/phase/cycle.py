@@ -221,8 +221,8 @@ class Oscillator:
         end = lax.while_loop(going, lambda last: self._newton(last, name, first_row), start)
         status = fail(status, (end.closures < _CLOSURES) | jnp.isnan(end.period), Status.NOT_CONVERGED)
         states, response, means = (jnp.roll(a, first_row, axis=0) for a in (end.states, *self._responses(end, name)))
-        if (kinked := self.orbits.crosses_kink(unstack(end.states[0], like), 0, end.period)) is not False:
-            response, means = (undefined_derivative(kinked, x) for x in (response, means))
+        if (doubted := self.orbits.doubt_of_tangents(unstack(end.states[0], like), 0, end.period) != 0) is not False:
+            response, means = (undefined_derivative(doubted, x) for x in (response, means))
         anchor = real(first_row / points + self.lag), end.states[0], end.adjoint
         return Cycle(end.period, states, response, means, end.origin, anchor, status)
 

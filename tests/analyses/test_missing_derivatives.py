@@ -45,6 +45,37 @@ def test_as_a_switch_it_has_one_though_the_multiplier_is_tiny():
     near(rectified(lambda x: jn.switch(x, x, 0.0), offsets, 5).d_lyapunov_d_p, slopes, 1e-5)
 
 
+def test_a_section_map_has_the_kinks_of_its_flow():
+    flow = Toy(lambda t, s, p: (-s[0] - 2 * jnp.maximum(s[0], 0) + p + jnp.sin(t),), (0.0,), period=2 * np.pi)
+    got = jn.scan(jn.Stroboscopic(flow), jn.PeriodicOrbit(1), {"p": [0.2, 3]}, derivatives=["p"], audit=False)
+    assert list(got.derivative_flag) == [jn.Doubt.KINK, 0]
+
+
+def test_a_corner_of_the_jacobian_is_no_kink():
+    """With x = p + sin t, the exponent of y' = −y·(1 + max(x, 0)²) is −1 less the mean of that square."""
+
+    def field(t, s, p):
+        return p + jnp.sin(t) + jnp.cos(t) - s[0], -s[1] * (1 + jnp.maximum(s[0], 0) ** 2)
+
+    model = Toy(field, (0.0, 0.0), period=2 * np.pi)
+    got = jn.scan(model, jn.Observe(jn.Spectrum()), {"p": [0]}, derivatives=["p"], audit=False)
+    close(got.d_spectrum_d_p, [[0, -2 / np.pi]], 1e-4)
+
+
+def test_a_late_reset_of_an_exponential_cell_leaves_its_exponents_without_derivatives():
+    def field(v, w, current, top):
+        return (-30 * (v + 70.6) + 60 * jnp.exp((v + 50.4) / 2) - w + current) / 281, (4 * (v + 70.6) - w) / 144
+
+    def reset(current, top):
+        return [jn.Reset(when=lambda t, s: s[0] - top, to=lambda t, s: (-70.6, s[1] + 80))]
+
+    cell, grid = Plane(field, (-65.0, 0.0), happenings=reset), {"b": [-42, -40.4, -20], "a": [640, 790, 800, 810]}
+    got = jn.scan(cell, jn.Observe(jn.Spectrum(), jn.Period()), grid, derivatives=["a"], audit=False).isel(exponent=1)
+    close(got.derivative_flag.T, [[0, 0, jn.Doubt.NOT_CONVERGED]] * 4, 0)
+    near(got.d_spectrum_d_a[:2, 2], (got.spectrum[:2, 3] - got.spectrum[:2, 1]) / 20, 5e-3)
+    assert np.isfinite(got.d_period_d_a).all()
+
+
 def circle(x, y, a, b):
     """r' = r(a − r²), θ' = 1, with a smooth factor of 1 that is written in two pieces. `b` adds a kink."""
     growth = (a - x**2 - y**2) * jnp.where(x > 0, jnp.cosh(x) ** 2 - jnp.sinh(x) ** 2, 1)
@@ -82,15 +113,29 @@ def leak(drive):
         (Toy(leak(lambda t: 1 + jnp.sin(t)), (0.0,)), [np.nan, 1]),
         (Toy(leak(lambda t: 1 + jnp.sin(t)), (0.0,), period=2 * np.pi), [np.nan, 1]),
         (Toy(leak(lambda t: 0.0), (0.0,), happenings=kicks), [np.nan, 0.5]),
+        (Toy(leak(lambda t: jn.switch(jnp.sin(t), 1.0, 0.0)), (0.0,)), [np.nan, 0.5]),
         (Toy(leak(lambda t: jn.switch(t - 490, 1.0, 0.0)), (0.0,)), [1, 1]),
     ],
-    ids=["sine", "declared", "kicks", "a step after rest is proved"],
+    ids=["sine", "declared", "kicks", "square wave", "a step after rest is proved"],
 )
 def test_an_amplitude_of_zero(model, slopes):
     """The mean is proportional to the amplitude, and does not depend on the start."""
     got = jn.scan(model, jn.Observe(jn.Extrema()), {"p": [0, 1e-3]}, derivatives=["p", "initial.0"], audit=False)
     close(got.d_0_mean_d_p, slopes, 1e-6)
     close(got["d_0_mean_d_initial.0"], [0, 0], 1e-6)
+
+
+def test_a_slow_variable_under_a_drive_makes_no_free_cycle():
+    model = Toy(lambda t, s, p: (0.001 * (p - s[0]) + jnp.sin(t),), (0.0,))
+    got = jn.scan(model, jn.Observe(jn.Extrema(), jn.Period()), {"p": [1]}, derivatives=["p"], audit=False)
+    close([got.d_0_mean_d_p, got.d_period_d_p], [[1], [0]], 1e-6)
+
+
+def test_a_drive_that_vanishes_at_rest():
+    """The response is linear in the input, so away from 0 its slope is the mean over the input."""
+    model = Toy(lambda t, s, p: (p - s[0] * (1 + jnp.sin(t) / 2),), (0.0,))
+    got = jn.scan(model, jn.Observe(jn.Extrema()), {"p": [0, 0.5]}, derivatives=["p"], audit=False)
+    close(got.d_0_mean_d_p, [np.nan, 2 * got["0_mean"][1]], 1e-6)
 
 
 def test_a_number_that_the_field_closes_over():

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...core.aliases import Flag, Real
+from ...core.aliases import Real
 from ...core.errors import InputError, unknown
 from ...core.model import Model
 from ...core.parameters import name_of
 from ...dynamics.integration.delays import DelayStepper
 from ...dynamics.integration.flow_stepper import FlowStepper
-from ...dynamics.integration.kinks import crosses_kink
 from ...dynamics.sections import Poincare
 from ...dynamics.steppers import make_stepper
 from ...dynamics.systems.delays import has_delays, refuse_delays
@@ -23,6 +22,7 @@ from ...dynamics.systems.maps import Map
 from ...dynamics.systems.scales import Scales, Sizes, flat, unit_for
 from ...dynamics.systems.space import Space
 from ...dynamics.systems.system import Solving, refuse_noise
+from ...measures.orbit.tangent_doubts import doubt_of_tangents, may_doubt_tangents
 from ...numerics.linear import Matrix
 from ...numerics.vectors import Vector, every, real
 
@@ -181,13 +181,16 @@ class Orbits:
     def segment(self, x: Vector, t: Real, span: Any, longest: Real | None = None) -> Vector:
         """The state of a flow `span` after it was x at the time t, with its angles unreduced. NaN if it fails."""
         stepper = self.stepper_for(span, longest)
-        end = stepper.shot(stepper.start(x, t), span)
+        start = stepper.start(x, t)
+        end = stepper.keeping_time(start.clock.t).run_to(start, start.clock.after(span))
         good = (stepper.status(end) == 0) & (span > 0)
         return tuple(jnp.where(good, part, jnp.nan) for part in self.space.unwrap(end.state, end.laps))
 
-    def crosses_kink(self, x: Vector, t: Real, period: Array) -> Flag:
-        """Whether the cycle through x at the time t does: see `kinks`."""
-        if not (self.flow and self.flow.equations.may_have_kinks):
-            return False
+    def doubt_of_tangents(self, x: Vector, t: Real, period: Array) -> Array | int:
+        """For the cycle through x at the time t."""
+        if not may_doubt_tangents(self._stepper):
+            return 0
+        if self.flow is None:
+            return doubt_of_tangents(self._stepper, self._stepper.start()._replace(state=x), period)
         stepper = self.stepper_for(period, period / STEPS_PER_PERIOD)
-        return crosses_kink(stepper, stepper.start(x, t), period)
+        return doubt_of_tangents(stepper, stepper.start(x, t), period)

@@ -135,8 +135,8 @@ class PeriodicOrbit(Search):
         blurred = abs(values) < (newton.tolerance() * abs(matrix).max() if space.dimension > 1 else _LEAST_MULTIPLIER)
         each = doubt_if(twins[:count], Doubt.BIFURCATION, doubt_if(blurred, Doubt.NOT_CONVERGED, doubt))
         small = jnp.where(blurred, doubt, each)  # a multiplier that is lost in rounding barely moves
-        kinked = orbits.crosses_kink(x, shooting.time, period)
-        each, small = doubt_if(kinked, Doubt.KINK, each), doubt_if(kinked, Doubt.KINK, small)
+        of_tangents = orbits.doubt_of_tangents(x, shooting.time, period)
+        each, small = (jnp.where(own == 0, of_tangents, own) for own in (each, small))
         doubts = {"period": doubt, "growth": each[:1].sum(), "multiplier_real": small, "multiplier_imag": small}
         return conclude(own | state, fail(status, ~converged | jnp.isnan(growth), Status.NOT_CONVERGED)), doubts
 

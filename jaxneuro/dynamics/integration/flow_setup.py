@@ -65,7 +65,7 @@ class FlowSetup(Stepper):
     budget = 5_000_000
     longest_step: Real | None = None
     tangent_floor: Real | None = None
-    #: If given, the derivative of the time is kept to that of this one: see `FlowStepper.shot`.
+    #: If given, the derivative of the time is kept to that of this one: see `FlowStepper.keeping_time`.
     time_origin: Array | None = None
 
     def __init__(

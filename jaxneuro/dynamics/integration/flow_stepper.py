@@ -47,6 +47,13 @@ class FlowStepper(FlowSetup):
     def with_tangent_floor(self, floor: Real) -> Self:
         return self._with(tangent_floor=floor)
 
+    def keeping_time(self, origin: Array) -> Self:
+        """A change of the start moves an event in time, and the very next step takes that shift back.
+
+        Left to the last step, the shift would outlast any contraction, and its error would swamp a small multiplier.
+        """
+        return self._with(time_origin=origin) if self.surfaces and self.control.adaptive else self
+
     def without_sums(self, watched: int | None) -> Self:
         return self._with(ignored=tuple(is_sum and i != watched for i, is_sum in enumerate(self.equations.sums())))
 
@@ -164,14 +171,6 @@ class FlowStepper(FlowSetup):
         if not self.has_stretches or any(self.space.turns):  # the short route does not reduce angles at every step
             return point
         return advance_unobserved(self, point, until, self.usual_step(point.memory))
-
-    def shot(self, point: Point, time: Real) -> Point:
-        """A change of the start moves an event in time, and the very next step takes that shift back.
-
-        Left to the last step, the shift would outlast any contraction, and its error would swamp a small multiplier.
-        """
-        stepper = self._with(time_origin=point.clock.t) if self.surfaces and self.control.adaptive else self
-        return stepper.run_to(point, point.clock.after(time))
 
     def follow_part(
         self, point: Point, until: Clock, watch: Callable[[T, Step], T], seen: T, done: Test | None = None

@@ -320,6 +320,10 @@ class Stepper(abc.ABC):
         """A copy whose adaptive steps are bounded by a traced value."""
         return self
 
+    def keeping_time(self, origin: Array) -> Self:
+        """A copy for a run from this time that JAX will differentiate by its start."""
+        return self
+
     def moved(self, point: Point, state: Vector) -> Point:
         """The point with another state and no tangents. A change of the drive's period leaves it at the same phase."""
         return point._replace(state=state, frame=())
@@ -396,10 +400,6 @@ class Stepper(abc.ABC):
 
     def run_to(self, point: Point, until: Clock) -> Point:
         return self.follow(self.advance_unobserved(point, until), until, lambda nothing, step: None, None)[0]
-
-    def shot(self, point: Point, time: Real) -> Point:
-        """The point after this time, in a run that JAX will differentiate by its start."""
-        return self.run_to(point, point.clock.after(time))
 
     def advance_unobserved(self, point: Point, until: Clock) -> Point:
         """Most of the way, by a shorter route that nothing can watch, if the stepper has one."""

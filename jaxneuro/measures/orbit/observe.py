@@ -45,6 +45,7 @@ from .sensitivity import on_attractor
 from .settling import Effort, until_decided
 from .spike_level import choose_spike
 from .survey import Survey
+from .tangent_doubts import may_blow_up
 
 #: The steps of a scan's first round, which most cycles and equilibria need no more than, for a flow and for a map.
 _FIRST_ROUND = {True: 2**14, False: 2**11}
@@ -61,6 +62,8 @@ _STEP_HEADROOM = 4
 #: No error control covers the derivatives, so they get shorter steps: a tolerance of at most this in float64 and in
 #: float32, and this many times the `max_steps`.
 _DERIVATIVE_RTOL_64, _DERIVATIVE_RTOL_32, _DERIVATIVE_STEPS = 1e-10, 1e-6, 100
+#: On the way to a blow-up, the derivative of a tangent loses about three more digits.
+_BLOW_UP_RTOL = 1e-13
 #: The input that is 1 if a map's run may end once its cycle repeats exactly. With 0, a scan can recognise the points
 #: in a store that a release without that short cut began.
 _SKIPS_REPEATS = "skips repeats"
@@ -368,7 +371,8 @@ class Observe(Search):
             raise InputError("derivatives are those of the cycle that an orbit settles on, so cycles cannot be ignored")
         observed, values, inputs = self._observe(frozen(model))
         if "rtol" in inputs:
-            share = jnp.minimum((_DERIVATIVE_RTOL_64 if is_double() else _DERIVATIVE_RTOL_32) / inputs["rtol"], 1)
+            rtol = _BLOW_UP_RTOL if may_blow_up(orbit.stepper) else _DERIVATIVE_RTOL_64
+            share = jnp.minimum((rtol if is_double() else _DERIVATIVE_RTOL_32) / inputs["rtol"], 1)
             inputs = inputs | {name: share * inputs[name] for name in ("rtol", "atol") if name in inputs}
             inputs["max_steps"] = jnp.minimum(_DERIVATIVE_STEPS * inputs["max_steps"], float(steps_ceiling()))
         horizon = observed.measured.window.last.clock.t

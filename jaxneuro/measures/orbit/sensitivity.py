@@ -13,11 +13,10 @@ from jax import Array, lax
 from ...analyses.analysis import Variable
 from ...analyses.derivatives import Doubt, Qualified, doubt_if
 from ...dynamics.integration.flow_stepper import FlowStepper
-from ...dynamics.integration.kinks import crosses_kink
 from ...dynamics.integration.stepper import Point, Stepper
 from ...dynamics.systems.scales import flat
 from ...numerics.implicit import only_derivative
-from ...numerics.linear import stack
+from ...numerics.linear import stack, unstack
 from ...numerics.vectors import choose, real
 from ..lyapunov import Lyapunov, Spectrum
 from ..measure import Block, Orbit, Window
@@ -26,6 +25,7 @@ from .cycles import CycleRule
 from .dormant import undefined_if_woken
 from .following import Observed, ObserverState, Run
 from .settled import ImplicitAttractor
+from .tangent_doubts import doubt_of_tangents
 
 #: A value is that of the attractor if it is within this share of it, which is finer than a picture shows.
 _AGREEMENT = 1e-3
@@ -44,6 +44,8 @@ _NEGLIGIBLE = 1e3
 _STANDARD_ERRORS, _END_EFFECT = 5, 10
 #: A tangent has aligned once it has gained this many e-foldings on its neighbours, a factor of about a million.
 _ALIGNED = 14
+#: A share of each variable's size that is far above rounding, and is no round number.
+_BESIDE = 0.0137
 #: The last point, the observer there, and the point at which the block began.
 _Carry = tuple[Point, ObserverState, Point]
 
@@ -71,12 +73,12 @@ def on_attractor(observed: Observed, values: dict[str, Array], orbit: Orbit, tim
         allowed = _AGREEMENT * (abs(value) + _AGREEMENT * jnp.maximum(scale.max(), 1))
         doubts[name] = doubt_if(~(abs(value - other) <= allowed), Doubt.NOT_CONVERGED)
 
-    kinked = crosses_kink(stepper, point, jnp.where(window.periodic, window.period, 0))
+    of_tangents = doubt_of_tangents(stepper, point, jnp.where(window.periodic, window.period, 0))
     if "transverse" in doubts:
-        doubts["transverse"] = doubt_if(kinked, Doubt.KINK, doubts["transverse"])
+        doubts["transverse"] = jnp.where(of_tangents == 0, doubts["transverse"], of_tangents)
     counts = [m.tangents(orbit) for m in run.measures if isinstance(m, Lyapunov | Spectrum)]
     if counts:
-        rates, unsure = attractor.exponents(max(counts), kinked)
+        rates, unsure = attractor.exponents(max(counts))
         for name in sorted({"lyapunov", "spectrum"} & values.keys()):
             value = jnp.atleast_1d(values[name])
             own, doubt = rates[: len(value)], unsure[: len(value)]
@@ -89,13 +91,15 @@ def on_attractor(observed: Observed, values: dict[str, Array], orbit: Orbit, tim
                 aligned = (doubt == Doubt.NOT_CONVERGED) & (jnp.minimum(gaps[:-1], gaps[1:]) > _ALIGNED)
                 aligned &= doubts[name] == 0
                 own, doubt = jnp.where(aligned, again[name], own), jnp.where(aligned, 0, doubt)
+            neutral = attractor.free & (jnp.arange(len(value)) == 0)
+            doubt = jnp.where((of_tangents == 0) | neutral, doubt, of_tangents)
             again[name], doubts[name] = own.reshape(values[name].shape), doubt.reshape(values[name].shape)
     doubts = {name: jnp.where(attractor.doubt == 0, doubt, attractor.doubt) for name, doubt in doubts.items()}
     woken = real(0)
     if isinstance(flow := orbit.stepper, FlowStepper) and not flow.neutral:
-        # A cycle of a declared drive keeps its period whatever the amplitudes are.
-        matters = attractor.rests | (flow.drive is None)
-        woken = undefined_if_woken(flow.equations.model, flow.space.spread(point.state), *times, matters)
+        # A kick may leave the state itself alone, so it is tried beside that.
+        beside = flow.space.spread(unstack(stack(point.state) + _BESIDE * scale, point.state))
+        woken = undefined_if_woken(flow, beside, *times, attractor.rests)
     return values | {name: values[name] + only_derivative(again[name] + woken) for name in doubts}, doubts
 
 

@@ -13,6 +13,8 @@ from jax import Array, lax
 from ...analyses.derivatives import Doubt, doubt_if
 from ...core.aliases import Flag
 from ...core.precision import epsilon, is_double
+from ...dynamics.fields.stimulus import timing_of
+from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.integration.stepper import Point, Stepper
 from ...numerics.eigen import eigenvalues, repeated
 from ...numerics.implicit import only_derivative
@@ -20,8 +22,8 @@ from ...numerics.linear import as_rows, columns, invert, stack, unstack
 from ...numerics.vectors import descending_order, real
 from .cycles import STEPS_PER_TURN
 
-#: The period is an unknown if the monodromy matrix maps the velocity to itself within this share, as it does unless the
-#: flow is forced. A field counts as forced if its change in time, over a period, moves the state by `_FORCED`.
+#: Without a forcing the period is an unknown, and the monodromy matrix must map the velocity to itself within this
+#: share. A field counts as forced if its change in time, over a period, moves the state by `_FORCED`.
 _FREE, _FORCED = 1e-2, 1e-6
 #: The run ended at the root if Newton's first step is below this. A step above `_LONGEST_STEP` is not even taken.
 _NEAR, _LONGEST_STEP = 1e-3, 1e-2
@@ -53,13 +55,14 @@ class ImplicitAttractor:
         self.rests = ~periodic & self.flows
         period = jnp.where(periodic, period, 1)
         self.stepper = stepper.with_longest_step(period / STEPS_PER_TURN)
+        forced: Flag = True
         if self.flows:
-            period = self._driven(x, period)
+            period, forced = self._driven(x, period)
         matrix = lax.stop_gradient(self._jacobian(x, period))
         excess = matrix - jnp.eye(self.size) * ~self.rests
         # A free cycle has one more unknown, its period, and one more equation, that no step follows the flow.
         along = lax.stop_gradient(self._velocity(t, x) * period / scale) if self.flows else 0 * x
-        self.free = periodic & (stepper.drive is None) & (abs(excess @ along).max() < _FREE * abs(along).max())
+        self.free = periodic & ~jnp.asarray(forced) & (abs(excess @ along).max() < _FREE * abs(along).max())
         along = jnp.where(self.free, along, 0)
         inverse = invert(jnp.block([[excess, along[:, None]], [along[None], real(~self.free)[None, None]]]))
 
@@ -80,7 +83,7 @@ class ImplicitAttractor:
         singular = ~(gain < most_gain) | ~near | ~(second < _CONTRACTION * first + error_scale)
         self.doubt = doubt_if(singular, Doubt.BIFURCATION, doubt)
         if self.flows and stepper.drive is None:
-            self.doubt = doubt_if(periodic & ~self.free & ~self._forced, Doubt.NOT_CONVERGED, self.doubt)
+            self.doubt = doubt_if(periodic & ~self.free & ~jnp.asarray(forced), Doubt.NOT_CONVERGED, self.doubt)
         self.period = jnp.where(self.doubt == 0, self.period, 0)
         #: A time in which an orbit at rest can hardly move, and that no explicit step finds too long.
         self.moment = 1 / jnp.maximum(abs(matrix).sum(axis=1).max(), _LEAST_NORM)
@@ -90,22 +93,29 @@ class ImplicitAttractor:
         assert velocity is not None
         return stack(velocity)
 
-    def _driven(self, x: Array, period: Array) -> Array:
-        """The period, with the derivative that the forcing gives it."""
-        t, drive = self.point.clock.t, self.stepper.drive
-        if drive is not None:
-            return lax.stop_gradient(jnp.round(period / drive)) * drive
-        # A forcing that has no declared period shows it in the field: f(t + T, x) = f(t, x).
+    def _driven(self, x: Array, period: Array) -> tuple[Array, Flag]:
+        """The period, with the derivative that the forcing gives it, and whether there is any forcing."""
+        stepper, t = self.stepper, self.point.clock.t
+        if (drive := stepper.drive) is not None:
+            return lax.stop_gradient(jnp.round(period / drive)) * drive, True
+        if stepper.neutral or not isinstance(stepper, FlowStepper):
+            return period, False
+        drive = timing_of(stepper.equations, t, t + period)[0]
+        beats = lax.stop_gradient(jnp.round(period / jnp.where(drive > 0, drive, jnp.inf)))
+        # A forcing whose period cannot be read off the equations shows it in the field: f(t + T, x) = f(t, x).
         later, change = jax.jvp(lambda t: self._velocity(t, x) / self.scale, (t + period,), (real(1),))
         change = lax.stop_gradient(change)
-        self._forced = abs(change).max() * period**2 > _FORCED
+        forced = abs(change).max() * period**2 > _FORCED
         miss = change @ (later - self._velocity(t, x) / self.scale)
-        return period - only_derivative(jnp.where(self._forced, miss / jnp.where(self._forced, change @ change, 1), 0))
+        sampled = period - only_derivative(jnp.where(forced, miss / jnp.where(forced, change @ change, 1), 0))
+        return jnp.where(beats > 0, beats * drive, sampled), forced | (beats > 0)
 
     def _image(self, x: Array, period: Array) -> Array:
         """The state after one period, or at rest the field."""
         start = self.stepper.moved(self.point, unstack(x, self.point.state))
-        end = self.stepper.shot(start, jnp.where(self.rests, 0, period))
+        end = self.stepper.keeping_time(start.clock.t).run_to(
+            start, start.clock.after(jnp.where(self.rests, 0, period))
+        )
         image = jnp.where(self.stepper.status(end) == 0, stack(end.state), jnp.nan)
         return jnp.where(self.rests, self._velocity(self.point.clock.t, x), image) if self.flows else image
 
@@ -120,7 +130,7 @@ class ImplicitAttractor:
     def start(self) -> Point:
         return self.stepper.moved(self.point, unstack(self.x, self.point.state))
 
-    def exponents(self, count: int, kinked: Flag) -> tuple[Array, Array]:
+    def exponents(self, count: int) -> tuple[Array, Array]:
         """The largest exponents, from eigenvalues or multipliers, and the doubt about the derivative of each."""
         # The largest exponent of a free cycle is zero, so that alone needs no multipliers.
         trivial = self.free & (count == 1)
@@ -130,7 +140,7 @@ class ImplicitAttractor:
         rates = jnp.where(self.rests, values.real, jnp.log(sizes) / (2 * jnp.where(self.period > 0, self.period, 1)))
         order = descending_order(lax.stop_gradient(rates))[:count]
         floor = epsilon() ** _RESOLVED_POWER * abs(matrix).max() if self.size > 1 else tiny**_UNDERFLOW_POWER
-        doubts = doubt_if(~self.rests & (abs(values) <= floor), Doubt.NOT_CONVERGED, doubt_if(kinked, Doubt.KINK))
+        doubts = doubt_if(~self.rests & (abs(values) <= floor), Doubt.NOT_CONVERGED)
         doubts = doubt_if(repeated(values), Doubt.BIFURCATION, doubts)[order]
         neutral = self.free & (jnp.arange(count) == 0)
         rates, doubts = jnp.where(neutral, 0, rates[order]), jnp.where(neutral, 0, doubts)

@@ -35,6 +35,17 @@ def test_the_averages_on_a_torus_of_a_slow_map():
         near(got[name], expected, 0.015)
 
 
+def test_a_clock_does_not_hold_up_a_torus():
+    def field(t, s, p):
+        growth = 1 - s[0] ** 2 - s[1] ** 2
+        return growth * s[0] - s[1] + 0.05 * jnp.sin(p * t), growth * s[1] + s[0], 1.0
+
+    analysis = jn.Observe(jn.Regime(), jn.Extrema())
+    got = jn.scan(Toy(field, (1.0, 0.0, 0.0)), analysis, {"p": [2**0.5]}, audit=False).isel(p=0)
+    assert (got.regime, got.settled) == (jn.Regime.QUASIPERIODIC, 1)
+    close(got["0_mean"], 0, 2e-3)
+
+
 def test_near_returns_at_uneven_times_hide_no_long_cycle():
     class NagumoSato(jn.Map):
         drive: float = 0.5

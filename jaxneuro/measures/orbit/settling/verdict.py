@@ -43,7 +43,7 @@ class Judge:
         window = measured.window._replace(periodic=measured.window.periodic & stands)
         regime, regular = self._classified(result, orbit, measured._replace(window=window))
         returns = measured.observer.memories[self.place].returns
-        return Verdict(window, regime, regular, returns, self._shortfall(measured, returns, regime, spent))
+        return Verdict(window, regime, regular, returns, self._shortfall(orbit, measured, returns, regime, spent))
 
     def _stays(self, orbit: Orbit, measured: Measured) -> Array:
         """Whether a cycle keeps its range, and its returns their place."""
@@ -78,11 +78,11 @@ class Judge:
             regular &= (regime != Regime.UNDECIDED) | whole
         return regime, regular
 
-    def _shortfall(self, measured: Measured, returns: Array, regime: Array, spent: Array) -> Array:
-        (window, observer, evidence), stepper = measured, self.search.stepper
+    def _shortfall(self, orbit: Orbit, measured: Measured, returns: Array, regime: Array, spent: Array) -> Array:
+        (window, observer, evidence), stepper = measured, orbit.stepper
         is_clocked = stepper.drive is not None or (stepper.found_drive is not None and stepper.found_drive > 0)
         fed = zip(self.measures, observer.memories, strict=True)
-        ranges = [measure.ranges(memory, stepper.tolerance) for measure, memory in fed if type(measure) is Extrema]
+        ranges = [measure.ranges(orbit, memory) for measure, memory in fed if type(measure) is Extrema]
         # The error falls as the square root of the time in chaos, and as the time on a torus.
         in_chaos = averages.in_chaos(evidence, returns / window.elapsed, is_clocked, spent) ** 2
         on_torus = averages.on_torus(evidence, jnp.concatenate(ranges) if ranges else None, spent)
