@@ -131,6 +131,16 @@ def test_a_slow_variable_under_a_drive_makes_no_free_cycle():
     close([got.d_0_mean_d_p, got.d_period_d_p], [[1], [0]], 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("level", "slope"), [(lambda t, p: jnp.sin(2 * jnp.pi * t / p), 0), (lambda t, p: 1 - t % p, np.nan)]
+)
+def test_pulses_by_their_period_only_if_both_edges_are_located(level, slope):
+    """The mean is the share of the time for which the pulse is on."""
+    model = Toy(lambda t, s, p: (jn.switch(level(t, p), 1.0, 0.0) - s[0],), (0.0,))
+    got = jn.scan(model, jn.Observe(jn.Extrema()), {"p": [3]}, derivatives=["p"], audit=False)
+    close(got.d_0_mean_d_p, [slope], 1e-6)
+
+
 def test_a_drive_that_vanishes_at_rest():
     """The response is linear in the input, so away from 0 its slope is the mean over the input."""
     model = Toy(lambda t, s, p: (p - s[0] * (1 + jnp.sin(t) / 2),), (0.0,))

@@ -17,7 +17,7 @@ from ...dynamics.fields.stimulus import timing_of
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.integration.stepper import Point, Stepper
 from ...numerics.eigen import eigenvalues, repeated
-from ...numerics.implicit import only_derivative
+from ...numerics.implicit import only_derivative, undefined_derivative
 from ...numerics.linear import as_rows, columns, invert, stack, unstack
 from ...numerics.vectors import descending_order, real
 from .cycles import STEPS_PER_TURN
@@ -108,14 +108,15 @@ class ImplicitAttractor:
         forced = abs(change).max() * period**2 > _FORCED
         miss = change @ (later - self._velocity(t, x) / self.scale)
         sampled = period - only_derivative(jnp.where(forced, miss / jnp.where(forced, change @ change, 1), 0))
+        # Pulses that are cut by a remainder of the time would move with their period, unseen by the solver.
+        drive = undefined_derivative(~forced & stepper.equations.findings.stepped, drive)
         return jnp.where(beats > 0, beats * drive, sampled), forced | (beats > 0)
 
     def _image(self, x: Array, period: Array) -> Array:
         """The state after one period, or at rest the field."""
         start = self.stepper.moved(self.point, unstack(x, self.point.state))
-        end = self.stepper.keeping_time(start.clock.t).run_to(
-            start, start.clock.after(jnp.where(self.rests, 0, period))
-        )
+        until = start.clock.after(jnp.where(self.rests, 0, period))
+        end = self.stepper.keeping_time(start.clock.t).run_to(start, until)
         image = jnp.where(self.stepper.status(end) == 0, stack(end.state), jnp.nan)
         return jnp.where(self.rests, self._velocity(self.point.clock.t, x), image) if self.flows else image
 
