@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.aliases import PyTree
-from ..core.compilation import Cache, is_inlined
+from ..core.compilation import Cache, captured_by, is_inlined
 from ..core.parameters import Numbers
 from ..core.precision import is_double
 from ..core.snapshot import snapshot
@@ -53,7 +53,7 @@ def embedded(
         specs = {path: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for path, x in values.items()}
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(specs)
         if captured is not None:  # what has closed over a tracer is never found in the cache
-            captured.extend(const for const in traced.consts if isinstance(const, jax.core.Tracer))
+            captured.extend(captured_by(traced))
         return embed(traced), jax.tree.structure(shapes)
 
     call, tree = kept(("embedded", code), skeleton, values, make)

@@ -183,6 +183,11 @@ def exact_items(params: dict[str, object]) -> list[tuple[str, object]]:
     return [(name, repr(x) if isinstance(x, float | complex | np.inexact) else x) for name, x in params.items()]
 
 
+def captured_by(traced: jax.extend.core.ClosedJaxpr) -> list[jax.Array]:
+    """The tracers of an outer trace that a traced function has closed over."""
+    return [const for const in traced.consts if isinstance(const, jax.core.Tracer)]
+
+
 def is_traced(*trees: PyTree) -> bool:
     """Whether JAX is tracing the caller, or any of these values."""
     probe = jax.lax.stop_gradient(np.zeros((), np.float32))  # a tracer under jit; otherwise it compiles nothing

@@ -18,7 +18,7 @@ from jax.core import ShapedArray
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from ..core.compilation import inlined, is_inlined
+from ..core.compilation import captured_by, inlined, is_inlined
 from .batches import Batches
 from .jaxprs import ClosedJaxpr, as_function, specs_of
 from .runs import Arrays
@@ -33,7 +33,7 @@ _PLATFORMS = {"cpu", "cuda"}
 
 def embed(traced: ClosedJaxpr) -> Callable[..., Sequence[Array]]:
     """The traced function, to be called with arrays or tracers."""
-    outer = [const for const in traced.consts if isinstance(const, jax.core.Tracer)]
+    outer = captured_by(traced)
     if traced.effects or any(jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended) for x in outer):
         return as_function(traced)
     if outer:  # what it has captured from the user's trace becomes its first inputs

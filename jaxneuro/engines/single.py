@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..core.aliases import PyTree
-from ..core.compilation import CAPTURED, compiling, explained, inlined, with_xla
+from ..core.compilation import CAPTURED, captured_by, compiling, explained, inlined, with_xla
 from ..core.errors import InputError
 from . import fused, kernels
 
@@ -23,8 +23,8 @@ def compiled(function: Callable[..., T], *args: PyTree, may_call_back: bool = Tr
     """
     with explained():
         traced = jax.jit(function, keep_unused=True).trace(*args)
-    captured = any(isinstance(const, jax.core.Tracer) for const in traced.jaxpr.consts)
-    if captured or len(traced.jaxpr.in_avals) > len(jax.tree.leaves(args)):  # JAX may make it one more input
+    # JAX may also turn a captured tracer into one more input.
+    if captured_by(traced.jaxpr) or len(traced.jaxpr.in_avals) > len(jax.tree.leaves(args)):
         raise InputError(CAPTURED)
     return _fused(traced, may_call_back) or with_xla(traced.lower())
 

@@ -11,7 +11,7 @@ _STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"}
 #: What may make a kink. A loop or a branch may hold any of the others.
 _KINKS = _STEPS | {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "argmax", "argmin", "cummax", "cummin"}
 _KINKS |= {"sort", "top_k", "cond", "while", "scan"}
-#: The mark of a value that depends on the marked inputs through one of those. It outranks 0 and 1.
+#: The mark of a value that depends on the marked inputs through one of `_STEPS`. It outranks 0 and 1.
 _STEPPED = 2
 
 

@@ -73,10 +73,12 @@ def on_attractor(observed: Observed, values: dict[str, Array], orbit: Orbit, tim
         allowed = _AGREEMENT * (abs(value) + _AGREEMENT * jnp.maximum(scale.max(), 1))
         doubts[name] = doubt_if(~(abs(value - other) <= allowed), Doubt.NOT_CONVERGED)
 
-    of_tangents = doubt_of_tangents(stepper, point, jnp.where(window.periodic, window.period, 0))
+    counts = [m.tangents(orbit) for m in run.measures if isinstance(m, Lyapunov | Spectrum)]
+    of_tangents: Array | int = 0
+    if counts or "transverse" in doubts:
+        of_tangents = doubt_of_tangents(stepper, point, jnp.where(window.periodic, window.period, 0))
     if "transverse" in doubts:
         doubts["transverse"] = jnp.where(of_tangents == 0, doubts["transverse"], of_tangents)
-    counts = [m.tangents(orbit) for m in run.measures if isinstance(m, Lyapunov | Spectrum)]
     if counts:
         rates, unsure = attractor.exponents(max(counts))
         for name in sorted({"lyapunov", "spectrum"} & values.keys()):

@@ -62,7 +62,8 @@ class ImplicitAttractor:
         excess = matrix - jnp.eye(self.size) * ~self.rests
         # A free cycle has one more unknown, its period, and one more equation, that no step follows the flow.
         along = lax.stop_gradient(self._velocity(t, x) * period / scale) if self.flows else 0 * x
-        self.free = periodic & ~jnp.asarray(forced) & (abs(excess @ along).max() < _FREE * abs(along).max())
+        unforced = periodic & jnp.logical_not(forced)
+        self.free = unforced & (abs(excess @ along).max() < _FREE * abs(along).max())
         along = jnp.where(self.free, along, 0)
         inverse = invert(jnp.block([[excess, along[:, None]], [along[None], real(~self.free)[None, None]]]))
 
@@ -82,8 +83,7 @@ class ImplicitAttractor:
         most_gain = _SINGULAR_64 if is_double() else _SINGULAR_32
         singular = ~(gain < most_gain) | ~near | ~(second < _CONTRACTION * first + error_scale)
         self.doubt = doubt_if(singular, Doubt.BIFURCATION, doubt)
-        if self.flows and stepper.drive is None:
-            self.doubt = doubt_if(periodic & ~self.free & ~jnp.asarray(forced), Doubt.NOT_CONVERGED, self.doubt)
+        self.doubt = doubt_if(unforced & ~self.free, Doubt.NOT_CONVERGED, self.doubt)
         self.period = jnp.where(self.doubt == 0, self.period, 0)
         #: A time in which an orbit at rest can hardly move, and that no explicit step finds too long.
         self.moment = 1 / jnp.maximum(abs(matrix).sum(axis=1).max(), _LEAST_NORM)

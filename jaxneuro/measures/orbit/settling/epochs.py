@@ -158,7 +158,7 @@ class _Epochs:
         if result is None:
             return Run(self.measures, orbit)
         # A torus comes within any tolerance of its start in the end, so a very long cycle counts only with its proof.
-        trusted = result.attractor.proved | (result.unproved & (not (self.search.small and stepper.can_shoot)))
+        trusted = result.attractor.proved | (result.unproved & (not self.search.can_shoot))
         longest = jnp.where(trusted, self.search.longest, stepper.longest)
         rule = CycleRule(longest=longest, expected=history.returns * trusted)
         if self._keeps_proved_returns:
@@ -173,7 +173,7 @@ class _Epochs:
         """
         stepper, search = self.orbit.stepper, self.search
         exempt = stepper.fixed_step is not None or search.tolerance is not None or stepper.is_memoryless
-        return search.small and stepper.can_shoot and not exempt
+        return search.can_shoot and not exempt
 
     def start(self) -> _Epoch:
         history, no = self.search.start(self.orbit.stepper.start()), jnp.array(False)

@@ -170,6 +170,7 @@ class Search:
         self.stepper, self.watched = stepper, finder.reader
         self.tolerance, self.longest = finder.rule.tolerance, finder.longest
         self.first_time, self.small = first_time, stepper.space.dimension <= MOST_VARIABLES
+        self.can_shoot = self.small and stepper.can_shoot
         self.flow = stepper if isinstance(stepper, FlowStepper) else None
         #: Whether the point has no clock: its cycle then has a free period, and it can come to rest.
         self.free: Flag = self.flow is not None and stepper.drive is None
@@ -369,7 +370,7 @@ class Search:
         point, no, period = history.point, jnp.array(False), observer.cycle.period
         blank = Attractor.none(stepper, point.state)
         shooting, rest = Shooting(blank, no, no, real(0)), Rest(blank, real(jnp.inf))
-        if self.small and stepper.can_shoot:
+        if self.can_shoot:
             drive = stepper.drive if stepper.found_drive is None else stepper.found_drive
             if drive is not None:
                 period = choose(self.free, period, jnp.round(period / jnp.where(drive > 0, drive, 1)) * drive)

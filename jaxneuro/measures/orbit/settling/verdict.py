@@ -49,7 +49,7 @@ class Judge:
         """Whether a cycle keeps its range, and its returns their place."""
         memory, stepper = measured.observer.memories[self.place], orbit.stepper
         stays = self.regime.is_steady(orbit, memory, measured.window, _NO_DRIFT)
-        if not (self.search.small and stepper.can_shoot and stepper.fixed_step is None):  # fixed steps jitter
+        if not self.search.can_shoot or stepper.fixed_step is not None:  # fixed steps jitter
             return stays
         first, widths = measured.evidence.anchor, memory.early.join(memory.late).widths
         moves = stepper.space.difference(measured.observer.cycle.anchor, first)
@@ -79,8 +79,7 @@ class Judge:
         return regime, regular
 
     def _shortfall(self, orbit: Orbit, measured: Measured, returns: Array, regime: Array, spent: Array) -> Array:
-        (window, observer, evidence), stepper = measured, orbit.stepper
-        is_clocked = stepper.drive is not None or (stepper.found_drive is not None and stepper.found_drive > 0)
+        (window, observer, evidence), is_clocked = measured, jnp.logical_not(self.search.free)
         fed = zip(self.measures, observer.memories, strict=True)
         ranges = [measure.ranges(orbit, memory) for measure, memory in fed if type(measure) is Extrema]
         # The error falls as the square root of the time in chaos, and as the time on a torus.
