@@ -15,6 +15,7 @@ from ....dynamics.integration.delays import DelayStepper
 from ....dynamics.integration.flow_stepper import FlowStepper
 from ....dynamics.integration.stepper import Point
 from ....numerics.characteristic import Roots
+from ....numerics.dependence import relations
 from ....numerics.hessenberg import spectrum
 from ....numerics.linear import columns, invert
 from ....numerics.vectors import Vector, dot, every, real, when
@@ -53,7 +54,7 @@ def _newton(stepper: FlowStepper, axes: Coordinates, point: Point, state: Vector
         y = carry[0]
         jacobian, rate = columns(field, y), field(y)
         # A very long implicit Euler step. Unlike Newton's it exists where a quantity is conserved, and conserves it.
-        step = invert(_neutral(jacobian) * identity - jacobian) @ rate
+        step = invert(_neutral(jacobian) * identity - jacobian + _restraint(jacobian, rate)) @ rate
         return (y + step, jacobian, rate), abs(step).max()
 
     zero = jnp.zeros(len(axes))
@@ -119,6 +120,16 @@ def come_to_rest_with_delays(stepper: DelayStepper, point: Point, count: int) ->
 
 def _neutral(jacobian: Array) -> Array:
     return jnp.maximum(_NEUTRAL * epsilon() * abs(jacobian).max(), jnp.finfo(jacobian.dtype).tiny ** 0.5)
+
+
+def _restraint(jacobian: Array, rate: Array) -> Array:
+    """A fast decay of each conserved quantity. Without it, the step would magnify the rounding in that quantity's rate.
+
+    A quantity whose rate is more than rounding is not conserved but drifts, and the step must show that.
+    """
+    laws, rounding = relations(jacobian, _NEUTRAL * epsilon()).weights, _NEUTRAL * epsilon() * abs(jacobian).sum(axis=1)
+    laws = jnp.where((abs(laws @ rate) <= abs(laws) @ rounding)[:, None], laws, 0)
+    return abs(jacobian).max() * laws.T @ laws
 
 
 def _is_clear(stepper: FlowStepper, point: Point, root: Vector, reach: Vector) -> Array:
