@@ -27,3 +27,12 @@ def undefined_derivative(where: Flag, x: Array) -> Array:
 
 
 undefined_derivative.defjvp(lambda given, dots: (given[1], jnp.where(given[0] & (dots[1] != 0), jnp.nan, dots[1])))
+
+
+@jax.custom_jvp
+def unknown_derivative(where: Flag, x: Array) -> Array:
+    """x. Where the flag is set, every forward derivative of it is NaN."""
+    return x
+
+
+unknown_derivative.defjvp(lambda given, dots: (given[1], jnp.where(given[0], jnp.nan, dots[1])))

@@ -93,16 +93,16 @@ def on_attractor(observed: Observed, values: dict[str, Array], orbit: Orbit, tim
                 aligned = (doubt == Doubt.NOT_CONVERGED) & (jnp.minimum(gaps[:-1], gaps[1:]) > _ALIGNED)
                 aligned &= doubts[name] == 0
                 own, doubt = jnp.where(aligned, again[name], own), jnp.where(aligned, 0, doubt)
-            neutral = attractor.free & (jnp.arange(len(value)) == 0)
+            neutral = attractor.neutral(len(value))[0]
             doubt = jnp.where((of_tangents == 0) | neutral, doubt, of_tangents)
             again[name], doubts[name] = own.reshape(values[name].shape), doubt.reshape(values[name].shape)
     doubts = {name: jnp.where(attractor.doubt == 0, doubt, attractor.doubt) for name, doubt in doubts.items()}
-    woken = real(0)
+    undefined = attractor.undefined
     if isinstance(flow := orbit.stepper, FlowStepper) and not flow.neutral:
         # A kick may leave the state itself alone, so it is tried beside that.
         beside = flow.space.spread(unstack(stack(point.state) + _BESIDE * scale, point.state))
-        woken = undefined_if_woken(flow, beside, *times, attractor.rests)
-    return values | {name: values[name] + only_derivative(again[name] + woken) for name in doubts}, doubts
+        undefined += undefined_if_woken(flow, beside, *times, attractor.rests)
+    return values | {name: values[name] + only_derivative(again[name] + undefined) for name in doubts}, doubts
 
 
 def _sizes(stepper: Stepper, point: Point, observer: ObserverState) -> Array:

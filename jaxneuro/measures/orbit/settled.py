@@ -8,6 +8,7 @@ against a wrong derivative.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ...analyses.derivatives import Doubt, doubt_if
@@ -17,9 +18,10 @@ from ...dynamics.fields.stimulus import timing_of
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.integration.stepper import Point, Stepper
 from ...numerics.eigen import eigenvalues, repeated
-from ...numerics.implicit import only_derivative, undefined_derivative
+from ...numerics.implicit import only_derivative, undefined_derivative, unknown_derivative
 from ...numerics.linear import as_rows, columns, invert, stack, unstack
 from ...numerics.vectors import descending_order, real
+from .conserved import Conserved, conserved_sums
 from .cycles import STEPS_PER_TURN
 
 #: Without a forcing the period is an unknown, and the monodromy matrix must map the velocity to itself within this
@@ -33,6 +35,9 @@ _CONTRACTION, _ROUNDINGS = 2e-3, 100
 #: An inverse Jacobian with an entry above this, in float64 and in float32, leaves about half the digits: it is
 #: singular.
 _SINGULAR_64, _SINGULAR_32 = 1e7, 1e3
+#: At rest the time scales may be far apart, so Skeel's condition number counts, to which they do not matter. The
+#: Jacobian is singular if rounding could change a derivative by more than this share.
+_MOST_ROUNDING = 1e-2
 #: A multiplier below ε to this power, times the largest entry, has lost about half its digits. That of a single
 #: variable is exact until its square nears underflow, at the smallest float to `_UNDERFLOW_POWER`.
 _RESOLVED_POWER, _UNDERFLOW_POWER = 0.55, 0.4
@@ -45,6 +50,9 @@ class ImplicitAttractor:
 
     That Jacobian is only nearly the one at the root. So a second step is taken, which makes the derivatives right
     to the square of the error, and whose size tells how near a bifurcation is.
+
+    A conserved sum keeps the value that it had at the start. A variable that only adds up the others is left out, and
+    has no derivative, since it remembers the whole transient.
     """
 
     def __init__(self, stepper: Stepper, point: Point, periodic: Array, period: Array, scale: Array) -> None:
@@ -55,13 +63,24 @@ class ImplicitAttractor:
         self.rests = ~periodic & self.flows
         period = jnp.where(periodic, period, 1)
         self.stepper = stepper.with_longest_step(period / STEPS_PER_TURN)
+        counts = [part.size for part in point.state]
+        self.idle = np.repeat(stepper.ignored or [False] * len(counts), counts)
+        self.passive = np.repeat(stepper.space.passive, counts)
+        self.conserved: Conserved | None = None
+        if isinstance(stepper, FlowStepper) and self.size > 1:
+            self.conserved = conserved_sums(stepper, point, scale, self.idle)
         forced: Flag = True
         if self.flows:
             period, forced = self._driven(x, period)
         matrix = lax.stop_gradient(self._jacobian(x, period))
-        excess = matrix - jnp.eye(self.size) * ~self.rests
+        #: A time in which an orbit at rest can hardly move, and that no explicit step finds too long.
+        self.moment = 1 / jnp.maximum(abs(matrix).sum(axis=1).max(), _LEAST_NORM)
+        #: The weight of the equations that hold what is neutral, which makes them as large as the others.
+        self.stiffness = jnp.where(self.rests, 1 / self.moment, 1)
+        excess = self._without_neutral(matrix - jnp.eye(self.size) * ~self.rests)
         # A free cycle has one more unknown, its period, and one more equation, that no step follows the flow.
         along = lax.stop_gradient(self._velocity(t, x) * period / scale) if self.flows else 0 * x
+        along = jnp.where(self.idle, 0, along)
         unforced = periodic & jnp.logical_not(forced)
         self.free = unforced & (abs(excess @ along).max() < _FREE * abs(along).max())
         along = jnp.where(self.free, along, 0)
@@ -82,11 +101,24 @@ class ImplicitAttractor:
         doubt = doubt_if(~periodic & ~near & jnp.isfinite(inverse).all(), Doubt.APERIODIC)
         most_gain = _SINGULAR_64 if is_double() else _SINGULAR_32
         singular = ~(gain < most_gain) | ~near | ~(second < _CONTRACTION * first + error_scale)
+        condition = (abs(inverse[:-1, :-1]) @ abs(excess).sum(axis=1)).max()
+        singular |= self.rests & ~(condition * epsilon() < _MOST_ROUNDING)
         self.doubt = doubt_if(singular, Doubt.BIFURCATION, doubt)
         self.doubt = doubt_if(unforced & ~self.free, Doubt.NOT_CONVERGED, self.doubt)
         self.period = jnp.where(self.doubt == 0, self.period, 0)
-        #: A time in which an orbit at rest can hardly move, and that no explicit step finds too long.
-        self.moment = 1 / jnp.maximum(abs(matrix).sum(axis=1).max(), _LEAST_NORM)
+        if self.idle.any():
+            self.x = unknown_derivative(self.idle, self.x)
+        #: Zero, with the derivative NaN by a parameter that would change what is conserved.
+        self.undefined = self.conserved.broken if self.conserved else real(0)
+
+    def _without_neutral(self, excess: Array) -> Array:
+        """The Jacobian of `_residual`, from that of the plain residual."""
+        if self.idle.any():
+            excess = jnp.where(self.idle[:, None], -self.stiffness * jnp.eye(self.size), excess)
+        if self.conserved:
+            weights = lax.stop_gradient(self.conserved.weights)
+            excess -= self.stiffness * (weights.T @ weights)
+        return excess
 
     def _velocity(self, t: Array, x: Array) -> Array:
         velocity = self.stepper.velocity(t, unstack(x, self.point.state))
@@ -123,7 +155,11 @@ class ImplicitAttractor:
     def _residual(self, x: Array, period: Array) -> Array:
         image, like = self._image(x, period), self.point.state
         gap = stack(self.stepper.space.difference(unstack(image, like), unstack(x, like)))
-        return jnp.where(self.rests, image, gap) / self.scale
+        residual = jnp.where(self.idle, 0, jnp.where(self.rests, image, gap) / self.scale)
+        if self.conserved:
+            weights, moved = self.conserved.weights, jnp.where(self.idle, 0, (x - self.conserved.start) / self.scale)
+            residual -= self.stiffness * (weights.T @ (weights @ moved))
+        return residual
 
     def _jacobian(self, x: Array, period: Array) -> Array:
         return columns(lambda x: self._image(x, period), x) * self.scale[None] / self.scale[:, None]
@@ -131,19 +167,23 @@ class ImplicitAttractor:
     def start(self) -> Point:
         return self.stepper.moved(self.point, unstack(self.x, self.point.state))
 
+    def neutral(self, count: int) -> tuple[Array, Array]:
+        """Which of the largest exponents are zero whatever the parameters, and how many more such modes are passive."""
+        still = self.idle | (self.conserved.is_sum if self.conserved else False)
+        return jnp.arange(count) < jnp.sum(still & ~self.passive) + self.free, jnp.sum(still & self.passive)
+
     def exponents(self, count: int) -> tuple[Array, Array]:
         """The largest exponents, from eigenvalues or multipliers, and the doubt about the derivative of each."""
-        # The largest exponent of a free cycle is zero, so that alone needs no multipliers.
-        trivial = self.free & (count == 1)
-        matrix = self._jacobian(self.x, jnp.where(trivial, 0, self.period))
+        # Exponents that are zero, as the largest of a free cycle is, need no multipliers.
+        neutral, hidden = self.neutral(count)
+        matrix = self._jacobian(self.x, jnp.where(neutral.all(), 0, self.period))
         values, tiny = eigenvalues(as_rows(matrix)), jnp.finfo(matrix.dtype).tiny
         sizes = jnp.maximum(values.real**2 + values.imag**2, tiny)
         rates = jnp.where(self.rests, values.real, jnp.log(sizes) / (2 * jnp.where(self.period > 0, self.period, 1)))
-        order = descending_order(lax.stop_gradient(rates))[:count]
+        order = descending_order(lax.stop_gradient(rates))[jnp.minimum(hidden + jnp.arange(count), self.size - 1)]
         floor = epsilon() ** _RESOLVED_POWER * abs(matrix).max() if self.size > 1 else tiny**_UNDERFLOW_POWER
         doubts = doubt_if(~self.rests & (abs(values) <= floor), Doubt.NOT_CONVERGED)
         doubts = doubt_if(repeated(values), Doubt.BIFURCATION, doubts)[order]
-        neutral = self.free & (jnp.arange(count) == 0)
         rates, doubts = jnp.where(neutral, 0, rates[order]), jnp.where(neutral, 0, doubts)
         # An orbit that started exactly on something unstable has neighbours that do not.
         return rates, jnp.where((rates >= 0) & ~neutral, int(Doubt.BIFURCATION), doubts)

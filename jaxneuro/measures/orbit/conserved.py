@@ -1,0 +1,83 @@
+"""The weighted sums of variables that a flow conserves, such as that of a channel's states.
+
+Each makes the attractor one of a family, and so singular. Which member the orbit reaches is fixed by the sum's value at
+the start, and that equation makes it regular again. A sum is conserved if its weights are orthogonal to the field and
+to every jump, wherever and whenever those are sampled. So a bifurcation, at which only the Jacobian is singular, is
+never taken for one, and neither is a nonlinear invariant.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...core.precision import epsilon
+from ...dynamics.integration.flow_stepper import FlowStepper
+from ...dynamics.integration.stepper import Point
+from ...numerics.dependence import relations
+from ...numerics.linear import stack, unstack
+from ...numerics.vectors import real
+
+#: The samples beyond one for each variable, since a term may be off at some of them.
+_SPARE_SAMPLES = 8
+#: Each variable is sampled within this share of its value, so that it keeps its sign and the field's terms do not
+#: cancel, and up to the second share of its size above that, in case it is zero.
+_SPREAD, _LIFT = 0.1, 0.01
+#: A sum's rate is zero within this many roundings of its terms.
+_ROUNDINGS = 200
+
+
+class Conserved(NamedTuple):
+    #: The weights of each sum in a row, for variables over their sizes. The other rows are zero.
+    weights: Array
+    #: For each row, whether it holds a sum. A variable that never changes has its own row.
+    is_sum: Array
+    #: The state at the start.
+    start: Array
+    #: Zero, with the derivative NaN by a parameter that would break the conservation, as a leak of 0 does.
+    broken: Array
+
+
+def conserved_sums(flow: FlowStepper, point: Point, scale: Array, idle: np.ndarray) -> Conserved:
+    """Those that still have their first value at this point. The `idle` variables take no part."""
+    start, x, like = stack(flow.space.initial), stack(point.state), point.state
+    count = len(x) + _SPARE_SAMPLES
+    draws = real(np.random.default_rng(0).random((count, 2 * len(x) + 2 + len(flow.equations.events))))
+
+    def motion(draw: Array) -> Array:
+        spread, lift, (back, when), shares = jnp.split(draw, [len(x), 2 * len(x), 2 * len(x) + 2])
+        near = (x + back * (start - x)) * (1 + _SPREAD * (2 * spread - 1)) + _LIFT * lift * scale
+        near, t = lax.stop_gradient((near, when * point.clock.t))
+        total = _normalised(stack(flow.velocity(t, unstack(near, like))) / scale)
+        for share, event in zip(shares, flow.equations.events, strict=True):
+            total += share * (stack(flow.equations.jump(event, t, unstack(near, like))) - near) / scale
+        return jnp.where(idle, 0, total)
+
+    samples = lax.map(motion, draws).T
+    weights, is_sum = relations(samples, _ROUNDINGS * epsilon())
+    moved = abs(weights @ jnp.where(idle, 0, (x - start) / scale))
+    is_sum &= ~idle & (moved <= epsilon() ** 0.5)
+    weights = jnp.where(is_sum[:, None], weights, 0)
+    return Conserved(weights, is_sum, start, _undefined_if_broken(weights, samples))
+
+
+def _normalised(rate: Array) -> Array:
+    size = lax.stop_gradient(abs(rate).max())
+    return rate / jnp.where(size > 0, size, 1)
+
+
+@jax.custom_jvp
+def _undefined_if_broken(weights: Array, samples: Array) -> Array:
+    return real(0)
+
+
+@_undefined_if_broken.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The derivative of each sum's rate must cancel, as the rate does."""
+    (weights, samples), (new_weights, new_samples) = primals, tangents
+    change = abs(new_weights @ samples + weights @ new_samples).max(axis=1)
+    sizes = abs(samples).max(axis=1)
+    terms = abs(weights) @ sizes * (abs(new_samples).max(axis=1) / jnp.where(sizes > 0, sizes, jnp.inf)).max()
+    return real(0), jnp.where((change > epsilon() ** 0.5 * terms).any(), jnp.nan, real(0))
