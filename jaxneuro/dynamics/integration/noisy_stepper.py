@@ -10,10 +10,14 @@ from ...core.aliases import Flag, Real
 from ...core.errors import InputError
 from ...core.loops import repeat, steps_go_on
 from ...core.parameters import name_of
+from ...core.precision import epsilon
 from ...core.status import Status
 from ...numerics import random
+from ...numerics.hessenberg import spectrum
+from ...numerics.linear import columns, stack, unstack
 from ...numerics.vectors import Vector, choose, lowered, real
 from ..solvers.clock import Clock
+from ..systems.scales import flat
 from ..systems.system import NOISE_OFF
 from .flow_memory import Pacing
 from .noisy_advance import advance
@@ -27,6 +31,13 @@ T = TypeVar("T")
 _FIRST_REVIEW = 256
 #: Beside a field of more terms the bookkeeping costs little, and a stretch would double the time to compile.
 _MOST_TERMS = 400
+#: A mode rings if its damping ratio ζ is below this. Heun's method takes (ωh)³/8 from that ratio, which may be the
+#: second number times ζ. That is strict, since ζ beside a focus only roughly tells that at it.
+_RINGING, _DAMPING_LOST = 0.1, 1e-3
+#: No run is long enough to measure a ratio that is far below this.
+_LEAST_DAMPING = 1e-3
+#: The modes of a larger model would cost too much to find.
+_MOST_MODES = 64
 
 
 class NoisyStepper(NoisySetup):
@@ -51,6 +62,28 @@ class NoisyStepper(NoisySetup):
         left = jnp.where(pacing.h < pacing.first, left, pacing.left)
         anew = pacing._replace(h=pacing.first, left=left, review=pacing.number * random.word(2), earlier=pacing.h)
         return point._replace(memory=point.memory._replace(pacing=choose(pacing.number >= pacing.review, anew, pacing)))
+
+    def resolving_resonance(self, point: Point) -> Point:
+        """The point with a chosen step that is short enough, from now on, for a weakly damped mode where it is.
+
+        Weak noise keeps an orbit so near its focus that no step ever errs by a share of a variable's size. But the
+        variance and the exponent there are set by the damping alone.
+        """
+        is_judged = self.chooses_step and self.control.solver == "heun" and self.longest_delay is None
+        if not (is_judged and 1 < self.space.dimension <= _MOST_MODES):
+            return point
+        pacing, x, sizes = point.memory.pacing, point.state, flat(self.scales.sizes, point.state)
+        jacobian = columns(lambda y: stack(self.velocity(point.clock.t, unstack(y, x))), stack(x))
+        values = spectrum(jacobian * sizes[None] / sizes[:, None])
+        rings = abs(values.real) < _RINGING * abs(values)
+        speeds = jnp.where(rings, abs(values), 1)
+        angles = jnp.cbrt(8 * _DAMPING_LOST * jnp.maximum(abs(values.real) / speeds, _LEAST_DAMPING))
+        longest = self.step_share * jnp.where(rings, angles / speeds, jnp.inf).min()
+        first = pacing.first * 0.5 ** jnp.maximum(jnp.ceil(jnp.log2(pacing.first / longest)), 0)
+        h = lowered(pacing.h, first)
+        left = pacing.left - h * jnp.maximum(jnp.ceil(pacing.left / h - epsilon() ** 0.5) - 1, 0)
+        shorter = choose(first < pacing.first, pacing._replace(first=first, h=h, left=left), pacing)
+        return point._replace(memory=point.memory._replace(pacing=lax.stop_gradient(shorter)))
 
     def check_tangents(self) -> None:
         if reason := self.equations.why_no_tangents():

@@ -30,6 +30,11 @@ _STANDARD_ERRORS, _CONTRACTING, _STRETCHING = 2, 0.1, 5
 _FEWEST_RETURNS = 64
 #: Peaks are alike within this share of the swing.
 _EVEN = 0.02
+#: The squared changes of independent values add up to twice their scatter. Less than this many times means that
+#: neighbours have a correlation above a half, which 32 independent ones show by chance once in about 500 times.
+_VON_NEUMANN = 1
+#: Rates that scatter by less than this share do not matter, correlated or not. It is above the rounding of float32.
+_STEADY = 2e-3
 
 
 class Totals(NamedTuple):
@@ -47,6 +52,26 @@ class Totals(NamedTuple):
         return cls(spikes, jnp.concatenate(integrals) if integrals else None)
 
 
+class Counts(NamedTuple):
+    """The spike rates of the blocks, for von Neumann's test of whether they are independent."""
+
+    last: Array
+    #: The sums of the squared changes from block to block, of the rates and of their squares; and the blocks.
+    changes: Array
+    rates: Array
+    squares: Array
+    blocks: Array
+
+    def including(self, rate: Array) -> "Counts":
+        change = jnp.where(self.blocks > 0, rate - self.last, 0)
+        return Counts(rate, self.changes + change**2, self.rates + rate, self.squares + rate**2, self.blocks + 1)
+
+    def are_correlated(self) -> Array:
+        level = self.rates**2 / jnp.maximum(self.blocks, 1)
+        scatter = self.squares - level
+        return (self.changes < _VON_NEUMANN * scatter) & (scatter > _STEADY**2 * level)
+
+
 class Evidence(NamedTuple):
     #: The state at the end of the last block and the height of the last return, their range, and their total variation.
     last: Vector
@@ -62,13 +87,16 @@ class Evidence(NamedTuple):
     means: Growth | None
     #: The return that the search for a cycle was anchored at when the measures started.
     anchor: Vector
+    #: Only under noise, and if spikes are counted.
+    counts: Counts | None
 
     @classmethod
-    def start(cls, point: Point, peak: Array | None, like: Totals, anchor: Vector) -> "Evidence":
+    def start(cls, point: Point, peak: Array | None, like: Totals, anchor: Vector, is_noisy: bool) -> "Evidence":
         sample, totals = _sample(point, peak), jax.tree.map(jnp.zeros_like, like)
         spikes, means = (None if zeros is None else Growth.start(zeros) for zeros in totals)
         none = tuple(map(jnp.zeros_like, sample))
-        return cls(sample, sample, sample, none, real(0), Growth.start(), totals, spikes, means, anchor)
+        counts = Counts(*[real(0)] * len(Counts._fields)) if is_noisy and spikes else None
+        return cls(sample, sample, sample, none, real(0), Growth.start(), totals, spikes, means, anchor, counts)
 
     def add(self, stepper: Stepper, block: Block, peak: Array | None, totals: Totals) -> "Evidence":
         sample, time = _sample(block.last, peak), block.last.clock.since(block.first.clock)
@@ -88,6 +116,7 @@ class Evidence(NamedTuple):
             totals=totals,
             spikes=self.spikes and self.spikes.including(gains.spikes, time),
             means=self.means and self.means.including(gains.integrals, time),
+            counts=self.counts and self.counts.including(gains.spikes / time),
         )
         return choose(time > 0, after, self)
 

@@ -152,7 +152,8 @@ class Run:
             real(0) if self.seeking and stepper.drive is None else None,
             tuple(measure.start(orbit, point) for measure in self.measures),
         )
-        evidence = Evidence.start(point, observer.peak, self._totals(observer), observer.cycle.anchor)
+        totals = self._totals(observer)
+        evidence = Evidence.start(point, observer.peak, totals, observer.cycle.anchor, self.stepper.is_noisy)
         return Measured(Window(point, point, jnp.array(False), real(0)), observer, evidence)
 
     def measure(self, point: Point, schedule: Schedule) -> Measured:
@@ -293,7 +294,7 @@ class Run:
             found, following = found & ~aligning, following - aligning
         restart, totals = (number < 0) | found, self._totals(observer)
         fewest = jnp.minimum(_FEWEST_BLOCKS, schedule.blocks)
-        anew = Evidence.start(last, observer.peak, totals, observer.cycle.anchor)
+        anew = Evidence.start(last, observer.peak, totals, observer.cycle.anchor, self.stepper.is_noisy)
         memories = choose(restart, fresh, kept)
         returns = None if observer.returns is None else observer.returns * ~restart
         evidence = choose(restart, anew, evidence.add(self.stepper, block, observer.peak, totals))

@@ -17,6 +17,9 @@ from .survey import ROWS, candidates, is_voltage
 _SPIKE, _LEAST_MILLIVOLTS, _MILLIVOLT_LEVEL = 0.25, 10, 20
 #: Noise alone may swing a voltage by 20 mV, so under noise it must be this many.
 _LEAST_NOISY_MILLIVOLTS = 40
+#: Strong noise makes many upstrokes of a third of a spike, so under noise one must also be this share of the swing at
+#: its own point.
+_NOISY_SPIKE = 0.5
 #: Gaussian noise spans over this many standard deviations, and an oscillation 2 to 3.5. Rare spikes span more too, but
 #: reach over the second number times as far above the mean as below.
 _SCATTER, _LOPSIDED = 4.3, 2
@@ -59,8 +62,9 @@ def choose_spike(space: Space, guess: Threshold | None, sample: Values, is_noisy
     guessed = float(guess.level) if guess and guess.variable == name else None
     millivolts = _LEAST_NOISY_MILLIVOLTS if is_noisy else _LEAST_MILLIVOLTS
     smallest = max(_SPIKE * swings[:, place].max(), millivolts * (abs(guessed or 0) >= _MILLIVOLT_LEVEL))
-    swinging = [trace for trace, swing in zip(traces, swings[:, place], strict=True) if swing]
-    upstrokes = [own for trace in swinging if moving[place] and len(own := _upstrokes(trace[:, place], smallest))]
+    rises = np.maximum(smallest, is_noisy * _NOISY_SPIKE * swings[:, place])
+    swinging = [(traces[i][:, place], rises[i]) for i in np.flatnonzero(swings[:, place]) if moving[place]]
+    upstrokes = [own for values, rise in swinging if len(own := _upstrokes(values, rise))]
     if not upstrokes:
         # Nothing fires in the sample, so the level only has to lie clear above everything that was seen.
         top = max(trace[:, place].max() for trace in traces)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from ...analyses.analysis import Values, differs
 from ...dynamics.fields.stimulus import stimulus_of
 from ...dynamics.integration.flow_stepper import FlowStepper
+from ...dynamics.integration.noisy_stepper import NoisyStepper
 from ...dynamics.integration.stepper import Point
 from ...numerics.vectors import choose, largest, real
 from ..measure import Measure, Orbit
@@ -34,6 +35,8 @@ _RATE, _EXPONENT, _OTHER = (0.01, 1e-6), (0.03, 2e-5), (0.01, 2e-5)
 _MEAN = 0.005
 #: Once the budget is spent, errors of so many times those will do.
 _LAST_RESORT = 6
+#: Blocks that are correlated understate the error of a rate, so the next window is at least this many times as long.
+_DECORRELATING = 8
 #: A window aims at this many times the length that the errors call for, and is between these many times the last. The
 #: least is not round, so that blocks which are in step with a cycle, and so show a false trend, do not stay so.
 _SAFETY, _LEAST_GROWTH, _MOST_GROWTH = 1.5, 2.137, 32
@@ -81,6 +84,8 @@ def _window(run: Run, point: Point, transient: Array, duration: Array, skips: bo
             point._replace(frame=()), until, lambda *_: None, None, lambda p: stepper.steps(p) > limit
         )[0]
         transient = jnp.where(stepper.steps(point) > limit, point.clock.since(zero) / (1 - ALIGNING), transient)
+    if isinstance(stepper, NoisyStepper):
+        point = stepper.resolving_resonance(point)
     return run.measure(point, Schedule(zero, transient, duration, 1, _BLOCKS, most))
 
 
@@ -115,10 +120,12 @@ def until_decided(measures: tuple[Measure, ...], orbit: Orbit, effort: Effort) -
         window, steps = measured.window, stepper.steps(measured.window.last)
         taken, left = steps - stepper.steps(window.first), effort.budget - steps
         excess = _excess(own, measured, 1 / stepper.step_length(first_point)) * jnp.sqrt(effort.patience)
+        counts = measured.evidence.counts
+        correlated = counts.are_correlated() if counts else no
         spent = left < _LEAST_GROWTH * taken
-        settled = ~_trends(own, measured) & (once | (excess <= jnp.where(spent, _LAST_RESORT, 1)))
+        settled = ~_trends(own, measured) & (once | (~correlated & (excess <= jnp.where(spent, _LAST_RESORT, 1))))
         settled &= stimulus is None or once | (window.first.clock.t >= stimulus.onset)
-        growth = jnp.clip(_SAFETY * excess**2, _LEAST_GROWTH, _MOST_GROWTH)
+        growth = jnp.clip(_SAFETY * excess**2, jnp.where(correlated, _DECORRELATING, _LEAST_GROWTH), _MOST_GROWTH)
         is_last = (growth >= _MOST_GROWTH) & (left < _ROOM * growth * taken)
         growth = jnp.where(is_last, left / taken, jnp.minimum(growth, left / taken))
         duration = in_periods(growth * window.elapsed)
