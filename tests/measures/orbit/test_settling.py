@@ -187,3 +187,9 @@ def test_derivatives_follow_the_same_rule():
     mu = np.array([1e-4, 0.25])
     got = jn.scan(HopfNormalForm(), jn.Observe(jn.Extrema("x")), {"mu": mu}, derivatives="mu")
     near(got.d_x_max_d_mu, 0.5 / np.sqrt(mu), 1e-3)
+
+
+def test_a_reset_makes_a_cycle_of_one_variable_beside_another_at_rest():
+    reset = [jn.Reset(lambda t, s: s[1] - 1, lambda t, s: (s[0], 0.0))]
+    cell = Toy(lambda t, s, p: (1 - s[0], 2 - s[1]), (0.0, 0.0), happenings=lambda p: reset)
+    close(jn.scan(cell, jn.Observe(jn.Period()), {}, audit=False).period, np.log(2), 1e-7)

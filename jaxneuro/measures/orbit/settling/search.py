@@ -188,9 +188,9 @@ class Search:
         )
 
     def stepper_for(self, history: History) -> Stepper:
-        """One that knows what the orbit has shown so far."""
+        """One that knows what the orbit has shown so far. One variable alone can oscillate only by jumps."""
         stepper = self.stepper.resized(self.sizes(history))
-        if self.free is not False and len(stepper.space.whole.names) > 2:  # one variable alone cannot oscillate
+        if self.free is not False and len(stepper.space.whole.names) > (1 if stepper.jumps else 2):
             stepper.watches_all = history.watches_all
         return stepper
 
