@@ -24,7 +24,7 @@ from ..systems.switches import Held, Sides, with_sides
 from . import bundles
 from .bundles import Evaluate, Evaluation
 from .inspection import Findings, inspect, may_have_kinks
-from .terms import Term, read_terms
+from .terms import Term, below, read_terms
 
 
 def _traced_once(compiled: Evaluate) -> Evaluate:
@@ -166,6 +166,18 @@ class Equations:
     def may_have_kinks(self) -> bool:
         """Whether the field's Jacobian may jump elsewhere than at a switch."""
         return may_have_kinks(self.held_terms()[: len(self.space.initial)])
+
+    @functools.cached_property
+    def shared(self) -> list[int]:
+        """The resets whose guard picks the largest or the least of several variables, and so may serve many cells."""
+
+        def picks(term: Term) -> bool:
+            is_pair = term.name in ("max", "min") and all(operand.has_state for operand in term.operands)
+            return is_pair or (term.has_state and term.name in ("reduce_max", "reduce_min", "argmax", "argmin"))
+
+        own = range(self.section + self.triggers, len(self.resets))
+        levels = self.held_terms()[-len(self.resets) - self.switches + self.section :] if own else []
+        return [i for i in own if any(map(picks, below([levels[i - self.section]])))]
 
     def held_terms(self) -> list[Term]:
         """The field and all levels, as functions of the time, the state and the sides of the switches."""

@@ -16,7 +16,7 @@ from jax import Array, lax
 from ...core.aliases import Flag
 from ...core.precision import epsilon, is_double
 from ...numerics.implicit import only_derivative
-from ...numerics.vectors import Vector, choose, real, some, when
+from ...numerics.vectors import Vector, choose, length, real, some, when
 from ..solvers import Interpolant, Trial
 from ..solvers.clock import Clock
 from ..solvers.control import ControllerState
@@ -29,7 +29,7 @@ from .flow_memory import Recent
 from .flow_setup import FlowSetup
 from .flow_step import FlowStep
 from .stepper import Point, Step
-from .tangents import Tangent, renormalise
+from .tangents import Frame, Tangent, renormalise
 
 #: A pulse shortens a step to no less than so many roundings of the time, so that the field sees the time move.
 _LEAST_ROUNDINGS = 4
@@ -42,6 +42,7 @@ _ROUGH_INSTANTS = 100
 #: In float32 that would be 3 % of a step, so there only `instant` counts.
 _ZENO_GAP = 100
 #: What such an event adds to `Recent.zeno` if it is the same as the last: three in no time are taken never to end.
+#: If a reset serves many cells, each variable may take its turn at that.
 #: Different events may well coincide, so those fail only after so many rounds of all the guards.
 _ZENO_REPEAT, _ZENO_ROUNDS = 1 / 2, 4
 
@@ -86,7 +87,21 @@ def advance(stepper: FlowSetup, point: Point, until: Clock) -> Step:
     if stepper.is_eventful:
         outcome = _cut_at_event(stepper, point, proposal, attempt, verdict.accepted, outcome)
     step = completed(stepper, point, until, proposal, attempt.dense, verdict, outcome)
-    return dataclasses.replace(step, after=step.after._replace(frame=renormalise(step.after.frame)))
+    after = step.after._replace(frame=renormalise(step.after.frame))
+    if stepper.is_eventful and len(after.frame) > 1:
+        cancelled = some(
+            (new.doublings < old.doublings) | (length(new.vector) < epsilon() ** 0.25 * length(old.vector))
+            for old, new in zip(step.after.frame[1:], after.frame[1:], strict=True)
+        )
+        after = after._replace(frame=when(cancelled, lambda: _with_own_rates(stepper, after), after.frame))
+    return dataclasses.replace(step, after=after)
+
+
+def _with_own_rates(stepper: FlowSetup, point: Point) -> Frame:
+    """An event may leave two tangents parallel. Once Gram–Schmidt has cancelled a quarter of its digits, the second no
+    longer matches the rate that was carried with it, and no step that began with that rate might meet the tolerance."""
+    fresh = stepper.with_tangents(point, [tangent.vector for tangent in point.frame]).frame
+    return tuple(old._replace(rate=new.rate) for old, new in zip(point.frame, fresh, strict=True))
 
 
 def completed(
@@ -273,7 +288,8 @@ def _arrive(stepper: FlowSetup, point: Point, clock: Clock, outcome: Outcome, du
         last, which, other = memory.recent, outcome.cause.which, 1 / (_ZENO_ROUNDS * stepper.surfaces)
         gap = clock.since(last.clock)
         at_once = gap < jnp.maximum(stepper.instant, _ZENO_GAP * epsilon() ** 0.5 * usual * is_double())
-        zeno = jnp.where(at_once, last.zeno + jnp.where(which == last.which, _ZENO_REPEAT, other), 0)
+        turns = stepper.space.dimension if stepper.equations.shared else 1
+        zeno = jnp.where(at_once, last.zeno + jnp.where(which == last.which, _ZENO_REPEAT / turns, other / turns), 0)
         recent = choose(outcome.cut, Recent(clock, which, zeno), last)
         memory = memory._replace(recent=recent, on_section=outcome.cause.on_section)
     pairs = zip(tangents, point.frame, strict=True)

@@ -24,6 +24,7 @@ from ..solvers import Interpolant, Trial, interpolate
 from ..solvers.dense_output import DenseOutput, value_and_slope
 from ..systems.flows import Guard
 from ..systems.switches import Sides
+from .shared_resets import avalanche, jump_of
 
 #: A guard that ends a step within the solver's error of zero has crossed if its slope would carry it clear in the time
 #: over which the velocity holds. That time is infinite for a constant field, so it is limited to so many usual steps.
@@ -111,6 +112,15 @@ class Hit(NamedTuple):
         return jnp.where(self.is_displaced(i, jnp.where(side, -level, level)), level > 0, side ^ self.found[i])
 
 
+class Firings(NamedTuple):
+    #: For each reset, whether it fired, and the state that it was judged in.
+    fired: list[Array]
+    passed: list[Vector]
+    #: By the number of each reset that serves many cells: how many more fired, and whether another is now the next.
+    followers: dict[int, Array]
+    passed_on: dict[int, Array]
+
+
 class Jump(NamedTuple):
     """All the jumps at the end of a step, as a function of the time and the state."""
 
@@ -119,22 +129,27 @@ class Jump(NamedTuple):
     guards: list[Guard]
     kicks_due: list[Array]
 
-    def __call__(self, t: Array, x: Vector) -> tuple[Vector, tuple[list[Array], list[Vector]]]:
-        """The state after them, and for each reset whether it fired and the state that it was judged in.
+    def __call__(self, t: Array, x: Vector) -> tuple[Vector, Firings]:
+        """The state after them, and what each reset did.
 
         First comes the located reset, or else the kicks, and then any reset that those have pushed past its threshold.
         """
-        equations, hit, fired, passed = self.equations, self.hit, [], []
+        equations, hit, first, firings = self.equations, self.hit, x, Firings([], [], {}, {})
         causes = (*hit.found[: len(equations.resets)], *(due & ~hit.cut for due in self.kicks_due))
-        for event, happens in zip(equations.events, causes, strict=True):
-            x = choose(happens, equations.jump(event, t, x), x)
+        for i, happens in enumerate(causes):
+            x = jump_of(equations, i, self.guards, t, x, happens)
         for i, reset in enumerate(equations.resets):
             guard, (old, slope), waiting = self.guards[i], hit.levels[i], hit.modes.armed[i] & ~hit.found[i]
             pushed = waiting & (guard(t, x) >= 0) & (guard(t, x) - old > _uncertainty(slope, hit.usual_step))
-            passed.append(x)
+            firings.passed.append(x)
             x = choose(pushed, equations.jump(reset, t, x), x)
-            fired.append(hit.found[i] | pushed)
-        return x, (fired, passed)
+            firings.fired.append(hit.found[i] | pushed)
+            if i in equations.shared:
+                ends = choose(pushed, firings.passed[i], first), x
+                x, firings.followers[i], firings.passed_on[i] = avalanche(
+                    equations, reset, guard, t, ends, firings.fired[i]
+                )
+        return x, firings
 
 
 class Events:
@@ -258,20 +273,23 @@ class Events:
 
     def cross(self, hit: Hit, jump: Jump, kicks_due: list[Array]) -> tuple[Outcome, list[Array]]:
         """The outcome, as yet with no tangents, and for each reset whether it fired."""
-        equations, (state, (fired, passed)) = self.equations, jump(hit.t, hit.state)
-        after = self._land(hit, jump.guards, state, fired)
-        spikes = total([real(0), *(real(f) for f, reset in zip(fired, equations.resets, strict=True) if reset.spike)])
+        equations, (state, firings) = self.equations, jump(hit.t, hit.state)
+        after, (fired, passed, followers, _) = self._land(hit, jump.guards, state, firings), firings
+        counts = [*enumerate(map(real, fired)), *followers.items()]
+        spikes = total([real(0), *(count for i, count in counts if equations.resets[i].spike)])
         on_section = fired[0] if equations.section else jnp.array(False)
         which = total([real(0), *(jnp.where(first, i, 0) for i, first in enumerate(hit.found))])
         cause = Cause(which, spikes, on_section, self._time_scale(hit.t, state, after.rate, after.modes.sides))
         ending = hit.cut, hit.reach, hit.state, hit.velocity
         return Outcome(some([hit.cut, *kicks_due]), *ending, after, cause, tuple(passed[: self.passed])), fired
 
-    def _land(self, hit: Hit, guards: list[Guard], state: Vector, fired: list[Array]) -> Landing:
+    def _land(self, hit: Hit, guards: list[Guard], state: Vector, firings: Firings) -> Landing:
         """The field and the modes in the state after the jumps, as yet with no tangents."""
-        equations, t, armed = self.equations, hit.t, []
+        equations, t, fired, armed = self.equations, hit.t, firings.fired, []
         levels = [guard(t, state) for guard in guards[: len(fired)]]
         displaced = [hit.is_displaced(i, level) for i, level in enumerate(levels)]
+        for i, passed_on in firings.passed_on.items():
+            displaced[i] |= passed_on
         sides = equations.settled(t, state, hit.new_side) if hit.modes.sides else ()
         rate = equations.field(t, state, sides)
         for i, (guard, was_armed) in enumerate(self._watched(hit.modes)[: len(fired)]):

@@ -25,6 +25,7 @@ from ..systems.flows import Guard
 from .events import Modes
 from .flow_memory import Memory
 from .noisy_setup import NoisySetup
+from .shared_resets import Avalanche, avalanche, jump_of
 
 #: Switches cut a step only into so many pieces, and so many more for each of them. An orbit that slides along one then
 #: zigzags with the step.
@@ -157,13 +158,17 @@ def resolve(stepper: NoisySetup, path: Path, memory: Memory, kicks_due: list[Arr
         before = choose(found[i], _on_surface(stepper, guards[i], t, before, equations.rough_places[i]), before)
     kicked = [due & ~cut for due in kicks_due]
 
-    def jump(t: Array, x: Vector) -> Vector:
+    def jump(t: Array, x: Vector) -> tuple[Vector, dict[int, Avalanche]]:
+        first, avalanches = x, {}
         with drawing(stepper.key, pacing.number, random.word(IN_EVENTS) + pacing.piece * random.word(_EVENT_CHANNELS)):
-            for event, happens in zip(equations.events, (*found[:resets], *kicked), strict=True):
-                x = choose(happens, equations.jump(event, t, x), x)
-        return x
+            for i, happens in enumerate((*found[:resets], *kicked)):
+                x = jump_of(equations, i, guards, t, x, happens)
+            for i in equations.shared:
+                avalanches[i] = avalanche(equations, equations.resets[i], guards[i], t, (first, x), found[i])
+                x = avalanches[i].state
+        return x, avalanches
 
-    state, jumped = jump(t, before), jnp.asarray(some([*found[:resets], *kicked]))
+    (state, avalanches), jumped = jump(t, before), jnp.asarray(some([*found[:resets], *kicked]))
     sides = tuple(side ^ flag for side, flag in zip(modes.sides, found[resets:], strict=True))
     sides = choose(jumped, equations.sides(t, state), sides) if sides and equations.events else sides
     armed = []
@@ -171,9 +176,10 @@ def resolve(stepper: NoisySetup, path: Path, memory: Memory, kicks_due: list[Arr
         # A reset that leaves the state on its surface waits until the orbit has been below that again.
         is_clear = guard(t, state) < -jnp.where(fired, abs(guard(t, before)) + epsilon() ** 0.5 * abs(bridge.first), 0)
         armed.append(is_clear | (old & ~fired))
-    spikes = total(
-        [real(0), *(real(flag) for flag, reset in zip(found, equations.resets, strict=False) if reset.spike)]
-    )
+    for i, own in avalanches.items():
+        armed[i] |= own.passed_on
+    counts = [*enumerate(map(real, found[:resets])), *((i, own.count) for i, own in avalanches.items())]
+    spikes = total([real(0), *(count for i, count in counts if equations.resets[i].spike)])
 
     def across(v: Vector) -> Vector:
         """The saltation matrix, with the drift alone: neighbours get the same noise while one lags."""
@@ -185,7 +191,7 @@ def resolve(stepper: NoisySetup, path: Path, memory: Memory, kicks_due: list[Arr
                 value_and_slope(guard, t, before, earlier)[1],
             )
             delay = jnp.where(flag & (slope > 0), -offset / jnp.where(slope > 0, slope, 1), delay)
-        return moved(jax.jvp(jump, (t, before), (delay, moved(v, delay, earlier)))[1], -delay, later)
+        return moved(jax.jvp(jump, (t, before), (delay, moved(v, delay, earlier)), has_aux=True)[1], -delay, later)
 
     tangents = [across(between(*pair, share)) for pair in path.tangents]
     sent = tuple(found[: equations.triggers])

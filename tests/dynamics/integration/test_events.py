@@ -196,3 +196,15 @@ def test_kicks_that_come_at_every_step_still_make_a_cycle():
     model = Toy(lambda t, s, p: (-s[0] / 10,), (0.0,), 1.0, lambda p: [jn.Kick(p, lambda t, s: (s[0] + 1,))])
     got = jn.scan(model, jn.Observe(jn.Period(), jn.Regime()), {"p": [0.1, 1]})
     close([got.period, got.regime], [[0.1, 1], [jn.Regime.PERIODIC] * 2], 1e-10)
+
+
+def test_a_refractory_pause_that_leaves_two_tangents_parallel_fails_no_point():
+    """The pause forgets the voltage, so the second exponent is −∞, and comes out far below the leak's −0.1."""
+
+    def rate(t, s, p):
+        return jn.switch(s[1] - 2, (p - s[0]) / 10, 0.0), 1.0
+
+    cell = Toy(rate, (0.0, 100.0), happenings=lambda p: [jn.Reset(lambda t, s: s[0] - 1, lambda t, s: (0.0, 0.0))])
+    analysis = jn.Observe(jn.Spectrum(), transient=100, duration=1000)
+    got = jn.scan(cell, analysis, {"p": np.linspace(1.1, 3, 20)}, audit=False)
+    assert (abs(got.spectrum[:, 0]) < 1e-2).all() and (got.spectrum[:, 1] < -1).all()
