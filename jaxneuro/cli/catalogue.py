@@ -78,6 +78,8 @@ def run_in_words(asked: Model, analysis: Observe) -> str:
     if "budget" in settings:
         runs = "is held until it has settled" if isinstance(asked, CurrentStep) else "runs until it is decided"
         words = [f"each point {runs}, for up to {settings['budget']:,} steps"]
+    if "until" in settings:
+        words = ["each point runs until its pulse has been timed or has died"]
     if solver := settings.get("solver"):
         words.append("auto (tsit5, or rodas4 where it is stiff)" if solver == "auto" else solver)
     words += [f"{key} {settings[key]:g}" for key in ("dt", "rtol") if key in settings]

@@ -70,6 +70,8 @@ def orbit_options(model: Model, record: Record, point: xr.Dataset) -> Options:
     if isinstance(model, System):
         transient, duration = settings.get("transient") or 0, settings.get("duration") or model.defaults.duration
         transient, duration = _end_of_run(model, point) if "budget" in settings else (transient, duration)
+        if "until" in settings and point.get("run_time", 0) > 0:
+            duration = float(point["run_time"])
         options |= _times(model, transient, duration, None if "rtol" in options else options.get("dt"))
     options |= {"seed": seed} if (seed := noise_options(record).get("seed")) else {}
     return options | {"spike": tuple(settings["spike"].values()) if settings.get("spike") else True}

@@ -208,6 +208,12 @@ def timing_of(equations: Equations, start: Array, end: Array) -> tuple[Array, Ar
     return jnp.where(form.irregular, 0, real(form.period)), form.irregular
 
 
+def outlook(equations: Equations, start: Array, end: Array) -> tuple[Array, Array]:
+    """Whether the equations vary between two times, and whether something in them is switched after that."""
+    form = _form_of(equations, start, end)
+    return ~form.constant, form.late
+
+
 def stimulus_of(equations: Equations, window: Array) -> Stimulus:
     """`window` is the end of the model's own run. A declared drive is believed, unless it is switched on or off."""
     form, declared = _form_of(equations, 0, window), equations.model.drive_period() is not None

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ...core.aliases import PyTree, Real
 from ...numerics.vectors import Vector
-from .system import Defaults, System, declared_noise
+from .system import Defaults, System, UsualTime, declared_noise
 
 #: An event function: a number that depends on the time and the state. The event is its rise through zero.
 Guard = Callable[[Array, Vector], Array]
@@ -57,7 +57,7 @@ class Flow(System):
     a plain 0 where there is no noise.
     """
 
-    defaults: ClassVar[Defaults] = Defaults(transient=500, duration=1000)
+    defaults: ClassVar[Defaults] = Defaults(transient=UsualTime(500), duration=UsualTime(1000))
     #: "ito" or "stratonovich". It is needed only if the noise depends on a variable that noise drives.
     calculus: ClassVar[str | None] = None
     #: Whether it is a `DelayFlow`, or is built around one.

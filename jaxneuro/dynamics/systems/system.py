@@ -19,6 +19,10 @@ from ...core.parameters import name_of
 NOISE_OFF = "turn the noise off with --no-noise or model.without_noise()"
 
 
+class UsualTime(int):
+    """A time that a model has only because it gives none of its own, so it says nothing of the model's units."""
+
+
 @dataclass(frozen=True)
 class Defaults:
     """How a model is run unless the caller says otherwise. Times are in steps for a map.
@@ -26,8 +30,8 @@ class Defaults:
     To `Observe` with no times given, the two times are only first guesses.
     """
 
-    transient: float = 1000
-    duration: float = 1000
+    transient: float = UsualTime(1000)
+    duration: float = UsualTime(1000)
     solver: str | None = None
     dt: float | None = None
     rtol: float | None = None

@@ -26,8 +26,9 @@ from ...dynamics.integration.delays import DelayStepper
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.systems.current_step import CurrentStep
 from ...dynamics.systems.delays import has_delays, refuse_delays
-from ...dynamics.systems.system import Solving, System, Threshold, refuse_noise, threshold_from
+from ...dynamics.systems.system import Solving, System, Threshold, UsualTime, refuse_noise, threshold_from
 from ...numerics.vectors import choose, real
+from ..conduction import Conduction
 from ..grazing import Grazing
 from ..measure import Measure, Orbit, is_built_in
 from ..noisy import under_noise
@@ -46,6 +47,7 @@ from .settling import Effort, until_decided
 from .spike_level import choose_spike
 from .survey import Survey
 from .tangent_doubts import may_blow_up
+from .until_verdict import MOST_STEPS, until_verdict
 
 #: The steps of a scan's first round, which most cycles and equilibria need no more than, for a flow and for a map.
 _FIRST_ROUND = {True: 2**14, False: 2**11}
@@ -174,6 +176,23 @@ class Observe(Search):
     def _own_window(self) -> tuple[float, float] | None:
         return next(filter(None, (probe.own_window() for probe in self._probes)), None)
 
+    @property
+    def _times_pulse(self) -> bool:
+        return any(isinstance(measure, Conduction) for measure in self.measures)
+
+    def _times(self, model: Model) -> tuple[float | None, float | None]:
+        """The usual transient would discard the pulse that is to be timed."""
+        is_usual = self.transient is None and isinstance(model, System) and type(model.defaults.transient) is UsualTime
+        return self._own_window or (0 if is_usual and self._times_pulse else self.transient, self.duration)
+
+    def _awaits_pulse(self, plan: _Plan) -> bool:
+        """Whether the run lasts until a pulse has its verdict. Under noise or with delays, rest is not recognised."""
+        stepper, model = plan.orbit.stepper, plan.orbit.stepper.space.model
+        if not self._times_pulse or stepper.is_noisy or has_delays(model) or model.counts_steps:
+            return False
+        is_usual = all(type(time) is UsualTime for time in (model.defaults.transient, model.defaults.duration))
+        return is_usual and self.transient is None and self.duration is None
+
     def _apart(self, asked: Model) -> tuple[str, ...] | None:
         """The variables that are named. A measure of the user's may read any by its place, so then none is bundled."""
         if not isinstance(model := self.followed(asked), System) or not all(map(is_built_in, self.measures)):
@@ -184,8 +203,8 @@ class Observe(Search):
         return tuple(name for name in named if isinstance(name, str))
 
     def _plan(self, asked: Model) -> _Plan:
-        model, times = self.followed(asked), self._own_window or (self.transient, self.duration)
-        stepper, transient, duration = plan_run(model, *times, self.solving, self._apart(asked))
+        model = self.followed(asked)
+        stepper, transient, duration = plan_run(model, *self._times(model), self.solving, self._apart(asked))
         assert isinstance(model, System)
         threshold = self.spike or model.spike()
         orbit = Orbit(stepper, stepper.space.reader(threshold and threshold.variable), threshold, asked)
@@ -208,7 +227,7 @@ class Observe(Search):
     def variables(self, model: Model) -> dict[str, Variable]:
         plan = self._plan(model)
         described = [item for measure in plan.measures for item in measure.variables(plan.orbit).items()]
-        described += report.variables(plan.orbit, plan.budget, self.fed is not None).items()
+        described += report.variables(plan.orbit, plan.budget, self.fed is not None, self._times_pulse).items()
         for name, count in Counter(name for name, _ in described).items():
             if count > 1 and name not in report.NAMES:
                 raise InputError(f"two measures both give {name}; keep one of them")
@@ -220,8 +239,9 @@ class Observe(Search):
 
     def _step_settings(self, plan: _Plan) -> dict[str, Any]:
         settings = plan.orbit.stepper.settings()
-        if plan.budget and isinstance(plan.orbit.stepper, FlowStepper) and not self.solving.max_steps:
-            settings["max_steps"] = min(max(settings["max_steps"], _STEP_HEADROOM * plan.budget), steps_ceiling())
+        budget = MOST_STEPS if self._awaits_pulse(plan) else plan.budget
+        if budget and isinstance(plan.orbit.stepper, FlowStepper) and not self.solving.max_steps:
+            settings["max_steps"] = min(max(settings["max_steps"], _STEP_HEADROOM * budget), steps_ceiling())
         return settings
 
     def settings(self, model: Model) -> dict[str, Any]:
@@ -232,6 +252,7 @@ class Observe(Search):
         # With a budget, the two times are only the first guesses.
         settings = {"measures": measures, "transient": plan.transient, "duration": plan.duration}
         settings = {"measures": measures} if self._own_window else settings
+        settings = {"measures": measures, "until": "verdict"} if self._awaits_pulse(plan) else settings
         settings |= {"budget": plan.budget} if plan.budget else {}
         settings |= {"spike": self.spike._asdict()} if self.spike else {}
         settings |= {} if self.on_cycle == "whole" else {"on_cycle": self.on_cycle}
@@ -311,7 +332,7 @@ class Observe(Search):
         if isinstance(model, CurrentStep):
             sample = Ladder.as_points(trial(Ladder(Survey(None, None, self.solving, keeps_times=False))))
         else:
-            times = self._own_window or (self.transient, self.duration)
+            times = self._times(cell)
             sample = trial(Survey(*times, self.solving, keeps_times=plan.budget is None, inside=cell is not model))
         spike = choose_spike(plan.orbit.stepper.space, guess, sample, cell.has_noise())
         if spike is None:  # every point fails, whatever a spike is
@@ -341,6 +362,8 @@ class Observe(Search):
         if self._own_window:
             run = Run(plan.measures, orbit)
             observed = Observed(run, run.blank(orbit.stepper.start()), jnp.array(True))
+        elif self._awaits_pulse(plan):
+            observed = until_verdict(plan.measures, orbit, duration, self.on_cycle)
         elif plan.budget:
             decide = noisy.until_decided if stepper.is_noisy else until_decided
             observed = decide(plan.measures, orbit, Effort(*(inputs[name] for name in Effort._fields)))

@@ -18,6 +18,11 @@ NAMES = ("settled", "run_time", "spike_flag", "stimulus", "dt", "noisy", *_FOR_A
 STIMULI = ("none", "periodic", "once", "late")
 #: A window cuts the spike train at any phase, so its count is uncertain by about this much even if firing is regular.
 _COUNT_ROUNDING = 0.5
+_NO_VERDICT = (
+    "the run ended undecided; see `settled` and `conduction`. A pulse that is still on its way needs a longer "
+    "--duration, and one that does not pass `begin` and then `end` needs other values of those options. A front that "
+    "is pinned, or a medium that fires all at once, has no speed"
+)
 
 
 def _reads_its_stimulus(orbit: Orbit) -> bool:
@@ -30,7 +35,7 @@ def _reads_its_stimulus(orbit: Orbit) -> bool:
     return shaped or equations.model.drive_period() is None
 
 
-def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Variable]:
+def variables(orbit: Orbit, budget: int | None, audited: bool, times_pulse: bool = False) -> dict[str, Variable]:
     time, model = "steps" if orbit.time_unit == "step" else orbit.time_unit, orbit.stepper.space.model
     timed = bool(budget) and _reads_its_stimulus(orbit)
     unsettled = (
@@ -41,6 +46,7 @@ def variables(orbit: Orbit, budget: int | None, audited: bool) -> dict[str, Vari
         else "the orbit had not settled in the time given, so its values may be those of a transient; see `settled`, "
         "and give longer times, or neither --transient nor --duration, so that each point runs until it is decided"
     )
+    unsettled = _NO_VERDICT if times_pulse else unsettled
     described = {
         "settled": Variable("whether the orbit settled", flags=("unsettled", "settled"), notes=((0, unsettled),)),
         "run_time": Variable("time for which the orbit ran", units=time, smooth=False),
