@@ -181,7 +181,7 @@ class _Response:
     def __call__(self, both: tuple[Flow, Origin]) -> tuple[Array, Pair, Array]:
         (neuron, origin), points = both, max(_MIN_CELLS, _CELLS_PER_MODE * self.modes)
         oscillator = Oscillator(neuron, origin, Solving())
-        cycle = oscillator.cycle(input_of(neuron, self.input), points, guess=None, times=(None, None))
+        cycle = oscillator.cycle(input_of(oscillator.stepper, self.input), points, guess=None, times=(None, None))
 
         def transform(k: Array, means: Array) -> Pair:
             # A mean over a cell damps mode k by the factor sinc(k/cells), which is divided out.

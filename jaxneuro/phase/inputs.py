@@ -9,11 +9,12 @@ from jax import Array
 from ..core import parameters
 from ..core.aliases import PyTree, Real
 from ..core.errors import InputError, unknown
-from ..dynamics.integration.stepper import Stepper
-from ..dynamics.integration.trackers import Maxima, spike_tracker
+from ..dynamics.integration.flow_stepper import FlowStepper
+from ..dynamics.integration.trackers import Maxima, Returns, spike_tracker
 from ..dynamics.systems.flows import Flow, Kick, Reset
 from ..dynamics.systems.space import Space
 from ..dynamics.systems.system import Threshold, threshold_from
+from ..measures.orbit.survey import is_voltage
 
 #: A crossing, the name of a variable for its maximum, or None for the model's spike.
 Origin = Threshold | str | None
@@ -44,13 +45,31 @@ class _Forced(Flow):
         return space.pack(tuple(x + self.amount if i == self.place else x for i, x in enumerate(rate)))
 
 
-def input_of(model: Flow, name: str | None) -> str:
-    """A state variable or a parameter. By default the variable that spikes, or else the first."""
-    space, threshold = Space(model), model.spike()
+def spiking_variable(stepper: FlowStepper) -> str:
+    """That of the model's threshold, or one that triggers its resets. Among several, a voltage, or else the first."""
+    space, threshold = stepper.space, stepper.space.model.spike()
+    names = [
+        n for n, x, passive in zip(space.names, space.initial, space.passive, strict=True) if not (x.ndim or passive)
+    ]
+    if threshold and threshold.variable in names:
+        return threshold.variable
+    if stepper.fires and len(names) > 1:
+        # The terms are the rates and then the resets' levels. Their inputs are the time and then the variables.
+        levels = zip(stepper.equations.resets, stepper.equations.free_terms()[len(space.names) :], strict=False)
+        read = {space.names[i - 1] for reset, level in levels if reset.spike for i in level.inputs if i}
+        names = [name for name in names if name in read] or names
+    if names[:1] == ["u"] and "v" in names:  # as in FitzHugh–Nagumo, whose v is the slow recovery and no voltage
+        return "u"
+    return next(filter(is_voltage, names), names[0] if names else space.names[0])
+
+
+def input_of(stepper: FlowStepper, name: str | None) -> str:
+    """A state variable or a parameter. By default the variable that spikes."""
+    space, model = stepper.space, stepper.equations.model
     scalars = [n for n, x in zip(space.names, space.initial, strict=True) if not x.ndim]
     numbers = [n for n, x in parameters.numbers(model).items() if not x.ndim and not n.startswith("initial")]
     if name is None:
-        name = threshold.variable if threshold and threshold.variable in scalars else space.names[0]
+        name = spiking_variable(stepper)
     if (name := parameters.spelled(model, name)) not in (*scalars, *numbers):
         raise unknown("input", name, [*scalars, *numbers], f" of {parameters.name_of(model)}")
     return name
@@ -75,9 +94,13 @@ def origin_from(origin: OriginLike) -> Origin:
         ) from None
 
 
-def origin_tracker(stepper: Stepper, origin: Origin) -> Any:
-    """What marks the candidates for phase 0. A model with no spikes has the maxima of its first variable."""
+def origin_tracker(stepper: FlowStepper, origin: Origin) -> Any:
+    """What marks the candidates for phase 0. With no declared spike, the maxima of the variable that spikes.
+
+    An angle has no maxima while it turns, so then its passages of the half turn are candidates too.
+    """
     rule = origin or stepper.space.model.spike()
     if isinstance(rule, Threshold) or (rule is None and stepper.fires):
         return spike_tracker(stepper, rule)
-    return Maxima(stepper, stepper.space.reader(rule))
+    reader = stepper.space.reader(rule or spiking_variable(stepper))
+    return Returns(stepper, reader) if reader.turn and rule is None else Maxima(stepper, reader)

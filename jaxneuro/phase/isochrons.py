@@ -85,7 +85,9 @@ class AsymptoticPhase(Analysis):
 
         def find(model: Flow) -> Cycle:
             oscillator = Oscillator(model, self.origin, self.solving)
-            return oscillator.cycle(input_of(model, None), _SEGMENTS, None, (self.transient, self.duration))
+            return oscillator.cycle(
+                input_of(oscillator.stepper, None), _SEGMENTS, None, (self.transient, self.duration)
+            )
 
         def phase(both: tuple[Model, Cycle]) -> dict[str, Array]:
             oscillator = Oscillator(both[0], self.origin, self.solving)

@@ -35,7 +35,8 @@ class PhaseResponse(Search):
         input: a state variable, to whose rate X is added: the response is then in cycles per unit of that
             variable. Or a parameter such as "I", to which X is added. By default the variable that spikes.
         origin: what counts as phase 0: `(variable, level)` for an upward crossing, or a variable's name for its
-            maximum. By default the model's spike. In a burst it is the one after the longest gap.
+            maximum. By default the model's spike, or if it declares none, the maximum of the variable that spikes (for
+            an angle, the half turn). In a burst it is the one after the longest gap.
         kick: a finite jump of the variable, in place of the adjoint. `shift` is then the change of the asymptotic
             phase, between −1/2 and 1/2, and `response` is that over the kick. Both are NaN where the kick throws
             the orbit off the cycle for good.
@@ -83,7 +84,8 @@ class PhaseResponse(Search):
         self.solving = Solving(solver, rtol=rtol)
 
     def variables(self, model: Flow) -> dict[str, Variable]:
-        names, name = Oscillator(model, self.origin, self.solving).space.names, input_of(model, self.input)
+        stepper = Oscillator(model, self.origin, self.solving).stepper
+        names, name = stepper.space.names, input_of(stepper, self.input)
         if self.kick and name not in names:
             raise InputError(
                 f"a kick moves a state variable, and {name} is a parameter; choose from {', '.join(names)}"
@@ -102,7 +104,8 @@ class PhaseResponse(Search):
         }
 
     def qualified(self, model: Flow) -> Qualified:
-        oscillator, name = Oscillator(model, self.origin, self.solving), input_of(model, self.input)
+        oscillator = Oscillator(model, self.origin, self.solving)
+        name = input_of(oscillator.stepper, self.input)
         cycle = oscillator.cycle(name, self.points, self.period, (self.transient, self.duration))
         values, means = {"response": cycle.response}, cycle.means
         if self.kick:
