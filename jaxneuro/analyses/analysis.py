@@ -155,14 +155,17 @@ class Analysis(eqx.Module):
         """The analysis with what it must learn from the model filled in. `trial` runs another at a sample of points."""
         return self
 
+    def adapted_to_point(self, model: PyTree) -> Self:
+        """`adapted`, from the model's own values alone. Nothing can be learnt from values that are traced."""
+        plain = {} if self.fed is not None else jax.lax.stop_gradient(parameters.numbers(model))
+        if not plain or is_traced(plain):
+            return self
+        alone = parameters.assign(model, plain)
+        return self.adapted(alone, lambda other: {n: np.asarray(x)[None] for n, x in other._run(alone).items()})
+
     def __call__(self, model: PyTree) -> dict[str, Array]:
         warn_if_float32_by_accident()
-        plain = {} if self.fed is not None else jax.lax.stop_gradient(parameters.numbers(model))
-        if plain and not is_traced(plain):
-            alone = parameters.assign(model, plain)
-            adapted = self.adapted(alone, lambda other: {n: np.asarray(x)[None] for n, x in other._run(alone).items()})
-            return adapted._run(model, warn=True)
-        return self._run(model, warn=True)
+        return self.adapted_to_point(model)._run(model, warn=True)
 
     def _run(self, model: PyTree, warn: bool = False) -> dict[str, Array]:
         values = parameters.numbers(model)

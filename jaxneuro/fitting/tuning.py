@@ -88,7 +88,8 @@ def tune(
         max_evaluations: the number after which it gives up.
 
     It is SciPy's trust-region least squares, with exact derivatives, and so a local search. Start where the variable
-    exists and responds: a silent neuron's rate gives no hint of where it would fire.
+    exists and responds: a silent neuron's rate gives no hint of where it would fire. If the model declares no spike,
+    its level is chosen at the start, and kept.
     """
     from scipy.optimize import least_squares
 
@@ -101,6 +102,7 @@ def tune(
     with using(64):
         start, low, high = np.array([_range(model, name, adjust) for name in names]).T
         check_domain(model)
+        analysis = analysis.adapted_to_point(model) if isinstance(analysis, Analysis) else analysis
         evaluate = _evaluator(model, analysis, list(targets), names)
         goal, sizes = np.array(list(targets.values()), float), np.where(start != 0, abs(start), 1)
         tried: dict[bytes, _Trial] = {}

@@ -1,3 +1,5 @@
+from collections import namedtuple
+
 import numpy as np
 import pytest
 from scans import close, near
@@ -9,6 +11,19 @@ from jaxneuro import models
 def test_a_firing_rate_of_80_hz():
     tuned = jn.tune(models.IntegrateAndFire(tau=10.0, I=0.3), jn.Observe(jn.Spikes()), {"rate": 0.08}, "I")
     near(tuned.model.I, 0.1 / -np.expm1(-1.25), 1e-7)
+
+
+def test_a_rate_of_a_model_that_declares_no_spike():
+    class Clock(jn.Flow):
+        State = namedtuple("State", "x y")
+        omega: float = 1.0
+        initial: State = State(0.5, 0.0)
+
+        def field(self, t, s):
+            pull = 1 - s.x**2 - s.y**2
+            return self.State(pull * s.x - self.omega * s.y, pull * s.y + self.omega * s.x)
+
+    near(jn.tune(Clock(), jn.Observe(jn.Spikes()), {"rate": 0.4}, "omega").model.omega, 0.8 * np.pi, 1e-6)
 
 
 def test_a_superstable_cycle():
