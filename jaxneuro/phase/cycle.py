@@ -30,7 +30,7 @@ from ..dynamics.systems.system import Solving
 from ..numerics.implicit import undefined_derivative
 from ..numerics.linear import solver_for, stack, unstack
 from ..numerics.vectors import Vector, choose, real
-from .inputs import Origin, driven, origin_tracker
+from .inputs import Origin, driven, origin_tracker, spiking_variable
 
 #: The default tolerances are tight, since the step size is controlled on the state and not on the Jacobians. The limit
 #: on steps only ends a run that is stuck.
@@ -209,7 +209,9 @@ class Oscillator:
         like, size, first_row = self.space.initial, self.space.dimension, int(_SHOOTING_PHASE * points)
         x, period, status = stack(like), real(guess or 1), self.stepper.start().status
         if guess is None:
-            run = settling(self.solving, *times).values(frozen(self.model))
+            spiking = spiking_variable(self.stepper)
+            watched = None if self.model.spike() or spiking == self.space.names[0] else spiking
+            run = settling(self.solving, *times, watched).values(frozen(self.model))
             x, period, status = run["where"], run["period"], run["status"].astype(int)
             status = fail(status, jnp.isnan(period), Status.NO_CYCLE)
 

@@ -53,10 +53,13 @@ class Ending(Measure):
         return {"where": Variable("final state"), "when": Variable("final time")}
 
 
-def settling(solving: Solving, transient: float | None = None, duration: float | None = None) -> Observe:
-    """The run that supplies a first guess."""
-    period = Period(tolerance=_SETTLING_TOLERANCE)
-    return Observe(period, Ending(), transient=transient, duration=duration, solver=solving.solver)
+def settling(
+    solving: Solving, transient: float | None = None, duration: float | None = None, watched: str | None = None
+) -> Observe:
+    """The run that supplies a first guess. It compares the maxima of the `watched` variable, if one is named."""
+    # The level is not read, since no spikes are counted.
+    period, spike = Period(tolerance=_SETTLING_TOLERANCE), None if watched is None else (watched, 0.0)
+    return Observe(period, Ending(), transient=transient, duration=duration, spike=spike, solver=solving.solver)
 
 
 class PeriodicOrbit(Search):
