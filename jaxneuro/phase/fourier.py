@@ -27,6 +27,7 @@ from .cycle import Oscillator
 from .inputs import Origin, input_of
 from .interaction import MIN_RESONANCES, Curve, Interaction, Side
 from .measured import MeasuredResponse
+from .spike_train import spike_train
 from .synapses import AlphaSynapse, Synapse
 
 #: The truncation error is read from the last eighth of the modes, and from at least two, since symmetry can make every
@@ -154,7 +155,10 @@ def check_modes(modes: int) -> None:
 def interaction_of(
     neuron: Flow | MeasuredResponse, synapse: AlphaSynapse | Synapse, modes: int, input: str | None, origin: Origin
 ) -> FourierInteraction:
-    """H_k = Ω η̃(2πkΩ) conj(R_k), from the synapse's transform η̃ and the phase response's coefficients R_k."""
+    """H_k = Ω η̃(2πkΩ) conj(R_k), from the synapse's transform η̃ and the phase response's coefficients R_k.
+
+    Each further spike in a cycle adds the same, delayed by its phase.
+    """
     if isinstance(neuron, MeasuredResponse):
         period, response, status = real(neuron.period), neuron.coefficients(modes), ok()
     else:
@@ -173,7 +177,10 @@ def interaction_of(
 
 @dataclass(frozen=True)
 class _Response:
-    """The period, R_k and a status. The sums are over exact means in each cell, so a jump costs little accuracy."""
+    """The period, R_k summed over the spikes with each as the origin, and a status.
+
+    The transform is of exact means in each cell, so a jump costs little accuracy.
+    """
 
     modes: int
     input: str | None
@@ -193,4 +200,5 @@ class _Response:
             # Richardson extrapolation removes the error of order 1/points² that a jump at the origin leaves.
             return (transform(k, cycle.means) * 4 - transform(k, cycle.means.reshape(-1, 2).mean(axis=1))) * (1 / 3)
 
-        return cycle.period, lax.map(mode, jnp.arange(self.modes + 1.0)), cycle.status
+        response = lax.map(mode, jnp.arange(self.modes + 1.0))
+        return cycle.period, response * spike_train(oscillator, cycle, self.modes).conjugate(), cycle.status

@@ -25,6 +25,7 @@ class Network(WaveModel):
         synapse: by default `AlphaSynapse(20)`.
         beta, c: the wave's phase gradient, and the conduction speed in lengths per period.
         input, origin: where the synapse acts, and the moment at which a neuron's synapses fire, as for `PhaseResponse`.
+            They fire at every such moment in a cycle, as at each spike of a burst.
         modes: the number of Fourier modes. `Waves` warns if they are too few.
 
     The parameters of the neuron and the synapse keep their names, so `I` and `alpha` can be set and scanned. One

@@ -3,6 +3,7 @@
 import math
 from collections import namedtuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,3 +45,47 @@ def test_an_angle_has_its_origin_at_the_half_turn():
     theta = flow({"x": 0.0}, lambda s, p: {"x": 1 - jnp.cos(s.x) + (1 + jnp.cos(s.x)) * p}, angles={"x": 2 * math.pi})
     got = jn.scan(theta, jn.PhaseResponse("p", points=8), {"p": [0.01, 2]})
     close(got.response, np.sin(np.pi * got.phase.values) ** 2 / (np.pi * np.sqrt([[0.01], [2]])), 1e-7)
+
+
+def burster():
+    """A clock (x, y) that drives V = cos 2φ + p cos φ + 0.3 cos 4φ: two spikes, with a low hump between each."""
+
+    def voltage(x, y, p):
+        double = x * x - y * y
+        return double + p * x + 0.3 * (2 * double**2 - 1)
+
+    def field(s, p):
+        rates = clock(s.x, s.y)
+        target, slope = jax.jvp(lambda x, y: voltage(x, y, p), (s.x, s.y), rates)
+        return {"x": rates[0], "y": rates[1], "V": slope + target - s.V}
+
+    return flow({"x": 1.0, "y": 0.0, "V": 0.0}, field)
+
+
+def first_mode(spikes):
+    """H_1 for an input to x, whose response is −sin φ/2π, and an alpha synapse of rate 1 that fires at these φ."""
+    return np.exp(-1j * np.array(spikes)).sum() / (1 + 1j) ** 2 * -1j / (8 * np.pi**2)
+
+
+def test_every_crossing_of_a_cycle_drives_the_synapse():
+    from scipy.optimize import brentq
+
+    def expected(p):
+        def voltage(phi):
+            return np.cos(2 * phi) + p * np.cos(phi) + 0.3 * np.cos(4 * phi) - 0.2
+
+        return first_mode([brentq(voltage, top - np.pi / 2, top, xtol=1e-14) for top in (0, np.pi)])
+
+    def got(p):
+        network = jn.Network(burster().replace({"p": p}), jn.AlphaSynapse(1.0), input="x", origin=("V", 0.2), modes=4)
+        return network.interaction().coefficient(1)
+
+    value, slope = jax.jvp(got, (0.4,), (1.0,))
+    close(abs(value - expected(0.4)), 0, 1e-8)
+    close(abs(slope - (expected(0.4001) - expected(0.3999)) / 2e-4), 0, 1e-7)
+
+
+@pytest.mark.parametrize(("p", "spikes"), [(0.4, [0, np.pi]), (3.0, [0])])
+def test_low_maxima_do_not_drive_the_synapse(p, spikes):
+    network = jn.Network(burster().replace({"p": p}), jn.AlphaSynapse(1.0), input="x", modes=4)
+    close(abs(network.interaction().coefficient(1) - first_mode(spikes)), 0, 1e-8)
