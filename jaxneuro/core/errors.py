@@ -47,6 +47,11 @@ def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = Fal
         raise InputError(f"{name} must be {wanted}, not {value!r}")
 
 
+def plain_number(value: object) -> object:
+    """A NumPy scalar as Python's own. In a static field, Equinox would warn of it as of an array."""
+    return value.item() if isinstance(value, Real) and hasattr(value, "item") else value
+
+
 def check_seed(seed: int | None) -> None:
     check_number("seed", seed, zero=True, whole=True)
     if (seed or 0) >= 2**64:

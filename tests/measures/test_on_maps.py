@@ -244,3 +244,8 @@ def test_stopping_early_keeps_the_answers():
 def test_the_final_state_and_its_derivative():
     got = jn.scan(Logistic(), jn.FinalState(2), {"r": [2.0, 1e9]}, derivatives="initial.x")
     close([got.x, got["d_x_d_initial.x"]], [[2 * 0.42 * 0.58, np.nan], [4 * 0.4 * 0.16, np.nan]], 1e-15)
+
+
+def test_a_setting_may_be_a_numpy_scalar():
+    analysis = jn.Observe(jn.Period(longest=np.int64(8)), transient=np.float64(500), duration=np.int64(64))
+    assert jn.scan(jn.models.Logistic(), analysis, {"r": [3.2]}).period == 2
