@@ -178,7 +178,7 @@ def resolve(stepper: NoisySetup, path: Path, memory: Memory, kicks_due: list[Arr
         armed.append(is_clear | (old & ~fired))
     for i, own in avalanches.items():
         armed[i] |= own.passed_on
-    counts = [*enumerate(map(real, found[:resets])), *((i, own.count) for i, own in avalanches.items())]
+    counts = [*enumerate(map(real, found[:resets])), *((i, own.followers) for i, own in avalanches.items())]
     spikes = total([real(0), *(count for i, count in counts if equations.resets[i].spike)])
 
     def across(v: Vector) -> Vector:

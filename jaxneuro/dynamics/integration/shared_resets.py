@@ -24,7 +24,7 @@ _ROUNDINGS = 8
 class Avalanche(NamedTuple):
     state: Vector
     #: The cells that fired after the first.
-    count: Array
+    followers: Array
     #: Whether the guard has passed to a cell that has not fired yet.
     passed_on: Array
 
@@ -43,15 +43,16 @@ def avalanche(
 ) -> Avalanche:
     """All that follows at once if the reset has `fired`, and so taken the state from one of the `ends` to the other."""
 
-    def landed(before: Vector, after: Vector, count: Array) -> Avalanche:
+    def landed(before: Vector, after: Vector, followers: Array) -> Avalanche:
         old, new = (lax.stop_gradient(jax.grad(guard, 1)(t, x)) for x in (before, after))
-        return Avalanche(after, count, fired & some(((a != 0) & (b == 0)).any() for a, b in zip(old, new, strict=True)))
+        has_left = some(((a != 0) & (b == 0)).any() for a, b in zip(old, new, strict=True))
+        return Avalanche(after, followers, jnp.asarray(fired & has_left))
 
     def going(last: Avalanche) -> Array:
-        return last.passed_on & (guard(t, last.state) >= 0) & (last.count < equations.space.dimension)
+        return last.passed_on & (guard(t, last.state) >= 0) & (last.followers < equations.space.dimension)
 
     def fire(last: Avalanche) -> Avalanche:
-        return landed(last.state, equations.jump(reset, t, last.state), last.count + 1)
+        return landed(last.state, equations.jump(reset, t, last.state), last.followers + 1)
 
     return lax.while_loop(going, fire, landed(*ends, real(0)))
 
