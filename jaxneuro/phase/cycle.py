@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..analyses.derivatives import frozen
@@ -24,6 +25,7 @@ from ..core.model import Model
 from ..core.parameters import name_of
 from ..core.precision import is_double
 from ..core.status import Status, fail
+from ..dynamics.integration.conserved import Conserved, conserved_sums
 from ..dynamics.integration.stepper import Point, Step
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.system import Solving
@@ -123,13 +125,18 @@ class Oscillator:
         assert self.orbits.flow
         self.stepper, self.space = self.orbits.flow, self.orbits.space
         self.tracker, self.scale = origin_tracker(self.stepper, origin), stack(self.orbits.bounds().widths)
+        #: The variables that only add up the others, and so never come back.
+        self.idle = np.repeat(self.stepper.equations.sums(), [x.size for x in self.space.initial])
         #: An orbit has closed within this share of the box.
         self.tolerance = min(_CLOSURE_PER_RTOL * rtol, _LOOSEST_CLOSURE)
         #: Samples lie this share of a cycle after their phase, so that none falls on an event at the origin.
         self.lag = min(self.tolerance, _MAX_LAG) if self.stepper.surfaces else 0.0
 
     def distance(self, x: Vector, y: Vector) -> Array:
-        return (abs(stack(self.space.difference(x, y))) / self.scale).max()
+        return abs(self._gap(x, y)).max()
+
+    def _gap(self, x: Vector, y: Vector) -> Array:
+        return jnp.where(self.idle, 0, stack(self.space.difference(x, y)) / self.scale)
 
     def _driven(self, name: str, amount: Array) -> Orbits:
         return Orbits(driven(self.model, name, amount), self.solving, self.orbits.scales)
@@ -162,7 +169,7 @@ class Oscillator:
 
         return lax.scan(advance, stack(x), spans)[1]
 
-    def _newton(self, last: _Iterate, name: str, first_row: int) -> _Iterate:
+    def _newton(self, last: _Iterate, name: str, first_row: int, conserved: Conserved) -> _Iterate:
         """One iteration. An extra first segment leads from the origin to the sample at which shooting starts."""
         like, (points, size) = self.space.initial, last.states.shape
         origin = self._locate_origin(unstack(last.x, like), last.period)
@@ -173,10 +180,11 @@ class Oscillator:
         # The monodromy matrix is transposed here. Bordered with the velocity, it gives the adjoint, and the transpose
         # of that system gives Newton's step, with the phase condition that the step is normal to the velocity.
         monodromy = lax.scan(lambda m, rows: (m @ rows[:-1], None), jnp.eye(size), jacobians[1:])[0]
-        monodromy = monodromy * self.scale[:, None] / self.scale[None]
-        velocity = stack(self.orbits.rate(0, end)) * last.period / self.scale
-        bordered = jnp.block([[monodromy - jnp.eye(size), velocity[:, None]], [velocity[None], jnp.zeros((1, 1))]])
-        residual = jnp.append(stack(self.space.difference(end, start)) / self.scale, 0)
+        monodromy = jnp.where(self.idle[None], 0, monodromy * self.scale[:, None] / self.scale[None])
+        velocity = jnp.where(self.idle, 0, stack(self.orbits.rate(0, end)) * last.period / self.scale)
+        excess = monodromy - jnp.eye(size) - conserved.jacobian()
+        bordered = jnp.block([[excess, velocity[:, None]], [velocity[None], jnp.zeros((1, 1))]])
+        residual = jnp.append(self._gap(end, start) - conserved.excess(states[0]), 0)
         [step] = solver_for(bordered.T, (residual,))((-residual,))
         [adjoint] = solver_for(bordered, (residual,))((jnp.eye(size + 1)[-1],))
         closed = (abs(residual).max() < self.tolerance) & (abs(step[-1]) < self.tolerance)
@@ -220,13 +228,17 @@ class Oscillator:
 
         tables = jnp.zeros((points, size)), jnp.zeros((points, size + 1, size))
         start = _Iterate(x, period, like, *tables, x, real(0), real(0))
-        end = lax.while_loop(going, lambda last: self._newton(last, name, first_row), start)
+        conserved = conserved_sums(self.stepper, unstack(x, like), real(0), self.scale, self.idle)
+        end = lax.while_loop(going, lambda last: self._newton(last, name, first_row, conserved), start)
+        # An input that changes a conserved sum leads to another cycle, with another period.
+        status = fail(status, ~conserved.keeps(end.jacobians[:, -1]), Status.NOT_CONVERGED)
         status = fail(status, (end.closures < _CLOSURES) | jnp.isnan(end.period), Status.NOT_CONVERGED)
         states, response, means = (jnp.roll(a, first_row, axis=0) for a in (end.states, *self._responses(end, name)))
         if (doubted := self.orbits.doubt_of_tangents(unstack(end.states[0], like), 0, end.period) != 0) is not False:
             response, means = (undefined_derivative(doubted, x) for x in (response, means))
         anchor = real(first_row / points + self.lag), end.states[0], end.adjoint
-        return Cycle(end.period, states, response, means, end.origin, anchor, status)
+        period, response, means = (x + conserved.broken for x in (end.period, response, means))
+        return Cycle(period, states, response, means, end.origin, anchor, status)
 
     def kicked(self, x: Vector, place: int, size: float) -> Vector:
         """The state after a jump of one variable, and after any reset that this lifts it past."""

@@ -35,16 +35,26 @@ def test_derivatives_at_rest_keep_the_sum_whose_weights_and_value_may_both_chang
     assert np.isnan(got["d_0_mean_d_b"]).all()
 
 
+def gated(t, s, p):
+    """The gate's open share comes to p / (1 + p), and that is the angular frequency. The last variable is a sum."""
+    x, y, closed, opened, _ = s
+    growth, flux = 1 - x * x - y * y, p * closed - opened
+    return growth * x - opened * y, growth * y + opened * x, -flux, flux, x * x
+
+
+GATED = Toy(gated, (0.5, 0.0, 1.0, 0.0, 0.0))
+
+
+def test_a_phase_response_exists_unless_its_input_changes_the_sum():
+    got = jn.scan(GATED, jn.PhaseResponse(points=16), {"p": [1]}, derivatives=["p"])
+    close(got.response[0], -np.sin(np.arange(16) * np.pi / 8) / (2 * np.pi), 1e-7)
+    close(got.d_period_d_p, -2 * np.pi, 1e-6)
+    assert jn.scan(GATED, jn.PhaseResponse(input="3", points=16), {"p": [1]}).status == jn.Status.NOT_CONVERGED
+
+
 def test_derivatives_on_a_cycle_allow_for_a_gate_and_for_a_variable_that_only_adds_up():
-    """The gate's open share is p / (1 + p), and that is the angular frequency."""
-
-    def rate(t, s, p):
-        x, y, closed, opened, _ = s
-        growth, flux = 1 - x * x - y * y, p * closed - opened
-        return growth * x - opened * y, growth * y + opened * x, -flux, flux, x * x
-
     p, analysis = np.array([0.5, 2]), jn.Observe(jn.Period(), jn.Extrema(), jn.Lyapunov())
-    got = jn.scan(Toy(rate, (0.5, 0.0, 1.0, 0.0, 0.0)), analysis, {"p": p}, derivatives=["p"], audit=False)
+    got = jn.scan(GATED, analysis, {"p": p}, derivatives=["p"], audit=False)
     close([got.d_period_d_p, got.d_3_mean_d_p], [-2 * np.pi / p**2, 1 / (1 + p) ** 2], 1e-6)
     assert (got.d_lyapunov_d_p == 0).all() and np.isnan(got.d_4_mean_d_p).all()
 

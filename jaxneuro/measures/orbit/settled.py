@@ -15,13 +15,13 @@ from ...analyses.derivatives import Doubt, doubt_if
 from ...core.aliases import Flag
 from ...core.precision import epsilon, is_double
 from ...dynamics.fields.stimulus import timing_of
+from ...dynamics.integration.conserved import Conserved, conserved_sums
 from ...dynamics.integration.flow_stepper import FlowStepper
 from ...dynamics.integration.stepper import Point, Stepper
 from ...numerics.eigen import eigenvalues, repeated
 from ...numerics.implicit import only_derivative, undefined_derivative, unknown_derivative
 from ...numerics.linear import as_rows, columns, invert, stack, unstack
 from ...numerics.vectors import descending_order, real
-from .conserved import Conserved, conserved_sums
 from .cycles import STEPS_PER_TURN
 
 #: Without a forcing the period is an unknown, and the monodromy matrix must map the velocity to itself within this
@@ -68,7 +68,7 @@ class ImplicitAttractor:
         self.passive = np.repeat(stepper.space.passive, counts)
         self.conserved: Conserved | None = None
         if isinstance(stepper, FlowStepper) and self.size > 1:
-            self.conserved = conserved_sums(stepper, point, scale, self.idle)
+            self.conserved = conserved_sums(stepper, point.state, t, scale, self.idle)
         forced: Flag = True
         if self.flows:
             period, forced = self._driven(x, period)
@@ -115,10 +115,7 @@ class ImplicitAttractor:
         """The Jacobian of `_residual`, from that of the plain residual."""
         if self.idle.any():
             excess = jnp.where(self.idle[:, None], -self.stiffness * jnp.eye(self.size), excess)
-        if self.conserved:
-            weights = lax.stop_gradient(self.conserved.weights)
-            excess -= self.stiffness * (weights.T @ weights)
-        return excess
+        return excess - self.stiffness * self.conserved.jacobian() if self.conserved else excess
 
     def _velocity(self, t: Array, x: Array) -> Array:
         velocity = self.stepper.velocity(t, unstack(x, self.point.state))
@@ -156,10 +153,7 @@ class ImplicitAttractor:
         image, like = self._image(x, period), self.point.state
         gap = stack(self.stepper.space.difference(unstack(image, like), unstack(x, like)))
         residual = jnp.where(self.idle, 0, jnp.where(self.rests, image, gap) / self.scale)
-        if self.conserved:
-            weights, moved = self.conserved.weights, jnp.where(self.idle, 0, (x - self.conserved.start) / self.scale)
-            residual -= self.stiffness * (weights.T @ (weights @ moved))
-        return residual
+        return residual - self.stiffness * self.conserved.excess(x) if self.conserved else residual
 
     def _jacobian(self, x: Array, period: Array) -> Array:
         return columns(lambda x: self._image(x, period), x) * self.scale[None] / self.scale[:, None]

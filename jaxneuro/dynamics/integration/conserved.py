@@ -14,11 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from ...core.precision import epsilon
-from ...dynamics.integration.flow_stepper import FlowStepper
-from ...dynamics.integration.stepper import Point
 from ...numerics.dependence import relations
 from ...numerics.linear import stack, unstack
-from ...numerics.vectors import real
+from ...numerics.vectors import Vector, real
+from .flow_stepper import FlowStepper
 
 #: The samples beyond one for each variable, since a term may be off at some of them.
 _SPARE_SAMPLES = 8
@@ -34,33 +33,47 @@ class Conserved(NamedTuple):
     weights: Array
     #: For each row, whether it holds a sum. A variable that never changes has its own row.
     is_sum: Array
-    #: The state at the start.
+    #: The state at the start, and each variable's size.
     start: Array
+    scale: Array
     #: Zero, with the derivative NaN by a parameter that would break the conservation, as a leak of 0 does.
     broken: Array
 
+    def excess(self, x: Array) -> Array:
+        """A vector that vanishes where each sum has its first value. Taken from a residual, it makes that regular."""
+        return self.weights.T @ (self.weights @ ((x - self.start) / self.scale))
 
-def conserved_sums(flow: FlowStepper, point: Point, scale: Array, idle: np.ndarray) -> Conserved:
-    """Those that still have their first value at this point. The `idle` variables take no part."""
-    start, x, like = stack(flow.space.initial), stack(point.state), point.state
+    def jacobian(self) -> Array:
+        """That of `excess`, by the variables over their sizes."""
+        return lax.stop_gradient(self.weights.T @ self.weights)
+
+    def keeps(self, changes: Array) -> Array:
+        """Whether none of these changes of the state, one to a row, changes a sum."""
+        shares = changes / self.scale[None]
+        return abs(shares @ self.weights.T).max() <= epsilon() ** 0.5 * abs(shares).max()
+
+
+def conserved_sums(flow: FlowStepper, state: Vector, time: Array, scale: Array, idle: np.ndarray) -> Conserved:
+    """Those that still have their first value in this state, at this time. The `idle` variables take no part."""
+    start, x = stack(flow.space.initial), stack(state)
     count = len(x) + _SPARE_SAMPLES
     draws = real(np.random.default_rng(0).random((count, 2 * len(x) + 2 + len(flow.equations.events))))
 
     def motion(draw: Array) -> Array:
         spread, lift, (back, when), shares = jnp.split(draw, [len(x), 2 * len(x), 2 * len(x) + 2])
         near = (x + back * (start - x)) * (1 + _SPREAD * (2 * spread - 1)) + _LIFT * lift * scale
-        near, t = lax.stop_gradient((near, when * point.clock.t))
-        total = _normalised(stack(flow.velocity(t, unstack(near, like))) / scale)
+        near, t = lax.stop_gradient((near, when * time))
+        total = _normalised(stack(flow.velocity(t, unstack(near, state))) / scale)
         for share, event in zip(shares, flow.equations.events, strict=True):
-            total += share * (stack(flow.equations.jump(event, t, unstack(near, like))) - near) / scale
+            total += share * (stack(flow.equations.jump(event, t, unstack(near, state))) - near) / scale
         return jnp.where(idle, 0, total)
 
     samples = lax.map(motion, draws).T
     weights, is_sum = relations(samples, _ROUNDINGS * epsilon())
     moved = abs(weights @ jnp.where(idle, 0, (x - start) / scale))
     is_sum &= ~idle & (moved <= epsilon() ** 0.5)
-    weights = jnp.where(is_sum[:, None], weights, 0)
-    return Conserved(weights, is_sum, start, _undefined_if_broken(weights, samples))
+    weights = jnp.where(is_sum[:, None] & ~idle[None], weights, 0)
+    return Conserved(weights, is_sum, start, scale, _undefined_if_broken(weights, samples))
 
 
 def _normalised(rate: Array) -> Array:
