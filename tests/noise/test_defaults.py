@@ -44,3 +44,17 @@ def test_strong_noise_does_not_pull_the_spike_level_down_to_rest():
 
     got = jn.scan(Driven(rate, (0.0, -65.0)), jn.Observe(jn.Spikes()), {"sigma": [1, 2, 5, 10]}, audit=False)
     within(got.rate[2:], [0.0863, 0.1261], np.hypot(got.rate_error[2:], 7e-4))
+
+
+class Theta(Toy):
+    angles, calculus = {"0": 2 * np.pi}, "stratonovich"
+
+    def noise(self, t, s):
+        return (self.p * (1 + jnp.cos(s[0])),)
+
+
+def test_an_angle_that_starts_on_a_saddle_node_gets_a_step_that_suits_its_noise():
+    """The step that it comes to must not depend on the start, beyond the factor of a halving."""
+    cell = Theta(lambda t, s, p: (1 - jnp.cos(s[0]),), (0.0,), p=3.0)
+    got = jn.scan(cell, jn.Observe(jn.Spikes(), transient=0, duration=30), {"initial.0": [0, 2]}, audit=False)
+    assert 0.5 < got["dt"][0] / got["dt"][1] < 2

@@ -163,7 +163,7 @@ class NoisySetup(FlowStepper):
         return largest([own, _OTHER_MODES * fastest, *turning, jnp.where(fastest > 0, 0, real(self.scales.rate))])
 
     def first_sizes(self, h: Array) -> Vector:
-        """By which errors are judged. A variable is at least as large as its noise makes it in a time scale.
+        """By which errors are judged. Unless it is an angle, a variable is as large as noise makes it in a time scale.
 
         One that starts at zero, such as a synapse, may seem far smaller than it will be. It gets a share of the size at
         which it would move another variable, up to 1.
@@ -172,6 +172,7 @@ class NoisySetup(FlowStepper):
         amplitudes = tuple(map(abs, self.equations.with_amplitudes(real(0), x, None)[1]))
         spread = sources.moved(tuple(map(jnp.zeros_like, x)), amplitudes, jnp.full(max(sources.count, 1), scale**0.5))
         sizes = jnp.fmax(real(self.scales.sizes), magnitudes(self.space, spread))
+        sizes = jnp.minimum(sizes, real([turn or jnp.inf for turn in self.space.turns]))
 
         def felt(j: Array) -> Array:
             direction = tuple(jnp.full_like(part, i == j) for i, part in enumerate(x))
