@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..core.precision import epsilon, is_double
+
 
 class Relations(NamedTuple):
     #: Row k holds the weights of a combination that vanishes, scaled so that the largest is ±1, if row k of the matrix
@@ -13,9 +15,12 @@ class Relations(NamedTuple):
     is_dependent: Array
 
 
-def relations(matrix: Array, tolerance: float) -> Relations:
-    """A row depends on others if they leave less than this share of it, however small it is beside them."""
-    count, width = matrix.shape
+def relations(matrix: Array, roundings: float) -> Relations:
+    """A row depends on others if they leave less than so many roundings of it, however small it is beside them.
+
+    In float32 they must leave nothing, since a slow process beside a fast one may well be as small as that.
+    """
+    (count, width), tolerance = matrix.shape, roundings * epsilon() * is_double()
     sizes = lax.stop_gradient(abs(matrix).max(axis=1, keepdims=True))
     sizes, index = jnp.where(sizes > 0, sizes, 1), jnp.arange(count)
 

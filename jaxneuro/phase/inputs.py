@@ -1,5 +1,6 @@
 """The input to which an oscillator responds, and the moment that counts as its phase 0."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +15,9 @@ from ..dynamics.integration.trackers import Maxima, Returns, spike_tracker
 from ..dynamics.systems.flows import Flow, Kick, Reset
 from ..dynamics.systems.space import Space
 from ..dynamics.systems.system import Threshold, threshold_from
-from ..measures.orbit.survey import is_voltage
 
+#: The names of a voltage, such as V, Vm, v_soma, V1 or cell.v, and not those of a volume or a velocity.
+_VOLTAGE = re.compile(r"(.*\.)?v([msd]|soma|mem|olt|oltage|_.*)?\d*", re.IGNORECASE)
 #: A crossing, the name of a variable for its maximum, or None for the model's spike.
 Origin = Threshold | str | None
 #: What a caller may give for it: a crossing may also be `(variable, level)`.
@@ -60,7 +62,7 @@ def spiking_variable(stepper: FlowStepper) -> str:
         names = [name for name in names if name in read] or names
     if names[:1] == ["u"] and "v" in names:  # as in FitzHugh–Nagumo, whose v is the slow recovery and no voltage
         return "u"
-    return next(filter(is_voltage, names), names[0] if names else space.names[0])
+    return next(filter(_VOLTAGE.fullmatch, names), names[0] if names else space.names[0])
 
 
 def input_of(stepper: FlowStepper, name: str | None) -> str:

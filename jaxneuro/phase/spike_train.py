@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..bifurcation.solutions.orbits import STEPS_PER_PERIOD
 from ..core.aliases import PyTree
 from ..dynamics.integration.stepper import Step, value_at
-from ..dynamics.integration.trackers import Maxima, value_at_mark
+from ..dynamics.integration.trackers import Maxima, Returns, value_at_mark
 from ..numerics.linear import unstack
 from ..numerics.pairs import Pair
 from ..numerics.vectors import choose, real, when
@@ -21,6 +21,8 @@ _LEAD = 2e-3
 #: Where maxima mark the spikes, one counts if it lies in the upper half of the cycle's range, and the variable has
 #: risen to it by this share of that range, as in the choice of a spike's level. That leaves out humps and ripples.
 _LEAST_HEIGHT, _LEAST_RISE = 0.5, 0.25
+#: An angle spikes at the half turn, and a mark that is further from it than this share of a turn is only a hump.
+_AT_HALF_TURN = 0.01
 
 
 class _Count(NamedTuple):
@@ -51,6 +53,9 @@ def spike_train(oscillator: Oscillator, cycle: Cycle, modes: int) -> Pair:
             )
             is_spike &= (peak > bottom + _LEAST_HEIGHT * swing) & (peak > low + _LEAST_RISE * swing)
             low = jnp.where(is_spike | (value < low), value, low)
+        if isinstance(tracker, Returns):
+            reader = tracker.passages[0].reader
+            is_spike &= abs(value_at_mark(reader, step, mark) / reader.turn % 1 - 0.5) < _AT_HALF_TURN
         origin = jnp.where(mark.happened & (now > begin) & jnp.isinf(count.origin), now, count.origin)
 
         def add() -> Pair:

@@ -64,3 +64,17 @@ def test_a_sum_that_a_pulse_has_changed_gives_no_derivative():
     got = jn.scan(pulsed, jn.Observe(jn.Extrema("0")), {}, derivatives=["p"], audit=False)
     close(got["0_mean"], 0.75, 1e-6)
     assert np.isnan(got["d_0_mean_d_p"])
+
+
+def test_a_leak_of_zero_that_would_act_only_in_the_transient_gives_no_derivative():
+    def rate(x, y, z, a, b):
+        return a * z - x, x - y - b * jnp.maximum(y - 0.1, 0), y - a * z
+
+    got = jn.scan(Plane(rate, (1.0, 0.0, 0.0), a=0.01), jn.Observe(jn.Extrema("2")), {}, derivatives=["a", "b"])
+    close([got["d_2_mean_d_a"], got["d_2_mean_d_b"]], [-2 / 1.02**2, np.nan], 1e-8)
+
+
+def test_in_float32_a_slow_leak_beside_a_fast_exchange_is_not_taken_for_none():
+    pools = Toy(lambda t, s, p: (100 * (s[1] - s[0]) - p * (s[0] - 0.2), 100 * (s[0] - s[1])), (1.0, 0.0), p=1e-3)
+    got = jn.scan(pools, jn.Observe(jn.Extrema("0")), {}, precision=32, audit=False)
+    close(got["0_mean"], 0.2, 0.01)

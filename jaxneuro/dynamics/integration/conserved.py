@@ -12,11 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
+from ...core import parameters
+from ...core.parameters import Numbers
 from ...core.precision import epsilon
 from ...numerics.dependence import relations
 from ...numerics.linear import stack, unstack
-from ...numerics.vectors import Vector, real
+from ...numerics.vectors import Vector, real, some
+from ..fields.equations import Equations
+from ..fields.terms import read_terms
 from .flow_stepper import FlowStepper
 
 #: The samples beyond one for each variable, since a term may be off at some of them.
@@ -69,11 +74,50 @@ def conserved_sums(flow: FlowStepper, state: Vector, time: Array, scale: Array, 
         return jnp.where(idle, 0, total)
 
     samples = lax.map(motion, draws).T
-    weights, is_sum = relations(samples, _ROUNDINGS * epsilon())
+    weights, is_sum = relations(samples, _ROUNDINGS)
     moved = abs(weights @ jnp.where(idle, 0, (x - start) / scale))
     is_sum &= ~idle & (moved <= epsilon() ** 0.5)
     weights = jnp.where(is_sum[:, None] & ~idle[None], weights, 0)
-    return Conserved(weights, is_sum, start, scale, _undefined_if_broken(weights, samples))
+    takes_part = flow.space.spread(unstack(abs(weights).max(axis=0) > epsilon() ** 0.5, state))
+    broken = _undefined_if_broken(weights, samples) + _undefined_if_off(flow, [part.any() for part in takes_part])
+    return Conserved(weights, is_sum, start, scale, broken)
+
+
+def _undefined_if_off(flow: FlowStepper, takes_part: list[Array]) -> Array:
+    """Zero, with the derivative NaN by a parameter that is 0 and that enters the equation of a variable in a sum.
+
+    Its term may act only in the transient, as a brief pulse does, where no sample would see it.
+    """
+    values = parameters.numbers(flow.equations.model)
+    skeleton, paths = parameters.assign(flow.equations.model, dict.fromkeys(values)), sorted(values)
+
+    def changes(t: Array, x: Vector, values: Numbers) -> list[Vector]:
+        equations = Equations(parameters.assign(skeleton, values))
+        return [equations.evaluate(t, x, None)[0], *(equations.jump(event, t, x) for event in equations.events)]
+
+    whole, count = flow.space.whole.initial, len(takes_part)
+    terms = read_terms(jax.make_jaxpr(changes)(real(0), whole, values))
+    # The inputs are the time, the variables and the parameters. The terms go round the variables.
+    entered = {
+        path: {k % count for k, term in enumerate(terms) if 1 + count + i in term.inputs}
+        for i, path in enumerate(paths)
+    }
+
+    @jax.custom_jvp
+    def zero(values: Numbers, takes_part: list[Array]) -> Array:
+        return real(0)
+
+    def rule(primals: tuple[Numbers, list[Array]], tangents: tuple[Numbers, object]) -> tuple[Array, Array]:
+        (values, takes_part), dots = primals, tangents[0]
+        is_off = some(
+            jnp.any((values[path] == 0) & (dots[path] != 0)) & some(takes_part[i] for i in sorted(places))
+            for path, places in entered.items()
+            if places and not isinstance(dots[path], SymbolicZero) and jnp.result_type(values[path]).kind == "f"
+        )
+        return real(0), jnp.where(is_off, jnp.nan, real(0))
+
+    zero.defjvp(rule, symbolic_zeros=True)
+    return zero(values, takes_part)
 
 
 def _normalised(rate: Array) -> Array:

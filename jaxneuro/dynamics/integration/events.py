@@ -167,12 +167,14 @@ class Events:
     def start(self, t: Array, x: Vector, instant: Real) -> tuple[Vector, Modes]:
         """A state that begins clearly beyond a threshold is reset at once, if that brings it back."""
         equations, armed = self.equations, []
-        for reset, guard in zip(equations.resets, equations.guards(()), strict=True):
+        for i, (reset, guard) in enumerate(zip(equations.resets, equations.guards(()), strict=True)):
             level, slope = value_and_slope(guard, t, x, equations.evaluate(t, x, None)[0])
             if not reset.at_start:  # an orbit that starts on the surface is leaving it
                 armed.append(level + slope * instant < 0)
                 continue
             beyond, jumped = level > abs(slope) * instant, equations.jump(reset, t, x)
+            if i in equations.shared:
+                jumped = avalanche(equations, reset, guard, t, (x, jumped), beyond).state
             restores = guard(t, jumped) < 0
             x = choose(beyond & restores, jumped, x)
             armed.append(~beyond | restores)

@@ -37,7 +37,7 @@ _CONTRACTION, _ROUNDINGS = 2e-3, 100
 _SINGULAR_64, _SINGULAR_32 = 1e7, 1e3
 #: At rest the time scales may be far apart, so Skeel's condition number counts, to which they do not matter. The
 #: Jacobian is singular if rounding could change a derivative by more than this share.
-_MOST_ROUNDING = 1e-2
+_MOST_ROUNDING = 0.1
 #: A multiplier below ε to this power, times the largest entry, has lost about half its digits. That of a single
 #: variable is exact until its square nears underflow, at the smallest float to `_UNDERFLOW_POWER`.
 _RESOLVED_POWER, _UNDERFLOW_POWER = 0.55, 0.4

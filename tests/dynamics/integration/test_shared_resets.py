@@ -50,3 +50,7 @@ def test_no_cell_is_lost_under_noise():
     """Perfect integrators fire at the rate of their input."""
     got = count(network(np.zeros(20), kind=Noisy, drive=jnp.ones_like), [0], 200.5, trials=4)
     within(got.mean() / 200.5, 20, 0.01, 0.1)
+
+
+def test_all_the_cells_that_start_beyond_the_threshold_are_reset():
+    close(count(network([1.2, 1.1, 0.0]), [0], 100.5 * np.log(2)), 300, 1e-9)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ....core.precision import epsilon
+from ....core.precision import epsilon, is_double
 from ....dynamics.integration.delays import DelayStepper
 from ....dynamics.integration.flow_stepper import FlowStepper
 from ....dynamics.integration.stepper import Point
@@ -125,9 +125,13 @@ def _neutral(jacobian: Array) -> Array:
 def _restraint(jacobian: Array, rate: Array) -> Array:
     """A fast decay of each conserved quantity. Without it, the step would magnify the rounding in that quantity's rate.
 
-    A quantity whose rate is more than rounding is not conserved but drifts, and the step must show that.
+    A quantity whose rate is more than rounding is not conserved but drifts, and the step must show that. In float32
+    the two cannot be told apart.
     """
-    laws, rounding = relations(jacobian, _NEUTRAL * epsilon()).weights, _NEUTRAL * epsilon() * abs(jacobian).sum(axis=1)
+    laws, rounding = (
+        relations(jacobian, _NEUTRAL).weights,
+        is_double() * _NEUTRAL * epsilon() * abs(jacobian).sum(axis=1),
+    )
     laws = jnp.where((abs(laws @ rate) <= abs(laws) @ rounding)[:, None], laws, 0)
     return abs(jacobian).max() * laws.T @ laws
 
