@@ -111,7 +111,7 @@ def _from_first_hopf(family: Family, p: np.ndarray, upwards: bool) -> Solution |
         if not equilibrium.unstable:
             run = Continuation(kinds=["hopf"], until="hopf")
             run.follow(equilibrium if upwards else equilibrium.reversed())
-            if run.solutions[-1].kind == "hopf":
+            if run.solutions[-1].kind == "hopf" and run.solutions[-1].multiplicity == 1:
                 return starts.from_hopf(run.solutions[-1])
     return None
 

@@ -4,7 +4,8 @@ Solutions from searches and simulations are continued both ways, unless they lie
 Hopf points and doublings then gives the cycles that are born there.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..dynamics.systems.system import Solving, System
 from ..numerics.linear import unstack
 from .continuation import starts
 from .continuation.arclength import Continuation
+from .continuation.centres import STANDING
 from .continuation.corrector import Solution
 from .continuation.family import Family, Ranges, family_for
 from .continuation.identity import Catalogue, Traced, fingerprint, lies_on
@@ -74,7 +76,29 @@ def branch(
         labels = {"title": title_for(model, over), **{key: label_for(model, key) for key in (name, family.variable)}}
         branches = list(map(_record, found))
     span, turn = (float(family.low[0]), float(family.high[0])), family.orbits.space.reader(family.variable).turn
-    return Diagram(name, family.variable, branches, span, turn, found.notes, labels)
+    notes = dict.fromkeys([*found.notes, *(note for traced in found for note in _notes_on(traced, name))])
+    return Diagram(name, family.variable, branches, span, turn, list(notes), labels)
+
+
+def _notes_on(branch: Traced, name: str) -> Iterator[str]:
+    for point in branch.solutions:
+        if point.kind and point.multiplicity > 1:
+            what = "multipliers" if point.problem.discrete else "eigenvalues"
+            yield (
+                f"at {name} = {_rounded(point)}, several {what} "
+                "cross together, as among identical cells; no normal form is computed there, and no branch is started"
+            )
+        if point.is_neutral:
+            yield (
+                f"at {name} = {_rounded(point)} there is a continuum of cycles, as round a centre; "
+                "they are neutral, and are not marked as stable"
+            )
+
+
+def _rounded(solution: Solution) -> str:
+    """The parameter, without the digits that vary along a continuum of cycles."""
+    digits = -math.ceil(math.log10(STANDING * solution.problem.family.width[0])) - 1
+    return f"{round(solution.parameters[0], digits) + 0.0:.7g}"
 
 
 class _Branches(Catalogue):
@@ -87,6 +111,8 @@ class _Branches(Catalogue):
 
     def _queue_switches(self, solutions: list[Solution], depth: int) -> None:
         for before, solution, after in zip(solutions, solutions[1:], solutions[2:], strict=False):
+            if solution.multiplicity > 1:
+                continue  # any mixture of the critical eigenvectors might lead to a branch, and most do not
             if solution.kind == "hopf" or (solution.kind == "doubling" and not (before.unstable and after.unstable)):
                 self._waiting.append((solution, depth + (solution.kind == "doubling")))
 
@@ -161,7 +187,12 @@ def ordered_spectrum(solution: Solution) -> np.ndarray:
 
 
 def _special_point(solution: Solution) -> SpecialPoint:
-    hopf = solution.kind == "hopf"
+    hopf, frequency, coefficient = solution.kind == "hopf", None, None
+    if hopf and solution.multiplicity > 1:
+        upper = solution.spectrum[solution.spectrum.imag > 0]
+        frequency, coefficient = upper[abs(upper.real).argmin()].imag, np.nan
+    elif hopf:
+        frequency, coefficient = (critical("hopf", solution.spectrum) or 0j).imag, first_lyapunov_coefficient(solution)
     return SpecialPoint(
         solution.kind,
         solution.problem.on,
@@ -170,15 +201,16 @@ def _special_point(solution: Solution) -> SpecialPoint:
         solution.summary.values,
         float(solution.summary.period),
         ordered_spectrum(solution),
-        (critical("hopf", solution.spectrum) or 0j).imag if hopf else None,
-        first_lyapunov_coefficient(solution) if hopf else None,
+        frequency,
+        coefficient,
+        solution.multiplicity,
     )
 
 
 def _record(branch: Traced) -> Branch:
     solutions, (first, last) = branch.solutions, branch.endings
     states = [state_of(solution) for solution in solutions]
-    stable = np.array([not solution.unstable for solution in solutions])
+    stable = np.array([not solution.unstable and not solution.is_neutral for solution in solutions])
     for i, solution in enumerate(solutions):  # a point of change belongs to the stable side, so that lines join
         if solution.kind and 0 < i < len(solutions) - 1:
             stable[i] = any(not other.unstable for other in (solutions[i - 1], solutions[i + 1]) if not other.kind)

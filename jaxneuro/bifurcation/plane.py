@@ -85,16 +85,30 @@ def curves(
     with using(64):
         family = family_for(model, ranges, 2, box, Solving(solver, dt, rtol, atol, max_steps))
         need_cycles(family.orbits)
-        for note in family.leave_out_continua():
-            logging.getLogger("jaxneuro").warning(note)
+        notes = family.leave_out_continua()
         cycles = not family.orbits.autonomous or _need_cycles(set(kinds)) if cycles is None else cycles
         found = _search(family, scan, kinds, periods, cycles, None if progress is None else not progress)
+        notes += _untraced(found.untraced)
+        for note in notes:
+            logging.getLogger("jaxneuro").warning(note)
         marks = _distinct([solution for curve in found for solution in curve.solutions if solution.kind in POINT_NAMES])
         wanted = [curve for curve in found.distinct() if curve.start.kind in kinds]
         traced = [_record(curve.start.kind, *piece, marks) for curve in wanted for piece in _pieces(curve)]
     spans = {name: (float(a), float(b)) for name, a, b in zip(family.names, family.low, family.high, strict=True)}
     labels = {"title": title_for(model, spans), **{name: label_for(model, name) for name in spans}}
-    return Curves(sorted(traced, key=lambda curve: (curve.period or 0, KINDS.index(curve.kind))), spans, labels)
+    return Curves(sorted(traced, key=lambda curve: (curve.period or 0, KINDS.index(curve.kind))), spans, labels, notes)
+
+
+def _untraced(points: list[Solution]) -> Iterator[str]:
+    """A note for each kind of bifurcation that has no curve, with the places at which it was met."""
+    places: dict[str, dict[str, None]] = {}
+    for point in sorted(points, key=lambda point: point.parameters.tolist()):
+        name = f"{point.kind} of {'equilibria' if point.problem.on == 'equilibrium' else 'cycles'}"
+        name += f" of multiplicity {point.multiplicity}" * (point.multiplicity > 1)
+        places.setdefault(name, {})[f"({point.parameters[0]:.6g}, {point.parameters[1]:.6g})"] = None
+    for name, found in places.items():
+        names = ", ".join(points[0].problem.family.names)
+        yield f"no curve can be traced through the {name}, which was met at ({names}) = {', '.join(found)}"
 
 
 def _need_cycles(kinds: set[str]) -> bool:

@@ -17,6 +17,8 @@ POINT_NAMES = {
     "zero-hopf": "zero-Hopf",
     "saddle-node loop": "saddle-node loop",
 }
+#: What a Hopf point is called, by the sign of its first Lyapunov coefficient.
+_SIDES = {-1: "supercritical", 0: "degenerate", 1: "subcritical"}
 #: A value for each variable, which is a number or an array according to the model.
 State = dict[str, Any]
 
@@ -39,14 +41,20 @@ class SpecialPoint:
     period: float
     #: The eigenvalues, or the non-trivial multipliers.
     eigenvalues: np.ndarray
-    #: At a Hopf point: ω, and the first Lyapunov coefficient, which is negative if it is supercritical.
+    #: At a Hopf point: ω, and the first Lyapunov coefficient, which is negative if it is supercritical, zero if
+    #: it is degenerate, and NaN if it has none, as where several pairs cross.
     frequency: float | None = None
     lyapunov_coefficient: float | None = None
+    #: How many real eigenvalues or multipliers, or complex pairs of them, cross together.
+    multiplicity: int = 1
 
     def __str__(self) -> str:
         name = f"{self.kind} of cycles" if self.kind == "fold" and self.on == "cycle" else self.kind
+        name += f" of multiplicity {self.multiplicity}" * (self.multiplicity > 1)
         if self.lyapunov_coefficient is not None:
-            side = "supercritical" if self.lyapunov_coefficient < 0 else "subcritical"
+            if np.isnan(self.lyapunov_coefficient):
+                return f"{self.value:.10g}  {name}: ω = {self.frequency:.7g}"
+            side = _SIDES[int(np.sign(self.lyapunov_coefficient))]
             return f"{self.value:.10g}  {name}, {side}: ω = {self.frequency:.7g}, ℓ₁ = {self.lyapunov_coefficient:.5g}"
         return f"{self.value:.10g}  {name}" + (f", period {self.period:.7g}" if np.isfinite(self.period) else "")
 
@@ -78,7 +86,7 @@ class Diagram:
     span: tuple[float, float]
     #: The length of a full turn, if the variable is an angle.
     turn: float | None
-    #: Branches that should exist and could not be started.
+    #: What was left out, such as branches that should exist and could not be started.
     notes: list[str] = field(repr=False)
     labels: dict[str, str] = field(repr=False)
 
@@ -141,7 +149,7 @@ class Curve:
     def criticality(self) -> list[str]:
         """For each side of the polygon of a Hopf curve: "subcritical", "supercritical" or "degenerate"."""
         signs = np.sign(np.nan_to_num(() if self.lyapunov_coefficient is None else self.lyapunov_coefficient))
-        return [("degenerate", "subcritical", "supercritical")[int(np.sign(a + b))] for a, b in pairwise(signs)]
+        return [_SIDES[int(np.sign(a + b))] for a, b in pairwise(signs)]
 
     def crossings(self, parameter: str, value: float) -> np.ndarray:
         """The other parameter wherever this one has the value, by linear interpolation."""
@@ -158,6 +166,8 @@ class Curves:
     curves: list[Curve]
     spans: dict[str, tuple[float, float]]
     labels: dict[str, str] = field(repr=False)
+    #: What was left out, such as bifurcations that were located but whose curves cannot be traced.
+    notes: list[str] = field(default_factory=list, repr=False)
 
     def __iter__(self) -> Iterator[Curve]:
         return iter(self.curves)
@@ -186,4 +196,4 @@ class Curves:
                 lines += [f"    {curve.marks[i]}"] if i in curve.marks else []
                 lines += [f"      {side}" for side in sides[i : i + 1]]
             lines.append(f"  to {last}: {curve.ends[1]}")
-        return "\n".join(lines) or "no curve was found"
+        return "\n".join([*(lines or ["no curve was found"]), *self.notes])

@@ -6,10 +6,13 @@ points within it. Every point that is kept has passed the corrector.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from . import crossings
+from .centres import with_continua_marked
 from .connections import ConnectionProblem
 from .corrector import TOLERANCE, Solution, clear_of_resets, correct, refined
 from .degeneracies import BOGDANOV_TAKENS, Degeneracies
@@ -17,6 +20,7 @@ from .endings import UNBOUNDED, PeriodWatch
 from .identity import CLOSE_BULGE, SAME, Traced, fingerprint, lies_on, traced
 from .locating import EDGE, CorrectorFailed, Located, Step
 from .meshes import refitted
+from .pairs import hidden_crossing, slopes_between
 from .problems import SHRINKS, TINY
 
 #: The longest step gives about thirty points across a range, and the limit on points stops a branch that never ends.
@@ -39,6 +43,8 @@ _SMOOTH_COSINE, _STRAIGHT_COSINE, _STEP_GROWTH = 0.97, 0.995, 1.6
 _REFINE_AT = 100
 #: A step that may hide a point of codimension two is halved, until it is this many times shorter than the longest.
 _SEARCH_UNTIL = 200
+#: The first step has no earlier one to show where the growth rates are heading, so this share of it is tried for that.
+_PROBE_SHARE = 0.05
 #: The equations are singular where an orbit merges with a simpler one, so the branch stops short of that. A step may
 #: not shrink their distance to this share, and the branch ends when a step of this length still would.
 _MERGING_SHARE, _MERGING_STEP = 0.05, 1e-4
@@ -102,16 +108,16 @@ class Continuation:
         """The whole branch through a solution."""
         backward, last = replace(self), self.follow(start)
         if last == CLOSED:
-            return traced(start, self.solutions, (last, last))
+            return traced(start, _tidied(self.solutions), (last, last))
         if (first := backward.follow(start.reversed())) == CLOSED:  # so it has passed where the other way got stuck
-            return traced(start, backward.solutions, (first, first))
+            return traced(start, _tidied(backward.solutions), (first, first))
         solutions = [solution.reversed() for solution in backward.solutions[:0:-1]] + self.solutions
-        return traced(start, solutions, (first, last), (backward.ending, self.ending))
+        return traced(start, _tidied(solutions), (first, last), (backward.ending, self.ending))
 
     def onwards(self, start: Solution, h: float, origin: str) -> Traced:
         """The branch from a solution on, which begins there for the reason `origin`."""
         last = self.follow(start, h)
-        return traced(start, self.solutions, (origin, last), (None, self.ending))
+        return traced(start, _tidied(self.solutions), (origin, last), (None, self.ending))
 
     def follow(self, start: Solution, h: float | None = None) -> str:
         """Fills `solutions` in the direction of the tangent, and returns why the branch ends."""
@@ -125,6 +131,7 @@ class Continuation:
         if start.problem.condition and start.problem.free_period:
             shortest_step = _SHORTEST_DIFFERENCED
         before, here, lengths = start, start, list[float]()
+        slopes = self._first_slopes(start, h)
         while len(self.solutions) < _MOST_POINTS:
             here, share = clear_of_resets(here), _LOOSE if self.coarse or here.problem.condition else _TIGHT
             there = self._corrected(here, _predicted(before, here, h), h / 2, max(share * h, TOLERANCE))
@@ -138,6 +145,14 @@ class Continuation:
                     return merging
                 if h < shortest_step:
                     return self._why_stuck(here)
+                continue
+            between = self._within(here, there, h)
+            if (
+                slopes is not None
+                and h > _CORNER_STEP
+                and (shorter := hidden_crossing(here, there, h, slopes, between))
+            ):
+                h = shorter
                 continue
             try:
                 found = self._special_points(here, there, h)
@@ -155,6 +170,7 @@ class Continuation:
             growth = _STEP_GROWTH if here.tangent @ there.tangent > _STRAIGHT_COSINE else 1
             if not (ready := refitted(there) if isinstance(there.problem, ConnectionProblem) else there):
                 return TOO_SLOW
+            slopes = None if slopes is None else slopes_between(here, there, h)
             before, here, h = here, ready, min(h * growth, self._longest_from(ready))
         return f"it has {_MOST_POINTS} points, which is the limit"
 
@@ -162,10 +178,16 @@ class Continuation:
         normals = start.tangent if self.held is None else np.vstack([start.tangent, start.problem.across(self.held)])
         return correct(start.problem, predicted, normals, max(reach, _CORNER_STEP), tolerance=tolerance)
 
+    def _within(self, here: Solution, there: Solution, h: float) -> Callable[[float], Solution | None]:
+        """Gives the solution at any distance within a step."""
+        tolerance = _COARSE_TOLERANCE if self.coarse else TOLERANCE
+        return lambda s: self._corrected(here, _predicted(there, here, s), h, tolerance)
+
     def _special_points(self, here: Solution, there: Solution, h: float) -> list[Located]:
         """Those within a step, and any edge of the range, in order of their distance."""
-        tolerance, share = (_COARSE_TOLERANCE, _COARSE_ROOT_SHARE) if self.coarse else (TOLERANCE, self.root_share)
-        step = Step(here, there, h, lambda s: self._corrected(here, _predicted(there, here, s), h, tolerance), share)
+        step = Step(
+            here, there, h, self._within(here, there, h), _COARSE_ROOT_SHARE if self.coarse else self.root_share
+        )
         found = step.edges() + step.bifurcations(here.problem.kinds() if self.kinds is None else self.kinds)
         return sorted(found + (step.degeneracies(self.degeneracies) if self.degeneracies else []), key=lambda x: x[0])
 
@@ -203,11 +225,26 @@ class Continuation:
         if holds_multiplier and (before * after < 0).any():
             return False
         is_straight = here.tangent @ there.tangent > _SMOOTH_COSINE
-        if not is_straight or self.kinds == [] or here.is_blurred or there.is_blurred:
+        if not is_straight or self.kinds == []:
             return is_straight
+        if here.is_blurred or there.is_blurred:  # nothing is located in such a step, so it must not lose stability
+            return bool(here.unstable and there.unstable)
+        if not here.problem.condition and not isinstance(here.problem, ConnectionProblem):
+            if crossings.parts_twins(here, there):
+                return False
+            if crossings.are_repeated(here, there):
+                return True
         # Each eigenvalue that changes sides must show in a test function. Otherwise two zeros have cancelled.
         crossed = [kind for kind in here.problem.kinds() if here.test(kind) * there.test(kind) <= 0]
         return abs(here.unstable - there.unstable) <= sum(1 + (kind in ("hopf", "torus")) for kind in crossed)
+
+    def _first_slopes(self, start: Solution, h: float) -> np.ndarray | None:
+        """Those of the growth rates by arclength, or None for a run that does not list all its bifurcations."""
+        if self.kinds == [] or self.until:
+            return None
+        start, short = clear_of_resets(start), _PROBE_SHARE * h
+        probe = self._corrected(start, _predicted(start, start, short), h / 2, max(_TIGHT * short, TOLERANCE))
+        return slopes_between(start, probe or start, short)
 
     def _may_hide_points(self, before: Solution, here: Solution, there: Solution, h: float) -> bool:
         """Whether a test function of codimension two was heading for a zero and shows none, so that it may have two.
@@ -267,6 +304,20 @@ class Continuation:
         if _size(there) < _SMALLEST_CONNECTION:
             return SHRINKS
         return "it leaves the box far behind" if family.overshoot(there.nodes)[1] else ""
+
+
+def _tidied(solutions: list[Solution]) -> list[Solution]:
+    """With each bifurcation once. One at the very end of a step, such as at the seed, is found from both sides."""
+    kept: list[Solution] = []
+    last: Solution | None = None
+    for solution in with_continua_marked(solutions):
+        if solution.kind:
+            is_alike = last and last.kind == solution.kind and _alike(last, solution)
+            if last and is_alike and np.linalg.norm((last.u - solution.u) / last.problem.scale) < _SHORTEST_STEP:
+                continue
+            last = solution
+        kept.append(solution)
+    return kept
 
 
 def _size(solution: Solution) -> float:

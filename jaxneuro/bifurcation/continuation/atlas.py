@@ -45,6 +45,8 @@ class Atlas(Catalogue):
 
     def __init__(self, kinds: Collection[str], cycles: bool, on_curve: Callable[[], object]) -> None:
         self.kinds, self.cycles, self._on_curve = kinds, cycles, on_curve
+        #: The bifurcations whose defining systems are singular, so that no curve can be traced through them.
+        self.untraced: list[Solution] = []
 
     def add_curve(self, point: Solution, inner: Solution | None = None) -> list[Solution]:
         """The curve through a bifurcation, or nothing if it is known already. A border needs an orbit `inner` to it."""
@@ -75,6 +77,10 @@ class Atlas(Catalogue):
         for i, point in enumerate(line.solutions):
             if point.kind == "border" and "border" in self.kinds and (inner := _stable_side(line.solutions, i)):
                 self.add_curve(point, inner)
+            elif point.kind == "branch point" or (point.kind and point.multiplicity > 1):
+                self.untraced += [point] * (
+                    "fold" in self.kinds if point.kind == "branch point" else point.kind in self.kinds
+                )
             elif point.kind != "border" and self._wants(point.kind):
                 self.add_curve(point)
         for ending in line.endings:

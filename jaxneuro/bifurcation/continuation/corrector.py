@@ -44,6 +44,10 @@ class Solution(NamedTuple):
     summary: Summary
     #: The kind of special point that it is, if any.
     kind: str = ""
+    #: How many real eigenvalues, or complex pairs, cross together at that point.
+    multiplicity: int = 1
+    #: Whether it is one of a continuum of cycles at the same parameters.
+    is_neutral: bool = False
 
     @property
     def parameters(self) -> np.ndarray:

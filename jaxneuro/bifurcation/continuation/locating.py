@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
+from . import crossings
+from .connections import LOOP
 from .corrector import Solution
 from .degeneracies import Degeneracies, Test
 from .testfunctions import critical
@@ -14,6 +16,9 @@ from .testfunctions import critical
 _ROOT_ATOL, _ROOT_RTOL, _ROOT_ITERATIONS = 1e-15, 1e-14, 200
 #: Where the corrector fails, a point stands for the zero if its test function is this share of that at the step's ends.
 _NEARLY_ZERO = 1e-4
+#: If a test function is linear, the first secant lands exactly on its zero, where the equations may be singular. The
+#: corrector then tries this share of the step further on, which is far above rounding and far below what is printed.
+_NUDGE = 1e-9
 #: A test function has jumped, and not vanished, if it keeps this share of its size at the step's ends. That size is
 #: clipped, so that rounding does not pass for a jump, nor a jump beside a pole for a zero.
 _JUMP_SHARE, _JUMP_SIZES = 1e-2, (1e-3, 10)
@@ -21,6 +26,8 @@ _JUMP_SHARE, _JUMP_SIZES = 1e-2, (1e-3, 10)
 _CLEAR_DIRECTION = 1e-4
 #: No step brings a multiplier that is this large, or small, to the unit circle.
 _LARGE_MULTIPLIER = 1e3
+#: Crossings within this share of a step are one point. A coarse run locates them to a tenth of that.
+_SAME_PLACE = 1e-5
 EDGE = "edge"
 #: A special point, after its distance from the start of the step.
 Located = tuple[float, Solution]
@@ -47,7 +54,7 @@ class Step:
         ends = max(abs(function(self.here)), abs(function(self.there)))
 
         def value(s: float) -> float:
-            solution = known.get(s) or self._between(s)
+            solution = known.get(s) or self._between(s) or self._between(s + _NUDGE * self.h)
             if solution is None or np.isnan(result := function(solution)):
                 # Where two branches cross, the equations are singular at the very point that is sought.
                 nearest = min(known, key=lambda other: abs(function(known[other])))
@@ -77,14 +84,53 @@ class Step:
             return "border" if here.unstable != there.unstable and kind != "superstable" else ""
         if kind in ("hopf", "torus") and critical(kind, located.spectrum) is None:
             return ""  # a neutral saddle
-        # At a fold the parameter turns back. If it clearly keeps its direction, another branch crosses this one.
-        a, b = (solution.problem.parameters(solution.tangent) for solution in (here, there))
+        return self._named(kind)
+
+    def _named(self, kind: str) -> str:
+        """At a fold the parameter turns back. If it clearly keeps its direction, another branch crosses this one."""
+        a, b = (solution.problem.parameters(solution.tangent) for solution in (self.here, self.there))
         straight_on = a @ b > 0 and min(np.linalg.norm(a), np.linalg.norm(b)) > _CLEAR_DIRECTION
         return "branch point" if kind == "fold" and straight_on else kind
 
     def bifurcations(self, kinds: list[str]) -> list[Located]:
+        """Those of these kinds. Whatever change of stability the test functions leave unexplained is found by rank."""
+        ends = self.here, self.there
+        if not kinds or any(end.is_blurred for end in ends):
+            return []
+        if crossings.are_repeated(*ends):
+            return self._by_rank(kinds)
+        found = self._by_test_functions(kinds)
+        return found if self._explain(found, kinds) else self._by_rank(kinds)
+
+    def _explain(self, found: list[Located], sought: list[str]) -> bool:
+        """Whether these points, and those of the kinds that were not sought, account for the change of stability."""
+        if not (changed := len(crossings.crossed_ranks(self.here, self.there))) or LOOP in sought:
+            return True
+        others = (kind for kind in self.here.problem.kinds() if kind not in sought)
+        kinds = [point.kind for _, point in found]
+        kinds += [kind for kind in others if self._changes_sign(partial(Solution.test, kind=kind))]
+        return "border" in kinds or sum(map(crossings.directions, kinds)) >= changed
+
+    def _by_rank(self, kinds: list[str]) -> list[Located]:
+        """The zeros of the growth rates that change sides."""
+        places: list[tuple[float, Solution, range]] = []
+        for ranks in crossings.groups(self.here, self.there):
+            s, solution = self._zero(partial(crossings.mean_growth, ranks))
+            if places and abs(s - places[-1][0]) <= _SAME_PLACE * self.h:
+                ranks = range(places.pop()[2].start, ranks.stop)
+            places.append((s, solution, ranks))
+        found = self._by_test_functions([kind for kind in kinds if kind == "superstable"])
+        for s, solution, ranks in places:
+            if self._has_jumped(partial(crossings.mean_growth, ranks), solution):
+                found.append((s, solution._replace(kind="border")))
+                continue
+            for kind, count in crossings.kinds_at(solution, ranks).items():
+                found += [(s, solution._replace(kind=self._named(kind), multiplicity=count))] * (kind in kinds)
+        return found
+
+    def _by_test_functions(self, kinds: list[str]) -> list[Located]:
         found, ends = [], (self.here, self.there)
-        for kind in () if any(end.is_blurred for end in ends) else kinds:
+        for kind in kinds:
             if kind == "torus" and all(
                 abs(end.spectrum).max(initial=0) > _LARGE_MULTIPLIER and not _spirals(end) for end in ends
             ):

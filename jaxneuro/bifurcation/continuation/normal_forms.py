@@ -35,11 +35,14 @@ def _forms(solution: Solution, *triples: tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def first_lyapunov_coefficient(solution: Solution) -> float:
-    """Negative at a supercritical Hopf point, positive at a subcritical one. It is NaN where J is singular.
+    """Negative at a supercritical Hopf point, positive at a subcritical one. It is NaN where J is singular,
+    or where the pair that crosses cannot be told from other eigenvalues.
 
     ℓ₁ = Re p·[C(q, q, q̄) − 2B(q, J⁻¹B(q, q̄)) + B(q̄, (2iω − J)⁻¹B(q, q))] / 2ω, where B and C are the field's second
     and third derivatives. Here p is a row vector, so it is not conjugated.
     """
+    if critical("hopf", solution.spectrum) is None:
+        return np.nan
     omega, jacobian, q, p = hopf_vectors(solution)
     (square, modulus), (cubic, _) = _forms(solution, (q, q, q.conj()), (q, q.conj(), q))
     try:

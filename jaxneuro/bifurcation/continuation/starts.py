@@ -15,6 +15,7 @@ from .corrector import Solution, clear_of_resets, correct, correct_fixed, unit
 from .family import Family
 from .normal_forms import hopf_vectors
 from .problems import CycleProblem, EquilibriumProblem
+from .testfunctions import critical
 
 #: The nodes of a smooth flow's cycle. More segments are each less sensitive to their start, but make the dense Jacobian
 #: dearer.
@@ -124,6 +125,8 @@ def _switch(
 
 def from_hopf(solution: Solution, held: np.ndarray | None = None) -> Solution | None:
     """A small cycle beside a Hopf point, heading away from it. Two parameters need a direction that is `held`."""
+    if critical("hopf", solution.spectrum) is None:
+        return None
     omega, _, q, _ = hopf_vectors(solution)
     cycle = CycleProblem(solution.problem.family, _NODES)
     u = np.concatenate([np.tile(solution.nodes[0], _NODES), [math.log(2 * math.pi / omega)], solution.parameters])
