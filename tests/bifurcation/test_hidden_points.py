@@ -42,6 +42,18 @@ def test_the_hopf_point_of_identical_cells(count):
     assert "cross together" in diagram.notes[0]
 
 
+def test_the_hopf_point_of_a_one_way_chain():
+    """The three driven cells have the same eigenvalues, in Jordan blocks that rounding splits."""
+
+    def rate(t, s, p):
+        free = cells(4, p, 0)(s)
+        return free[0], *(free[i] + 0.05 * (s[i - 1] - s[i]) for i in (1, 2, 3)), *free[4:]
+
+    points = jn.branch(Toy(rate, (-1.0,) * 4 + (0.0,) * 4), {"p": (0, 0.6)}, cycles=False).points()
+    assert [(point.kind, point.multiplicity) for point in points] == [("hopf", 1), ("hopf", 3)]
+    close([point.value for point in points], [current_at_hopf(0), current_at_hopf(0.05)], 1e-9)
+
+
 def test_curves_say_where_they_met_a_multiple_point():
     model = Plane(lambda *s: cells(3, *s[6:])(s[:6]), (-1.0,) * 3 + (0.0,) * 3)
     found = jn.curves(model, {"a": (0, 0.4), "b": (-0.3, -0.06)})

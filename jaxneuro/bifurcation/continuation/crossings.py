@@ -11,9 +11,11 @@ import numpy as np
 
 from .corrector import Solution
 
-#: Eigenvalues that a symmetry makes equal agree to this share of their size. In a chain of cells they form a Jordan
-#: block, and keep only half of their digits.
+#: Eigenvalues that a symmetry makes equal agree to this share of their size, which allows for the corrector's error.
 _EQUAL = 1e-6
+#: In a one-way chain of k cells they form a Jordan block, which rounding splits by its k-th root. The split is taken to
+#: be at most this share of their size, which covers a block of five.
+_WIDEST_SPLIT = 1e-3
 #: A growth rate has no sign below these shares of the spectrum's size: a thousand times the error of rounding, and a
 #: hundred times the integrator's tolerance.
 _ROUNDING_NOISE, _INTEGRATOR_NOISE = 1e-13, 1e-9
@@ -53,10 +55,24 @@ def crossed_ranks(here: Solution, there: Solution) -> range:
     return range(clear[0], clear[-1] + 1) if clear else range(0)
 
 
+def _splits(solution: Solution) -> np.ndarray:
+    """How far rounding may have moved an equilibrium's eigenvalue of each rank, by its condition number."""
+    problem, values = solution.problem, _ranked(solution)
+    if problem.discrete:
+        return np.zeros(len(values))
+    family = problem.family
+    again, vectors = np.linalg.eig(family.motion(solution.u)[1][:, : family.size])
+    conditions = np.linalg.norm(np.linalg.pinv(vectors, rtol=np.finfo(float).eps ** 2), axis=1)
+    conditions = conditions[abs(values[:, None] - again).argmin(axis=1)]
+    return np.minimum(noise(solution) * conditions, _WIDEST_SPLIT * abs(problem.in_units(values)))
+
+
 def _twins(solution: Solution, ranks: range) -> np.ndarray:
     """For the eigenvalue of each of these ranks, which of all the ranks hold the same one."""
     values = solution.problem.in_units(_ranked(solution))
-    return abs(values[ranks, None] - values) <= _EQUAL * abs(values[ranks, None]) + noise(solution)
+    splits = _splits(solution)
+    errors = noise(solution) + np.minimum(splits[ranks, None], splits)
+    return abs(values[ranks, None] - values) <= _EQUAL * abs(values[ranks, None]) + errors
 
 
 def are_repeated(here: Solution, there: Solution) -> bool:
@@ -75,7 +91,9 @@ def groups(here: Solution, there: Solution) -> list[range]:
     """The ranks that cross, in runs that have one growth rate at both ends: complex pairs and repeated eigenvalues."""
     ranks, ends = crossed_ranks(here, there), (here, there)
     rates, least = np.array([growths(end) for end in ends]), max(map(noise, ends))
-    cuts = [k for k in ranks[1:] if (rates[:, k - 1] - rates[:, k]).max() > _EQUAL * abs(rates[:, k]).max() + least]
+    splits = np.maximum(*map(_splits, ends))
+    errors = _EQUAL * abs(rates).max(axis=0) + least + splits
+    cuts = [k for k in ranks[1:] if (rates[:, k - 1] - rates[:, k]).max() > errors[k]]
     return [range(a, b) for a, b in itertools.pairwise([ranks.start, *cuts, ranks.stop]) if a < b]
 
 
