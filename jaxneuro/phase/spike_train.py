@@ -55,6 +55,7 @@ def spike_train(oscillator: Oscillator, cycle: Cycle, modes: int) -> Pair:
             low = jnp.where(is_spike | (value < low), value, low)
         if isinstance(tracker, Returns):
             reader = tracker.passages[0].reader
+            assert reader.turn
             is_spike &= abs(value_at_mark(reader, step, mark) / reader.turn % 1 - 0.5) < _AT_HALF_TURN
         origin = jnp.where(mark.happened & (now > begin) & jnp.isinf(count.origin), now, count.origin)
 

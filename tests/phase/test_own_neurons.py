@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scans import close
+from toys import Cylinder
 
 import jaxneuro as jn
 
@@ -89,3 +90,18 @@ def test_every_crossing_of_a_cycle_drives_the_synapse():
 def test_low_maxima_do_not_drive_the_synapse(p, spikes):
     network = jn.Network(burster().replace({"p": p}), jn.AlphaSynapse(1.0), input="x", modes=4)
     close(abs(network.interaction().coefficient(1) - first_mode(spikes)), 0, 1e-8)
+
+
+def test_a_hump_of_an_angle_drives_no_synapse():
+    """An oscillator drives a theta neuron, which fires once in a cycle and has one maximum below its threshold."""
+
+    def rate(theta, x, y, a, b):
+        growth = 1 - x * x - y * y
+        return 1 - jnp.cos(theta) + (1 + jnp.cos(theta)) * (x / 2 - 0.1), growth * x - 0.3 * y, growth * y + 0.3 * x
+
+    cell = Cylinder(rate, (0.0, 1.0, 0.0))
+    default, given = (
+        complex(jn.Network(cell, jn.AlphaSynapse(1.0), modes=4, input="1", origin=origin).interaction().coefficient(1))
+        for origin in (None, ("0", np.pi))
+    )
+    assert abs(default - given) < 1e-6 * abs(given)

@@ -128,10 +128,8 @@ def _restraint(jacobian: Array, rate: Array) -> Array:
     A quantity whose rate is more than rounding is not conserved but drifts, and the step must show that. In float32
     the two cannot be told apart.
     """
-    laws, rounding = (
-        relations(jacobian, _NEUTRAL).weights,
-        is_double() * _NEUTRAL * epsilon() * abs(jacobian).sum(axis=1),
-    )
+    laws = relations(jacobian, _NEUTRAL).weights
+    rounding = is_double() * _NEUTRAL * epsilon() * abs(jacobian).sum(axis=1)
     laws = jnp.where((abs(laws @ rate) <= abs(laws) @ rounding)[:, None], laws, 0)
     return abs(jacobian).max() * laws.T @ laws
 
