@@ -6,7 +6,7 @@ import sysconfig
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +47,16 @@ def check_number(name: str, value: Any, *, zero: bool = False, whole: bool = Fal
         raise InputError(f"{name} must be {wanted}, not {value!r}")
 
 
-def plain_number(value: object) -> object:
-    """A NumPy scalar as Python's own. In a static field, Equinox would warn of it as of an array."""
+def plain_float(value: float | None) -> float | None:
+    """A NumPy scalar as Python's own. In a static field, Equinox would warn of it as of an array.
+
+    Equinox gives the field's argument the annotation of its converter, so each annotation needs its own.
+    """
     return value.item() if isinstance(value, Real) and hasattr(value, "item") else value
+
+
+def plain_int(value: int | None) -> int | None:
+    return int(value) if isinstance(value, Integral) and not isinstance(value, bool) else value
 
 
 def check_seed(seed: int | None) -> None:

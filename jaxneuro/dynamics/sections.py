@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.aliases import Flag, PyTree, Real
-from ..core.errors import InputError, check_number, plain_number
+from ..core.errors import InputError, check_number
 from ..core.parameters import INLINE, name_of
 from ..core.status import Status, fail
 from ..numerics.vectors import real
@@ -87,8 +87,8 @@ class Poincare(SectionMap):
     """
 
     section: Section = eqx.field(static=True)
-    direction: int = eqx.field(static=True, converter=plain_number)
-    within: float = eqx.field(static=True, converter=plain_number)
+    direction: int = eqx.field(static=True)
+    within: float = eqx.field(static=True)
 
     def __init__(
         self,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..analyses.analysis import Variable
-from ..core.errors import InputError, plain_number
+from ..core.errors import InputError
 from ..core.parameters import name_of
 from ..dynamics.integration.stepper import Point, Step
 from ..dynamics.integration.trackers import Crossings
@@ -54,8 +54,8 @@ class Conduction(Measure):
     goes on until the pulse has been timed or the medium is at rest.
     """
 
-    begin: float = eqx.field(static=True, default=0.4, converter=plain_number)
-    end: float = eqx.field(static=True, default=0.8, converter=plain_number)
+    begin: float = eqx.field(static=True, default=0.4)
+    end: float = eqx.field(static=True, default=0.8)
 
     passing: ClassVar[bool] = True
     UNDECIDED: ClassVar[int] = 0

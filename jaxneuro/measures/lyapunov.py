@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..analyses.analysis import Variable
-from ..core.errors import InputError, check_number, plain_number
+from ..core.errors import InputError, check_number, plain_int
 from ..dynamics.integration.stepper import Point
 from ..numerics.vectors import descending_order, real
 from .measure import Block, Measure, Orbit, Window, ratio
@@ -108,7 +108,7 @@ class Spectrum(Measure):
     one that is too negative to resolve, or that the equations do not have, is −∞.
     """
 
-    count: int | None = eqx.field(static=True, default=None, converter=plain_number)
+    count: int | None = eqx.field(static=True, default=None, converter=plain_int)
 
     def __check_init__(self) -> None:
         check_number("count", self.count, whole=True)

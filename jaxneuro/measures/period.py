@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..analyses.analysis import Variable
-from ..core.errors import InputError, check_number, plain_number
+from ..core.errors import InputError, check_number, plain_float, plain_int
 from ..core.parameters import name_of
 from ..dynamics.integration.stepper import Point
 from ..dynamics.systems.space import Reader
@@ -44,8 +44,8 @@ class Period(Measure):
 
     needs_cycles: ClassVar[bool] = True
 
-    longest: int | None = eqx.field(static=True, default=None, converter=plain_number)
-    tolerance: float | None = eqx.field(static=True, default=None, converter=plain_number)
+    longest: int | None = eqx.field(static=True, default=None, converter=plain_int)
+    tolerance: float | None = eqx.field(static=True, default=None, converter=plain_float)
 
     def __check_init__(self) -> None:
         check_number("longest", self.longest, whole=True)

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..analyses.analysis import Variable
 from ..core.aliases import PyTree
-from ..core.errors import check_number, plain_number, unknown
+from ..core.errors import check_number, unknown
 from ..core.labels import label_for
 from ..dynamics.integration.noisy_trackers import NoisyMaxima
 from ..dynamics.integration.stepper import Point
@@ -44,7 +44,7 @@ class Samples(Measure):
     """
 
     variable: str | None = eqx.field(static=True, default=None)
-    count: int = eqx.field(static=True, default=128, converter=plain_number)
+    count: int = eqx.field(static=True, default=128)
     at: str = eqx.field(static=True, default="section")
 
     def __check_init__(self) -> None:

@@ -5,7 +5,6 @@ from typing import ClassVar
 import equinox as eqx
 
 from ..core.aliases import Flag
-from ..core.errors import plain_number
 from ..core.parameters import INLINE
 from ..dynamics.systems.system import Threshold
 from ..phase.fourier import FourierInteraction, check_modes, interaction_of
@@ -26,7 +25,7 @@ class HodgkinHuxleyWaves(WaveModel):
     c: float = 5.0
     alpha: float = 20.0
     release: float = -57.4
-    modes: int = eqx.field(static=True, default=32, converter=plain_number)
+    modes: int = eqx.field(static=True, default=32)
     neuron: HodgkinHuxley = eqx.field(default=HodgkinHuxley(I=20.0), metadata=INLINE)
 
     name: ClassVar[str] = "hodgkin-huxley-waves"

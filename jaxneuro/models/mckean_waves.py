@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.aliases import Flag
-from ..core.errors import plain_number, unknown
+from ..core.errors import unknown
 from ..dynamics.systems.system import Threshold
 from ..numerics.vectors import real
 from ..phase.fourier import check_modes, interaction_of
@@ -50,7 +50,7 @@ class McKeanWaves(WaveModel):
     w0: float = 0.0
     variant: str = eqx.field(static=True, default="exact")
     mu: float = _DEFAULT_MU
-    modes: int = eqx.field(static=True, default=64, converter=plain_number)
+    modes: int = eqx.field(static=True, default=64)
 
     name: ClassVar[str] = "mckean-waves"
 

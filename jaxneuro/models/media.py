@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..core.aliases import Flag, Real
-from ..core.errors import plain_number
 from ..dynamics.systems.flows import Flow
 from ..dynamics.systems.maps import Map
 from ..dynamics.systems.media import Medium
@@ -35,7 +34,7 @@ class HodgkinHuxleyCable(Membrane, Medium):
     length: float = 5.0
     stimulus: float = 0.0
     stimulated: float = 0.5
-    sites: int = eqx.field(static=True, default=200, converter=plain_number)
+    sites: int = eqx.field(static=True, default=200)
     initial: HodgkinHuxley.State = HodgkinHuxley.State()
 
     name: ClassVar[str] = "hodgkin-huxley-cable"
@@ -96,7 +95,7 @@ class FitzHughNagumoMedium(Flow, Medium):
     length: float = 200.0
     stimulus: float = 1.0
     stimulated: float = 10.0
-    sites: int = eqx.field(static=True, default=800, converter=plain_number)
+    sites: int = eqx.field(static=True, default=800)
     initial: UV = UV()
 
     name: ClassVar[str] = "fitzhugh-nagumo-medium"
@@ -143,7 +142,7 @@ class CoupledMapLattice(Map, Medium):
     beta: float = 0.02
     gamma: float = 0.8
     ripple: float = 0.01
-    sites: int = eqx.field(static=True, default=32, converter=plain_number)
+    sites: int = eqx.field(static=True, default=32)
     initial: UV = UV(0.01, 0.0)
 
     name: ClassVar[str] = "coupled-map-lattice"

@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..analyses.analysis import Analysis, Variable
 from ..analyses.derivatives import by_forward_mode
 from ..core import parameters
-from ..core.errors import InputError, check_number, plain_number
+from ..core.errors import InputError, check_number, plain_float
 from ..core.model import Model
 from ..core.status import conclude
 from ..dynamics.systems.flows import Flow
@@ -43,8 +43,8 @@ class AsymptoticPhase(Analysis):
 
     origin: Origin = eqx.field(static=True)
     start: tuple[tuple[str, float], ...] = eqx.field(static=True)
-    transient: float | None = eqx.field(static=True, converter=plain_number)
-    duration: float | None = eqx.field(static=True, converter=plain_number)
+    transient: float | None = eqx.field(static=True, converter=plain_float)
+    duration: float | None = eqx.field(static=True, converter=plain_float)
     solving: Solving = eqx.field(static=True)
 
     forward_mode: ClassVar[bool] = True

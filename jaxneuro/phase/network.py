@@ -6,7 +6,7 @@ import equinox as eqx
 
 from ..core import parameters
 from ..core.aliases import Flag
-from ..core.errors import InputError, plain_number
+from ..core.errors import InputError
 from ..core.model import source_of
 from ..core.parameters import INLINE, name_of
 from ..dynamics.systems.flows import Flow
@@ -34,7 +34,7 @@ class Network(WaveModel):
 
     beta: float
     c: float
-    modes: int = eqx.field(static=True, converter=plain_number)
+    modes: int = eqx.field(static=True)
     synapse: AlphaSynapse | Synapse = eqx.field(metadata=INLINE)
     neuron: Flow | MeasuredResponse = eqx.field(metadata=INLINE)
     input: str | None = eqx.field(static=True)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..analyses.analysis import Search, Variable
 from ..analyses.derivatives import Qualified
-from ..core.errors import InputError, check_number, plain_number
+from ..core.errors import InputError, check_number, plain_float
 from ..core.labels import label_for
 from ..core.status import conclude
 from ..dynamics.systems.flows import Flow
@@ -53,11 +53,11 @@ class PhaseResponse(Search):
 
     input: str | None = eqx.field(static=True)
     origin: Origin = eqx.field(static=True)
-    kick: float | None = eqx.field(static=True, converter=plain_number)
-    points: int = eqx.field(static=True, converter=plain_number)
-    period: float | None = eqx.field(static=True, converter=plain_number)
-    transient: float | None = eqx.field(static=True, converter=plain_number)
-    duration: float | None = eqx.field(static=True, converter=plain_number)
+    kick: float | None = eqx.field(static=True, converter=plain_float)
+    points: int = eqx.field(static=True)
+    period: float | None = eqx.field(static=True, converter=plain_float)
+    transient: float | None = eqx.field(static=True, converter=plain_float)
+    duration: float | None = eqx.field(static=True, converter=plain_float)
     solving: Solving = eqx.field(static=True)
 
     def __init__(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..analyses.analysis import Analysis, Variable
-from ..core.errors import InputError, check_number, plain_number
+from ..core.errors import InputError, check_number
 from ..core.model import domain_status
 from ..core.precision import epsilon
 from ..core.status import Status, conclude, fail
@@ -45,8 +45,8 @@ class CriticalSpeed(Analysis):
     over the whole range. Only with 2 is there a speed. The model's own `beta` and `c` play no part.
     """
 
-    low: float = eqx.field(static=True, default=0.1, converter=plain_number)
-    high: float = eqx.field(static=True, default=2000.0, converter=plain_number)
+    low: float = eqx.field(static=True, default=0.1)
+    high: float = eqx.field(static=True, default=2000.0)
 
     forward_mode: ClassVar[bool] = True
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from ...analyses.analysis import Search, Variable
 from ...analyses.derivatives import Doubt, Qualified, doubt_if
 from ...core import parameters
-from ...core.errors import InputError, check_number, plain_number, unknown
+from ...core.errors import InputError, check_number, unknown
 from ...core.labels import label_for
 from ...core.model import Model, domain_status
 from ...core.status import Status, conclude, fail
@@ -44,7 +44,7 @@ class Bifurcation(Search):
 
     kind: str = eqx.field(static=True)
     parameter: str = eqx.field(static=True)
-    period: int = eqx.field(static=True, default=1, converter=plain_number)
+    period: int = eqx.field(static=True, default=1)
 
     def variables(self, model: Model) -> dict[str, Variable]:
         orbits = Orbits(model)

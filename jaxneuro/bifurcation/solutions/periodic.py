@@ -11,7 +11,7 @@ from jax import Array, lax
 from ...analyses.analysis import Search, Variable
 from ...analyses.derivatives import Doubt, Qualified, doubt_if, frozen
 from ...core.aliases import Real
-from ...core.errors import InputError, check_number, plain_number
+from ...core.errors import InputError, check_number, plain_float
 from ...core.model import Model, domain_status
 from ...core.parameters import name_of
 from ...core.status import Status, conclude, fail
@@ -79,9 +79,9 @@ class PeriodicOrbit(Search):
     equilibrium or on an orbit of a lower period, the status is not converged.
     """
 
-    period: float | None = eqx.field(static=True, converter=plain_number)
-    transient: float | None = eqx.field(static=True, converter=plain_number)
-    duration: float | None = eqx.field(static=True, converter=plain_number)
+    period: float | None = eqx.field(static=True, converter=plain_float)
+    transient: float | None = eqx.field(static=True, converter=plain_float)
+    duration: float | None = eqx.field(static=True, converter=plain_float)
     solving: Solving = eqx.field(static=True)
 
     def __init__(

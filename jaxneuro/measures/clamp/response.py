@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...analyses.analysis import Variable
-from ...core.errors import InputError, check_number, plain_number
+from ...core.errors import InputError, check_number, plain_float
 from ...core.labels import label_for
 from ...core.model import Model, domain_status
 from ...core.parameters import name_of
@@ -118,8 +118,8 @@ class Response(Clamp):
     more spikes than there were is NaN. It may be used with `Observe`, for its options, or alone.
     """
 
-    begins: float | None = eqx.field(static=True, converter=plain_number)
-    ends: float | None = eqx.field(static=True, converter=plain_number)
+    begins: float | None = eqx.field(static=True, converter=plain_float)
+    ends: float | None = eqx.field(static=True, converter=plain_float)
     passing = property(lambda self: self.ends is not None)
 
     def __init__(self, start: float | None = None, end: float | None = None) -> None:

@@ -11,7 +11,7 @@ from jax import Array
 from ...analyses.analysis import CARRIED, Analysis, Search, Stricter, Values, Variable, plain_disagreements
 from ...analyses.derivatives import Qualified
 from ...core.aliases import Flag
-from ...core.errors import InputError, check_number, plain_number
+from ...core.errors import InputError, check_number, plain_float
 from ...core.labels import label_for
 from ...core.model import Model
 from ...core.status import conclude
@@ -33,7 +33,7 @@ class FinalState(Search):
     The arguments are those of `Observe`. Its derivatives are those of this one orbit, and so are huge in chaos.
     """
 
-    duration: float | None = eqx.field(static=True, converter=plain_number)
+    duration: float | None = eqx.field(static=True, converter=plain_float)
     solving: Solving = eqx.field(static=True)
 
     def __init__(

@@ -18,7 +18,7 @@ from ...analyses.analysis import CARRIED, Analysis, Search, Stricter, Values, Va
 from ...analyses.derivatives import Doubt, Qualified, frozen
 from ...core import parameters
 from ...core.aliases import Flag
-from ...core.errors import InputError, check_number, plain_number, unknown
+from ...core.errors import InputError, check_number, plain_float, plain_int, unknown
 from ...core.model import Model
 from ...core.precision import is_double
 from ...dynamics.fields.stimulus import stimulus_of
@@ -108,12 +108,12 @@ class Observe(Search):
     """
 
     measures: tuple[Measure, ...]
-    transient: float | None = eqx.field(static=True, converter=plain_number)
-    duration: float | None = eqx.field(static=True, converter=plain_number)
+    transient: float | None = eqx.field(static=True, converter=plain_float)
+    duration: float | None = eqx.field(static=True, converter=plain_float)
     spike: Threshold | None = eqx.field(static=True)
     solving: Solving = eqx.field(static=True)
     on_cycle: str = eqx.field(static=True)
-    budget: int | None = eqx.field(static=True, converter=plain_number)
+    budget: int | None = eqx.field(static=True, converter=plain_int)
 
     def __init__(
         self,
